@@ -1,0 +1,59 @@
+"""Prefix sum and stable grouping, which are not functions of one index."""
+
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from cpu_fallback.loops import Loop, inline
+
+_BLOCK = 1 << 15
+
+
+def _block_total(block: int, values: Any, totals: Any) -> None:
+    part = values[block * _BLOCK : (block + 1) * _BLOCK]
+    total = 0
+    for i in range(len(part)):
+        total += part[i]
+    totals[block + 1] = total
+
+
+def _block_scan(block: int, values: Any, totals: Any, sums: Any) -> None:
+    part, out = values[block * _BLOCK : (block + 1) * _BLOCK], sums[block * _BLOCK : (block + 1) * _BLOCK]
+    total = totals[block]
+    for i in range(len(part)):
+        total += part[i]
+        out[i] = total
+
+
+def _counting_sort(_: int, keys: Any, starts: Any, order: Any) -> None:
+    for i in range(len(keys)):
+        starts[keys[i] + 2] += 1
+    for k in range(2, len(starts)):
+        starts[k] += starts[k - 1]
+    for i in range(len(keys)):
+        order[starts[keys[i] + 1]] = i
+        starts[keys[i] + 1] += 1
+
+
+@cache
+def _loop(body: Callable[..., None], cache_dir: Path) -> Loop:
+    return Loop(body.__name__.strip("_"), Path(__file__).read_text(), lambda: inline(body), cache_dir, grain=4)
+
+
+def scan(values: Any, threads: int, cache_dir: Path) -> Any:
+    """Inclusive prefix sums of a 1-D array, as int32."""
+    blocks = -(-len(values) // _BLOCK)
+    totals, sums = np.zeros(blocks + 1, np.int64), np.empty(len(values), np.int32)
+    _loop(_block_total, cache_dir)((max(blocks - 1, 0),), (values, totals), threads)
+    _loop(_block_scan, cache_dir)((blocks,), (values, totals.cumsum(), sums), threads)
+    return sums
+
+
+def group(keys: Any, count: int, cache_dir: Path) -> tuple[Any, Any]:
+    """Stable order of keys in 0..count-1, and the count + 1 offsets of each key's stretch in that order."""
+    starts, order = np.zeros(count + 2, np.int32), np.empty(len(keys), np.int32)
+    _loop(_counting_sort, cache_dir)((1,), (keys, starts, order), 1)
+    return order, starts[:-1]

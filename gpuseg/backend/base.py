@@ -1,0 +1,100 @@
+"""The small protocol that all host code is written against."""
+
+import os
+from abc import ABC, abstractmethod
+from contextlib import AbstractContextManager, nullcontext
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from gpuseg.backend.kernels import Array, Kernel
+
+Shape = int | tuple[int, ...]
+
+
+def cache_dir() -> Path:
+    """Where compiled kernels and the results of GPU checks are kept. It is safe to delete."""
+    from platformdirs import user_cache_path
+
+    return Path(os.environ.get("GPUSEG_CACHE_DIR") or user_cache_path("gpuseg")).absolute()
+
+
+def _argument(value: Any) -> Any:
+    if type(value) is float:
+        return np.float32(value)
+    if isinstance(value, tuple) and float in map(type, value):
+        return value._make(map(_argument, value))  # type: ignore[attr-defined]
+    return value
+
+
+class Backend(ABC):
+    """Allocates arrays on one device and runs kernels there.
+
+    Besides these methods, host code may use an array's shape, dtype, reshape, view, astype, copy, slices and
+    operators. Only `to_host` and `item` wait for the device.
+    """
+
+    name: str
+    _xp: Any  # numpy or cupy
+
+    def empty(self, shape: Shape, dtype: Any) -> Array:
+        return self._xp.empty(shape, dtype)
+
+    def zeros(self, shape: Shape, dtype: Any) -> Array:
+        return self._xp.zeros(shape, dtype)
+
+    def full(self, shape: Shape, value: float, dtype: Any) -> Array:
+        return self._xp.full(shape, value, dtype)
+
+    def arange(self, count: int) -> Array:
+        return self._xp.arange(count, dtype=np.int32)
+
+    def sort(self, values: Array) -> Array:
+        """A copy, sorted along the last axis."""
+        return self._xp.sort(values)
+
+    def launch(self, kernel: Kernel, shape: Shape, *args: Any) -> None:
+        """Call the kernel once for each index in `shape`, in any order. Python floats are passed as float32."""
+        self._launch(kernel, shape if isinstance(shape, tuple) else (int(shape),), tuple(map(_argument, args)))
+
+    def item(self, array: Array, index: int) -> Any:
+        """One element of a 1-D array, as a Python number."""
+        return self.to_host(array[index:][:1])[0].item()
+
+    def positions(self, counts: Array) -> tuple[Array, int]:
+        """The inclusive prefix sums (int32) of a 1-D array of flags or counts, and their total."""
+        if len(counts) == 0:
+            return self.empty(0, np.int32), 0
+        sums = self._scan(counts)
+        return sums, self.item(sums, -1)
+
+    def label(self, values: Array, diagonal: bool) -> Array | None:
+        """Connected patches of equal non-zero value, in any numbering, if the device has a library for it."""
+        return None
+
+    def active(self) -> AbstractContextManager[Any]:
+        """The context in which all work on this device happens."""
+        return nullcontext()
+
+    @abstractmethod
+    def to_device(self, array: Array) -> Array:
+        """A C-contiguous array on this device. It may share memory with the argument, so do not write to it."""
+
+    @abstractmethod
+    def to_host(self, array: Array) -> Any:
+        """A numpy array, which may share memory with the argument."""
+
+    @abstractmethod
+    def group(self, keys: Array, count: int) -> tuple[Array, Array]:
+        """The stable order (int32) of keys in 0..count-1, and the count + 1 offsets of each key in that order."""
+
+    @abstractmethod
+    def free_bytes(self) -> int:
+        """The memory that can still be allocated."""
+
+    @abstractmethod
+    def _scan(self, counts: Array) -> Array: ...
+
+    @abstractmethod
+    def _launch(self, kernel: Kernel, shape: tuple[int, ...], args: tuple[Any, ...]) -> None: ...

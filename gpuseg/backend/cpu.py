@@ -1,0 +1,77 @@
+"""The CPU backend: `cpu_fallback` behind the Backend protocol."""
+
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import cpu_fallback
+from gpuseg import progress
+from gpuseg.backend.base import Backend, cache_dir
+from gpuseg.backend.kernels import Array, Kernel
+from gpuseg.backend.translate import Translator, digest
+
+
+def is_device_array(array: Any) -> bool:
+    return hasattr(array, "__cuda_array_interface__")
+
+
+def on_host(array: Array) -> Any:
+    """A numpy array from either device's."""
+    return array.get() if is_device_array(array) else array
+
+
+def free_host_bytes() -> int:
+    """The RAM that this process can still take, within its container's limit if it has one."""
+    import psutil
+
+    free = psutil.virtual_memory().available
+    for name in ("memory.max", "memory/memory.limit_in_bytes"):
+        try:
+            free = min(free, int(Path("/sys/fs/cgroup", name).read_text()) - psutil.Process().memory_info().rss)
+        except (OSError, ValueError):
+            continue
+    return free
+
+
+@cache
+def _translator() -> Translator:
+    return Translator(cpu_fallback.inline, cpu_fallback.intrinsics())
+
+
+@cache
+def _loop(kernel: Kernel, folder: Path) -> cpu_fallback.Loop:
+    def build() -> Any:
+        progress.compiling()
+        return _translator()(kernel.function, kernel.substitutions)
+
+    name = kernel.function.__name__.strip("_")
+    return cpu_fallback.Loop(name, digest(kernel.function, kernel.substitutions), build, folder, kernel.grain)
+
+
+class CpuBackend(Backend):
+    name = "cpu"
+    _xp = np
+
+    def __init__(self, threads: int | None = None) -> None:
+        self.threads = threads or cpu_fallback.available_threads()
+        self._cache = cache_dir() / "kernels"
+
+    def to_device(self, array: Array) -> Array:
+        return np.require(on_host(array), requirements="CAE")
+
+    def to_host(self, array: Array) -> Any:
+        return array
+
+    def group(self, keys: Array, count: int) -> tuple[Array, Array]:
+        return cpu_fallback.group(keys, count, self._cache)
+
+    def free_bytes(self) -> int:
+        return free_host_bytes()
+
+    def _scan(self, counts: Array) -> Array:
+        return cpu_fallback.scan(counts, self.threads, self._cache)
+
+    def _launch(self, kernel: Kernel, shape: tuple[int, ...], args: tuple[Any, ...]) -> None:
+        _loop(kernel, self._cache)(shape, args, self.threads)

@@ -1,0 +1,99 @@
+"""What kernel authors use: the two markers, and the operations that each backend supplies.
+
+A kernel is a plain function of an index, `(i, ...)`, `(y, x, ...)` or `(band, y, x, ...)`. It differs from
+ordinary Python in three ways (see `translate`): a float literal is a float32, an index is never negative, and
+a product is rounded before it is added to anything.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cache
+from typing import Any, TypeAlias, TypeVar
+
+import numpy as np
+
+Array: TypeAlias = Any  # numpy's or CuPy's on the host, numba's inside a kernel
+Function: TypeAlias = Callable[..., Any]
+Substitutions: TypeAlias = tuple[tuple[Function, Function], ...]
+F = TypeVar("F", bound=Function)
+
+# Casts for use in kernels. float32 times any integer is a float64, so cast the integer first.
+float32: Any = np.float32
+float64: Any = np.float64
+int32: Any = np.int32
+int64: Any = np.int64
+
+
+def device(function: F) -> F:
+    """Mark a helper that kernels call. It stays callable from Python."""
+    function.on_device = True  # type: ignore[attr-defined]
+    return function
+
+
+@dataclass(frozen=True, eq=False)
+class Kernel:
+    """A function that a backend can launch over a range of indices."""
+
+    function: Function
+    uses_float64: bool  # most GPUs are 32 to 64 times slower at it, so it has to be declared
+    grain: int  # the fewest indices that are worth a CPU thread
+    substitutions: Substitutions = ()
+
+    def using(self, *substitutions: tuple[Function, Function]) -> "Kernel":
+        """This kernel with each (old, new) helper replaced wherever it is reached."""
+        return _specialised(self, substitutions)
+
+
+@cache
+def _specialised(original: Kernel, substitutions: Substitutions) -> Kernel:
+    return replace(original, substitutions=original.substitutions + substitutions) if substitutions else original
+
+
+def kernel(*, uses_float64: bool = False, grain: int = 8192) -> Callable[[Function], Kernel]:
+    """Mark a kernel. Give a small `grain` where one index is much work."""
+    return lambda function: Kernel(device(function), uses_float64, grain)
+
+
+def _intrinsic(function: F) -> F:
+    function.is_intrinsic = True  # type: ignore[attr-defined]
+    return function
+
+
+# Atomics take 1-D arrays of int32 or int64, whose results cannot depend on order as float sums do.
+# Each returns the old value. These bodies define the meaning; the backends supply the real ones.
+
+
+@_intrinsic
+def atomic_exchange(array: Array, index: int, value: int) -> int:
+    old, array[index] = array[index], value
+    return old
+
+
+@_intrinsic
+def atomic_add(array: Array, index: int, value: int) -> int:
+    return atomic_exchange(array, index, array[index] + value)
+
+
+@_intrinsic
+def atomic_min(array: Array, index: int, value: int) -> int:
+    return atomic_exchange(array, index, min(array[index], value))
+
+
+@_intrinsic
+def atomic_max(array: Array, index: int, value: int) -> int:
+    return atomic_exchange(array, index, max(array[index], value))
+
+
+@_intrinsic
+def atomic_cas(array: Array, index: int, expected: int, value: int) -> int:
+    return atomic_exchange(array, index, value if array[index] == expected else array[index])
+
+
+@_intrinsic
+def float_to_bits(value: float) -> int:
+    return int(np.float32(value).view(np.int32))
+
+
+@_intrinsic
+def bits_to_float(bits: int) -> float:
+    return float(np.int32(bits).view(np.float32))

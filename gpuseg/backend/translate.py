@@ -1,0 +1,111 @@
+"""Turns a kernel and the helpers it reaches into functions that numba or numba-cuda can compile."""
+
+import ast
+import hashlib
+import inspect
+import sys
+import textwrap
+from collections.abc import Callable, Mapping
+from functools import cache
+from pathlib import Path
+from types import CodeType
+from typing import Any
+
+import numpy as np
+
+from gpuseg.backend.kernels import Function, Substitutions
+
+
+def _call(name: str, *args: ast.expr) -> ast.Call:
+    return ast.Call(ast.Name(name, ast.Load()), list(args), [])
+
+
+class _Dialect(ast.NodeTransformer):
+    """Float literals become float32, and indices unsigned, which drops the test for wrapping around."""
+
+    def visit_FunctionDef(self, node: ast.FunctionDef) -> ast.AST:
+        node.decorator_list, node.returns = [], None
+        for argument in node.args.args:
+            argument.annotation = None
+        return self.generic_visit(node)
+
+    def visit_Constant(self, node: ast.Constant) -> ast.AST:
+        return _call("_float32", node) if isinstance(node.value, float) else node
+
+    def visit_Subscript(self, node: ast.Subscript) -> ast.AST:
+        self.generic_visit(node)
+        if isinstance(node.slice, ast.Tuple):
+            node.slice.elts = [_call("_unsigned", index) for index in node.slice.elts]
+        elif not isinstance(node.slice, ast.Constant):
+            node.slice = _call("_unsigned", node.slice)
+        return node
+
+
+class _RoundedProducts(ast.NodeTransformer):
+    """CUDA fuses a * b + c into one rounding and the CPU does not, so there each product is a call."""
+
+    def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
+        self.generic_visit(node)
+        return _call("_product", node.left, node.right) if isinstance(node.op, ast.Mult) else node
+
+    def visit_AugAssign(self, node: ast.AugAssign) -> ast.AST:
+        if isinstance(node.op, ast.Mult):
+            raise SyntaxError("write a = a * b in a kernel, not a *= b")
+        return self.generic_visit(node)
+
+
+def _reached(function: Function, substitutions: Substitutions) -> dict[str, Any]:
+    """The global names that a function uses, and their values."""
+    swaps = dict(substitutions)
+    found = {name: function.__globals__[name] for name in function.__code__.co_names if name in function.__globals__}
+    return {name: swaps.get(value, value) if inspect.isfunction(value) else value for name, value in found.items()}
+
+
+@cache
+def _own_source() -> bytes:
+    return Path(__file__).read_bytes() + sys.version.encode()
+
+
+@cache
+def digest(function: Function, substitutions: Substitutions) -> str:
+    """A hash of a function's code, of every helper that it reaches and of the constants that they read."""
+    code: CodeType = function.__code__
+    parts: list[Any] = [code.co_code, code.co_consts, code.co_names, code.co_varnames]
+    for value in _reached(function, substitutions).values():
+        if getattr(value, "on_device", False):
+            parts.append(digest(value, substitutions))
+        else:
+            parts.append((getattr(value, "__name__", value), getattr(value, "_fields", ())))
+    return hashlib.sha256(repr(parts).encode() + _own_source()).hexdigest()
+
+
+class Translator:
+    """Clones call graphs for one target. `intrinsics` may hold a `product` to stand for every `*`."""
+
+    def __init__(self, jit: Callable[[Function], Any], intrinsics: Mapping[str, Any]) -> None:
+        self._jit, self._intrinsics = jit, intrinsics
+        self._done: dict[str, Any] = {}
+
+    def __call__(self, function: Function, substitutions: Substitutions) -> Any:
+        key = digest(function, substitutions)
+        if key not in self._done:
+            self._done[key] = self._jit(self._clone(function, substitutions, key))
+        return self._done[key]
+
+    def _clone(self, function: Function, substitutions: Substitutions, key: str) -> Function:
+        tree = _Dialect().visit(ast.parse(textwrap.dedent(inspect.getsource(function))))
+        scope: dict[str, Any] = {"__name__": function.__module__, "_float32": np.float32, "_unsigned": np.uint64}
+        if "product" in self._intrinsics:
+            tree = _RoundedProducts().visit(tree)
+            scope["_product"] = self._intrinsics["product"]
+        for name, value in _reached(function, substitutions).items():
+            if getattr(value, "is_intrinsic", False):
+                value = self._intrinsics[value.__name__]
+            elif getattr(value, "on_device", False):
+                value = self(value, substitutions)
+            scope[name] = np.float32(value) if type(value) is float else value
+        ast.increment_lineno(ast.fix_missing_locations(tree), function.__code__.co_firstlineno - 1)
+        exec(compile(tree, function.__code__.co_filename, "exec"), scope)
+        clone = scope[function.__name__]
+        clone.__qualname__ = f"{function.__name__}_{key[:12]}"
+        return clone
