@@ -1,0 +1,1 @@
+"""Pixel kernels: stretch, filters, gradients, edges, watershed and connected components."""

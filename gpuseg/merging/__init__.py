@@ -1,0 +1,1 @@
+"""The region graph and the batched rounds that merge it."""

@@ -1,0 +1,52 @@
+"""The Baatz-Schaepe criterion (Chen et al. 2012, Eq. 4-8)."""
+
+import math
+from typing import NamedTuple
+
+from gpuseg.backend.kernels import device, float32
+from gpuseg.backend.maths import square
+from gpuseg.merging.criterion import Criterion, own_cost
+from gpuseg.merging.regions import Regions, band_count, box, mean, perimeter, size, size_factor, spread
+
+
+class Weights(NamedTuple):
+    colour: float  # w, shared out over the bands
+    compactness: float  # (1 - w) * w_compact
+    smoothness: float  # (1 - w) * (1 - w_compact)
+
+
+@device
+def _heterogeneity(n: float, deviations: float, outline: float, box_outline: float, weights: Weights) -> float:
+    """n times the weighted sum of the deviation, l / sqrt(n) and l / b. `deviations` is the sum of n * sigma."""
+    shape = weights.compactness * math.sqrt(n) + weights.smoothness * n / box_outline
+    return weights.colour * deviations + shape * outline
+
+
+@device
+def _of_region(regions: Regions, r: int, weights: Weights) -> float:
+    n, deviations = size(regions, r), 0.0
+    for band in range(band_count(regions)):
+        deviations += math.sqrt(n * spread(regions, r, band))
+    top, left, bottom, right = box(regions, r)
+    return _heterogeneity(n, deviations, perimeter(regions, r), 2.0 * (bottom - top + right - left), weights)
+
+
+@device
+def _fusion(regions: Regions, a: int, b: int, length: float, weight: float, weights: Weights) -> float:
+    """f: the heterogeneity of the merged object less that of its parts."""
+    n, factor = size(regions, a) + size(regions, b), size_factor(size(regions, a), size(regions, b))
+    deviations = 0.0
+    for band in range(band_count(regions)):
+        between = factor * square(mean(regions, a, band) - mean(regions, b, band))
+        deviations += math.sqrt(n * (spread(regions, a, band) + spread(regions, b, band) + between))
+    top_a, left_a, bottom_a, right_a = box(regions, a)
+    top_b, left_b, bottom_b, right_b = box(regions, b)
+    height, width = max(bottom_a, bottom_b) - min(top_a, top_b), max(right_a, right_b) - min(left_a, left_b)
+    outline = perimeter(regions, a) + perimeter(regions, b) - 2.0 * length
+    merged = _heterogeneity(n, deviations, outline, 2.0 * (height + width), weights)
+    return merged - (own_cost(regions, a, weights) + own_cost(regions, b, weights))
+
+
+def baatz_schaepe(bands: int, shape: float, compactness: float) -> Criterion:
+    weights = Weights((1 - shape) / bands, shape * compactness, shape * (1 - compactness))
+    return Criterion(_fusion, Weights(*map(float32, weights)), region_term=_of_region, needs_spreads=True)

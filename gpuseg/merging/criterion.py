@@ -1,0 +1,50 @@
+"""How a merge criterion plugs into the engine."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from gpuseg.backend.kernels import Function, Substitutions, device
+from gpuseg.merging.regions import OWN_COST, Regions
+
+
+class NoParameters(NamedTuple):
+    unused: int = 0
+
+
+@device
+def merge_cost(regions: Regions, a: int, b: int, length: float, weight: float, parameters: Any) -> float:
+    """The signature of a criterion: the cost of merging a and b, whose boundary has this length and summed weight."""
+    raise NotImplementedError
+
+
+@device
+def region_cost(regions: Regions, r: int, parameters: Any) -> float:
+    """A term that depends on one region alone. The engine computes it once a round, for `own_cost` to read."""
+    return 0.0
+
+
+@device
+def own_cost(regions: Regions, r: int, parameters: Any) -> float:
+    return regions.geometry[r, OWN_COST]
+
+
+@device
+def break_ties(regions: Regions, a: int, b: int, length: float, cost: float) -> float:
+    """The cost by which edges are ordered. A criterion with tie rules changes its lowest bits."""
+    return cost
+
+
+@dataclass(frozen=True)
+class Criterion:
+    """A cost function with its parameters (a NamedTuple of numbers). It must be symmetric in a and b."""
+
+    cost: Function
+    parameters: tuple[Any, ...] = NoParameters()
+    region_term: Function | None = None
+    tie_rule: Function | None = None
+    needs_spreads: bool = False
+
+    @property
+    def substitutions(self) -> Substitutions:
+        chosen = (merge_cost, self.cost), (region_cost, self.region_term), (break_ties, self.tie_rule)
+        return tuple((old, new) for old, new in chosen if new is not None)

@@ -1,0 +1,130 @@
+"""The region graph, and one round of merging on it."""
+
+from typing import Any
+
+import numpy as np
+
+from gpuseg.backend.base import Backend
+from gpuseg.backend.kernels import Array
+from gpuseg.imaging.labels import Labels, relabel
+from gpuseg.imaging.runs import find_runs
+from gpuseg.imaging.scene import Scene
+from gpuseg.merging import edges as edge_list
+from gpuseg.merging import picks, regions
+from gpuseg.merging.criterion import Criterion, own_cost, region_cost
+from gpuseg.merging.edges import Edges
+from gpuseg.merging.groups import Groups, carry_flags, count_inner_sides, pool_groups, settle
+from gpuseg.merging.picks import NO_PICK, Rule
+from gpuseg.merging.regions import AS_PIXELS, Pixels, Regions
+
+
+class RegionGraph:
+    """Regions, the edges between them, and the way back from them to the leaves (pixels, as a rule).
+
+    `frozen` flags regions that must not merge; it is empty when there are none.
+    """
+
+    def __init__(self, backend: Backend, leaves: Array, nodes: Regions, edges: Edges, criterion: Criterion) -> None:
+        self.backend, self.regions, self.edges = backend, nodes, edges
+        self.frozen = backend.empty(0, np.uint8)
+        self._tables = [leaves]
+        self.use(criterion)
+
+    @classmethod
+    def from_labels(cls, scene: Scene, labels: Labels, criterion: Criterion, sides: Array = None) -> "RegionGraph":
+        """One region for each label. `sides` (2, rows, cols) weighs each pixel's right and lower side."""
+        backend, (image, count) = scene.backend, labels
+        nodes = regions.measure(backend, find_runs(backend, image, count), image, scene.planes, criterion.needs_spreads)
+        return cls(backend, image, nodes, edge_list.between_labels(backend, image, count, sides), criterion)
+
+    def __len__(self) -> int:
+        return len(self.regions.geometry)
+
+    def use(self, criterion: Criterion) -> None:
+        """Merge by this criterion from now on."""
+        self.criterion = criterion
+        if criterion.region_term is not None:
+            self._settle(self.backend.zeros(len(self), np.int32))
+
+    def _settle(self, inner: Array) -> None:
+        term = self.criterion.region_term
+        kernel, parameters = (settle.using((region_cost, term)), self.criterion.parameters) if term else (settle, 0)
+        self.backend.launch(kernel, len(self), self.regions, inner, parameters)
+
+    def labels(self) -> Labels:
+        """The current region of each leaf."""
+        table = self._tables.pop()
+        while self._tables:
+            table = relabel(self.backend, self._tables.pop(), table)
+        self._tables = [table]
+        return Labels(table, len(self))
+
+    def choose(self, rule: Rule) -> tuple[Array, Array]:
+        """Whom each region joins in this round, and the keys of the picks."""
+        backend, criterion = self.backend, self.criterion
+        best, target = backend.full(len(self), NO_PICK, np.int64), backend.empty(len(self), np.int32)
+        offer = picks.offer_edges.using(*criterion.substitutions)
+        backend.launch(offer, len(self.edges.first), self.regions, self.edges, criterion.parameters, rule, best)
+        ceiling = backend.full(1, NO_PICK, np.int64)
+        if rule.share < 1 and len(self):
+            backend.launch(picks.find_ceiling, picks.SAMPLE, best, int(rule.share * picks.SAMPLE), ceiling)
+        backend.launch(picks.choose_targets, len(self), self.regions, self.frozen, best, ceiling, rule, target)
+        return target, best
+
+    def contract(self, groups: Groups, count: int) -> None:
+        backend, old = self.backend, self.regions
+        self.edges, inner = edge_list.contract(backend, self.edges, groups.table, count)
+        self.regions = regions.allocate(backend, count, old.means.shape[1], old.spreads.shape[1] > 0)
+        backend.launch(pool_groups, len(groups.table), old, groups, self.regions)
+        self._settle(inner)
+        self.frozen = _carried(backend, self.frozen, groups.table, count)
+        self._tables.append(groups.table)
+
+
+def _carried(backend: Backend, flags: Array, table: Array, count: int) -> Array:
+    out = backend.zeros(count if len(flags) else 0, np.uint8)
+    backend.launch(carry_flags, len(flags), flags, table, out)
+    return out
+
+
+class PixelGraph:
+    """A scene as one region a pixel. Its one round needs no region table or edge list, the largest of a run."""
+
+    def __init__(self, scene: Scene, criterion: Criterion, sides: Array = None) -> None:
+        self.scene, self.backend, self.criterion, self._sides = scene, scene.backend, criterion, sides
+        self.frozen = scene.backend.empty(0, np.uint8)
+        self._pixels = Pixels(scene.planes.reshape(len(scene.planes), -1), scene.shape[1])
+
+    def __len__(self) -> int:
+        return self.scene.valid.size
+
+    def choose(self, rule: Rule, with_costs: bool) -> tuple[Array, Array]:
+        """Whom each pixel joins, and at what cost."""
+        backend, scene, criterion = self.backend, self.scene, self.criterion
+        distances, best = backend.empty((2, *scene.shape), np.float32), backend.empty(len(self), np.int64)
+        backend.launch(picks.measure_sides, scene.shape, scene.planes, scene.valid, distances)
+        backend.launch(picks.offer_pixels, scene.shape, distances, rule, best)
+        del distances
+        target, costs = backend.empty(len(self), np.int32), backend.empty(len(self) * with_costs, np.float32)
+        sides = backend.empty((0, 0), np.float32) if self._sides is None else self._sides.reshape(2, -1)
+        own: Any = ((own_cost, criterion.region_term),) if criterion.region_term else ()
+        backend.launch(
+            picks.choose_pixel_targets.using(*criterion.substitutions, *AS_PIXELS, *own), len(self), self._pixels,
+            scene.valid.reshape(-1), sides, self.frozen, best, criterion.parameters, rule, target, costs,
+        )  # fmt: skip
+        return target, costs
+
+    def contracted(self, groups: Groups, count: int) -> RegionGraph:
+        backend, labels = self.backend, groups.table.reshape(self.scene.shape)
+        edges = edge_list.between_labels(backend, labels, count, self._sides)
+        nodes = regions.allocate(backend, count, len(self.scene.planes), self.criterion.needs_spreads)
+        backend.launch(pool_groups.using(*AS_PIXELS), len(self), self._pixels, groups, nodes)
+        inner = backend.zeros(count, np.int32)
+        backend.launch(count_inner_sides, labels.shape, labels, inner)
+        graph = RegionGraph(backend, labels, nodes, edges, self.criterion)
+        graph._settle(inner)
+        graph.frozen = _carried(backend, self.frozen, groups.table, count)
+        return graph
+
+
+Graph = RegionGraph | PixelGraph

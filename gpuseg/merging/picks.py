@@ -1,0 +1,149 @@
+"""The first half of a round: each region picks its cheapest neighbour and decides whether to join it.
+
+A pick is one int64 key, so that an atomic minimum finds it:
+
+    [ leading bits of the cost ][ 32-bit hash of the pair ][ remaining bits of the cost ]
+
+Costs that agree in the leading bits are ordered by the hash, which changes every round. Flat areas and smooth
+ramps would otherwise form long chains of picks with a single mutual pair at the end. The hash is reversible,
+so the key also names the neighbour.
+"""
+
+from typing import Any, NamedTuple
+
+from gpuseg.backend.kernels import Array, atomic_min, device, float32, kernel
+from gpuseg.backend.maths import LOW_32, from_ordered_bits, ordered_bits, scramble, square, unscramble
+from gpuseg.merging.criterion import break_ties, merge_cost
+from gpuseg.merging.edges import Edges, weight_of
+from gpuseg.merging.regions import Pixels, Regions, size
+
+NO_PICK = (1 << 63) - 1
+COARSE = 18  # cost bits that rank after the hash: costs within 3% may tie
+# A lake would take one speck a round. So a region may also join a neighbour this many times its size that has
+# picked another, if its cost exceeds that pick's by at most this share: so small a part barely changes the lake.
+HUB_RATIO, HUB_WINDOW = 16.0, 0.25
+SAMPLE = 128  # picks from which a round's ceiling is estimated
+
+
+class Rule(NamedTuple):
+    """What one round may do."""
+
+    threshold: float  # only cheaper merges happen
+    size_limit: float  # only smaller regions pick
+    salt: int
+    late_bits: int  # 0 for exact order, or COARSE
+    share: float  # only about this share of the regions, those with the cheapest picks, may merge
+
+
+@device
+def make_key(cost: float, a: int, b: int, rule: Rule) -> int:
+    bits, late = ordered_bits(cost), rule.late_bits
+    return ((bits >> late) << (32 + late)) | (scramble(a ^ b, rule.salt) << late) | (bits & ((1 << late) - 1))
+
+
+@device
+def key_cost(key: int, rule: Rule) -> float:
+    late = rule.late_bits
+    return from_ordered_bits(((key >> (32 + late)) << late) | (key & ((1 << late) - 1)))
+
+
+@device
+def key_partner(key: int, r: int, rule: Rule) -> int:
+    return unscramble((key >> rule.late_bits) & LOW_32, rule.salt) ^ r
+
+
+@device
+def _is_held(frozen: Array, a: int, b: int) -> bool:
+    return frozen.shape[0] > 0 and (frozen[a] | frozen[b]) != 0
+
+
+@kernel()
+def offer_edges(e: int, regions: Regions, edges: Edges, parameters: Any, rule: Rule, best: Array) -> None:
+    a, b, length = edges.first[e], edges.second[e], float32(edges.length[e])
+    cost = merge_cost(regions, a, b, length, weight_of(edges, e), parameters)
+    if cost < rule.threshold:
+        key = make_key(break_ties(regions, a, b, length, cost), a, b, rule)
+        if (key < best[a]) & (size(regions, a) < rule.size_limit):
+            atomic_min(best, a, key)
+        if (key < best[b]) & (size(regions, b) < rule.size_limit):
+            atomic_min(best, b, key)
+
+
+@kernel()
+def find_ceiling(k: int, best: Array, rank: int, ceiling: Array) -> None:
+    """The key that has `rank` lower ones in an even sample of the picks."""
+    key, lower = best[k * best.shape[0] // SAMPLE], 0
+    for other in range(SAMPLE):
+        lower += best[other * best.shape[0] // SAMPLE] < key
+    if lower >= rank:
+        atomic_min(ceiling, 0, key)
+
+
+@kernel()
+def choose_targets(
+    r: int, regions: Regions, frozen: Array, best: Array, ceiling: Array, rule: Rule, target: Array
+) -> None:
+    """target[r] is the region that r joins, or r. Keys fall along every chain of targets, so none loops."""
+    key = best[r]
+    target[r] = r
+    if key == NO_PICK:
+        return
+    partner = key_partner(key, r, rule)
+    theirs = best[partner]
+    cost, their_cost = key_cost(key, rule), key_cost(theirs, rule)
+    is_hub = size(regions, partner) >= HUB_RATIO * size(regions, r)
+    follows = (theirs == NO_PICK) | (is_hub & (cost - their_cost <= HUB_WINDOW * abs(their_cost)))
+    joins = ((theirs == key) & (partner < r)) | ((theirs != key) & follows)
+    joins &= (key >> (32 + rule.late_bits) <= ceiling[0] >> (32 + rule.late_bits)) & ~_is_held(frozen, r, partner)
+    target[r] = r + (partner - r) * joins
+
+
+@device
+def _offer_pixel(key: int, distance: float, r: int, other: int, rule: Rule) -> int:
+    return min(key, make_key(distance, r, other, rule)) if distance >= 0.0 else key
+
+
+@kernel()
+def measure_sides(y: int, x: int, planes: Array, valid: Array, distances: Array) -> None:
+    """The squared distance to the pixel on the right and the one below, or -1 where there is none."""
+    y1, x1 = min(y + 1, valid.shape[0] - 1), min(x + 1, valid.shape[1] - 1)
+    across, down = 0.0, 0.0
+    for band in range(planes.shape[0]):
+        across += square(planes[band, y, x] - planes[band, y, x1])
+        down += square(planes[band, y, x] - planes[band, y1, x])
+    distances[0, y, x] = across if valid[y, x] & valid[y, x1] & (x1 > x) else -1.0
+    distances[1, y, x] = down if valid[y, x] & valid[y1, x] & (y1 > y) else -1.0
+
+
+@kernel()
+def offer_pixels(y: int, x: int, distances: Array, rule: Rule, best: Array) -> None:
+    """Between two single pixels every criterion grows with their distance, so the nearest is the pick."""
+    cols = distances.shape[2]
+    r = y * cols + x
+    key = _offer_pixel(NO_PICK, distances[0, y, x], r, r + 1, rule)
+    key = _offer_pixel(key, distances[1, y, x], r, r + cols, rule)
+    if x > 0:
+        key = _offer_pixel(key, distances[0, y, x - 1], r, r - 1, rule)
+    if y > 0:
+        key = _offer_pixel(key, distances[1, y - 1, x], r, r - cols, rule)
+    best[r] = key
+
+
+@kernel()
+def choose_pixel_targets(
+    r: int, pixels: Pixels, valid: Array, sides: Array, frozen: Array, best: Array, parameters: Any, rule: Rule,
+    target: Array, costs: Array,
+) -> None:  # fmt: skip
+    """As `choose_targets`, with -1 for nodata. Only the picks are costed by the criterion."""
+    key = best[r]
+    target[r] = r if valid[r] else -1
+    if key == NO_PICK:
+        return
+    partner = key_partner(key, r, rule)
+    if partner < r and best[partner] == key and not _is_held(frozen, r, partner):
+        weight = sides[1 if r - partner == pixels.cols else 0, partner] if sides.shape[0] else 0.0
+        cost = merge_cost(pixels, partner, r, 1.0, weight, parameters)  # type: ignore[arg-type]
+        if cost < rule.threshold:
+            target[r] = partner
+            if costs.shape[0]:
+                costs[r] = cost

@@ -1,0 +1,185 @@
+"""The statistics of regions, and the accessors through which criteria read them.
+
+Swapping the accessors for those in `AS_PIXELS` lets the same kernels treat an image as one region a pixel,
+with no table.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gpuseg.backend.base import Backend
+from gpuseg.backend.kernels import Array, device, float32, float64, int32, kernel
+from gpuseg.backend.maths import square
+from gpuseg.imaging.runs import Runs, label_at, span
+
+SIZE, PERIMETER, TOP, LEFT, BOTTOM, RIGHT, OWN_COST, GEOMETRY_COLUMNS = 0, 1, 2, 3, 4, 5, 6, 7
+
+
+class Regions(NamedTuple):
+    geometry: Array  # (regions, GEOMETRY_COLUMNS) float32
+    means: Array  # (regions, bands) float32
+    spreads: Array  # sums of squared deviations from the means, or no columns if the criterion has no use for them
+
+
+class Pixels(NamedTuple):
+    planes: Array  # (bands, rows * cols)
+    cols: int
+
+
+def allocate(backend: Backend, count: int, bands: int, with_spreads: bool) -> Regions:
+    widths = GEOMETRY_COLUMNS, bands, bands if with_spreads else 0
+    return Regions(*(backend.empty((count, width), np.float32) for width in widths))
+
+
+@device
+def band_count(regions: Regions) -> int:
+    return regions.means.shape[1]
+
+
+@device
+def size(regions: Regions, r: int) -> float:
+    return regions.geometry[r, SIZE]
+
+
+@device
+def perimeter(regions: Regions, r: int) -> float:
+    return regions.geometry[r, PERIMETER]
+
+
+@device
+def box(regions: Regions, r: int) -> tuple[float, float, float, float]:
+    """Top, left, bottom and right of the bounding box, as pixel edges."""
+    geometry = regions.geometry
+    return geometry[r, TOP], geometry[r, LEFT], geometry[r, BOTTOM], geometry[r, RIGHT]
+
+
+@device
+def mean(regions: Regions, r: int, band: int) -> float:
+    return regions.means[r, band]
+
+
+@device
+def spread(regions: Regions, r: int, band: int) -> float:
+    return regions.spreads[r, band]
+
+
+@device
+def _pixel_band_count(pixels: Pixels) -> int:
+    return pixels.planes.shape[0]
+
+
+@device
+def _pixel_size(pixels: Pixels, r: int) -> float:
+    return 1.0
+
+
+@device
+def _pixel_perimeter(pixels: Pixels, r: int) -> float:
+    return 4.0
+
+
+@device
+def _pixel_box(pixels: Pixels, r: int) -> tuple[float, float, float, float]:
+    y = int32(r) // int32(pixels.cols)
+    top, left = float32(y), float32(r - y * pixels.cols)
+    return top, left, top + 1.0, left + 1.0
+
+
+@device
+def _pixel_mean(pixels: Pixels, r: int, band: int) -> float:
+    return pixels.planes[band, r]
+
+
+@device
+def _pixel_spread(pixels: Pixels, r: int, band: int) -> float:
+    return 0.0
+
+
+AS_PIXELS = (
+    (band_count, _pixel_band_count),
+    (size, _pixel_size),
+    (perimeter, _pixel_perimeter),
+    (box, _pixel_box),
+    (mean, _pixel_mean),
+    (spread, _pixel_spread),
+)
+
+
+@device
+def size_factor(size_a: float, size_b: float) -> float:
+    """n1 n2 / (n1 + n2): times the squared distance of the means, it is the growth in squared error."""
+    return size_a * size_b / (size_a + size_b)
+
+
+@device
+def squared_distance(regions: Regions, a: int, b: int) -> float:
+    total = 0.0
+    for band in range(band_count(regions)):
+        total += square(mean(regions, a, band) - mean(regions, b, band))
+    return total
+
+
+@device
+def copy_region(regions: Regions, r: int, out: Regions, o: int) -> None:
+    geometry = out.geometry
+    geometry[o, SIZE], geometry[o, PERIMETER] = size(regions, r), perimeter(regions, r)
+    geometry[o, TOP], geometry[o, LEFT], geometry[o, BOTTOM], geometry[o, RIGHT] = box(regions, r)
+    for band in range(out.means.shape[1]):
+        out.means[o, band] = mean(regions, r, band)
+        if out.spreads.shape[1]:
+            out.spreads[o, band] = spread(regions, r, band)
+
+
+@device
+def add_region(regions: Regions, r: int, out: Regions, o: int) -> None:
+    """Pool region r into out[o] (Chan et al.). The caller takes the shared boundary off the perimeter."""
+    geometry = out.geometry
+    share = size(regions, r) / (geometry[o, SIZE] + size(regions, r))
+    factor = geometry[o, SIZE] * share
+    top, left, bottom, right = box(regions, r)
+    geometry[o, SIZE] += size(regions, r)
+    geometry[o, PERIMETER] += perimeter(regions, r)
+    geometry[o, TOP], geometry[o, LEFT] = min(geometry[o, TOP], top), min(geometry[o, LEFT], left)
+    geometry[o, BOTTOM], geometry[o, RIGHT] = max(geometry[o, BOTTOM], bottom), max(geometry[o, RIGHT], right)
+    for band in range(out.means.shape[1]):
+        step = mean(regions, r, band) - out.means[o, band]
+        out.means[o, band] += step * share
+        if out.spreads.shape[1]:
+            out.spreads[o, band] += spread(regions, r, band) + factor * step * step
+
+
+@kernel(uses_float64=True, grain=64)
+def _measure(r: int, runs: Runs, labels: Array, planes: Array, out: Regions) -> None:
+    first, last = runs.offsets[r], runs.offsets[r + 1]
+    pixels, outline, top, left, bottom, right = 0, 0, labels.shape[0], labels.shape[1], 0, 0
+    for k in range(first, last):
+        y, start, stop = span(runs, k)
+        pixels += stop - start
+        outline += 2 + 2 * (stop - start)
+        top, left, bottom, right = min(top, y), min(left, start), y + 1, max(right, stop)
+        for x in range(start, stop):
+            outline -= 2 * (label_at(labels, y - 1, x) == r + 1)
+    geometry = out.geometry
+    geometry[r, SIZE], geometry[r, PERIMETER] = pixels, outline
+    geometry[r, TOP], geometry[r, LEFT], geometry[r, BOTTOM], geometry[r, RIGHT] = top, left, bottom, right
+    for band in range(planes.shape[0]):
+        y, start, stop = span(runs, first)
+        origin, total, squares = planes[band, y, start], float64(0), float64(0)
+        for k in range(first, last):
+            y, start, stop = span(runs, k)
+            for x in range(start, stop):
+                step = float64(planes[band, y, x] - origin)
+                total += step
+                squares += step * step
+        out.means[r, band] = origin + total / pixels
+        if out.spreads.shape[1]:
+            out.spreads[r, band] = max(squares - total * total / pixels, float64(0))
+
+
+def measure(backend: Backend, runs: Runs, labels: Array, planes: Array, with_spreads: bool) -> Regions:
+    """The statistics of each object of a label image in which every label is used."""
+    count = len(runs.offsets) - 1
+    out = allocate(backend, count, len(planes), with_spreads)
+    backend.launch(_measure, count, runs, labels, planes, out)
+    return out

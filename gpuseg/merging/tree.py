@@ -1,0 +1,88 @@
+"""The record of a complete merge, from which any cut can be taken."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gpuseg.backend.base import Backend
+from gpuseg.backend.kernels import Array, atomic_max, int64, kernel
+from gpuseg.backend.maths import ordered_bits
+from gpuseg.imaging.labels import Labels, number_trees, relabel
+from gpuseg.merging.groups import Groups
+from gpuseg.merging.picks import NO_PICK, Rule, key_cost
+
+_GROUND = -(1 << 31)  # the height of a leaf
+
+
+class Log(NamedTuple):
+    """For each leaf, the merge that ended its time as the representative of a region."""
+
+    into: Array  # int32: the representative of the region that it joined; -1 for nodata; itself if it never did
+    key: Array  # int64: the merge's height, then its serial number; NO_PICK if there was none
+
+
+class Front(NamedTuple):
+    """For each current region."""
+
+    leaf: Array  # its representative
+    height: Array  # ordered bits of the highest cost inside it, so that heights never fall towards the root
+
+
+@kernel()
+def decode_costs(r: int, best: Array, rule: Rule, costs: Array) -> None:
+    costs[r] = key_cost(best[r], rule)
+
+
+@kernel()
+def _record(r: int, groups: Groups, costs: Array, done: int, front: Front, log: Log, out: Front) -> None:
+    target, leaf, height = groups.target[r], front.leaf[r], int64(front.height[r])
+    if target < 0:
+        log.into[leaf] = -1
+        return
+    if target == r:
+        out.leaf[groups.table[r] - 1] = leaf
+    else:
+        height = max(height, int64(front.height[target]), ordered_bits(costs[r]))
+        log.into[leaf], log.key[leaf] = front.leaf[target], (height << 32) | (done + r - groups.roots_so_far[r])
+    atomic_max(out.height, groups.table[r] - 1, height)
+
+
+@kernel()
+def _keep_merges(leaf: int, log: Log, below: int, parent: Array) -> None:
+    parent[leaf] = log.into[leaf] if (log.key[leaf] < below) | (log.into[leaf] < 0) else leaf
+
+
+class Tree:
+    """Merges of `leaves` regions, `valid` of which are not nodata. `image` maps pixels to leaves, unless they are."""
+
+    def __init__(self, backend: Backend, leaves: int, valid: int, shape: tuple[int, ...], image: Array = None) -> None:
+        self.backend, self.finest, self.coarsest = backend, valid, valid
+        self._shape, self._image, self._sorted = shape, image, None
+        self._log = Log(backend.arange(leaves), backend.full(leaves, NO_PICK, np.int64))
+        self._front = Front(backend.arange(leaves), backend.full(leaves, _GROUND, np.int32))
+
+    def record(self, groups: Groups, costs: Array, count: int) -> None:
+        backend, before = self.backend, len(groups.table)
+        out = Front(backend.empty(count, np.int32), backend.full(count, _GROUND, np.int32))
+        backend.launch(_record, before, groups, costs, len(self._log.key) - before, self._front, self._log, out)
+        self._front, self.coarsest = out, count
+
+    def cut_count(self, count: int) -> Labels:
+        """The cut with this many regions, or the nearest count that there is."""
+        merges = self.finest - min(max(count, self.coarsest), self.finest)
+        if self._sorted is None:
+            self._sorted = self.backend.sort(self._log.key)
+        return self._cut(self.backend.item(self._sorted, merges - 1) + 1 if merges else _GROUND << 32)
+
+    def cut_cost(self, threshold: float) -> Labels:
+        """The cut that holds every merge that is lower than the threshold."""
+        return self._cut(int(ordered_bits(threshold)) << 32)
+
+    def _cut(self, below: int) -> Labels:
+        backend = self.backend
+        parent = backend.empty(len(self._log.key), np.int32)
+        backend.launch(_keep_merges, len(parent), self._log, below, parent)
+        table, total = number_trees(backend, parent)
+        return Labels(
+            table.reshape(self._shape) if self._image is None else relabel(backend, self._image, table), total
+        )
