@@ -1,0 +1,210 @@
+"""Things that hold bands: one raster file, or one array. Each gives values, and says where its own masks hide them."""
+
+import contextlib
+import os
+import threading
+import warnings
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from gpuseg.backend.cpu import is_device_array
+from gpuseg.errors import GpusegWarning, InputError, OptionError, first_line
+from gpuseg.io.grid import Grid, Window
+
+COLOURS = "red", "green", "blue"
+_MOST_CHANNELS = 16  # a last axis up to this long, after a longer first one, is probably the bands
+_shared_dataset = threading.RLock()  # GDAL handles are not thread-safe
+
+
+@dataclass(frozen=True)
+class Band:
+    name: str = ""
+    nodata: float | None = None
+    scale: float = 1.0
+    offset: float = 0.0
+    colour: str = ""  # red, green, blue, or alpha
+
+
+class Layer:
+    name: str
+    grid: Grid
+    bands: list[Band]
+    dtype: Any
+
+    def read(self, indexes: Sequence[int], window: Window, nodata: float | None) -> tuple[Any, Any]:
+        """(bands, rows, cols) values, and what masks hide: None, or bools that broadcast to the values."""
+        raise NotImplementedError
+
+
+def _usable(dtype: Any) -> Any:
+    """The real, native type in which values of this type are handled."""
+    dtype = np.dtype("complex64" if str(dtype) == "complex_int16" else dtype)
+    if dtype.kind not in "buifc":
+        raise InputError(f"pixels of type {dtype} are not numbers; convert the image to an integer or float type")
+    if dtype.kind in "fc":
+        return np.dtype("float64" if np.finfo(dtype).bits > 32 else "float32")
+    return np.dtype("uint8") if dtype.kind == "b" else dtype.newbyteorder("=")
+
+
+def _real(values: Any, dtype: Any) -> Any:
+    values = abs(values) if values.dtype.kind == "c" else values
+    return values if values.dtype == dtype else values.astype(dtype)
+
+
+class ArrayLayer(Layer):
+    """A numpy, masked or CuPy array, or a DataArray."""
+
+    name = "the array"
+
+    def __init__(self, image: Any, channel_axis: int | None) -> None:
+        place, names, band = {}, (), Band()
+        if hasattr(image, "dims") and hasattr(image, "attrs"):
+            image, channel_axis, place, names, band = _unwrap_data_array(image, channel_axis)
+        if not is_device_array(image):
+            try:
+                image = np.asanyarray(image)
+            except ValueError as error:
+                raise InputError(f"the image is not an array ({first_line(error)}); give rows of one length") from None
+        if image.ndim not in (2, 3) or image.size == 0:
+            raise InputError(f"the image has shape {image.shape}; give (bands, rows, cols) or (rows, cols), not empty")
+        self.dtype = _usable(image.dtype)
+        self._values = _bands_first(image, channel_axis)
+        count = len(self._values)
+        self.grid = Grid(*self._values.shape[1:], **place)
+        names = names if len(names) == count else [""] * count
+        self.bands = [Band(str(name), band.nodata, band.scale, band.offset) for name in names]
+
+    def read(self, indexes: Sequence[int], window: Window, nodata: float | None) -> tuple[Any, Any]:
+        values = self._values[:, window.slices[0], window.slices[1]]
+        if list(indexes) != list(range(len(values))):
+            values = values[list(indexes)]
+        if isinstance(values, np.ma.MaskedArray):
+            return _real(values.data, self.dtype), np.ma.getmaskarray(values)
+        return _real(values, self.dtype), None
+
+
+def _bands_first(image: Any, channel_axis: int | None) -> Any:
+    if image.ndim == 2:
+        return image[None]
+    first, middle, last = image.shape
+    if channel_axis is None and first > _MOST_CHANNELS and (last <= _MOST_CHANNELS or first == middle != last):
+        raise InputError(
+            f"an array of shape {image.shape} looks like (rows, cols, bands); pass channel_axis=-1 if it is, "
+            "or channel_axis=0 if the bands come first"
+        )
+    if channel_axis not in (None, 0, 1, 2, -1, -2, -3):
+        raise OptionError(f"channel_axis is {channel_axis!r}; give the axis that holds the bands, such as 0 or -1")
+    axis = (channel_axis or 0) % 3
+    return image.transpose(axis, *(k for k in range(3) if k != axis))
+
+
+def _unwrap_data_array(image: Any, channel_axis: int | None) -> tuple[Any, int | None, dict[str, Any], Any, Band]:
+    place, nodata = {}, image.attrs.get("_FillValue")
+    with contextlib.suppress(ImportError):
+        import rioxarray.exceptions
+
+        with contextlib.suppress(rioxarray.exceptions.MissingSpatialDimensionError):
+            image, channel_axis = image.transpose(..., image.rio.y_dim, image.rio.x_dim), 0
+            place, nodata = {"transform": image.rio.transform(recalc=False), "crs": image.rio.crs}, image.rio.nodata
+    names = image.attrs.get("long_name", ())
+    band = Band("", nodata, image.attrs.get("scale_factor", 1.0), image.attrs.get("add_offset", 0.0))
+    return image.data, channel_axis, place, (names,) if isinstance(names, str) else names, band
+
+
+class FileLayer(Layer):
+    """A path or GDAL URL, opened anew for each read, or a dataset that the caller holds open.
+
+    A palette is turned into its colours, unless the values are wanted `as_stored`.
+    """
+
+    def __init__(self, file: Any, as_stored: bool = False) -> None:
+        self._file = os.fspath(file) if isinstance(file, os.PathLike) else file
+        self.name = self._file if isinstance(self._file, str) else self._file.name
+        with self._open() as dataset:
+            if dataset.count == 0:
+                found = ", ".join(dataset.subdatasets)
+                remedy = f"give one or more of its subdatasets as the input: {found}" if found else "give a raster"
+                raise InputError(f"{self.name} has no bands of its own; {remedy}")
+            self.grid, self.files = Grid.of(dataset), tuple(dataset.files)
+            self.dtype = np.result_type(*map(_usable, dataset.dtypes))
+            colours = [colour.name for colour in dataset.colorinterp]
+            described = zip(dataset.descriptions, dataset.nodatavals, dataset.scales, dataset.offsets, colours)
+            self.bands = [Band(name or "", *rest) for name, *rest in described]
+            self._palette = _palette(dataset) if colours == ["palette"] and not as_stored else None
+            if self._palette is not None:
+                self.bands, self.dtype = [Band(colour, colour=colour) for colour in COLOURS], np.dtype("uint8")
+            for k in (k for k, colour in enumerate(colours) if colour == "alpha"):
+                if len(colours) == 1 or _holds_data(dataset, k):
+                    self.bands[k] = Band(
+                        self.bands[k].name, dataset.nodatavals[k], dataset.scales[k], dataset.offsets[k]
+                    )
+                    warnings.warn(
+                        f"band {k + 1} of {self.name} is tagged as alpha but looks like data, so it is used as data; "
+                        "choose bands with --bands to leave it out", GpusegWarning, stacklevel=2,
+                    )  # fmt: skip
+
+    @contextlib.contextmanager
+    def _open(self) -> Iterator[Any]:
+        import rasterio
+        from rasterio.errors import NotGeoreferencedWarning, RasterioError
+
+        warnings.filterwarnings("ignore", category=NotGeoreferencedWarning)  # such images are ordinary input here
+        try:
+            if not isinstance(self._file, str):
+                if self._file.closed:
+                    raise InputError(f"the dataset {self.name} is closed; pass it while it is open, or pass its path")
+                with _shared_dataset:
+                    yield self._file
+            else:
+                # Without these, GDAL fills the missing part of a truncated JPEG or raw file silently.
+                with rasterio.Env(GDAL_ERROR_ON_LIBJPEG_WARNING=True, RAW_CHECK_FILE_SIZE=True):
+                    with rasterio.open(self._file) as dataset:
+                        yield dataset
+        except RasterioError as error:
+            cause = first_line(error)
+            if "No such file" in cause:
+                raise InputError(f"{self.name} does not exist; check the path") from error
+            raise InputError(f"cannot read {self.name} ({cause}); check that it is a whole raster file") from error
+
+    def read(self, indexes: Sequence[int], window: Window, nodata: float | None) -> tuple[Any, Any]:
+        area = tuple((part.start, part.stop) for part in window.slices)
+        numbers = [1] if self._palette is not None else [k + 1 for k in indexes]
+        with self._open() as dataset:
+            if len(set(dataset.dtypes)) == 1:
+                values = dataset.read(numbers, window=area)
+            else:
+                values = np.stack([_real(dataset.read(number, window=area), self.dtype) for number in numbers])
+            hidden = None
+            flags = [{flag.name for flag in band} for band in dataset.mask_flag_enums]
+            if flags[0] == {"per_dataset"} or flags[0] == {"per_dataset", "nodata"}:
+                hidden = dataset.read_masks([1], window=area) == 0
+            elif not all(flags):
+                hidden = dataset.read_masks(numbers, window=area) == 0
+            for k, band in enumerate(self.bands):
+                if band.colour == "alpha" and k not in indexes:
+                    clear = dataset.read([k + 1], window=area) == 0
+                    hidden = clear if hidden is None else hidden | clear
+            if self._palette is not None:
+                colours = self._palette[:, values[0].clip(0, self._palette.shape[1] - 1)]
+                clear = (colours[3:] == 0) | (values == (dataset.nodata if nodata is None else nodata))
+                values, hidden = colours[list(indexes)], clear if hidden is None else hidden | clear
+        return _real(values, self.dtype), hidden
+
+
+def _palette(dataset: Any) -> Any:
+    """(4, entries) red, green, blue and alpha, or None where the table is missing."""
+    try:
+        colours = dataset.colormap(1)
+    except ValueError:
+        return None
+    return np.array([colours.get(k, (0, 0, 0, 255)) for k in range(max(colours) + 1)], np.uint8).T
+
+
+def _holds_data(dataset: Any, index: int) -> bool:
+    """GDAL tags the fourth of four 8-bit bands as alpha by default, so near infrared often bears that tag."""
+    rows = np.unique(np.linspace(0, dataset.height - 1, 9).astype(int))
+    sample = np.concatenate([dataset.read(index + 1, window=((row, row + 1), (0, dataset.width))) for row in rows])
+    return bool(((sample == 0) | (sample == sample.max())).mean() < 0.5)

@@ -1,0 +1,63 @@
+"""Pictures of outlines over the image."""
+
+import re
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from gpuseg.backend.cpu import on_host
+from gpuseg.io.grid import Grid, Window
+from gpuseg.io.source import Raster
+
+LONGEST_SIDE = 2400
+_SHORTEST_LONG_SIDE = 1200  # smaller images are enlarged, so that outlines stay thin beside the pixels
+_OUTLINE, _NODATA = (255, 230, 0), (255, 255, 255)
+
+
+def display_bands(raster: Raster) -> list[int]:
+    """The bands shown as red, green and blue."""
+    live = [k for k in range(len(raster.bands)) if k not in raster.dead]
+    if raster.rgb and set(raster.rgb) <= set(live):
+        return list(raster.rgb)
+    said = [re.search(r"([\d.]*\d)\s*(?:nm|nanomet)", raster.bands[k].name.lower()) for k in live]
+    if len(live) > 3 and all(found and found[1].count(".") < 2 for found in said):
+        wavelengths = np.array([float(found[1]) for found in said if found])
+        return [live[np.abs(wavelengths - target).argmin()] for target in (650, 550, 470)]
+    if len(live) < 3:
+        return [live[0]] * 3
+    if len(live) <= 4:
+        return live[:3]
+    # Satellites list their bands from blue upwards; in a hyperspectral cube the first three look alike.
+    return live[2::-1] if len(live) <= 16 else [live[len(live) * part // 16] for part in (7, 3, 1)]
+
+
+def draw(grid: Grid, parts: Iterable[tuple[Window, Raster, Any]], longest: int = LONGEST_SIDE) -> Any:
+    """A PIL image from windows of the raster and its labels."""
+    from PIL import Image
+
+    step = -(-max(grid.shape) // longest)
+    shape = -(-grid.rows // step), -(-grid.cols // step)
+    colours, labels = np.zeros((3, *shape), np.float32), np.zeros(shape, np.int64)
+    for window, raster, block in parts:
+        rows, cols = slice(-window.row % step, None, step), slice(-window.col % step, None, step)
+        kept = block[rows, cols]
+        place = Window(-(-window.col // step), -(-window.row // step), *kept.shape[::-1]).slices
+        labels[place] = kept
+        for channel, band in zip(colours, display_bands(raster)):
+            channel[place] = np.where(kept > 0, on_host(raster.values[band, rows, cols]), 0).clip(-1e30, 1e30)
+    picture = np.empty((*shape, 3), np.uint8)
+    for k, channel in enumerate(colours):
+        data = channel[labels > 0]
+        low, high = np.percentile(data[:: 1 + len(data) // 100_000], (1, 99)) if len(data) else (0, 0)
+        if high == low and len(data):
+            low, high = data.min(), data.max()
+        picture[..., k] = ((channel - low) / (high - low)).clip(0, 1) ** 0.8 * 255 if high > low else 128
+    picture[labels == 0] = _NODATA
+    zoom = min(-(-_SHORTEST_LONG_SIDE // max(shape)), max(longest // max(shape), 1))
+    picture, labels = (array.repeat(zoom, 0).repeat(zoom, 1) for array in (picture, labels))
+    outline = np.zeros(labels.shape, bool)
+    outline[:, :-1] = labels[:, :-1] != labels[:, 1:]
+    outline[:-1] |= labels[:-1] != labels[1:]
+    picture[outline] = 0.25 * picture[outline] + 0.75 * np.array(_OUTLINE)
+    return Image.fromarray(picture)

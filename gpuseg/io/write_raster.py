@@ -1,0 +1,43 @@
+"""GeoTIFF output."""
+
+import warnings
+import zlib
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from gpuseg.io.grid import IDENTITY, Grid, Window
+
+SUFFIXES = ".tif", ".tiff"
+Blocks = Iterable[tuple[Window, Any]]
+
+
+def write_geotiff(
+    path: Path, grid: Grid, bands: Sequence[tuple[str, Blocks]], dtype: str, nodata: float, tags: Mapping[str, str]
+) -> None:
+    """Write named bands block by block, tiled and compressed, with all of the grid's georeferencing."""
+    import rasterio
+
+    place: dict[str, Any] = {"crs": grid.crs, "transform": None if grid.transform == IDENTITY else grid.transform}
+    if grid.gcps and not grid.is_placed:
+        place = {"gcps": grid.gcps[0], "crs": grid.gcps[1] or rasterio.CRS()}
+    written = []
+    warnings.filterwarnings("ignore", category=rasterio.errors.NotGeoreferencedWarning)
+    with rasterio.Env(GDAL_CACHEMAX=256 << 20):
+        with rasterio.open(
+            path, "w", driver="GTiff", width=grid.cols, height=grid.rows, count=len(bands), dtype=dtype, nodata=nodata,
+            tiled=True, compress="deflate", zlevel=1, interleave="band", bigtiff="if_safer", rpcs=grid.rpcs, **place,
+        ) as dataset:  # fmt: skip
+            dataset.update_tags(**tags)
+            for number, (name, blocks) in enumerate(bands, 1):
+                dataset.set_band_description(number, name)
+                for window, block in blocks:
+                    area, block = rasterio.windows.Window(*window), np.ascontiguousarray(block, dtype)
+                    dataset.write(block, number, window=area)
+                    written.append((number, area, zlib.crc32(block)))
+        # GDAL does not report a disk that fills up while it closes the file.
+        with rasterio.open(path) as dataset:
+            if any(zlib.crc32(dataset.read(number, window=area)) != check for number, area, check in written):
+                raise OSError("the file does not read back as written")

@@ -1,0 +1,1 @@
+"""What is done with objects: polygons, attributes, samples and classification."""

@@ -1,0 +1,106 @@
+"""A set of objects as the writers see it: label blocks, and batches of attributes with polygons."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from gpuseg import progress
+from gpuseg.backend.base import Backend
+from gpuseg.imaging.labels import Labels
+from gpuseg.imaging.runs import Runs, find_runs
+from gpuseg.imaging.scene import make_scene
+from gpuseg.io.grid import Grid, Window
+from gpuseg.io.layers import Band
+from gpuseg.io.source import Raster
+from gpuseg.io.write_vector import Batch
+from gpuseg.merging.edges import between_labels
+from gpuseg.methods.options import Options, option
+from gpuseg.objects import columns, moments, polygons, texture
+
+
+@dataclass(frozen=True)
+class Detail(Options):
+    """What vector and table outputs hold beyond the default."""
+
+    simplify: float = option(0.0, "")
+    texture: bool = option(False, "")
+    ndvi: Any = option(None, "", object)
+
+
+class Objects:
+    grid: Grid
+    bands: tuple[Band, ...]
+    count: int
+
+    def labels(self) -> Any:
+        """The whole label image on the host, as uint32."""
+        raise NotImplementedError
+
+    def device_labels(self) -> Any:
+        return self.labels()
+
+    def blocks(self) -> Iterator[tuple[Window, Any]]:
+        raise NotImplementedError
+
+    def pictures(self) -> Iterator[tuple[Window, Raster, Any]]:
+        raise NotImplementedError
+
+    def batches(self, detail: Detail, geometry: bool) -> Iterator[Batch]:
+        raise NotImplementedError
+
+    def check(self, detail: Detail) -> None:
+        if detail.ndvi is not None and detail.ndvi is not False:
+            columns.ndvi_bands(detail.ndvi, self.bands)
+
+
+def neighbour_pairs(backend: Backend, labels: Labels) -> tuple[Any, Any]:
+    """Host arrays of the objects (from 0) on the two sides of each boundary, in no fixed order."""
+    edges = between_labels(backend, labels.image, labels.total)
+    return backend.to_host(edges.first), backend.to_host(edges.second)
+
+
+class ObjectsInMemory(Objects):
+    def __init__(self, backend: Backend, labels: Labels, raster: Raster) -> None:
+        self.backend, self.on_device, self.raster = backend, labels, raster
+        self.grid, self.bands, self.count = raster.grid, raster.bands, labels.total
+        self._on_host: Any = None
+
+    def labels(self) -> Any:
+        if self._on_host is None:
+            with self.backend.active():
+                # A copy: kernels do not check bounds, so they must never see labels that a user has edited.
+                self._on_host = np.array(self.backend.to_host(self.on_device.image.view(np.uint32)))
+        return self._on_host
+
+    def device_labels(self) -> Any:
+        with self.backend.active():
+            return self.on_device.image.astype(np.uint32)
+
+    def blocks(self) -> Iterator[tuple[Window, Any]]:
+        return ((window, self.labels()[window.slices]) for window in self.grid.tiles(2048))
+
+    def pictures(self) -> Iterator[tuple[Window, Raster, Any]]:
+        yield self.grid.whole, self.raster, self.labels()
+
+    def batches(self, detail: Detail, geometry: bool) -> Iterator[Batch]:
+        backend, (image, count), transform = self.backend, self.on_device, self.grid.transform
+        with backend.active():
+            runs = find_runs(backend, image, count)
+            table, shapes = self._columns(runs, detail), None
+            if geometry:
+                progress.stage("polygons")
+                shapes = polygons.trace_polygons(backend, image, runs, transform)
+        yield Batch(table, None if shapes is None else polygons.simplified(shapes, detail.simplify, transform))
+
+    def _columns(self, runs: Runs, detail: Detail) -> columns.Columns:
+        progress.stage("attributes")
+        backend, (image, count), raster = self.backend, self.on_device, self.raster
+        measured = moments.measure(backend, image, runs, raster.values if raster.bands else None)
+        neighbours = np.bincount(np.concatenate(neighbour_pairs(backend, self.on_device)), minlength=count)
+        ids = np.arange(1, count + 1)
+        table = columns.describe(ids, measured, neighbours, self.grid, self.bands, raster.dead, detail.ndvi)
+        if detail.texture:
+            table |= texture.texture_columns(make_scene(backend, raster.values, raster.valid), image, runs)
+        return table

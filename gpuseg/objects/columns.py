@@ -1,0 +1,104 @@
+"""From raw moments to the attributes that users see, in metres and in the data's own units."""
+
+import re
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from gpuseg.errors import OptionError
+from gpuseg.io.grid import Grid, apply
+from gpuseg.io.layers import Band
+from gpuseg.objects.moments import Moments
+
+Columns = dict[str, Any]
+
+
+def band_keys(bands: Sequence[Band]) -> list[str]:
+    """Band names as plain, unique parts of a field name. Bands are numbered if their names will not serve."""
+    keys = [re.sub(r"[\W_]+", "_", band.name.lower()).strip("_") for band in bands]
+    if len(set(keys)) < len(keys) or not all(0 < len(key) <= 20 for key in keys):
+        return [f"b{k + 1}" for k in range(len(bands))]
+    return keys
+
+
+def _metres_per_unit(moments: Moments, grid: Grid) -> tuple[Any, Any]:
+    """Along the map's x and y, for each object. A grid with no CRS keeps its own units."""
+    if not grid.crs:
+        return 1.0, 1.0
+    if not grid.crs.is_geographic:
+        factor = grid.crs.linear_units_factor[1] if grid.crs.is_projected else 1.0
+        return factor, factor
+    import pyproj
+
+    earth, radians, t = pyproj.CRS(grid.crs.to_wkt()).get_geod(), grid.crs.units_factor[1], grid.transform
+    assert earth is not None
+    xx, yy, xy = moments.scatter.T / moments.pixels
+    deviation = np.sqrt(np.maximum(t.d**2 * (xx + 1 / 12) + t.e**2 * (yy + 1 / 12) + 2 * t.d * t.e * xy, 0))
+    # The mean at one deviation either side of the centre is right to third order in an object's height.
+    latitude = (apply(t, *moments.centre.T)[1] + np.array([[-1], [1]]) * deviation) * radians
+    w = np.sqrt(1 - earth.es * np.sin(latitude) ** 2)
+    east, north = earth.a * abs(np.cos(latitude)) / w, earth.a * (1 - earth.es) / w**3
+    return east.mean(axis=0) * radians, north.mean(axis=0) * radians
+
+
+def shape_columns(moments: Moments, grid: Grid) -> Columns:
+    east, north = _metres_per_unit(moments, grid)
+    t = grid.transform
+    a, b, d, e = t.a * east, t.b * east, t.d * north, t.e * north  # a pixel's two sides on the ground
+    pixel_area = abs(a * e - b * d)
+    area = moments.pixels * pixel_area
+    perimeter = moments.sides[:, 0] * np.hypot(a, d) + moments.sides[:, 1] * np.hypot(b, e)
+    xx, yy, xy = moments.scatter.T / moments.pixels
+    density = np.sqrt(moments.pixels) / (1 + np.sqrt(xx + yy))
+    xx, yy = xx + 1 / 12, yy + 1 / 12  # pixels are squares, not points, so a thin line still has a width
+    half_trace = ((a * a + d * d) * xx + (b * b + e * e) * yy) / 2 + (a * b + d * e) * xy
+    determinant = pixel_area**2 * (xx * yy - xy * xy)
+    longest = half_trace + np.sqrt(np.maximum(half_trace**2 - determinant, 0))
+    return {
+        "pixels": moments.pixels.astype(np.int64),
+        "area": area,
+        "perimeter": perimeter,
+        "shape_index": perimeter / (4 * np.sqrt(area)),
+        "compactness": 4 * np.pi * area / perimeter**2,
+        "density": density,
+        "elongation": longest / np.sqrt(determinant),
+    }
+
+
+def band_columns(moments: Moments, bands: Sequence[Band], dead: Sequence[int]) -> Columns:
+    columns = {}
+    for k, (key, band) in enumerate(zip(band_keys(bands), bands)):
+        scale = np.nan if k in dead else band.scale
+        low, high = (moments.minimum, moments.maximum)[:: -1 if scale < 0 else 1]
+        columns[f"mean_{key}"] = moments.mean[:, k] * scale + band.offset
+        columns[f"std_{key}"] = np.sqrt(moments.spread[:, k] / moments.pixels) * abs(scale)
+        columns[f"min_{key}"] = low[:, k] * scale + band.offset
+        columns[f"max_{key}"] = high[:, k] * scale + band.offset
+    return columns
+
+
+def ndvi_bands(ndvi: Any, bands: Sequence[Band]) -> tuple[int, int]:
+    """The red and near-infrared bands, from 0."""
+    if ndvi is True:
+        names = [band.name.lower() for band in bands]
+        if "red" not in names or "nir" not in names:
+            raise OptionError("the bands are not named red and nir; give their numbers, as --ndvi 3,4 or ndvi=(3, 4)")
+        return names.index("red"), names.index("nir")
+    numbers = np.atleast_1d(ndvi)
+    if numbers.shape != (2,) or numbers.dtype.kind not in "iu" or not all(1 <= n <= len(bands) for n in numbers):
+        raise OptionError(
+            f"ndvi is {ndvi!r}; give the numbers of the red and near-infrared bands, from 1 to {len(bands)}"
+        )
+    return int(numbers[0]) - 1, int(numbers[1]) - 1
+
+
+def describe(
+    ids: Any, moments: Moments, neighbours: Any, grid: Grid, bands: Sequence[Band], dead: Sequence[int], ndvi: Any
+) -> Columns:
+    columns = {"label": ids.astype(np.int64), **shape_columns(moments, grid), "neighbours": neighbours.astype(np.int32)}
+    columns |= band_columns(moments, bands, dead)
+    if ndvi is not None and ndvi is not False:
+        red, infrared = (columns[f"mean_{band_keys(bands)[k]}"] for k in ndvi_bands(ndvi, bands))
+        columns["ndvi"] = np.divide(infrared - red, infrared + red, np.full(len(red), np.nan), where=infrared != -red)
+    return columns

@@ -1,0 +1,87 @@
+"""Raw per-object statistics in float64. Those of an object's pieces can be pooled into the whole's."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpuseg.backend.base import Backend
+from gpuseg.backend.kernels import Array, float64, kernel
+from gpuseg.imaging.runs import Runs, label_at, span
+
+
+class Moments(NamedTuple):
+    """One row an object."""
+
+    pixels: Array
+    sides: Array  # (2): horizontal and vertical pixel sides on the outline
+    centre: Array  # (2): mean x and y of the pixel centres
+    scatter: Array  # (3): summed xx, yy and xy products of their offsets from the centre
+    mean: Array  # (bands)
+    spread: Array  # (bands): summed squared deviations
+    minimum: Array  # (bands)
+    maximum: Array  # (bands)
+
+
+@kernel(uses_float64=True, grain=64)
+def _shapes(r: int, runs: Runs, labels: Array, out: Moments) -> None:
+    first, last = runs.offsets[r], runs.offsets[r + 1]
+    origin_y, origin_x, _ = span(runs, first)
+    pixels, tops = 0, 0
+    sum_x = sum_y = xx = yy = xy = float64(0)
+    for k in range(first, last):
+        y, start, stop = span(runs, k)
+        n, dx, dy = float64(stop - start), (start + stop - 1) / 2 - origin_x, float64(y - origin_y)
+        pixels += stop - start
+        sum_x, sum_y = sum_x + n * dx, sum_y + n * dy
+        xx, yy, xy = xx + n * (dx * dx + (n * n - 1) / 12), yy + n * dy * dy, xy + n * dx * dy
+        for x in range(start, stop):
+            tops += label_at(labels, y - 1, x) != r + 1
+    out.pixels[r], out.sides[r, 0], out.sides[r, 1] = pixels, 2 * tops, 2 * (last - first)
+    out.centre[r, 0], out.centre[r, 1] = origin_x + sum_x / pixels + 0.5, origin_y + sum_y / pixels + 0.5
+    out.scatter[r, 0], out.scatter[r, 1] = xx - sum_x * sum_x / pixels, yy - sum_y * sum_y / pixels
+    out.scatter[r, 2] = xy - sum_x * sum_y / pixels
+
+
+@kernel(uses_float64=True, grain=64)
+def _spectra(r: int, runs: Runs, values: Array, out: Moments) -> None:
+    first, last = runs.offsets[r], runs.offsets[r + 1]
+    for band in range(values.shape[0]):
+        y, start, stop = span(runs, first)
+        low = high = values[band, y, start]
+        origin, total, squares = float64(low), float64(0), float64(0)  # sums about a member cancel little
+        for k in range(first, last):
+            y, start, stop = span(runs, k)
+            for x in range(start, stop):
+                value = values[band, y, x]
+                step = float64(value) - origin
+                total, squares, low, high = total + step, squares + step * step, min(low, value), max(high, value)
+        out.mean[r, band], out.minimum[r, band], out.maximum[r, band] = origin + total / out.pixels[r], low, high
+        out.spread[r, band] = max(squares - total * total / out.pixels[r], float64(0))
+
+
+def measure(backend: Backend, labels: Array, runs: Runs, values: Array | None) -> Moments:
+    """Host arrays for a label image in which every label is used, and (bands, rows, cols) values, if any."""
+    count, bands = len(runs.offsets) - 1, 0 if values is None else len(values)
+    shapes = [(count,), (count, 2), (count, 2), (count, 3)] + [(count, bands)] * 4
+    out = Moments(*(backend.empty(shape, np.float64) for shape in shapes))
+    backend.launch(_shapes, count, runs, labels, out)
+    if bands:
+        backend.launch(_spectra, count, runs, backend.to_device(values), out)
+    return Moments(*map(backend.to_host, out))
+
+
+def pooled(parts: Moments, owner: Any, count: int) -> Moments:
+    """The moments of wholes 0..count-1 from those of their parts. Sides that parts share are still counted."""
+
+    def reduce(operation: Any, values: Any, start: float = 0.0) -> Any:
+        out = np.full((count, *values.shape[1:]), start)
+        operation.at(out, owner, values)
+        return out
+
+    n, pixels = parts.pixels[:, None], reduce(np.add, parts.pixels)
+    centre, mean = (reduce(np.add, n * values) / pixels[:, None] for values in (parts.centre, parts.mean))
+    dx, dy = (parts.centre - centre[owner]).T
+    scatter = reduce(np.add, parts.scatter + n * np.stack([dx * dx, dy * dy, dx * dy], axis=1))
+    spread = reduce(np.add, parts.spread + n * (parts.mean - mean[owner]) ** 2)
+    extremes = reduce(np.minimum, parts.minimum, np.inf), reduce(np.maximum, parts.maximum, -np.inf)
+    return Moments(pixels, reduce(np.add, parts.sides), centre, scatter, mean, spread, *extremes)

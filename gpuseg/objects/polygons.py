@@ -1,0 +1,111 @@
+"""Polygons traced along pixel edges, one thread an object."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from affine import Affine
+
+from gpuseg.backend.base import Backend
+from gpuseg.backend.kernels import Array, device, int64, kernel
+from gpuseg.imaging.runs import Runs, label_at, span
+
+
+class Outlines(NamedTuple):
+    """Shapely's ragged layout, in pixel coordinates."""
+
+    points: Array  # (points, 2) int32 x and y
+    ring_ends: Array
+    points_so_far: Array  # for each object: its count in the first pass, the inclusive sum in the second
+    rings_so_far: Array
+
+
+@device
+def _trace(labels: Array, label: int, start_y: int, start_x: int, seen: Array, turn: int, points: Array, n: int) -> int:
+    """Walk one ring from the top left corner of a pixel, with the object on the right. Returns the next free point.
+
+    Where the object touches itself at a corner the walk turns left. That keeps each hole a ring of its own, as a
+    valid polygon needs. A point is also put where the neighbour changes, so both sides of a boundary share points.
+    """
+    y, x, dy, dx, writing = int64(start_y), int64(start_x), 0, 1, points.shape[0] > 0
+    outside, first = label_at(labels, y - 1, x), n
+    while True:
+        if dx == 1:
+            seen[y, x] = turn
+        y, x = y + dy, x + dx
+        left = label_at(labels, y + ((dy - dx - 1) >> 1), x + ((dx + dy - 1) >> 1))
+        right = label_at(labels, y + ((dy + dx - 1) >> 1), x + ((dx - dy - 1) >> 1))
+        if left == outside and right == label:
+            continue
+        if left == label:
+            dy, dx = -dx, dy
+        elif right == label:
+            outside = left
+        else:
+            dy, dx, outside = dx, -dy, right
+        if writing:
+            points[n, 0], points[n, 1] = x, y
+        n += 1
+        if y == start_y and x == start_x:
+            if writing:
+                points[n, 0], points[n, 1] = points[first, 0], points[first, 1]
+            return n + 1
+
+
+@kernel(grain=64)
+def _trace_objects(r: int, runs: Runs, labels: Array, seen: Array, turn: int, out: Outlines) -> None:
+    """Turn 1 counts and turn 2 writes. The first ring found is the outer one."""
+    points, rings = 0, 0
+    if turn == 2 and r > 0:
+        points, rings = out.points_so_far[r - 1], out.rings_so_far[r - 1]
+    for k in range(runs.offsets[r], runs.offsets[r + 1]):
+        y, start, stop = span(runs, k)
+        for x in range(start, stop):
+            if label_at(labels, y - 1, x) != r + 1 and seen[y, x] != turn:
+                points = _trace(labels, r + 1, y, x, seen, turn, out.points, points)
+                if turn == 2:
+                    out.ring_ends[rings] = points
+                rings += 1
+    if turn == 1:
+        out.points_so_far[r], out.rings_so_far[r] = points, rings
+
+
+def _reverse_rings(points: Any, offsets: Any) -> Any:
+    return points.take(np.repeat(offsets[:-1] + offsets[1:] - 1, np.diff(offsets)) - np.arange(len(points)), axis=0)
+
+
+def to_world(points: Any, transform: Affine) -> Any:
+    """(n, 2) pixel coordinates on the map. Equal points must stay equal, which a matrix product does not promise."""
+    x, y = points[:, 0], points[:, 1]
+    out = np.empty(points.shape)
+    t = transform
+    out[:, 0] = (t.a * x + t.b * y if t.b else t.a * x) + t.c
+    out[:, 1] = (t.d * x + t.e * y if t.d else t.e * y) + t.f
+    return out
+
+
+def trace_polygons(backend: Backend, labels: Array, runs: Runs, transform: Affine) -> Any:
+    """One Shapely polygon for each 4-connected object, outer rings anticlockwise."""
+    import shapely
+
+    count = len(runs.offsets) - 1
+    if count == 0:
+        return np.empty(0, object)
+    seen, nothing = backend.zeros(labels.shape, np.uint8), backend.empty((0, 2), np.int32)
+    sizes = Outlines(nothing, *(backend.empty(n, np.int32) for n in (0, count, count)))
+    backend.launch(_trace_objects, count, runs, labels, seen, 1, sizes)
+    (points_so_far, points), (rings_so_far, rings) = map(backend.positions, sizes[2:])
+    out = Outlines(backend.empty((points, 2), np.int32), backend.empty(rings, np.int32), points_so_far, rings_so_far)
+    backend.launch(_trace_objects, count, runs, labels, seen, 2, out)
+    offsets = [np.concatenate([[0], backend.to_host(ends)]) for ends in (out.ring_ends, rings_so_far)]
+    corners = backend.to_host(out.points)
+    corners = _reverse_rings(corners, offsets[0]) if transform.determinant < 0 else corners
+    return shapely.from_ragged_array(shapely.GeometryType.POLYGON, to_world(corners, transform), offsets)
+
+
+def simplified(polygons: Any, tolerance: float, transform: Affine) -> Any:
+    """Smooth the staircase by about `tolerance` pixels. Shared edges stay shared, and the outer border stays put."""
+    import shapely
+
+    if tolerance == 0 or len(polygons) == 0:
+        return polygons
+    return shapely.coverage_simplify(polygons, tolerance * abs(transform.determinant) ** 0.5, simplify_boundary=False)

@@ -1,0 +1,84 @@
+"""Grey-level co-occurrence (GLCM) texture of each object.
+
+Brightness is the mean of the stretched bands, in 32 levels. Pairs are neighbours in all four directions with both
+pixels in the object, counted both ways.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from gpuseg.backend.kernels import Array, device, float32, float64, int32, kernel
+from gpuseg.backend.maths import logarithm
+from gpuseg.imaging.runs import Runs, label_at, span
+from gpuseg.imaging.scene import Scene
+
+LEVELS = 32
+NAMES = "contrast", "dissimilarity", "homogeneity", "asm", "entropy", "correlation"
+_WORKERS = 4096  # each has one matrix, which it leaves empty for its next object
+
+
+@kernel()
+def _quantise(y: int, x: int, planes: Array, grey: Array) -> None:
+    total = 0.0
+    for band in range(planes.shape[0]):
+        total += planes[band, y, x]
+    grey[y, x] = int32(min(max(total / float32(planes.shape[0]), 0.0), 255.0)) * LEVELS >> 8
+
+
+@device
+def _cell(labels: Array, grey: Array, y: int, x: int, direction: int) -> int:
+    """The matrix cell, in the upper triangle, of a pixel and its neighbour; -1 if that is in another object."""
+    y1, x1 = (y, x + 1) if direction == 3 else (y + 1, x + direction - 1)
+    if label_at(labels, y1, x1) != labels[y, x]:
+        return -1
+    return min(grey[y, x], grey[y1, x1]) * LEVELS + max(grey[y, x], grey[y1, x1])
+
+
+@kernel(uses_float64=True, grain=16)
+def _textures(worker: int, runs: Runs, labels: Array, grey: Array, counts: Array, cells: Array, out: Array) -> None:
+    for r in range(worker, out.shape[0], counts.shape[0]):
+        pairs, used = 0, 0
+        for k in range(runs.offsets[r], runs.offsets[r + 1]):
+            y, start, stop = span(runs, k)
+            for x in range(start, stop):
+                for direction in range(4):
+                    cell = _cell(labels, grey, y, x, direction)
+                    if cell >= 0:
+                        if counts[worker, cell] == 0:
+                            cells[worker, used] = cell
+                            used += 1
+                        counts[worker, cell] += 1
+                        pairs += 1
+        contrast = dissimilarity = homogeneity = energy = entropy = mean = squares = float64(0)
+        for k in range(used):
+            cell = cells[worker, k]
+            i, j, share = cell // LEVELS, cell % LEVELS, counts[worker, cell] / pairs
+            each = share if i == j else share / 2  # off the diagonal a count stands for two cells
+            counts[worker, cell] = 0
+            contrast, dissimilarity = contrast + share * (j - i) * (j - i), dissimilarity + share * (j - i)
+            homogeneity, energy = homogeneity + share / (1 + (j - i) * (j - i)), energy + share * each
+            entropy -= share * logarithm(float32(each))
+            mean, squares = mean + share * (i + j) / 2, squares + share * (i * i + j * j) / 2
+        variance = squares - mean * mean
+        out[r, 0], out[r, 1], out[r, 2], out[r, 3], out[r, 4] = contrast, dissimilarity, homogeneity, energy, entropy
+        out[r, 5] = 1 - contrast / (2 * variance) if variance > 1e-12 else 1.0
+        if pairs == 0:  # a lone pixel is as uniform as can be
+            out[r, 2] = out[r, 3] = 1
+
+
+def grey_levels(scene: Scene) -> Array:
+    grey = scene.backend.empty(scene.shape, np.uint8)
+    scene.backend.launch(_quantise, scene.shape, scene.planes, grey)
+    return grey
+
+
+def texture_columns(scene: Scene, labels: Array, runs: Runs) -> dict[str, Any]:
+    backend, count = scene.backend, len(runs.offsets) - 1
+    workers = min(count, _WORKERS)
+    counts = backend.zeros((workers, LEVELS * LEVELS), np.int32)
+    cells = backend.empty((workers, math.comb(LEVELS + 1, 2)), np.int32)
+    out = backend.empty((count, len(NAMES)), np.float64)
+    backend.launch(_textures, workers, runs, labels, grey_levels(scene), counts, cells, out)
+    return {f"glcm_{name}": column for name, column in zip(NAMES, backend.to_host(out).T)}
