@@ -1,0 +1,74 @@
+"""`segment`, the main entry point."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from gpuseg import methods
+from gpuseg.io.source import Source
+from gpuseg.job import Job
+from gpuseg.methods.options import Stop
+from gpuseg.results import Segmentation
+from gpuseg.trial import backend_for
+
+
+def segment(
+    image: Any,
+    method: str = methods.DEFAULT,
+    *,
+    scale: float | None = None,
+    n_segments: int | None = None,
+    min_size: int | None = None,
+    bands: Sequence[int] | None = None,
+    nodata: float | None = None,
+    mask: Any = None,
+    window: Sequence[int] | None = None,
+    bounds: Sequence[float] | None = None,
+    channel_axis: int | None = None,
+    normalize: str = "robust",
+    device: str = "auto",
+    threads: int | None = None,
+    **options: Any,
+) -> Segmentation:
+    """Cut an image into objects.
+
+    Parameters
+    ----------
+    image
+        A path or GDAL URL, a list of them (stacked as bands), an open rasterio dataset, a numpy, masked or CuPy
+        array of shape (bands, rows, cols) or (rows, cols), or a rioxarray DataArray. It is never modified.
+    method : str
+        The method, whose own options are given as further keywords. See docs/methods.md.
+    scale : float, optional
+        How far to merge: larger gives larger objects. Each method has a default, or chooses.
+    n_segments : int, optional
+        Stop at exactly this many objects instead.
+    min_size : int, optional
+        Merge objects with fewer pixels into their cheapest neighbour.
+    bands : list of int, optional
+        The bands to use, from 1. By default all but alpha.
+    nodata : float, optional
+        The value that means no data, in place of the file's.
+    mask : optional
+        True where pixels are valid: an array, a raster, or polygons in any CRS.
+    window, bounds : optional
+        The part to segment: (col, row, width, height) in pixels, or (left, bottom, right, top) in the image's CRS.
+    channel_axis : int, optional
+        The axis of an array that holds the bands: -1 for scikit-image's order.
+    normalize : {"robust", "none"}
+        "robust" stretches each band's 1st to 99th percentile over 0-255, without clipping.
+    device : {"auto", "cpu", "cuda", "cuda:N"}
+    threads : int, optional
+        CPU threads; by default one a core. The labels do not depend on it.
+
+    Examples
+    --------
+    >>> import numpy as np, gpuseg
+    >>> image = np.zeros((40, 40)); image[10:30, 10:30] = 1
+    >>> gpuseg.segment(image).n_segments
+    2
+    """
+    configured, stop = methods.configure(method, options), Stop(scale, n_segments, min_size)
+    source = Source(
+        image, bands=bands, nodata=nodata, mask=mask, window=window, bounds=bounds, channel_axis=channel_axis
+    )
+    return Job(source, method, configured, stop, normalize, backend_for(device, threads, method, image)).run()

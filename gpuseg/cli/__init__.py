@@ -1,0 +1,67 @@
+"""The `gpuseg` command. Each subcommand is one module, imported only when it is used."""
+
+import importlib
+import os
+import signal
+import sys
+import warnings
+from typing import Any
+
+import click
+
+from gpuseg._version import __version__
+from gpuseg.errors import GpusegError, GpusegWarning, first_line
+
+COMMANDS = {
+    "segment": "Cut a raster into objects.",
+    "demo": "Make a synthetic landscape and segment it.",
+}
+
+
+def say(kind: str, message: object) -> None:
+    click.echo(f"{kind}: {' '.join(str(message).split())}", err=True)
+
+
+class _Commands(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(COMMANDS)
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        return importlib.import_module(f"{__name__}.{cmd_name}").command if cmd_name in COMMANDS else None
+
+    def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        with formatter.section("Commands"):
+            formatter.write_dl(list(COMMANDS.items()))
+
+    def invoke(self, ctx: click.Context) -> Any:
+        """Every failure that a user can mend, and every warning, is one line."""
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("default", GpusegWarning)
+                warnings.showwarning = lambda message, *_, **__: say("Warning", message)
+                return super().invoke(ctx)
+        except click.UsageError as error:
+            say("Error", f"{error.format_message().rstrip('.')}; see `{(error.ctx or ctx).command_path} --help`")
+            ctx.exit(2)
+        except GpusegError as error:
+            say("Error", error)
+        except MemoryError as error:
+            say("Error", f"out of memory ({first_line(error)}); use a smaller part of the scene, or --tile-size")
+        except KeyboardInterrupt:
+            say("Error", "interrupted; no output was changed")
+            ctx.exit(130)
+        ctx.exit(1)
+
+
+@click.group(
+    "gpuseg", cls=_Commands, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110}
+)
+@click.version_option(__version__, prog_name="gpuseg")
+def cli() -> None:
+    """Cut satellite and aerial imagery into GIS-ready objects."""
+
+
+def main() -> None:
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its idle threads spin, and slow both start-up and kernels
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit(143))  # so that drafts are cleaned up
+    cli(prog_name="gpuseg")

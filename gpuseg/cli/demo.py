@@ -1,0 +1,44 @@
+"""gpuseg demo"""
+
+import time
+from pathlib import Path
+
+import click
+
+from gpuseg import api, landscape, methods
+from gpuseg.cli import shared
+from gpuseg.cli.segment import report
+from gpuseg.errors import OutputError
+from gpuseg.io.staging import check_outputs, staged
+from gpuseg.io.write_raster import write_geotiff
+
+
+@click.command("demo")
+@click.argument("folder", default="gpuseg-demo", type=click.Path(path_type=Path))
+@click.option("--size", type=click.IntRange(128, 16_000), default=768, show_default=True, help="Pixels a side.")
+@click.option("--seed", type=click.IntRange(0), default=0, help="Another seed gives another landscape.")
+@shared.device_options
+@shared.writing_options
+def command(folder: Path, size: int, seed: int, device: str, threads: int | None, overwrite: bool, quiet: bool) -> None:
+    """Make a synthetic landscape in FOLDER (default gpuseg-demo) and segment it.
+
+    It writes the image, its true objects, the objects found and a preview.
+    """
+    began = time.perf_counter()
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise OutputError(f"cannot make the folder {folder} ({error.strerror}); name another") from error
+    paths = [folder / name for name in ("synthetic.tif", "reference.tif", "objects.gpkg", "objects.png")]
+    check_outputs(paths, (".tif", ".gpkg", ".png"), overwrite)
+    with shared.console(quiet), staged(paths, overwrite) as (image, reference, objects, preview):
+        scene = landscape.generate(size, seed)
+        grid, tags = scene.grid, {"DESCRIPTION": "Synthetic landscape made by gpuseg demo; not a real place"}
+        bands = [(name, [(grid.whole, band)]) for name, band in zip(landscape.BANDS, scene.values)]
+        write_geotiff(image, grid, bands, "uint16", 0, tags)
+        write_geotiff(reference, grid, [("objects", [(grid.whole, scene.objects)])], "uint32", 0, tags)
+        result = api.segment(image, methods.DEFAULT, device=device, threads=threads)
+        result.save(objects, preview)
+    if not quiet:
+        click.echo(f"A synthetic landscape of {size} x {size} pixels with {len(scene.classes)} true objects.")
+        report(result, time.perf_counter() - began, paths)

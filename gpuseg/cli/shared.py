@@ -1,0 +1,102 @@
+"""Options and console output that several commands share."""
+
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import click
+
+from gpuseg import progress
+
+Decorator = Callable[[Any], Any]
+
+
+class Numbers(click.ParamType):
+    """Numbers separated by commas."""
+
+    def __init__(self, kind: type) -> None:
+        self.kind, self.name = kind, "N,N" if kind is int else "X,X"
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> tuple[Any, ...]:
+        try:
+            return tuple(self.kind(part) for part in value.split(",")) if isinstance(value, str) else value
+        except ValueError:
+            self.fail(f"{value!r} is not {'whole ' * (self.kind is int)}numbers separated by commas", param, ctx)
+
+
+def combine(*decorators: Decorator) -> Decorator:
+    def apply(function: Any) -> Any:
+        for decorator in reversed(decorators):
+            function = decorator(function)
+        return function
+
+    return apply
+
+
+reading_options = combine(
+    click.option("--bands", type=Numbers(int), help="The bands to use, from 1.  [default: all but alpha]"),
+    click.option("--nodata", type=float, help="The value that means no data, in place of the file's."),
+    click.option("--mask", metavar="FILE", help="A raster (not 0) or polygons, in any CRS, marking the valid area."),
+    click.option("--window", type=Numbers(int), metavar="COL,ROW,WIDTH,HEIGHT", help="Use only these pixels."),
+    click.option("--bounds", type=Numbers(float), metavar="LEFT,BOTTOM,RIGHT,TOP", help="Use only this box."),
+)
+device_options = combine(
+    click.option("--device", default="auto", show_default=True, help="auto, cpu, cuda, or cuda:N for card N."),
+    click.option("--threads", type=int, help="CPU threads.  [default: one a core]"),
+)
+writing_options = combine(
+    click.option("--overwrite", is_flag=True, help="Replace outputs that exist."),
+    click.option("--quiet", "-q", is_flag=True, help="Print only warnings and errors."),
+)
+
+
+class _Console(progress.Listener):
+    def __init__(self) -> None:
+        self.bar: Any = None
+        self._explained = False
+
+    def stage(self, name: str, fraction: float) -> None:
+        if not sys.stderr.isatty():
+            return
+        if self.bar is None:
+            from tqdm import tqdm
+
+            self.bar = tqdm(total=100, leave=False, bar_format="{desc:<12}{percentage:3.0f}% |{bar}| {elapsed}")
+        if (name, int(100 * fraction)) != (self.bar.desc, self.bar.n):
+            self.bar.n = int(100 * fraction)
+            self.bar.set_description_str(name)
+
+    def compiling(self) -> None:
+        if not self._explained:
+            self._explained = True
+            if self.bar is not None:
+                self.bar.clear()
+            click.echo("Compiling kernels for this machine. CPU kernels are cached, so later runs skip this.", err=True)
+
+
+@contextmanager
+def console(quiet: bool) -> Iterator[None]:
+    """Show progress on a terminal, and explain a first run's delay."""
+    listener = _Console()
+    try:
+        with progress.listening(progress.Listener() if quiet else listener):
+            yield
+    finally:
+        if listener.bar is not None:
+            listener.bar.close()
+
+
+def table(rows: list[list[str]]) -> str:
+    """Aligned text: the first column to the left, the others to the right."""
+    widths = [max(map(len, column)) for column in zip(*rows)]
+    return "\n".join(
+        "  ".join([row[0].ljust(widths[0]), *(cell.rjust(width) for cell, width in zip(row[1:], widths[1:]))]).rstrip()
+        for row in rows
+    )
+
+
+def show(value: Any) -> str:
+    if isinstance(value, float):
+        return f"{value:.4g}" if abs(value) < 1e4 else f"{value:,.0f}"
+    return "-" if value is None else str(value)

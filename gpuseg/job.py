@@ -1,0 +1,130 @@
+"""A validated request, and running it in memory."""
+
+import dataclasses
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from gpuseg import methods, progress
+from gpuseg.backend.base import Backend
+from gpuseg.backend.cpu import free_host_bytes
+from gpuseg.errors import GpusegWarning, OptionError, TooLargeError
+from gpuseg.imaging.labels import Labels
+from gpuseg.imaging.scene import Scene, make_scene
+from gpuseg.io.source import Raster, Source
+from gpuseg.methods.base import Method, Outcome
+from gpuseg.methods.options import Spec, Stop
+from gpuseg.objects.collection import Objects, ObjectsInMemory
+from gpuseg.results import Segmentation
+
+MOST_PIXELS = 1 << 28  # in one piece, so that every edge and table slot has a 32-bit index
+NORMALIZE = Spec("", str, choices=("robust", "none"))
+_ALWAYS_FITS = 64 << 20
+
+
+def gigabytes(size: float) -> str:
+    return f"{size / 1e9:,.2f} GB"
+
+
+@dataclass(frozen=True)
+class Job:
+    source: Source
+    name: str
+    options: Any
+    stop: Stop
+    normalize: str
+    backend: Backend
+
+    def __post_init__(self) -> None:
+        NORMALIZE.check("normalize", self.normalize)
+        self.method.check(self.options, self.stop, len(self.source.bands))
+        self.check_count(self.stop)
+
+    @property
+    def method(self) -> Method:
+        return methods.get(self.name)
+
+    @property
+    def pixels(self) -> int:
+        return self.source.grid.rows * self.source.grid.cols
+
+    @property
+    def bytes_per_pixel(self) -> int:
+        fixed, per_band = self.method.bytes_per_pixel
+        return fixed + (per_band + self.source.dtype.itemsize) * len(self.source.bands)
+
+    def check_count(self, stop: Stop) -> None:
+        if (stop.n_segments or 0) * (stop.min_size or 1) > self.pixels and stop.n_segments != 1:
+            size = f" of at least {stop.min_size} pixels" if stop.min_size else ""
+            raise OptionError(f"{stop.n_segments} objects{size} do not fit in {self.pixels} pixels; ask for fewer")
+
+    def shortage(self) -> str | None:
+        """Why the scene cannot be done in one piece, judged from its header."""
+        need = self.pixels * self.bytes_per_pixel
+        if need < _ALWAYS_FITS:
+            return None
+        raw = self.pixels * len(self.source.bands) * (self.source.dtype.itemsize + 1)
+        for wanted, free, where in (
+            (need, self.backend.free_bytes(), self.backend.name),
+            (raw, free_host_bytes(), "cpu"),
+        ):
+            if wanted > free:
+                return f"'{self.name}' needs about {gigabytes(wanted)} on {where}, where {gigabytes(free)} is free"
+        if self.pixels > MOST_PIXELS:
+            return f"'{self.name}' would need {gigabytes(need)}, and takes {MOST_PIXELS:,} pixels in one piece at most"
+        return None
+
+    @contextmanager
+    def running(self) -> Iterator[None]:
+        """Make the device current, and explain it if memory runs out."""
+        with self.backend.active():
+            try:
+                yield
+            except TooLargeError:
+                raise
+            except MemoryError as error:
+                need, free = gigabytes(self.pixels * self.bytes_per_pixel), gigabytes(self.backend.free_bytes())
+                other = "" if self.backend.name == "cpu" else ", or --device cpu"
+                raise TooLargeError(
+                    f"{self.backend.name} ran out of memory: the scene needs about {need} and {free} is free; "
+                    f"use a smaller --tile-size or --window, or fewer --bands{other}"
+                ) from error
+
+    def load(self) -> tuple[Raster, Scene]:
+        if shortage := self.shortage():
+            raise TooLargeError(f"the scene is too large: {shortage}; use --window or --bounds, or fewer --bands")
+        raster = self.source.read()
+        progress.stage("preparing")
+        return raster, make_scene(self.backend, raster.values, raster.valid, self.normalize, raster.rgb)
+
+    def run(self) -> Segmentation:
+        with self.running():
+            raster, scene = self.load()
+            outcome = self.method.segment(scene, self.options, self.stop) if scene.n_valid else self.nothing()
+        return self.result(ObjectsInMemory(self.backend, outcome.labels, raster), outcome, self.stop)
+
+    def nothing(self) -> Outcome:
+        return Outcome(Labels(self.backend.zeros(self.source.grid.shape, np.int32), 0))
+
+    def result(self, objects: Objects, outcome: Outcome, stop: Stop) -> Segmentation:
+        if objects.count == 0:
+            warnings.warn("every pixel is nodata or masked, so there are no objects", GpusegWarning, stacklevel=4)
+        elif stop.n_segments not in (None, objects.count):
+            cause = (
+                "nodata parts the scene into that many patches"
+                if objects.count > (stop.n_segments or 0)
+                else "the method's first regions and min_size allow no more"
+            )
+            warnings.warn(
+                f"there are {objects.count} objects, not {stop.n_segments}: {cause}", GpusegWarning, stacklevel=4
+            )
+        settings = {f.name: getattr(part, f.name) for part in (stop, self.options) for f in dataclasses.fields(part)}
+        settings = {key: value for key, value in settings.items() if isinstance(value, int | float | str | tuple)}
+        settings["normalize"] = self.normalize
+        return Segmentation(
+            objects, self.name, settings, outcome.chosen, self.backend.name, outcome.columns, self.source.files
+        )

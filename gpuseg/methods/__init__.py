@@ -1,0 +1,39 @@
+"""The registry. A method is a module with a `METHOD`, and one line here."""
+
+import dataclasses
+import importlib
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+from gpuseg.errors import OptionError
+
+if TYPE_CHECKING:
+    from gpuseg.methods.base import Method
+
+MODULES = {
+    "multiresolution": "multiresolution",
+}
+DEFAULT = "multiresolution"
+
+
+def get(name: str) -> "Method":
+    if not isinstance(name, str) or name not in MODULES:
+        raise OptionError(f"there is no method {name!r}; choose one of {', '.join(MODULES)}")
+    return importlib.import_module(f"{__name__}.{MODULES[name]}").METHOD
+
+
+def option_fields(name: str) -> dict[str, dataclasses.Field[Any]]:
+    return {field.name: field for field in dataclasses.fields(get(name).options)}
+
+
+def configure(name: str, given: Mapping[str, Any]) -> Any:
+    """A method's options from keyword arguments, in which None means the default."""
+    own = option_fields(name)
+    for key in given:
+        if key not in own:
+            owners = [other for other in MODULES if key in option_fields(other)]
+            cause = (
+                f"belongs to {' and '.join(owners)}, not to '{name}'" if owners else "is not an option of any method"
+            )
+            raise OptionError(f"{key} {cause}; the options of '{name}' are: {', '.join(own) or 'none'}")
+    return get(name).options(**{key: value for key, value in given.items() if value is not None})

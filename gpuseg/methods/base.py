@@ -1,0 +1,120 @@
+"""What a method provides, and the flow that the merging methods share."""
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+from gpuseg.backend.kernels import Array
+from gpuseg.imaging.labels import Labels
+from gpuseg.imaging.scene import Scene
+from gpuseg.merging.criterion import Criterion
+from gpuseg.merging.graph import Graph, PixelGraph, RegionGraph
+from gpuseg.merging.rounds import absorb_small, build_tree, merge
+from gpuseg.merging.tree import Tree
+from gpuseg.methods.options import Options, Stop
+
+
+@dataclass(frozen=True)
+class Outcome:
+    labels: Labels
+    chosen: dict[str, Any] = field(default_factory=dict)  # what the method decided, in JSON types
+    columns: dict[str, Any] = field(default_factory=dict)  # host arrays, one value an object
+
+
+class Method:
+    summary: str
+    options: type[Options] = Options
+    bytes_per_pixel: tuple[int, int]  # working memory: a fixed part, and a part for each band
+
+    def check(self, options: Any, stop: Stop, bands: int) -> None:
+        """Refuse what cannot work, before any pixel is read."""
+
+    def segment(self, scene: Scene, options: Any, stop: Stop) -> Outcome:
+        raise NotImplementedError
+
+    def hierarchy(self, scene: Scene, options: Any) -> "Cuts":
+        raise NotImplementedError
+
+
+class Cuts:
+    """Nested segmentations of one scene."""
+
+    def cut(self, stop: Stop) -> Outcome:
+        raise NotImplementedError
+
+
+class Start(NamedTuple):
+    """Where merging begins."""
+
+    scene: Scene
+    criterion: Criterion
+    labels: Labels | None = None  # None for single pixels
+    sides: Array = None  # (2, rows, cols) values that edges sum along their boundaries
+
+    def graph(self, labels: Labels | None = None) -> Graph:
+        if (labels := labels or self.labels) is None:
+            return PixelGraph(self.scene, self.criterion, self.sides)
+        return RegionGraph.from_labels(self.scene, labels, self.criterion, self.sides)
+
+
+class MergingMethod(Method):
+    """First regions, a criterion, and a threshold on it."""
+
+    min_size = 1
+
+    def start(self, scene: Scene, options: Any) -> Start:
+        raise NotImplementedError
+
+    def default_scale(self, start: Start, graph: Graph, options: Any) -> float:
+        raise NotImplementedError
+
+    def threshold(self, scale: float) -> float:
+        return scale
+
+    def segment(self, scene: Scene, options: Any, stop: Stop) -> Outcome:
+        start = self.start(scene, options)
+        if stop.n_segments is not None:
+            return Outcome(exactly(start, build_tree(start.graph()), stop.n_segments, stop.min_size or 1))
+        graph = start.graph()
+        scale = self.default_scale(start, graph, options) if stop.scale is None else stop.scale
+        min_size = self.min_size if stop.min_size is None else stop.min_size
+        return Outcome(merge_to_scale(graph, self.threshold(scale), min_size).labels(), {"scale": scale})
+
+    def hierarchy(self, scene: Scene, options: Any) -> "TreeCuts":
+        start = self.start(scene, options)
+        graph = start.graph()
+        scale = self.default_scale(start, graph, options)
+        return TreeCuts(self, start, build_tree(graph), scale)
+
+
+class TreeCuts(Cuts):
+    def __init__(self, method: MergingMethod, start: Start, tree: Tree, default_scale: float) -> None:
+        self.method, self.start, self.tree, self.default_scale = method, start, tree, default_scale
+
+    def cut(self, stop: Stop) -> Outcome:
+        if stop.n_segments is not None:
+            return Outcome(exactly(self.start, self.tree, stop.n_segments, stop.min_size or 1))
+        scale = self.default_scale if stop.scale is None else stop.scale
+        labels = self.tree.cut_cost(self.method.threshold(scale))
+        return Outcome(without_small(self.start, labels, stop.min_size or 1), {"scale": scale})
+
+
+def merge_to_scale(graph: Graph, threshold: float, min_size: int) -> RegionGraph:
+    merged = merge(graph, threshold)
+    count = len(merged)
+    merged = absorb_small(merged, min_size)
+    return merge(merged, threshold) if len(merged) < count else merged  # absorbing can make new pairs cheap
+
+
+def without_small(start: Start, labels: Labels, min_size: int) -> Labels:
+    return absorb_small(start.graph(labels), min_size).labels() if min_size > 1 else labels  # type: ignore[arg-type]
+
+
+def exactly(start: Start, tree: Tree, count: int, min_size: int) -> Labels:
+    """`count` objects of at least `min_size` pixels, or as near to that count as the scene allows."""
+    asked, most = count, without_small(start, tree.cut_count(count), min_size)
+    while most.total < count and asked < tree.finest:
+        asked += max(2 * (count - most.total), asked // 2)
+        most = max(most, without_small(start, tree.cut_count(asked), min_size), key=lambda labels: labels.total)
+    if most.total > count and min_size > 1:
+        return build_tree(start.graph(most)).cut_count(count)
+    return most

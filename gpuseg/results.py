@@ -1,0 +1,157 @@
+"""What users get back."""
+
+import io
+import json
+import os
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from gpuseg import progress
+from gpuseg._version import __version__
+from gpuseg.errors import OutputError
+from gpuseg.io import preview, staging, write_raster, write_vector
+from gpuseg.io.write_vector import Batch
+from gpuseg.objects.collection import Detail, Objects
+
+FORMATS = (*write_raster.SUFFIXES, *write_vector.SUFFIXES, ".png")
+METADATA_FORMAT = 1
+PathLike = str | os.PathLike[str]
+
+
+class Segmentation:
+    """A scene cut into objects. Made by `gpuseg.segment` and `Hierarchy.cut`.
+
+    Attributes
+    ----------
+    method : str
+    options : dict
+        The options of the run, defaults included.
+    chosen : dict
+        What the method decided for itself, such as the scale.
+    device : str
+        Where it ran: "cpu", or "cuda:N".
+    """
+
+    def __init__(
+        self,
+        objects: Objects,
+        method: str,
+        options: Mapping[str, Any],
+        chosen: Mapping[str, Any],
+        device: str,
+        columns: Mapping[str, Any],
+        inputs: Sequence[str],
+    ) -> None:
+        self.method, self.options, self.chosen, self.device = method, dict(options), dict(chosen), device
+        self._objects, self._columns, self._inputs = objects, dict(columns), tuple(inputs)
+
+    @property
+    def labels(self) -> Any:
+        """numpy (rows, cols) uint32: 0 is nodata, and objects are 1..N, each 4-connected."""
+        return self._objects.labels()
+
+    @property
+    def device_labels(self) -> Any:
+        """The labels where they were computed: after a GPU run a CuPy array, which has not been through the host."""
+        return self._objects.device_labels()
+
+    @property
+    def n_segments(self) -> int:
+        return self._objects.count
+
+    @property
+    def transform(self) -> Any:
+        """The affine transform from (col, row) to map coordinates."""
+        return self._objects.grid.transform
+
+    @property
+    def crs(self) -> Any:
+        """rasterio's CRS, or None."""
+        return self._objects.grid.crs
+
+    def to_geodataframe(self, *, simplify: float = 0.0, texture: bool = False, ndvi: Any = None) -> Any:
+        """One polygon an object, with its attributes.
+
+        Parameters
+        ----------
+        simplify : float
+            Smooth the staircase by about this many pixels. Neighbours keep their shared edges.
+        texture : bool
+            Add GLCM texture.
+        ndvi : (int, int) or True, optional
+            Add NDVI from these red and near-infrared bands, counted from 1 among those in use, or from the
+            bands named red and nir.
+        """
+        import geopandas
+
+        batches = list(self._batches(Detail(simplify, texture, ndvi), geometry=True))
+        order = np.argsort(np.concatenate([batch.columns["label"] for batch in batches]))
+        table = {name: np.concatenate([batch.columns[name] for batch in batches])[order] for name in batches[0].columns}
+        geometry = np.concatenate([batch.polygons for batch in batches])[order]
+        return geopandas.GeoDataFrame(table, geometry=geometry, crs=self.crs.to_wkt() if self.crs else None)
+
+    def save(
+        self, *paths: PathLike, overwrite: bool = False, simplify: float = 0.0, texture: bool = False, ndvi: Any = None
+    ) -> None:
+        """Write one or more files, all or none. The format follows the extension.
+
+        .tif holds the labels; .gpkg, .parquet, .fgb, .geojson and .shp polygons with attributes; .csv the attributes
+        alone; .png a preview. The other arguments are those of `to_geodataframe`.
+        """
+        save_layers({"objects": self}, paths, overwrite, Detail(simplify, texture, ndvi))
+
+    def __repr__(self) -> str:
+        rows, cols = self._objects.grid.shape
+        return f"<Segmentation: {self.n_segments:,} objects in {cols} x {rows} pixels, by {self.method}>"
+
+    def _repr_png_(self) -> bytes:
+        stream = io.BytesIO()
+        preview.draw(self._objects.grid, self._objects.pictures(), longest=1200).save(stream, "PNG")
+        return stream.getvalue()
+
+    def _batches(self, detail: Detail, geometry: bool) -> Iterator[Batch]:
+        self._objects.check(detail)
+        for columns, polygons in self._objects.batches(detail, geometry):
+            own = {name: values[columns["label"] - 1] for name, values in self._columns.items()}
+            yield Batch({"label": columns["label"]} | own | columns, polygons)
+
+    def _tags(self) -> dict[str, str]:
+        return {
+            "GPUSEG_FORMAT": str(METADATA_FORMAT),
+            "GPUSEG_VERSION": __version__,
+            "GPUSEG_METHOD": self.method,
+            "GPUSEG_OPTIONS": json.dumps(self.options, default=str),
+            "GPUSEG_CHOSEN": json.dumps(self.chosen),
+            "GPUSEG_BANDS": json.dumps([band.name for band in self._objects.bands]),
+        }
+
+
+def save_layers(layers: Mapping[str, Segmentation], names: Sequence[PathLike], overwrite: bool, detail: Detail) -> None:
+    """Write segmentations of one scene: as bands, as layers, or as the rows of one table."""
+    if not names or not all(isinstance(name, str | os.PathLike) for name in names):
+        raise OutputError(f"{names!r} is not one or more paths; call save('objects.gpkg'), with options by keyword")
+    paths, first = [Path(name) for name in names], next(iter(layers.values()))
+    grid = first._objects.grid
+    staging.check_outputs(paths, FORMATS, overwrite, first._inputs)
+    first._objects.check(detail)
+    tags = first._tags()
+    if len(layers) > 1:
+        tags["GPUSEG_CHOSEN"] = json.dumps({name: layer.chosen for name, layer in layers.items()})
+    with staging.staged(paths, overwrite) as drafts:
+        for draft in drafts:
+            progress.stage("writing")
+            suffix = draft.suffix.lower()
+            if suffix in write_raster.SUFFIXES:
+                bands = [(name, layer._objects.blocks()) for name, layer in layers.items()]
+                write_raster.write_geotiff(draft, grid, bands, "uint32", 0, tags)
+            elif suffix == ".png":
+                preview.draw(grid, first._objects.pictures()).save(draft, "PNG", compress_level=3)
+            elif suffix == ".gpkg":
+                for name, layer in layers.items():
+                    write_vector.write_features(draft, name, layer._batches(detail, True), grid.crs, layer._tags())
+            else:
+                batches = (batch for layer in layers.values() for batch in layer._batches(detail, suffix != ".csv"))
+                write_vector.write_features(draft, "objects", batches, grid.crs, tags)
