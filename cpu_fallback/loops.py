@@ -58,7 +58,7 @@ def _own_source() -> bytes:
     return b"".join((Path(__file__).parent / name).read_bytes() for name in ("loops.py", "atomics.py"))
 
 
-def _kind(value: Any) -> Hashable:
+def _kind(value: Any) -> Any:
     """What numba's type of an argument depends on."""
     if isinstance(value, np.ndarray):
         return value.dtype.char, value.ndim, value.flags.num & 0x503  # contiguous, aligned and writable bits

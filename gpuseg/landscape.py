@@ -34,7 +34,7 @@ class Landscape(NamedTuple):
         import rasterio
 
         transform = Affine(PIXEL_METRES, 0, 500_000, 0, -PIXEL_METRES, 5_400_000)
-        return Grid(*self.objects.shape, transform, rasterio.CRS.from_string(CRS))
+        return Grid(len(self.objects), len(self.objects), transform, rasterio.CRS.from_string(CRS))
 
 
 def _layout(size: int, random: Any) -> tuple[Any, list[int]]:

@@ -59,7 +59,7 @@ class CpuBackend(Backend):
         self._cache = cache_dir() / "kernels"
 
     def to_device(self, array: Array) -> Array:
-        return np.require(on_host(array), requirements="CAE")
+        return np.require(np.asarray(on_host(array)), requirements=["C", "A"])
 
     def to_host(self, array: Array) -> Any:
         return array

@@ -43,7 +43,7 @@ def _product(a: Any, b: Any) -> Any:
     return a * b
 
 
-@overload(_product, target="cuda")
+@overload(_product, target="cuda", strict=False)
 def _rounded_product(a: Any, b: Any) -> Function:
     """The _rn multiplications are never fused with an addition. Types combine as they do for `*`."""
     if a == b == types.float32:
@@ -157,5 +157,6 @@ class CudaBackend(Backend):
         if math.prod(shape) == 0:  # an empty grid is an error in CUDA
             return
         with _launching, warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Grid size")  # late rounds are small by nature
+            # Late rounds are small by nature, and DLPack's "stream 0" is the default stream that both sides use.
+            warnings.filterwarnings("ignore", ".*Grid size|Stream 0 is passed")
             _compiled(kernel, len(shape), self.index)[geometry(shape)](*shape, *args)

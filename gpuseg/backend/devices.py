@@ -43,7 +43,7 @@ def count_gpus() -> int:
             f"CUDA found no GPU ({first_line(error)}); install an NVIDIA driver, and {INSTALL}"
         ) from error
     if count == 0:
-        raise DeviceError("CUDA found no GPU; check CUDA_VISIBLE_DEVICES and the NVIDIA driver")
+        raise DeviceError(f"CUDA found no GPU; check CUDA_VISIBLE_DEVICES and the NVIDIA driver, and {INSTALL}")
     return count
 
 

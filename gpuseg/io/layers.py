@@ -60,7 +60,9 @@ class ArrayLayer(Layer):
     name = "the array"
 
     def __init__(self, image: Any, channel_axis: int | None) -> None:
-        place, names, band = {}, (), Band()
+        place: dict[str, Any] = {}
+        names: Sequence[str] = ()
+        band = Band()
         if hasattr(image, "dims") and hasattr(image, "attrs"):
             image, channel_axis, place, names, band = _unwrap_data_array(image, channel_axis)
         if not is_device_array(image):

@@ -55,9 +55,12 @@ def draw(grid: Grid, parts: Iterable[tuple[Window, Raster, Any]], longest: int =
         picture[..., k] = ((channel - low) / (high - low)).clip(0, 1) ** 0.8 * 255 if high > low else 128
     picture[labels == 0] = _NODATA
     zoom = min(-(-_SHORTEST_LONG_SIDE // max(shape)), max(longest // max(shape), 1))
-    picture, labels = (array.repeat(zoom, 0).repeat(zoom, 1) for array in (picture, labels))
+    return Image.fromarray(_outlined(*(array.repeat(zoom, 0).repeat(zoom, 1) for array in (picture, labels))))
+
+
+def _outlined(picture: Any, labels: Any) -> Any:
     outline = np.zeros(labels.shape, bool)
     outline[:, :-1] = labels[:, :-1] != labels[:, 1:]
     outline[:-1] |= labels[:-1] != labels[1:]
     picture[outline] = 0.25 * picture[outline] + 0.75 * np.array(_OUTLINE)
-    return Image.fromarray(picture)
+    return picture

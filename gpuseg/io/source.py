@@ -13,7 +13,7 @@ import numpy as np
 from gpuseg import progress
 from gpuseg.backend.cpu import is_device_array
 from gpuseg.backend.kernels import Array
-from gpuseg.errors import GpusegWarning, InputError, OptionError
+from gpuseg.errors import GpusegWarning, OptionError
 from gpuseg.io.grid import Grid, Window
 from gpuseg.io.layers import COLOURS, ArrayLayer, Band, FileLayer, Layer
 from gpuseg.io.masks import open_mask, read_onto

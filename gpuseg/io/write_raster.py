@@ -36,7 +36,7 @@ def write_geotiff(
                 for window, block in blocks:
                     area, block = rasterio.windows.Window(*window), np.ascontiguousarray(block, dtype)
                     dataset.write(block, number, window=area)
-                    written.append((number, area, zlib.crc32(block)))
+                    written.append((number, area, zlib.crc32(block.data)))
         # GDAL does not report a disk that fills up while it closes the file.
         with rasterio.open(path) as dataset:
             if any(zlib.crc32(dataset.read(number, window=area)) != check for number, area, check in written):

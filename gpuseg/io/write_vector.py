@@ -96,7 +96,7 @@ def _table_writer(path: Path, schema: Any, crs: Any, tags: Mapping[str, str]) ->
     from pyarrow import parquet
 
     described = pyproj.CRS(crs.to_wkt()).to_json_dict() if crs else None
-    column = {"encoding": "WKB", "geometry_types": [], "crs": described}
+    column: dict[str, Any] = {"encoding": "WKB", "geometry_types": [], "crs": described}
     geo = {"version": "1.0.0", "primary_column": "geometry", "columns": {"geometry": column}}
     return parquet.ParquetWriter(path, schema.with_metadata({"geo": json.dumps(geo), **tags}))
 
@@ -118,12 +118,13 @@ def _write_with_gdal(
         except BaseException as error:  # GDAL would turn it, Ctrl-C included, into a write error
             failures.append(error)
 
-    extras: dict[str, Any] = {
+    by_format: dict[str, dict[str, Any]] = {
         ".gpkg": {"layer": layer, "layer_metadata": dict(tags), "dataset_options": {"VERSION": "1.2"}},
         ".fgb": {"layer": layer, "layer_options": {"DESCRIPTION": json.dumps(dict(tags))}},
         ".geojson": {"layer": layer, "layer_options": {"DESCRIPTION": json.dumps(dict(tags))}},
         ".shp": {"encoding": "UTF-8"},
-    }[suffix]
+    }
+    extras = by_format[suffix]
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "'crs' was not provided")
         pyogrio.write_arrow(

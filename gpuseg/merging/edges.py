@@ -24,7 +24,8 @@ class Edges(NamedTuple):
 
 
 def allocate(backend: Backend, count: int, weighted: bool) -> Edges:
-    return Edges(*(backend.empty(count, np.int32) for _ in range(3)), backend.empty(count * weighted, np.int64))
+    first, second, length = (backend.empty(count, np.int32) for _ in range(3))
+    return Edges(first, second, length, backend.empty(count * weighted, np.int64))
 
 
 @device

@@ -58,6 +58,12 @@ def _is_held(frozen: Array, a: int, b: int) -> bool:
 
 
 @kernel()
+def cost_edges(e: int, regions: Regions, edges: Edges, parameters: Any, costs: Array) -> None:
+    a, b = edges.first[e], edges.second[e]
+    costs[e] = merge_cost(regions, a, b, float32(edges.length[e]), weight_of(edges, e), parameters)
+
+
+@kernel()
 def offer_edges(e: int, regions: Regions, edges: Edges, parameters: Any, rule: Rule, best: Array) -> None:
     a, b, length = edges.first[e], edges.second[e], float32(edges.length[e])
     cost = merge_cost(regions, a, b, length, weight_of(edges, e), parameters)

@@ -5,16 +5,17 @@ import math
 import numpy as np
 
 from gpuseg import progress
+from gpuseg.backend.kernels import Array
 from gpuseg.backend.maths import INFINITY, scramble
 from gpuseg.merging.graph import Graph, PixelGraph, RegionGraph
 from gpuseg.merging.groups import form_groups
-from gpuseg.merging.picks import COARSE, Rule
+from gpuseg.merging.picks import COARSE, Rule, cost_edges
 from gpuseg.merging.tree import Tree, decode_costs
 
 _FEW_REGIONS = 256  # below this, chains of picks are too short to matter, so costs are compared exactly
 # A dear merge made early misses the better neighbours that grow up beside it, so the dearest picks wait. Holding
 # back more follows a heap more closely but adds rounds, which cost little once the graph is this many times smaller.
-_EARLY_SHARE, _LATE_SHARE, _LATE = 0.75, 0.35, 16
+_EARLY_SHARE, _LATE_SHARE, _LATE = 0.75, 0.25, 8
 
 
 def _rule(graph: Graph, threshold: float, size_limit: float, number: int, start: int) -> Rule:
@@ -65,3 +66,11 @@ def build_tree(graph: Graph) -> Tree:
         tree = Tree(graph.backend, len(graph), len(graph), image.shape, image)
     merge(graph, INFINITY, tree=tree)
     return tree
+
+
+def edge_costs(graph: RegionGraph) -> Array:
+    """The criterion's cost of each edge, in the order of the edge list."""
+    criterion, costs = graph.criterion, graph.backend.empty(len(graph.edges.first), np.float32)
+    kernel = cost_edges.using(*criterion.substitutions)
+    graph.backend.launch(kernel, len(costs), graph.regions, graph.edges, criterion.parameters, costs)
+    return costs

@@ -24,6 +24,7 @@ class Method:
     summary: str
     options: type[Options] = Options
     bytes_per_pixel: tuple[int, int]  # working memory: a fixed part, and a part for each band
+    stops_at_count = False
 
     def check(self, options: Any, stop: Stop, bands: int) -> None:
         """Refuse what cannot work, before any pixel is read."""
@@ -60,6 +61,7 @@ class MergingMethod(Method):
     """First regions, a criterion, and a threshold on it."""
 
     min_size = 1
+    stops_at_count = True
 
     def start(self, scene: Scene, options: Any) -> Start:
         raise NotImplementedError

@@ -30,7 +30,7 @@ def _shapes(r: int, runs: Runs, labels: Array, out: Moments) -> None:
     sum_x = sum_y = xx = yy = xy = float64(0)
     for k in range(first, last):
         y, start, stop = span(runs, k)
-        n, dx, dy = float64(stop - start), (start + stop - 1) / 2 - origin_x, float64(y - origin_y)
+        n, dx, dy = float64(stop - start), (start + stop - 1) * 0.5 - origin_x, float64(y - origin_y)
         pixels += stop - start
         sum_x, sum_y = sum_x + n * dx, sum_y + n * dy
         xx, yy, xy = xx + n * (dx * dx + (n * n - 1) / 12), yy + n * dy * dy, xy + n * dx * dy

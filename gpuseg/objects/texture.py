@@ -55,12 +55,12 @@ def _textures(worker: int, runs: Runs, labels: Array, grey: Array, counts: Array
         for k in range(used):
             cell = cells[worker, k]
             i, j, share = cell // LEVELS, cell % LEVELS, counts[worker, cell] / pairs
-            each = share if i == j else share / 2  # off the diagonal a count stands for two cells
+            each = share if i == j else share * 0.5  # off the diagonal a count stands for two cells
             counts[worker, cell] = 0
             contrast, dissimilarity = contrast + share * (j - i) * (j - i), dissimilarity + share * (j - i)
             homogeneity, energy = homogeneity + share / (1 + (j - i) * (j - i)), energy + share * each
             entropy -= share * logarithm(float32(each))
-            mean, squares = mean + share * (i + j) / 2, squares + share * (i * i + j * j) / 2
+            mean, squares = mean + share * (i + j) * 0.5, squares + share * (i * i + j * j) * 0.5
         variance = squares - mean * mean
         out[r, 0], out[r, 1], out[r, 2], out[r, 3], out[r, 4] = contrast, dissimilarity, homogeneity, energy, entropy
         out[r, 5] = 1 - contrast / (2 * variance) if variance > 1e-12 else 1.0

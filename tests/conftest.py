@@ -1,0 +1,29 @@
+import os
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+settings.register_profile(
+    "gpuseg", deadline=None, derandomize=True, max_examples=40, database=None, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("gpuseg")
+pytest.register_assert_rewrite("tests.helpers")
+
+
+@pytest.fixture
+def own_cache(tmp_path_factory, monkeypatch):
+    """A cache that shares the compiled kernels but holds no record of a GPU check."""
+    from gpuseg.backend import devices
+
+    folder = tmp_path_factory.mktemp("cache")
+    monkeypatch.setattr(devices, "cache_dir", lambda: folder)
+    return folder
+
+
+@pytest.fixture
+def here(tmp_path):
+    """An empty working directory."""
+    before = os.getcwd()
+    os.chdir(tmp_path)
+    yield tmp_path
+    os.chdir(before)
