@@ -1,0 +1,138 @@
+"""Runs numba-cuda's own lowering on the host, one thread after another in shuffled order.
+
+numba-cuda types the arguments, compiles, and flattens them as it would for a card. Only the calls into the driver
+are replaced: the IR that it gave to NVVM is compiled for this CPU instead, with the special registers as globals.
+"""
+
+import contextlib
+import ctypes
+import functools
+import math
+import re
+from types import SimpleNamespace
+from unittest import mock
+
+import llvmlite.binding as llvm
+import numpy as np
+from numba import cuda
+from numba.cuda import codegen, dispatcher
+from numba.cuda.cudadrv import driver, nvvm
+
+from gpuseg.backend import cuda as backend
+
+from . import assembly
+
+CAPABILITY = 7, 5
+REGISTERS = [f"{name}_{axis}" for name in ("tid", "ctaid", "ntid", "nctaid") for axis in "xyz"]
+SCALARS = {"ptr": ctypes.c_void_p, "i64": ctypes.c_int64, "i32": ctypes.c_int32, "i8": ctypes.c_int8,
+           "float": ctypes.c_float, "double": ctypes.c_double}  # fmt: skip
+checked = {}  # (kernel, dimensions, entry name) -> registers, for everything compiled so far
+
+
+def _libdevice():
+    lines = []
+    for kind, suffix, short, bits in ("float", "f", "f", 32), ("double", "", "d", 64):
+        lines.append(
+            f"define {kind} @__nv_{short}mul_rn({kind} %a, {kind} %b) {{ %r = fmul {kind} %a, %b ret {kind} %r }}"
+        )
+        for name, own, count in ("sqrt", "sqrt", 1), ("fabs", "fabs", 1), ("fmin", "minnum", 2), ("fmax", "maxnum", 2):
+            args = ", ".join(f"{kind} %a{k}" for k in range(count))
+            call = f"{kind} @llvm.{own}.f{bits}({args})"
+            lines += [
+                f"declare {call}",
+                f"define {kind} @__nv_{name}{suffix}({args}) {{ %r = call {call} ret {kind} %r }}",
+            ]
+    for name, source, target in ("float_as_int", "float", "i32"), ("int_as_float", "i32", "float"):
+        lines.append(
+            f"define {target} @__nv_{name}({source} %a) {{ %r = bitcast {source} %a to {target} ret {target} %r }}"
+        )
+    for name in REGISTERS:
+        lines.append(f"@{name} = internal global i32 0")
+        lines.append(f"define i32 @nvvm_read_ptx_sreg_{name}() {{ %r = load i32, ptr @{name} ret i32 %r }}")
+    return "\n".join(lines)
+
+
+def _runner(entry, kinds):
+    """IR for a loop that sets the registers from each row of a table, and calls the kernel."""
+    args = ", ".join(f"{kind} %a{k}" for k, kind in enumerate(kinds))
+    loads = "\n".join(
+        f"%p{k} = getelementptr [12 x i32], ptr %table, i64 %i, i64 {k}\n"
+        f"%v{k} = load i32, ptr %p{k}\nstore i32 %v{k}, ptr @{name}"
+        for k, name in enumerate(REGISTERS)
+    )
+    return f"""declare void @"{entry}"({", ".join(kinds)})
+    define void @run(ptr %table, i64 %count, {args}) {{
+    start: br label %next
+    next: %i = phi i64 [0, %start], [%after, %next]
+    {loads}
+    call void @"{entry}"({args})
+    %after = add i64 %i, 1
+    %more = icmp slt i64 %after, %count
+    br i1 %more, label %next, label %done
+    done: ret void }}"""
+
+
+class HostKernel:
+    def __init__(self, library):
+        llvm.initialize_native_target()
+        llvm.initialize_native_asmprinter()
+        modules = []
+        for text in library.llvm_strs:
+            text = re.sub(r'(?m)^(target .*|@"?llvm\.used.*)$', "", nvvm.llvm_replace(text))
+            modules.append(llvm.parse_assembly(re.sub(r"llvm\.(nvvm[\w.]+)", lambda m: m[1].replace(".", "_"), text)))
+        entry = library._entry_name
+        self.kinds = [str(arg.type) for m in modules for f in m.functions if f.name == entry for arg in f.arguments]
+        program = llvm.parse_assembly(_libdevice() + "\n" + _runner(entry, self.kinds))
+        for module in modules:
+            program.link_in(module)
+        missing = [f.name for f in program.functions if f.is_declaration and not f.name.startswith("llvm.")]
+        assert not missing, f"{missing} are not known to give the same result on a card"
+        machine = llvm.Target.from_default_triple().create_target_machine(opt=1, jit=True)
+        self.engine = llvm.create_mcjit_compiler(program, machine)
+        self.engine.finalize_object()
+        prototype = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_int64, *(SCALARS[kind] for kind in self.kinds))
+        self.run = prototype(self.engine.get_function_address("run"))
+
+
+def _launch(random, counters, stream, config, kernel, *args):
+    grid, block = config.grid, config.block
+    assert 0 < math.prod(block) <= 1024 and min(grid) > 0 and grid[0] < 2**31 and max(grid[1:]) < 2**16
+    assert len(args) == len(kernel.kinds) and 8 * len(args) <= 4096
+    count = math.prod(grid) * math.prod(block)
+    table = np.empty((count, len(REGISTERS)), np.int32)
+    table[:, :6], table[:, 6:] = np.transpose(np.unravel_index(random.permutation(count), block + grid)), block + grid
+    counters.launches += 1
+    kernel.run(table.ctypes.data, count, *(getattr(arg, "value", arg) for arg in args))
+
+
+@contextlib.contextmanager
+def on_host(order, counters, cards):
+    current = []
+    real_compiled = backend._compiled
+
+    def compiled(kernel, dimensions, index):
+        current[:] = kernel, dimensions
+        return real_compiled(kernel, dimensions, index)
+
+    def load(library):
+        if not hasattr(library, "on_host"):
+            kernel, ptx = current[0], library.get_asm_str(cc=CAPABILITY)
+            checked[*current, library._entry_name] = assembly.check(kernel.function.__name__, ptx, kernel.uses_float64)
+            library.on_host = SimpleNamespace(kernel=HostKernel(library))
+        return library.on_host
+
+    replacements = [
+        (backend, "_compiled", compiled),
+        (cuda, "gpus", [contextlib.nullcontext()] * cards),
+        (dispatcher, "get_current_device", lambda: SimpleNamespace(compute_capability=CAPABILITY)),
+        (dispatcher, "launch", functools.partial(_launch, np.random.default_rng(order), counters)),
+        (dispatcher, "LaunchConfig", SimpleNamespace),
+        (dispatcher._Kernel, "bind", lambda self: None),
+        (driver, "_to_core_stream", lambda stream: SimpleNamespace(handle=-1)),
+        (codegen.CUDACodeLibrary, "_ensure_cc", lambda self, cc: CAPABILITY),
+        (codegen.CUDACodeLibrary, "get_cufunc", load),
+    ]
+    with contextlib.ExitStack() as stack:
+        for replacement in replacements:
+            stack.enter_context(mock.patch.object(*replacement))
+        yield
