@@ -13,9 +13,13 @@ from gpuseg import methods, progress
 from gpuseg.backend import devices
 from gpuseg.backend.kernels import Kernel, atomic_add, kernel
 from gpuseg.imaging.labels import components
+from gpuseg.merging.criterion import Criterion
+from gpuseg.merging.graph import PixelGraph
+from gpuseg.merging.rounds import merge
+from gpuseg.methods.csvd import svd
 from tests import emulator
 from tests.emulator import emulated_gpu
-from tests.helpers import CPU, DATA, assert_one_line_error, command, hard_images, read, run, synthetic
+from tests.helpers import CPU, DATA, assert_one_line_error, command, hard_images, raw_scene, read, run, synthetic
 from tests.test_merging import RoundCounter
 
 pytestmark = [
@@ -69,6 +73,14 @@ def workloads(device):
     yield table.drop(columns="geometry").to_numpy()
     yield table.geometry.to_wkb().to_numpy()
     yield gpuseg.segment(values.astype(np.float32), normalize="none", device=device).labels
+    yield repr(gpuseg.evaluate(result, reference=synthetic(128).objects, device=device))
+    backend = devices.open_gpu(0) if device == "cuda" else CPU
+    graph = PixelGraph(raw_scene(values, backend=backend), Criterion(svd))
+    graph.frozen = (backend.arange(128 * 128) < 128).view(np.uint8)
+    yield backend.to_host(merge(graph, 1e5).labels().image)
+    for cost in "fast", "full":
+        yield gpuseg.segment(values, "watershed-lambda", cost=cost, n_segments=9, device=device).labels
+    yield gpuseg.segment(np.indices((9, 30))[1].clip(5, 25), "watershed-lambda", device=device).labels  # a plateau
 
 
 @pytest.mark.parametrize("method", methods.MODULES)

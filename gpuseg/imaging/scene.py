@@ -1,8 +1,8 @@
 """The stretch that puts every kind of data on one scale, and the scene that the methods work on."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -28,10 +28,23 @@ class Scene:
     n_valid: int
     bands: tuple[int, ...]  # the band of the input, from 0, behind each plane
     rgb: tuple[int, ...] = ()  # the input's red, green and blue bands, where it names them
+    stretched: bool = True
+    known: dict[str, Any] = field(default_factory=dict)  # see `statistic`
 
     @property
     def shape(self) -> tuple[int, int]:
         return self.valid.shape
+
+    def statistic(self, name: str, compute: Callable[[], Any]) -> Any:
+        """A host value that steers a method. A tile arrives knowing the whole scene's, and does not compute its own."""
+        if name not in self.known:
+            self.known[name] = compute()
+        return self.known[name]
+
+    def quantile(self, name: str, plane: Array, share: float) -> float:
+        """As a statistic, a quantile of a (rows, cols) plane over the valid pixels."""
+        planes, step = plane.reshape(1, *plane.shape), sample_step(self.n_valid)
+        return self.statistic(name, lambda: quantiles(self.backend, planes, self.valid, [share], step).item())
 
 
 class Stretch(NamedTuple):
@@ -147,4 +160,4 @@ def make_scene(
         stretch = fit_stretch(summarise(backend, values, valid, sample_step(n_valid), normalize), normalize)
     planes = backend.empty((len(stretch.bands), *valid.shape), np.float32)
     backend.launch(_apply, planes.shape, values, valid, Stretch(*map(backend.to_device, stretch)), planes)
-    return Scene(backend, planes, valid, n_valid, tuple(stretch.bands.tolist()), rgb)
+    return Scene(backend, planes, valid, n_valid, tuple(stretch.bands.tolist()), rgb, normalize != "none")

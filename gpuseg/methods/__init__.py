@@ -12,6 +12,8 @@ if TYPE_CHECKING:
 
 MODULES = {
     "multiresolution": "multiresolution",
+    "csvd": "csvd",
+    "watershed-lambda": "watershed_lambda",
 }
 DEFAULT = "multiresolution"
 

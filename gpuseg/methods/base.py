@@ -1,7 +1,7 @@
 """What a method provides, and the flow that the merging methods share."""
 
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any
 
 from gpuseg.backend.kernels import Array
 from gpuseg.imaging.labels import Labels
@@ -43,17 +43,24 @@ class Cuts:
         raise NotImplementedError
 
 
-class Start(NamedTuple):
+@dataclass
+class Start:
     """Where merging begins."""
 
     scene: Scene
     criterion: Criterion
     labels: Labels | None = None  # None for single pixels
     sides: Array = None  # (2, rows, cols) values that edges sum along their boundaries
+    ready: RegionGraph | None = None  # the graph of `labels`, if the method had to build it anyway
 
-    def graph(self, labels: Labels | None = None) -> Graph:
-        if (labels := labels or self.labels) is None:
+    def graph(self) -> Graph:
+        """A fresh graph of the first regions. Merging uses one up."""
+        if self.labels is None:
             return PixelGraph(self.scene, self.criterion, self.sides)
+        ready, self.ready = self.ready, None
+        return self.graph_of(self.labels) if ready is None else ready
+
+    def graph_of(self, labels: Labels) -> RegionGraph:
         return RegionGraph.from_labels(self.scene, labels, self.criterion, self.sides)
 
 
@@ -108,7 +115,7 @@ def merge_to_scale(graph: Graph, threshold: float, min_size: int) -> RegionGraph
 
 
 def without_small(start: Start, labels: Labels, min_size: int) -> Labels:
-    return absorb_small(start.graph(labels), min_size).labels() if min_size > 1 else labels  # type: ignore[arg-type]
+    return absorb_small(start.graph_of(labels), min_size).labels() if min_size > 1 else labels
 
 
 def exactly(start: Start, tree: Tree, count: int, min_size: int) -> Labels:
@@ -118,5 +125,5 @@ def exactly(start: Start, tree: Tree, count: int, min_size: int) -> Labels:
         asked += max(2 * (count - most.total), asked // 2)
         most = max(most, without_small(start, tree.cut_count(asked), min_size), key=lambda labels: labels.total)
     if most.total > count and min_size > 1:
-        return build_tree(start.graph(most)).cut_count(count)
+        return build_tree(start.graph_of(most)).cut_count(count)
     return most

@@ -1,0 +1,150 @@
+"""Neighbourhood filters on (bands, rows, cols) planes. Nodata pixels never contribute to a valid one."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpuseg.backend.base import Backend
+from gpuseg.backend.kernels import Array, atomic_add, device, float32, float64, int32, kernel
+from gpuseg.backend.maths import square
+from gpuseg.imaging.scene import Scene, quantiles, sample_step
+
+
+@device
+def near(planes: Array, valid: Array, band: int, y: int, x: int, dy: int, dx: int) -> float:
+    """A neighbour's value less the pixel's own. The image's border is repeated, and nodata counts as no change."""
+    y1, x1 = min(max(y + dy, 0), valid.shape[0] - 1), min(max(x + dx, 0), valid.shape[1] - 1)
+    return (planes[band, y1, x1] - planes[band, y, x]) * float32(valid[y1, x1])
+
+
+@device
+def _window(planes: Array, valid: Array, band: int, y: int, x: int, radius: int) -> tuple[float, float]:
+    """The mean (less the pixel's value) and the variance of the valid pixels in a square."""
+    count, total, squares = 0.0, 0.0, 0.0
+    for y1 in range(max(y - radius, 0), min(y + radius + 1, valid.shape[0])):
+        for x1 in range(max(x - radius, 0), min(x + radius + 1, valid.shape[1])):
+            step = (planes[band, y1, x1] - planes[band, y, x]) * float32(valid[y1, x1])
+            count, total, squares = count + float32(valid[y1, x1]), total + step, squares + step * step
+    mean = total / max(count, 1.0)
+    return mean, max(squares / max(count, 1.0) - mean * mean, 0.0)
+
+
+@kernel(uses_float64=True, grain=16)
+def _sum_variances(band: int, row: int, planes: Array, valid: Array, radius: int, step: int, sums: Array) -> None:
+    total, count = float64(0), 0
+    for x in range(0, valid.shape[1], step):
+        if valid[row * step, x]:
+            total, count = total + _window(planes, valid, band, row * step, x, radius)[1], count + 1
+    sums[0, band, row], sums[1, band, row] = total, count
+
+
+@kernel()
+def _wiener(band: int, y: int, x: int, planes: Array, valid: Array, radius: int, noise: Array, out: Array) -> None:
+    shift, variance = _window(planes, valid, band, y, x, radius)
+    smoothing = noise[band] / variance if variance > noise[band] else 1.0
+    out[band, y, x] = planes[band, y, x] + smoothing * shift if valid[y, x] else 0.0
+
+
+def wiener(scene: Scene, planes: Array, window: int) -> Array:
+    """The adaptive Wiener filter, with each band's mean local variance as its noise."""
+    backend, step = scene.backend, sample_step(scene.n_valid)
+
+    def mean_variance() -> Any:
+        sums = backend.empty((2, len(planes), len(scene.valid[::step])), np.float64)
+        backend.launch(_sum_variances, sums.shape[1:], planes, scene.valid, window // 2, step, sums)
+        totals, counts = backend.to_host(sums).sum(axis=2)
+        return (totals / np.maximum(counts, 1)).astype(np.float32)
+
+    noise, out = backend.to_device(scene.statistic("noise", mean_variance)), backend.empty(planes.shape, np.float32)
+    backend.launch(_wiener, planes.shape, planes, scene.valid, window // 2, noise, out)
+    return out
+
+
+class Bins(NamedTuple):
+    low: Array  # (bands)
+    per_unit: Array  # (bands)
+    table: Array  # (bands, bins)
+
+
+@kernel()
+def _histogram(band: int, y: int, x: int, planes: Array, valid: Array, step: int, bins: Bins, counts: Array) -> None:
+    if valid[y * step, x * step]:
+        place = (planes[band, y * step, x * step] - bins.low[band]) * bins.per_unit[band]
+        atomic_add(
+            counts, band * bins.table.shape[1] + int32(min(max(place, 0.0), float32(bins.table.shape[1] - 1))), 1
+        )
+
+
+@kernel()
+def _equalise(band: int, y: int, x: int, planes: Array, bins: Bins, out: Array) -> None:
+    last = bins.table.shape[1] - 1
+    place = min(max((planes[band, y, x] - bins.low[band]) * bins.per_unit[band] - 0.5, 0.0), float32(last))
+    k = min(int32(place), last - 1)
+    out[band, y, x] = bins.table[band, k] + (place - float32(k)) * (bins.table[band, k + 1] - bins.table[band, k])
+
+
+def equalise(scene: Scene, planes: Array, bins: int = 1024, tail: float = 0.0005) -> Array:
+    """Each value's cumulative share, over 0-255. The bins leave out the tails, lest outliers take up their range."""
+    backend, step = scene.backend, sample_step(scene.n_valid)
+
+    def cumulative() -> Bins:
+        low, high = quantiles(backend, planes, scene.valid, (tail, 1 - tail), step)
+        per_unit = bins / np.where(high - low > 1e-20, high - low, 1)
+        found = Bins(low.astype(np.float32), per_unit.astype(np.float32), np.zeros((len(planes), bins), np.float32))
+        counts, shape = backend.zeros(found.table.size, np.int32), (len(planes), *scene.valid[::step, ::step].shape)
+        backend.launch(_histogram, shape, planes, scene.valid, step, Bins(*map(backend.to_device, found)), counts)
+        sums = backend.to_host(counts).reshape(found.table.shape).cumsum(axis=1)
+        return found._replace(table=(255 * sums / np.maximum(sums[:, -1:], 1)).astype(np.float32))
+
+    out = backend.empty(planes.shape, np.float32)
+    backend.launch(
+        _equalise, planes.shape, planes, Bins(*map(backend.to_device, scene.statistic("bins", cumulative))), out
+    )
+    return out
+
+
+@kernel()
+def _sobel(y: int, x: int, planes: Array, valid: Array, out: Array) -> None:
+    total = 0.0
+    for b in range(planes.shape[0]):
+        falling = near(planes, valid, b, y, x, 1, 1) - near(planes, valid, b, y, x, -1, -1)
+        rising = near(planes, valid, b, y, x, -1, 1) - near(planes, valid, b, y, x, 1, -1)
+        across = near(planes, valid, b, y, x, 0, 1) - near(planes, valid, b, y, x, 0, -1)
+        down = near(planes, valid, b, y, x, 1, 0) - near(planes, valid, b, y, x, -1, 0)
+        total += square(2.0 * across + falling + rising) + square(2.0 * down + falling - rising)
+    out[y, x] = math.sqrt(total / float32(planes.shape[0]))
+
+
+def sobel(scene: Scene, planes: Array) -> Array:
+    """The root mean square over the bands of Sobel's gradient magnitude."""
+    out = scene.backend.empty(scene.shape, np.float32)
+    scene.backend.launch(_sobel, scene.shape, planes, scene.valid, out)
+    return out
+
+
+@kernel()
+def _at_least(i: int, values: Array, gain: float, floor: float) -> None:
+    values[i] = max(gain * values[i], floor)
+
+
+def raise_floor(backend: Backend, relief: Array, gain: float, floor: float) -> None:
+    """relief = max(gain * relief, floor), in place."""
+    backend.launch(_at_least, relief.size, relief.reshape(-1), float(gain), float(floor))
+
+
+@kernel()
+def _strip_contrast(direction: int, y: int, x: int, planes: Array, valid: Array, out: Array) -> None:
+    dy, dx = direction, 1 - direction
+    y1, x1, total = min(y + dy, valid.shape[0] - 1), min(x + dx, valid.shape[1] - 1), 0.0
+    for band in range(planes.shape[0]):
+        outwards = near(planes, valid, band, y1, x1, dy, dx) - near(planes, valid, band, y, x, -dy, -dx)
+        total += square(planes[band, y1, x1] - planes[band, y, x] + 0.5 * outwards)
+    out[direction, y, x] = math.sqrt(total / float32(planes.shape[0]))
+
+
+def strip_contrast(scene: Scene) -> Array:
+    """For each pixel's right and lower side, the RMS over bands of the difference of the two pixels on each side."""
+    out = scene.backend.empty((2, *scene.shape), np.float32)
+    scene.backend.launch(_strip_contrast, out.shape, scene.planes, scene.valid, out)
+    return out

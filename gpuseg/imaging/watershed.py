@@ -1,0 +1,90 @@
+"""The watershed by steepest descent over 4-neighbours: one basin for each regional minimum, and no dividing lines."""
+
+import numpy as np
+
+from gpuseg.backend.base import Backend
+from gpuseg.backend.kernels import Array, atomic_add, atomic_cas, device, kernel
+from gpuseg.imaging.labels import Labels, components
+
+_UNREACHED, _NODATA = -1, -2  # in place of a pixel's distance from the way down
+
+
+@device
+def _neighbour(y: int, x: int, k: int, rows: int, cols: int) -> tuple[int, int]:
+    """Up, left, right or down. At the border it is the pixel itself."""
+    return min(max(y + (k == 3) - (k == 0), 0), rows - 1), min(max(x + (k == 2) - (k == 1), 0), cols - 1)
+
+
+@kernel()
+def _descend(y: int, x: int, relief: Array, valid: Array, parent: Array, distance: Array) -> None:
+    rows, cols = relief.shape
+    lowest, target = relief[y, x], y * cols + x
+    for k in range(4):
+        y1, x1 = _neighbour(y, x, k, rows, cols)
+        lower = (valid[y1, x1] != 0) & (relief[y1, x1] < lowest)
+        lowest, target = relief[y1, x1] if lower else lowest, y1 * cols + x1 if lower else target
+    parent[y * cols + x] = target if valid[y, x] else y * cols + x
+    distance[y * cols + x] = (0 if lowest < relief[y, x] else _UNREACHED) if valid[y, x] else _NODATA
+
+
+@device
+def _step_to(relief: Array, distance: Array, y: int, x: int, wanted: int) -> int:
+    """The first neighbour on the same plateau at this distance, or -1."""
+    rows, cols = relief.shape
+    for k in range(4):
+        y1, x1 = _neighbour(y, x, k, rows, cols)
+        if relief[y1, x1] == relief[y, x] and distance[y1 * cols + x1] == wanted:
+            return y1 * cols + x1
+    return -1
+
+
+@kernel()
+def _first_front(y: int, x: int, relief: Array, distance: Array, front: Array, size: Array) -> None:
+    i = y * relief.shape[1] + x
+    if distance[i] == _UNREACHED and _step_to(relief, distance, y, x, 0) >= 0:
+        distance[i] = 1
+        front[atomic_add(size, 0, 1)] = i
+
+
+@kernel()
+def _advance(k: int, front: Array, start: int, relief: Array, distance: Array, parent: Array, size: Array) -> None:
+    """Point one pixel of the front back at the last front, and append its unreached neighbours."""
+    i, (rows, cols) = front[start + k], relief.shape
+    y, x = i // cols, i % cols
+    parent[i] = _step_to(relief, distance, y, x, distance[i] - 1)
+    for side in range(4):
+        y1, x1 = _neighbour(y, x, side, rows, cols)
+        j = y1 * cols + x1
+        if relief[y1, x1] == relief[y, x] and atomic_cas(distance, j, _UNREACHED, distance[i] + 1) == _UNREACHED:
+            front[atomic_add(size, 0, 1)] = j
+
+
+@kernel()
+def _mark_minima(i: int, distance: Array) -> None:
+    distance[i] = distance[i] == _UNREACHED
+
+
+@kernel()
+def _drain(i: int, parent: Array, minima: Array, out: Array) -> None:
+    """Threads halve each other's paths unguarded, which is safe: whatever one writes lies on the same path."""
+    node = i
+    while parent[node] != node:
+        ahead = parent[parent[node]]
+        parent[node] = ahead
+        node = ahead
+    out[i] = minima[node]
+
+
+def watershed(backend: Backend, relief: Array, valid: Array) -> Labels:
+    """A plateau that is not a minimum drains by the shortest way to its edge, so a flat ridge splits midway."""
+    parent, distance, front = (backend.empty(relief.size, np.int32) for _ in range(3))
+    size, done = backend.zeros(1, np.int32), 0
+    backend.launch(_descend, relief.shape, relief, valid, parent, distance)
+    backend.launch(_first_front, relief.shape, relief, distance, front, size)
+    while (reached := backend.item(size, 0)) > done:
+        backend.launch(_advance, reached - done, front, done, relief, distance, parent, size)
+        done = reached
+    backend.launch(_mark_minima, relief.size, distance)
+    minima, count = components(backend, distance.reshape(relief.shape))
+    backend.launch(_drain, relief.size, parent, minima.reshape(-1), front)
+    return Labels(front.reshape(relief.shape), count)

@@ -1,0 +1,82 @@
+"""Constrained spectral variance difference with an edge penalty (Chen, Li, Wu and Yang 2015)."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from gpuseg.backend.kernels import Array, atomic_max, device, float32, float_to_bits, kernel
+from gpuseg.backend.maths import decay
+from gpuseg.imaging.filters import strip_contrast
+from gpuseg.imaging.scene import Scene
+from gpuseg.merging.criterion import Criterion, NoParameters
+from gpuseg.merging.edges import Edges, weight_of
+from gpuseg.merging.graph import Graph, PixelGraph, RegionGraph
+from gpuseg.merging.regions import Regions, band_count, size, size_factor, squared_distance
+from gpuseg.merging.rounds import merge
+from gpuseg.methods.base import MergingMethod, Start
+from gpuseg.methods.options import Options, option
+
+
+@dataclass(frozen=True)
+class CsvdOptions(Options):
+    initial_scale: float = option(25.0, "SVD threshold of the initial segments.")
+    size_cap: int = option(300, "T: object sizes count up to this many pixels.", low=1)
+    edge_penalty: float = option(0.05, "Epsilon: how much a weak boundary lowers the cost; 0 turns it off.")
+
+
+class Parameters(NamedTuple):
+    size_cap: float
+    penalty: float  # epsilon * ES_max
+
+
+@device
+def svd(regions: Regions, a: int, b: int, length: float, weight: float, parameters: NoParameters) -> float:
+    """Eq. 7: the growth in squared error, averaged over the bands."""
+    factor = size_factor(size(regions, a), size(regions, b))
+    return factor * squared_distance(regions, a, b) / float32(band_count(regions))
+
+
+@device
+def csvd(regions: Regions, a: int, b: int, length: float, weight: float, parameters: Parameters) -> float:
+    """MC = sqrt(CSVD * EP), Eq. 10-15. The edge strength ES is weight / length."""
+    factor = size_factor(min(size(regions, a), parameters.size_cap), min(size(regions, b), parameters.size_cap))
+    difference = factor * squared_distance(regions, a, b) / float32(band_count(regions))
+    if parameters.penalty == 0.0:
+        return math.sqrt(difference)
+    return math.sqrt(difference * decay(parameters.penalty * length / weight)) if weight > 0.0 else 0.0
+
+
+@kernel()
+def _strongest(e: int, edges: Edges, bits: Array) -> None:
+    strength = float_to_bits(weight_of(edges, e) / float32(edges.length[e]))  # never negative, so its bits sort
+    if strength > bits[0]:
+        atomic_max(bits, 0, strength)
+
+
+def _strongest_edge(graph: RegionGraph) -> float:
+    bits = graph.backend.zeros(1, np.int32)
+    graph.backend.launch(_strongest, len(graph.edges.first), graph.edges, bits)
+    return graph.backend.item(bits.view(np.float32), 0)
+
+
+class Csvd(MergingMethod):
+    summary = "Spectral difference with a cap on size, so that one scale (default 70) suits large and small objects."
+    options = CsvdOptions
+    bytes_per_pixel = 90, 9
+    min_size = 20
+
+    def start(self, scene: Scene, options: CsvdOptions) -> Start:
+        initial = merge(PixelGraph(scene, Criterion(svd)), options.initial_scale).labels()
+        sides = strip_contrast(scene) if options.edge_penalty else None
+        graph = RegionGraph.from_labels(scene, initial, Criterion(svd), sides)
+        strongest = scene.statistic("strongest edge", lambda: _strongest_edge(graph))
+        graph.use(Criterion(csvd, Parameters(float(options.size_cap), options.edge_penalty * strongest)))
+        return Start(scene, graph.criterion, initial, sides, graph)
+
+    def default_scale(self, start: Start, graph: Graph, options: CsvdOptions) -> float:
+        return 70.0
+
+
+METHOD = Csvd()

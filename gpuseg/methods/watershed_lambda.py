@@ -1,0 +1,103 @@
+"""Watershed basins merged by a lambda-schedule with a boundary-length penalty (Wang et al. 2019)."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from gpuseg import progress
+from gpuseg.backend.kernels import Array, device, float_to_bits, int64
+from gpuseg.backend.maths import from_ordered_bits, ordered_bits
+from gpuseg.errors import OptionError
+from gpuseg.imaging import filters
+from gpuseg.imaging.scene import Scene
+from gpuseg.imaging.watershed import watershed
+from gpuseg.merging.criterion import Criterion
+from gpuseg.merging.graph import Graph, RegionGraph
+from gpuseg.merging.regions import Regions, size, size_factor, squared_distance
+from gpuseg.merging.rounds import edge_costs
+from gpuseg.methods.base import MergingMethod, Start
+from gpuseg.methods.options import Options, Stop, option
+
+
+class Parameters(NamedTuple):
+    penalty: float  # lambda
+
+
+@device
+def full_lambda(regions: Regions, a: int, b: int, length: float, weight: float, parameters: Parameters) -> float:
+    """Eq. 1: the growth in squared error per unit of shared boundary."""
+    return size_factor(size(regions, a), size(regions, b)) * squared_distance(regions, a, b) / length
+
+
+@device
+def fast_lambda(regions: Regions, a: int, b: int, length: float, weight: float, parameters: Parameters) -> float:
+    """Eq. 2: the same, with the distance not squared."""
+    return size_factor(size(regions, a), size(regions, b)) * math.sqrt(squared_distance(regions, a, b)) / length
+
+
+@device
+def penalised_lambda(regions: Regions, a: int, b: int, length: float, weight: float, parameters: Parameters) -> float:
+    """Eq. 9. It can be negative."""
+    reward = parameters.penalty * length / math.sqrt(min(size(regions, a), size(regions, b)))
+    return fast_lambda(regions, a, b, 1.0, weight, parameters) - reward
+
+
+@device
+def _quarter_octaves(count: float) -> int:
+    """0..63, rising with a count of at least 1. Counts up to 8 all differ."""
+    return min((int64(float_to_bits(count)) >> 21) - (127 << 2), 63)
+
+
+@device
+def longer_then_smaller(regions: Regions, a: int, b: int, length: float, cost: float) -> float:
+    """Table 2's tie rules, written into the cost's last 12 bits, so costs within 0.05% may tie."""
+    rank = ((63 - _quarter_octaves(length)) << 6) | _quarter_octaves(min(size(regions, a), size(regions, b)))
+    return from_ordered_bits((ordered_bits(cost) & -4096) | rank)
+
+
+COSTS = {"penalised": penalised_lambda, "fast": fast_lambda, "full": full_lambda}
+
+
+@dataclass(frozen=True)
+class WatershedLambdaOptions(Options):
+    wiener_window: int = option(3, "Side of the Wiener filter's window, odd; 1 turns it off.", low=1, high=31)
+    gradient_quantile: float = option(0.25, "Alpha: this share of the gradient is flattened.", high=1)
+    gradient_gain: float = option(0.9, "g: the factor on the gradient before flattening.", high=1)
+    merge_quantile: float = option(0.9, "Alpha': with no scale, merge up to this quantile of the first costs.", high=1)
+    length_penalty: float = option(1.0, "Lambda: how much a long shared boundary lowers the cost.")
+    cost: str = option("penalised", "The paper's cost, or a plain lambda-schedule.", choices=tuple(COSTS))
+
+
+def relief(scene: Scene, options: WatershedLambdaOptions) -> Array:
+    """Each band is filtered and equalised alone, and their gradients are pooled (Eq. 3-8)."""
+    planes = filters.wiener(scene, scene.planes, options.wiener_window) if options.wiener_window > 1 else scene.planes
+    gradient = filters.sobel(scene, filters.equalise(scene, planes))
+    floor = scene.quantile("gradient floor", gradient, options.gradient_quantile) if options.gradient_quantile else 0.0
+    filters.raise_floor(scene.backend, gradient, options.gradient_gain, floor)
+    return gradient
+
+
+class WatershedLambda(MergingMethod):
+    summary = "Watershed basins, merged by spectral cost and shared boundary. The scale is a threshold on that cost."
+    options = WatershedLambdaOptions
+    bytes_per_pixel = 50, 12
+
+    def check(self, options: WatershedLambdaOptions, stop: Stop, bands: int) -> None:
+        if options.wiener_window % 2 == 0:
+            raise OptionError(f"wiener_window is {options.wiener_window}; give an odd number")
+
+    def start(self, scene: Scene, options: WatershedLambdaOptions) -> Start:
+        progress.stage("watershed")
+        basins = watershed(scene.backend, relief(scene, options), scene.valid)
+        criterion = Criterion(COSTS[options.cost], Parameters(options.length_penalty), tie_rule=longer_then_smaller)
+        return Start(scene, criterion, basins)
+
+    def default_scale(self, start: Start, graph: Graph, options: WatershedLambdaOptions) -> float:
+        assert isinstance(graph, RegionGraph)
+        backend, count = graph.backend, len(graph.edges.first)
+        if count == 0:
+            return 0.0
+        return backend.item(backend.sort(edge_costs(graph)), round(options.merge_quantile * (count - 1)))
+
+
+METHOD = WatershedLambda()
