@@ -10,11 +10,14 @@ from gpuseg._version import __version__
 from gpuseg.errors import DeviceError, GpusegError, GpusegWarning, InputError, OptionError, OutputError, TooLargeError
 
 if TYPE_CHECKING:
+    from gpuseg.analysis import attributes, evaluate
     from gpuseg.api import segment
     from gpuseg.results import Segmentation
 
 _HOMES = {
     "Segmentation": "results",
+    "attributes": "analysis",
+    "evaluate": "analysis",
     "segment": "api",
 }
 __all__ = [
@@ -27,6 +30,8 @@ __all__ = [
     "Segmentation",
     "TooLargeError",
     "__version__",
+    "attributes",
+    "evaluate",
     "segment",
 ]
 

@@ -26,11 +26,8 @@ def report(result: Segmentation, seconds: float, paths: list[Path]) -> None:
     how = f"{result.method} ({chosen})" if chosen else result.method
     click.echo(f"{result.n_segments:,} objects by {how} on {result.device} in {seconds:.1f} s")
     for key, rows in result.chosen.items():
-        if isinstance(rows, dict) and all(isinstance(row, dict) for row in rows.values()):
-            heads = list(next(iter(rows.values())))
-            click.echo(
-                shared.table([[key, *heads], *([name, *map(shared.show, row.values())] for name, row in rows.items())])
-            )
+        if isinstance(rows, dict):
+            click.echo(shared.keyed_table(key, rows))
     click.echo(f"Wrote {', '.join(map(str, paths))}")
 
 

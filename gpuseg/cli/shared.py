@@ -100,3 +100,8 @@ def show(value: Any) -> str:
     if isinstance(value, float):
         return f"{value:.4g}" if abs(value) < 1e4 else f"{value:,.0f}"
     return "-" if value is None else str(value)
+
+
+def keyed_table(corner: str, rows: dict[str, dict[str, Any]]) -> str:
+    heads = list(next(iter(rows.values())))
+    return table([[corner, *heads], *([name, *(show(row[head]) for head in heads)] for name, row in rows.items())])

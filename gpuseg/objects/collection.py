@@ -41,6 +41,9 @@ class Objects:
     def device_labels(self) -> Any:
         return self.labels()
 
+    def raster(self) -> Raster:
+        raise NotImplementedError
+
     def blocks(self) -> Iterator[tuple[Window, Any]]:
         raise NotImplementedError
 
@@ -63,7 +66,7 @@ def neighbour_pairs(backend: Backend, labels: Labels) -> tuple[Any, Any]:
 
 class ObjectsInMemory(Objects):
     def __init__(self, backend: Backend, labels: Labels, raster: Raster) -> None:
-        self.backend, self.on_device, self.raster = backend, labels, raster
+        self.backend, self.on_device, self._raster = backend, labels, raster
         self.grid, self.bands, self.count = raster.grid, raster.bands, labels.total
         self._on_host: Any = None
 
@@ -78,11 +81,14 @@ class ObjectsInMemory(Objects):
         with self.backend.active():
             return self.on_device.image.astype(np.uint32)
 
+    def raster(self) -> Raster:
+        return self._raster
+
     def blocks(self) -> Iterator[tuple[Window, Any]]:
         return ((window, self.labels()[window.slices]) for window in self.grid.tiles(2048))
 
     def pictures(self) -> Iterator[tuple[Window, Raster, Any]]:
-        yield self.grid.whole, self.raster, self.labels()
+        yield self.grid.whole, self._raster, self.labels()
 
     def batches(self, detail: Detail, geometry: bool) -> Iterator[Batch]:
         backend, (image, count), transform = self.backend, self.on_device, self.grid.transform
@@ -96,7 +102,7 @@ class ObjectsInMemory(Objects):
 
     def _columns(self, runs: Runs, detail: Detail) -> columns.Columns:
         progress.stage("attributes")
-        backend, (image, count), raster = self.backend, self.on_device, self.raster
+        backend, (image, count), raster = self.backend, self.on_device, self._raster
         measured = moments.measure(backend, image, runs, raster.values if raster.bands else None)
         neighbours = np.bincount(np.concatenate(neighbour_pairs(backend, self.on_device)), minlength=count)
         ids = np.arange(1, count + 1)

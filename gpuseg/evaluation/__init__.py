@@ -1,0 +1,1 @@
+"""Supervised and unsupervised measures of a segmentation."""

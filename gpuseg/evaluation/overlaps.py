@@ -1,0 +1,85 @@
+"""The pixel work of comparing two label images: their overlaps, and how their boundaries match."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpuseg.backend.base import Backend
+from gpuseg.backend.kernels import Array, device, kernel
+from gpuseg.imaging.labels import Labels
+from gpuseg.merging import edges as edge_list
+from gpuseg.merging.edges import Edges
+
+
+class Overlaps(NamedTuple):
+    """Host arrays, one entry for each reference object and segment (both from 0) that share pixels, sorted."""
+
+    reference: Any
+    segment: Any
+    pixels: Any
+
+
+@kernel()
+def _pair_up(i: int, labels: Array, reference: Array, segments: int, out: Edges) -> None:
+    both = (labels[i] > 0) & (reference[i] > 0)
+    out.first[i], out.second[i], out.length[i] = (labels[i] - 1) * both, (segments + reference[i] - 1) * both, 1
+
+
+def overlaps(backend: Backend, labels: Labels, reference: Labels) -> Overlaps:
+    pairs = edge_list.allocate(backend, labels.image.size, weighted=False)
+    backend.launch(
+        _pair_up, labels.image.size, labels.image.reshape(-1), reference.image.reshape(-1), labels.total, pairs
+    )
+    segment, drawn, pixels = (
+        backend.to_host(part).astype(np.int64) for part in edge_list.pool(backend, pairs, labels.total)[:3]
+    )
+    order = np.lexsort((segment, drawn))
+    return Overlaps(drawn[order] - labels.total, segment[order], pixels[order])
+
+
+class BoundaryCounts(NamedTuple):
+    sides: int  # pixel sides with a reference object on at least one side
+    disagreements: int  # of those, the ones that are a boundary in only one image
+    drawn: int  # reference boundary pixels
+    drawn_found: int  # ... with a segment boundary nearby
+    found: int  # segment boundary pixels in or near a reference object
+    found_drawn: int  # ... with a reference boundary nearby
+
+
+@device
+def _on_boundary(labels: Array, y: int, x: int) -> bool:
+    right, below = labels[y, min(x + 1, labels.shape[1] - 1)], labels[min(y + 1, labels.shape[0] - 1), x]
+    return (labels[y, x] != right) | (labels[y, x] != below)
+
+
+@device
+def _boundary_near(labels: Array, y: int, x: int, reach: int) -> bool:
+    for y1 in range(max(y - reach, 0), min(y + reach + 1, labels.shape[0])):
+        for x1 in range(max(x - reach, 0), min(x + reach + 1, labels.shape[1])):
+            if (y1 - y) * (y1 - y) + (x1 - x) * (x1 - x) <= reach * reach and _on_boundary(labels, y1, x1):
+                return True
+    return False
+
+
+@kernel(grain=8)
+def _count_boundaries(y: int, labels: Array, reference: Array, reach: int, counts: Array) -> None:
+    rows, cols = labels.shape
+    for x in range(cols):
+        for down in range(2):
+            y1, x1 = y + down, x + 1 - down
+            if y1 < rows and x1 < cols and (reference[y, x] != 0 or reference[y1, x1] != 0):
+                counts[y, 0] += 1
+                counts[y, 1] += (labels[y, x] != labels[y1, x1]) != (reference[y, x] != reference[y1, x1])
+        if _on_boundary(reference, y, x):
+            counts[y, 2] += 1
+            counts[y, 3] += _boundary_near(labels, y, x, reach)
+        if _on_boundary(labels, y, x):
+            matched = _boundary_near(reference, y, x, reach)
+            counts[y, 4] += matched | (reference[y, x] != 0)
+            counts[y, 5] += matched
+
+
+def boundary_counts(backend: Backend, labels: Array, reference: Array, tolerance: int) -> BoundaryCounts:
+    counts = backend.zeros((len(labels), len(BoundaryCounts._fields)), np.int32)
+    backend.launch(_count_boundaries, len(labels), labels, reference, tolerance, counts)
+    return BoundaryCounts(*backend.to_host(counts).sum(axis=0, dtype=np.int64).tolist())

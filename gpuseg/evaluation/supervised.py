@@ -1,0 +1,112 @@
+"""Measures against drawn objects. Reference pixels of 0 are unlabelled, not one background object."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpuseg.backend.base import Backend
+from gpuseg.evaluation.overlaps import Overlaps, boundary_counts, overlaps
+from gpuseg.imaging.labels import Labels
+from gpuseg.imaging.runs import find_runs
+from gpuseg.objects import moments
+
+IOU_MIN_PIXELS = 25
+EFFECTIVE_SHARE, RATE_LIMIT = 0.55, 0.25  # Chen et al. 2015, section 3.4
+LINE_MEASURES = (
+    "rand",
+    "fowlkes_mallows",
+    "jaccard",
+    "hamming",
+    "overall_accuracy",
+    "position_discrepancy",
+    "afi_signed",
+)
+
+
+class _Side(NamedTuple):
+    area: Any
+    centre: Any
+    under_centre: Any  # the other image's object (from 0) at each object's centroid
+
+
+def _side(backend: Backend, own: Labels, other: Labels) -> _Side:
+    found = moments.measure(backend, own.image, find_runs(backend, *own), None)
+    x, y = found.centre.astype(int).T
+    return _Side(found.pixels, found.centre, backend.to_host(other.image)[y, x] - 1)
+
+
+def _ratio(part: float, whole: float) -> float | None:
+    return float(part / whole) if whole else None
+
+
+def _clinton(pairs: Overlaps, drawn: _Side, found: _Side) -> dict[str, float | None]:
+    r, s, shared = pairs
+    relevant = (drawn.under_centre[r] == s) | (found.under_centre[s] == r)
+    relevant |= 2 * shared > np.minimum(drawn.area[r], found.area[s])
+    if not relevant.any():
+        return dict.fromkeys(("oseg", "useg", "rms"))
+    over, under = (float((1 - shared / area)[relevant].mean()) for area in (drawn.area[r], found.area[s]))
+    return {"oseg": over, "useg": under, "rms": float(np.sqrt((over**2 + under**2) / 2))}
+
+
+def _best_for_each(pairs: Overlaps, score: Any) -> Any:
+    """For each reference object, the index of its pair with the highest score."""
+    order = np.lexsort((-score, pairs.reference))
+    return order[np.flatnonzero(np.diff(pairs.reference, prepend=-1))]
+
+
+def _fit(pairs: Overlaps, drawn: _Side, found: _Side, size_classes: Sequence[int]) -> dict[str, Any]:
+    r, s, shared = pairs
+    largest, iou = _best_for_each(pairs, shared), shared / (drawn.area[r] + found.area[s] - shared)
+    afi = 1 - shared[largest] / drawn.area
+    effective = shared > EFFECTIVE_SHARE * found.area[s]
+    covered, extra = (np.bincount(r, pixels * effective) for pixels in (shared, found.area[s] - shared))
+    epr = np.where(covered >= EFFECTIVE_SHARE * drawn.area, extra / drawn.area, 1.0)
+    kinds = {"over": afi > RATE_LIMIT, "under": epr > RATE_LIMIT, "well": (afi < RATE_LIMIT) & (epr < RATE_LIMIT)}
+    rates = {}
+    for k, name in enumerate(("small", "medium", "large")):
+        members = np.searchsorted(size_classes, drawn.area, side="right") == k
+        shares = {kind: _ratio(flags[members].sum(), members.sum()) for kind, flags in kinds.items()}
+        rates[name] = {"objects": int(members.sum()), **shares}
+    counted = drawn.area >= (IOU_MIN_PIXELS if drawn.area.max() >= IOU_MIN_PIXELS else 0)
+    return {
+        "best_iou": float(iou[_best_for_each(pairs, iou)][counted].mean()),
+        "afi": float(afi.mean()),
+        "afi_signed": float((1 - found.area[s[largest]] / drawn.area).mean()),
+        "epr": float(epr.mean()),
+        "position_discrepancy": float(np.hypot(*(drawn.centre - found.centre[s[largest]]).T).mean()),
+        "rates": rates,
+    }
+
+
+def _pair_counting(pairs: Overlaps) -> dict[str, float]:
+    def together(sizes: Any) -> float:
+        return float((sizes * (sizes - 1.0)).sum() / 2)
+
+    both, everything = together(pairs.pixels), together(pairs.pixels.sum())
+    drawn, found = (together(np.bincount(owner, pairs.pixels)) for owner in pairs[:2])
+    return {
+        "rand": 1 - (drawn + found - 2 * both) / everything if everything else 1.0,
+        "fowlkes_mallows": both / (drawn * found) ** 0.5 if both else 0.0,
+        "jaccard": both / (drawn + found - both) if drawn + found else 1.0,
+    }
+
+
+def measures(
+    backend: Backend, labels: Labels, reference: Labels, size_classes: Sequence[int], tolerance: int
+) -> dict[str, Any]:
+    """Every reference pixel must lie on a segment."""
+    pairs = overlaps(backend, labels, reference)
+    drawn, found = _side(backend, reference, labels), _side(backend, labels, reference)
+    counts = boundary_counts(backend, labels.image, reference.image, tolerance)
+    return {
+        "reference_objects": reference.total,
+        **_clinton(pairs, drawn, found),
+        **_pair_counting(pairs),
+        "hamming": _ratio(counts.disagreements, counts.sides),
+        "overall_accuracy": _ratio(counts.sides - counts.disagreements, counts.sides),
+        "boundary_precision": _ratio(counts.found_drawn, counts.found),
+        "boundary_recall": _ratio(counts.drawn_found, counts.drawn),
+        **_fit(pairs, drawn, found, size_classes),
+    }

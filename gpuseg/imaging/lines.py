@@ -1,0 +1,99 @@
+"""The grey image, and its straight line of highest entropy (Lopez and Branch 2019, Eq. 1-3)."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpuseg.backend.kernels import Array, device, float32, int32, kernel
+from gpuseg.backend.maths import logarithm
+from gpuseg.imaging.scene import Scene, extremes
+
+LUMA = 0.2125, 0.7154, 0.0721
+_TOLERATED = 64.0  # how far beyond 0-255 a stretched value counts, lest one hot pixel flatten the contrast
+
+
+class Line(NamedTuple):
+    x0: int
+    y0: int
+    x1: int
+    y1: int
+
+    def pixels(self) -> tuple[Any, Any]:
+        """The rows and the columns of its pixels, one for each step along its longer side."""
+        steps = max(abs(self.x1 - self.x0), abs(self.y1 - self.y0))
+        k = np.arange(steps + 1)
+        return _along(self.y0, self.y1, k, max(steps, 1)), _along(self.x0, self.x1, k, max(steps, 1))
+
+
+@device
+def _along(start: int, end: int, k: Any, steps: int) -> Any:
+    return (2 * (start * (steps - k) + end * k) + steps) // (2 * steps)
+
+
+@kernel()
+def _mix(y: int, x: int, planes: Array, weights: Array, limit: float, out: Array) -> None:
+    total = 0.0
+    for band in range(planes.shape[0]):
+        total += weights[band] * min(max(planes[band, y, x], -limit), 255.0 + limit)
+    out[0, y, x] = total
+
+
+@kernel()
+def _to_bytes(y: int, x: int, brightness: Array, low: float, gain: float, grey: Array) -> None:
+    grey[y, x] = int32(min(max((brightness[0, y, x] - low) * gain + 0.5, 0.0), 255.0))
+
+
+def grey_image(scene: Scene, rgb: Sequence[int] | None = None) -> Array:
+    """uint8 luma where red, green and blue are known, or else the mean of the bands, stretched over 0-255."""
+    backend, rgb = scene.backend, scene.rgb if rgb is None else rgb
+    weights = np.array([sum(share for share, k in zip(LUMA, rgb) if k == band) for band in scene.bands], np.float32)
+    if not weights.any():
+        weights[:] = 1 / len(weights)
+    brightness, grey = backend.empty((1, *scene.shape), np.float32), backend.empty(scene.shape, np.uint8)
+    limit = _TOLERATED if scene.stretched else float("inf")
+    backend.launch(_mix, scene.shape, scene.planes, backend.to_device(weights), limit, brightness)
+    low, high = (value.item() for value in extremes(backend, brightness, scene.valid))
+    backend.launch(_to_bytes, scene.shape, brightness, low, 255 / (high - low) if high > low + 1e-20 else 0.0, grey)
+    return grey
+
+
+def all_lines(rows: int, cols: int) -> Any:
+    """(lines, 4) ends: every row, every column, and a line through the centre from each top and left border pixel."""
+    y, x, bottom, right = np.arange(rows), np.arange(cols), rows - 1, cols - 1
+    families = (0, y, right, y), (x, 0, x, bottom), (x, 0, right - x, bottom), (0, y[1:-1], right, bottom - y[1:-1])
+    return np.concatenate([np.stack(np.broadcast_arrays(*ends), axis=1) for ends in families]).astype(np.int32)
+
+
+@kernel(grain=16)
+def _entropies(i: int, ends: Array, grey: Array, valid: Array, counts: Array, out: Array) -> None:
+    x0, y0, x1, y1 = ends[i, 0], ends[i, 1], ends[i, 2], ends[i, 3]
+    steps, total = max(abs(x1 - x0), abs(y1 - y0)), 0
+    # The pixels of `_along`, by its running remainders, since a division costs more than all the rest.
+    x, y, x_rest, y_rest, whole = x0 + 0, y0 + 0, steps + 0, steps + 0, 2 * steps
+    for _ in range(steps + 1):
+        counts[i, grey[y, x]] += valid[y, x]
+        total += valid[y, x]
+        x_rest, y_rest = x_rest + 2 * (x1 - x0), y_rest + 2 * (y1 - y0)
+        dx, dy = (x_rest >= whole) - (x_rest < 0), (y_rest >= whole) - (y_rest < 0)
+        x, y, x_rest, y_rest = x + dx, y + dy, x_rest - dx * whole, y_rest - dy * whole
+    entropy = 0.0
+    for level in range(256):
+        if counts[i, level]:
+            share = float32(counts[i, level]) / float32(total)
+            entropy -= share * logarithm(share)
+    out[i] = entropy * 1.442695041 if total else -1.0
+
+
+def entropies(scene: Scene, grey: Array, ends: Any) -> Any:
+    """In bits, over each line's valid pixels; -1 for a line that has none."""
+    backend = scene.backend
+    counts, out = backend.zeros((len(ends), 256), np.int32), backend.empty(len(ends), np.float32)
+    backend.launch(_entropies, len(ends), backend.to_device(ends), grey, scene.valid, counts, out)
+    return backend.to_host(out)
+
+
+def richest(scene: Scene, grey: Array) -> tuple[Line, float]:
+    ends = all_lines(*scene.shape)
+    found = entropies(scene, grey, ends)
+    return Line(*ends[found.argmax()].tolist()), float(found.max())
