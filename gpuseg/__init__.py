@@ -12,11 +12,13 @@ from gpuseg.errors import DeviceError, GpusegError, GpusegWarning, InputError, O
 if TYPE_CHECKING:
     from gpuseg.analysis import attributes, evaluate
     from gpuseg.api import segment
+    from gpuseg.edges import canny
     from gpuseg.results import Segmentation
 
 _HOMES = {
     "Segmentation": "results",
     "attributes": "analysis",
+    "canny": "edges",
     "evaluate": "analysis",
     "segment": "api",
 }
@@ -31,6 +33,7 @@ __all__ = [
     "TooLargeError",
     "__version__",
     "attributes",
+    "canny",
     "evaluate",
     "segment",
 ]

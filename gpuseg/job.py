@@ -115,7 +115,7 @@ class Job:
             warnings.warn("every pixel is nodata or masked, so there are no objects", GpusegWarning, stacklevel=4)
         elif stop.n_segments not in (None, objects.count):
             cause = (
-                "nodata parts the scene into that many patches"
+                "nodata, or the method's edges, part the scene into that many"
                 if objects.count > (stop.n_segments or 0)
                 else "the method's first regions and min_size allow no more"
             )

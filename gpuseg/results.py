@@ -119,14 +119,21 @@ class Segmentation:
             yield Batch({"label": columns["label"]} | own | columns, polygons)
 
     def _tags(self) -> dict[str, str]:
-        return {
-            "GPUSEG_FORMAT": str(METADATA_FORMAT),
-            "GPUSEG_VERSION": __version__,
-            "GPUSEG_METHOD": self.method,
-            "GPUSEG_OPTIONS": json.dumps(self.options, default=str),
+        names = json.dumps([band.name for band in self._objects.bands])
+        return describe_run(self.method, self.options) | {
             "GPUSEG_CHOSEN": json.dumps(self.chosen),
-            "GPUSEG_BANDS": json.dumps([band.name for band in self._objects.bands]),
+            "GPUSEG_BANDS": names,
         }
+
+
+def describe_run(method: str, options: Mapping[str, Any]) -> dict[str, str]:
+    """The metadata that every output carries."""
+    return {
+        "GPUSEG_FORMAT": str(METADATA_FORMAT),
+        "GPUSEG_VERSION": __version__,
+        "GPUSEG_METHOD": method,
+        "GPUSEG_OPTIONS": json.dumps(options),
+    }
 
 
 def save_layers(layers: Mapping[str, Segmentation], names: Sequence[PathLike], overwrite: bool, detail: Detail) -> None:

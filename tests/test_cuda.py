@@ -78,6 +78,8 @@ def workloads(device):
     graph = PixelGraph(raw_scene(values, backend=backend), Criterion(svd))
     graph.frozen = (backend.arange(128 * 128) < 128).view(np.uint8)
     yield backend.to_host(merge(graph, 1e5).labels().image)
+    yield gpuseg.segment(values, "edge-guided", pca=2, denoise=True, min_size=9, device=device).labels
+    yield gpuseg.canny(values, sigma=0.4, device=device)
     for cost in "fast", "full":
         yield gpuseg.segment(values, "watershed-lambda", cost=cost, n_segments=9, device=device).labels
     yield gpuseg.segment(np.indices((9, 30))[1].clip(5, 25), "watershed-lambda", device=device).labels  # a plateau

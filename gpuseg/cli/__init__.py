@@ -15,6 +15,7 @@ from gpuseg.errors import GpusegError, GpusegWarning, first_line
 COMMANDS = {
     "segment": "Cut a raster into objects.",
     "evaluate": "Measure the quality of any tool's objects.",
+    "edges": "Find edges in all bands at once.",
     "demo": "Make a synthetic landscape and segment it.",
     "doctor": "Report versions and devices, and test each GPU.",
 }

@@ -23,7 +23,7 @@ def _heterogeneity(n: float, deviations: float, outline: float, box_outline: flo
 
 
 @device
-def _of_region(regions: Regions, r: int, weights: Weights) -> float:
+def region_heterogeneity(regions: Regions, r: int, weights: Weights) -> float:
     n, deviations = size(regions, r), 0.0
     for band in range(band_count(regions)):
         deviations += math.sqrt(n * spread(regions, r, band))
@@ -32,7 +32,7 @@ def _of_region(regions: Regions, r: int, weights: Weights) -> float:
 
 
 @device
-def _fusion(regions: Regions, a: int, b: int, length: float, weight: float, weights: Weights) -> float:
+def fusion(regions: Regions, a: int, b: int, length: float, weight: float, weights: Weights) -> float:
     """f: the heterogeneity of the merged object less that of its parts."""
     n, factor = size(regions, a) + size(regions, b), size_factor(size(regions, a), size(regions, b))
     deviations = 0.0
@@ -49,4 +49,4 @@ def _fusion(regions: Regions, a: int, b: int, length: float, weight: float, weig
 
 def baatz_schaepe(bands: int, shape: float, compactness: float) -> Criterion:
     weights = Weights((1 - shape) / bands, shape * compactness, shape * (1 - compactness))
-    return Criterion(_fusion, Weights(*map(float32, weights)), region_term=_of_region, needs_spreads=True)
+    return Criterion(fusion, Weights(*map(float32, weights)), region_term=region_heterogeneity, needs_spreads=True)

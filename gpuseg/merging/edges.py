@@ -110,11 +110,16 @@ def _compact(e: int, edges: Edges, kept: Array, position: Array, out: Edges) -> 
             out.weight[k] = edges.weight[e]
 
 
+def table_for(backend: Backend, entries: int, regions: int) -> tuple[int, Array]:
+    """An empty hash table for `probe`, and its slots a region. There are always more slots than entries."""
+    width = max(4, entries // max(regions, 1) + 2)
+    return width, backend.full(regions * width + _NEAR_PROBES, -1, np.int32)
+
+
 def pool(backend: Backend, edges: Edges, regions: int) -> Edges:
     """Drop loops and sum the entries of each pair. The argument is used up."""
     count = len(edges.first)
-    width = max(4, count // max(regions, 1) + 2)  # slots a region: always more in all than there are entries
-    table, kept = backend.full(regions * width + _NEAR_PROBES, -1, np.int32), backend.empty(count, np.uint8)
+    (width, table), kept = table_for(backend, count, regions), backend.empty(count, np.uint8)
     backend.launch(_pool_duplicates, count, edges, width, table, kept)
     del table
     position, total = backend.positions(kept)

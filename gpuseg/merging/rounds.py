@@ -26,16 +26,21 @@ def _rule(graph: Graph, threshold: float, size_limit: float, number: int, start:
     return Rule(float(threshold), float(size_limit), scramble(number + 1, 0), 0 if exact else COARSE, share)
 
 
+def merge_pixels(graph: PixelGraph, threshold: float, tree: Tree | None = None) -> RegionGraph:
+    """The first round."""
+    progress.stage("merging")
+    target, costs = graph.choose(_rule(graph, threshold, INFINITY, 0, 0), tree is not None)
+    groups, count = form_groups(graph.backend, target)
+    if tree is not None:
+        tree.record(groups, costs, count)
+    return graph.contracted(groups, count)
+
+
 def merge(graph: Graph, threshold: float, size_limit: float = INFINITY, tree: Tree | None = None) -> RegionGraph:
     """Merge until no pair costs less than the threshold, of those with a member under `size_limit` pixels."""
     backend, start = graph.backend, len(graph)
     if isinstance(graph, PixelGraph):
-        progress.stage("merging")
-        target, costs = graph.choose(_rule(graph, threshold, size_limit, 0, start), tree is not None)
-        groups, count = form_groups(backend, target)
-        if tree is not None:
-            tree.record(groups, costs, count)
-        graph = graph.contracted(groups, count)
+        graph = merge_pixels(graph, threshold, tree)
     for number in range(1, start + 2):
         progress.stage("merging", 1 - math.sqrt(len(graph) / max(start, 1)))
         rule = _rule(graph, threshold, size_limit, number, start)
@@ -57,13 +62,16 @@ def absorb_small(graph: RegionGraph, min_size: int) -> RegionGraph:
     return merge(graph, INFINITY, min_size) if min_size > 1 else graph
 
 
+def new_tree(graph: Graph) -> Tree:
+    if isinstance(graph, PixelGraph):
+        return Tree(graph.backend, len(graph), graph.scene.n_valid, graph.scene.shape)
+    image = graph.labels().image
+    return Tree(graph.backend, len(graph), len(graph), image.shape, image)
+
+
 def build_tree(graph: Graph) -> Tree:
     """Merge all the way, and keep the record."""
-    if isinstance(graph, PixelGraph):
-        tree = Tree(graph.backend, len(graph), graph.scene.n_valid, graph.scene.shape)
-    else:
-        image = graph.labels().image
-        tree = Tree(graph.backend, len(graph), len(graph), image.shape, image)
+    tree = new_tree(graph)
     merge(graph, INFINITY, tree=tree)
     return tree
 

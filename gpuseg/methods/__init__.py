@@ -14,6 +14,8 @@ MODULES = {
     "multiresolution": "multiresolution",
     "csvd": "csvd",
     "watershed-lambda": "watershed_lambda",
+    "edge-guided": "edge_guided",
+    "line-based": "line_based",
 }
 DEFAULT = "multiresolution"
 

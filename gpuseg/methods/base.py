@@ -79,10 +79,15 @@ class MergingMethod(Method):
     def threshold(self, scale: float) -> float:
         return scale
 
+    def tree(self, start: Start, graph: Graph, options: Any) -> Tree:
+        return build_tree(graph)
+
     def segment(self, scene: Scene, options: Any, stop: Stop) -> Outcome:
         start = self.start(scene, options)
         if stop.n_segments is not None:
-            return Outcome(exactly(start, build_tree(start.graph()), stop.n_segments, stop.min_size or 1))
+            return Outcome(
+                exactly(start, self.tree(start, start.graph(), options), stop.n_segments, stop.min_size or 1)
+            )
         graph = start.graph()
         scale = self.default_scale(start, graph, options) if stop.scale is None else stop.scale
         min_size = self.min_size if stop.min_size is None else stop.min_size
@@ -92,7 +97,7 @@ class MergingMethod(Method):
         start = self.start(scene, options)
         graph = start.graph()
         scale = self.default_scale(start, graph, options)
-        return TreeCuts(self, start, build_tree(graph), scale)
+        return TreeCuts(self, start, self.tree(start, graph, options), scale)
 
 
 class TreeCuts(Cuts):

@@ -1,0 +1,40 @@
+"""gpuseg edges"""
+
+from pathlib import Path
+from typing import Any
+
+import click
+import numpy as np
+
+from gpuseg.cli import shared
+from gpuseg.edges import detect
+from gpuseg.io import write_raster
+from gpuseg.io.source import Source
+from gpuseg.io.staging import check_outputs, staged
+from gpuseg.methods.edge_guided import EdgeGuidedOptions
+from gpuseg.results import describe_run
+
+
+@click.command("edges")
+@click.argument("inputs", nargs=-1, required=True, metavar="IN...")
+@click.argument("output", metavar="OUT.tif", type=click.Path(path_type=Path))
+@click.option("--sigma", default=1.0, show_default=True, help="Gaussian smoothing, in pixels.")
+@click.option("--high-quantile", default=0.7, show_default=True, help="The high threshold, as a quantile.")
+@click.option("--low-ratio", default=0.3, show_default=True, help="The low threshold, as a share of the high one.")
+@shared.reading_options
+@shared.device_options
+@shared.writing_options
+def command(
+    inputs: tuple[str, ...], output: Path, sigma: float, high_quantile: float, low_ratio: float, device: str,
+    threads: int | None, overwrite: bool, quiet: bool, **reading: Any,
+) -> None:  # fmt: skip
+    """Find edges in all bands at once, and write their strength (0 to 1, with -1 for nodata)."""
+    settings: dict[str, Any] = {"sigma": sigma, "high_quantile": high_quantile, "low_ratio": low_ratio}
+    options, source = EdgeGuidedOptions(**settings), Source(list(inputs), **reading)
+    check_outputs([output], write_raster.SUFFIXES, overwrite, source.files)
+    with shared.console(quiet), staged([output], overwrite) as (draft,):
+        strength, raster = detect(source, options, None, "robust", device, threads)
+        band = "edge strength", [(raster.grid.whole, np.where(raster.valid, strength, -1))]
+        write_raster.write_geotiff(draft, raster.grid, [band], "float32", -1, describe_run("canny", settings))
+    if not quiet:
+        click.echo(f"{np.count_nonzero(strength):,} edge points\nWrote {output}")

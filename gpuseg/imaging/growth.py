@@ -1,0 +1,154 @@
+"""Seeded region growing, many regions at a time, with exactly the result of growing them one by one.
+
+In order of rank, each pixel that is still free seeds a region, and takes the free 4-connected pixels within the
+threshold of its own grey value. Here seeds flood together, and a lower rank takes pixels from a higher one. A region
+that was robbed, or that can grow further, is erased and flooded again. The lowest such rank is right after every pass,
+and only the sequential result is stable, so the order of the threads cannot matter.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpuseg.backend.base import Backend
+from gpuseg.backend.kernels import Array, atomic_min, device, int64, kernel
+from gpuseg.backend.maths import scramble
+from gpuseg.imaging.labels import Labels, number_trees
+
+# A claim is (rank << 16 | the seed's grey << 8 | the step that reached the pixel), so one atomic takes all three.
+_FREE, _BLOCKED, _SEED = (1 << 62) - 1, -1, 4
+_BATCH_GROWTH = 8
+
+
+class Order(NamedTuple):
+    rank: Array  # (rows, cols)
+    pixel: Array  # of each rank that is used
+
+
+@kernel()
+def _shuffle(i: int, bits: int, salt: int, first: int, rank: Array) -> None:
+    """A seeded permutation of 0..2**bits - 1: each step is reversible."""
+    mask, value = (1 << bits) - 1, i
+    for turn in range(3):
+        value = ((value ^ scramble(turn, salt)) & mask) * 0x2C1B3C6D & mask
+        value ^= value >> ((bits + 1) >> 1)
+    rank[i] = first + value
+
+
+@kernel()
+def _put_first(k: int, pixels: Array, rank: Array) -> None:
+    rank[pixels[k]] = k
+
+
+@kernel()
+def _invert(i: int, rank: Array, pixel: Array) -> None:
+    pixel[rank[i]] = i
+
+
+def seed_order(backend: Backend, shape: tuple[int, int], leading: Any, seed: int) -> Order:
+    """The `leading` pixels (flat indices) in their order, and then all others at random."""
+    size = shape[0] * shape[1]
+    bits = max((size - 1).bit_length(), 1)
+    rank, pixel = backend.empty(size, np.int32), backend.empty(len(leading) + (1 << bits), np.int32)
+    backend.launch(_shuffle, size, bits, scramble(seed, 1), len(leading), rank)
+    backend.launch(_put_first, len(leading), backend.to_device(leading), rank)
+    backend.launch(_invert, size, rank, pixel)
+    return Order(rank.reshape(shape), pixel)
+
+
+@kernel()
+def _clear(y: int, x: int, valid: Array, claims: Array) -> None:
+    claims[y + 1, x + 1] = _FREE if valid[y, x] else _BLOCKED
+
+
+@device
+def _wants(claim: int, held: int, grey: int, threshold: int) -> bool:
+    return (claim >= 0) & (claim >> 16 < held >> 16) & (abs(((claim >> 8) & 255) - int64(grey)) <= threshold)
+
+
+@kernel()
+def _find_unfinished(
+    y: int, x: int, claims: Array, grey: Array, rank: Array, threshold: int, limit: int, redo: Array, busy: Array
+) -> None:
+    """Flag the lowest rank that ought to have this pixel and does not."""
+    held, best = claims[y + 1, x + 1], int64(rank[y, x]) << 16
+    for claim in (claims[y, x + 1], claims[y + 1, x], claims[y + 1, x + 2], claims[y + 2, x + 1]):
+        best = min(best, claim if _wants(claim, held, grey[y, x], threshold) else _FREE)
+    if best >> 16 < min(held >> 16, limit):
+        redo[best >> 16], busy[0] = 1, 1
+
+
+@kernel()
+def _erase(i: int, claims: Array, redo: Array, robbed: Array) -> None:
+    if (claims[i] >= 0) & (claims[i] != _FREE) and redo[claims[i] >> 16] | robbed[claims[i] >> 16]:
+        claims[i] = _FREE
+
+
+@device
+def _take(claims: Array, i: int, claim: int, robbed: Array, busy: Array) -> bool:
+    before = atomic_min(claims, i, claim)
+    if before > claim and before != _FREE:
+        robbed[before >> 16], busy[0] = 1, 1
+    return before > claim
+
+
+@kernel(grain=2048)
+def _flood(
+    rank: int, pixels: Array, cols: int, grey: Array, threshold: int, redo: Array, again: Array, claims: Array,
+    robbed: Array, busy: Array,
+) -> None:  # fmt: skip
+    """Depth first with no stack: the way back is in the claims. `grey` and `claims` have a margin of one pixel."""
+    if not redo[rank] | again[rank]:
+        return
+    redo[rank] = again[rank] = 0
+    i = pixels[rank] + 2 * (pixels[rank] // cols) + cols + 3
+    mine, steps, side = (rank << 16) | (int64(grey[i]) << 8), (-1, 1, -cols - 2, cols + 2), 0
+    if claims[i] < mine or not _take(claims, i, mine | _SEED, robbed, busy):
+        return
+    while True:
+        if side < 4:
+            j = i + steps[side]
+            if _wants(mine, claims[j], grey[j], threshold) and _take(claims, j, mine | side, robbed, busy):
+                i, side = j, -1
+        else:
+            claim = claims[i]
+            side = claim & 255
+            if claim >> 16 != rank or side == _SEED:
+                return
+            i -= steps[side]
+        side += 1
+
+
+@kernel()
+def _point_at_seeds(y: int, x: int, claims: Array, pixels: Array, parent: Array) -> None:
+    claim = claims[y + 1, x + 1]
+    parent[y, x] = pixels[claim >> 16] if claim >= 0 else -1
+
+
+def grow(backend: Backend, grey: Array, valid: Array, order: Order, threshold: int, first_batch: int) -> Labels:
+    """Ranks start in growing batches, since most seeds are covered before their turn and need never flood."""
+    rows, cols = grey.shape
+    claims, framed = (
+        backend.full((rows + 2, cols + 2), _BLOCKED, np.int64),
+        backend.zeros((rows + 2, cols + 2), np.uint8),
+    )
+    framed[1:-1, 1:-1] = grey
+    backend.launch(_clear, grey.shape, valid, claims)
+    redo, robbed, spare = (backend.zeros(len(order.pixel), np.uint8) for _ in range(3))
+    limit, busy, flat = min(max(first_batch, 1), len(redo)), backend.zeros(1, np.uint8), claims.reshape(-1)
+    while True:
+        backend.launch(_find_unfinished, grey.shape, claims, grey, order.rank, threshold, limit, redo, busy)
+        if backend.item(busy, 0):
+            busy, (robbed, spare) = backend.zeros(1, np.uint8), (spare, robbed)
+            backend.launch(_erase, len(flat), flat, redo, spare)
+            backend.launch(
+                _flood, limit, order.pixel, cols, framed.reshape(-1), threshold, redo, spare, flat, robbed, busy
+            )
+        elif limit < len(redo):
+            limit = min(limit * _BATCH_GROWTH, len(redo))
+        else:
+            break
+    parent = backend.empty(grey.shape, np.int32)
+    backend.launch(_point_at_seeds, grey.shape, claims, order.pixel, parent)
+    image, total = number_trees(backend, parent.reshape(-1))
+    return Labels(image.reshape(grey.shape), total)

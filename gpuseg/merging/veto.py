@@ -1,0 +1,219 @@
+"""Merging that never leaves more than a set amount of edge inside an object (Chen et al. 2012, Eq. 1-3).
+
+An edge point is inside an object when its 3 x 3 window is. While the window holds three or more regions the point
+waits in a list. With two, its weight goes onto the edge between them, where merges pool it like any other weight.
+With one, it counts towards that region's total.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from gpuseg.backend.kernels import Array, atomic_add, atomic_cas, atomic_max, device, float32, int32, kernel
+from gpuseg.backend.maths import INFINITY
+from gpuseg.imaging.labels import find_root
+from gpuseg.merging.baatz import Weights, fusion, region_heterogeneity
+from gpuseg.merging.criterion import Criterion
+from gpuseg.merging.edges import WEIGHT_UNIT, Edges, probe, table_for, to_weight
+from gpuseg.merging.graph import RegionGraph
+from gpuseg.merging.groups import Groups
+from gpuseg.merging.picks import Rule
+from gpuseg.merging.regions import Regions
+
+WINDOW = 9
+
+
+class Points(NamedTuple):
+    regions: Array  # (points, 9): the distinct regions in each window
+    held: Array  # how many those are; 0 once the point has left the list
+    weight: Array
+
+
+class Totals(NamedTuple):
+    """For each region."""
+
+    inside: Array  # int64 weight of the edge points inside it
+    formed: Array  # int32: the step of the rising scale at which it last grew
+
+
+class Limit(NamedTuple):
+    weights: Weights
+    inside: Array
+    epsilon: float
+
+
+@device
+def _vetoed_fusion(regions: Regions, a: int, b: int, length: float, weight: float, limit: Limit) -> float:
+    """F: the fusion value f where G <= epsilon, and infinity elsewhere."""
+    if float32(limit.inside[a] + limit.inside[b]) / WEIGHT_UNIT + weight > limit.epsilon:
+        return INFINITY
+    return fusion(regions, a, b, length, weight, limit.weights)
+
+
+@device
+def _heterogeneity(regions: Regions, r: int, limit: Limit) -> float:
+    return region_heterogeneity(regions, r, limit.weights)
+
+
+@kernel()
+def _mark_points(i: int, weights: Array, marks: Array) -> None:
+    marks[i] = weights[i] > 0.0
+
+
+@kernel()
+def _list_points(i: int, weights: Array, cols: int, labels: Array, position: Array, points: Points) -> None:
+    if weights[i] > 0.0:
+        k = position[i] - 1
+        points.held[k], points.weight[k] = WINDOW, to_weight(weights[i]) + 1  # rounded up, to be safe
+        for cell in range(WINDOW):
+            points.regions[k, cell] = labels[i + (cell // 3 - 1) * cols + cell % 3 - 1] - 1
+
+
+@kernel()
+def _index_edges(e: int, edges: Edges, width: int, slots: Array) -> None:
+    attempt = 0
+    while atomic_cas(slots, probe(edges.first[e], edges.second[e], attempt, width, slots.shape[0]), -1, e) >= 0:
+        attempt += 1
+
+
+@kernel()
+def _follow_points(k: int, points: Points, table: Array, edges: Edges, width: int, slots: Array, inside: Array) -> None:
+    distinct = 0
+    for cell in range(points.held[k]):
+        region, earlier = table[points.regions[k, cell]] - 1, 0
+        while earlier < distinct and points.regions[k, earlier] != region:
+            earlier += 1
+        points.regions[k, earlier] = region
+        distinct += earlier == distinct
+    points.held[k] = distinct if distinct > 2 else 0
+    if distinct == 1:
+        atomic_add(inside, points.regions[k, 0], points.weight[k])
+    elif distinct == 2:  # two regions that fill a window always share a side
+        a, b = min(points.regions[k, 0], points.regions[k, 1]), max(points.regions[k, 0], points.regions[k, 1])
+        attempt, e = 0, -1
+        while e < 0 or edges.first[e] != a or edges.second[e] != b:
+            attempt, e = attempt + 1, slots[probe(a, b, attempt, width, slots.shape[0])]
+        atomic_add(edges.weight, e, points.weight[k])
+
+
+@kernel()
+def _mark_waiting(k: int, held: Array, marks: Array) -> None:
+    marks[k] = held[k] > 0
+
+
+@kernel()
+def _keep_waiting(k: int, points: Points, position: Array, out: Points) -> None:
+    if points.held[k]:
+        out.held[position[k] - 1], out.weight[position[k] - 1] = points.held[k], points.weight[k]
+        for cell in range(WINDOW):
+            out.regions[position[k] - 1, cell] = points.regions[k, min(cell, points.held[k] - 1)]
+
+
+@kernel()
+def _flag_edges(e: int, edges: Edges, target: Array, carries: Array) -> None:
+    if edges.weight[e] and find_root(target, edges.first[e]) == find_root(target, edges.second[e]):
+        carries[edges.first[e]] = carries[edges.second[e]] = 1
+
+
+@kernel()
+def _flag_points(k: int, points: Points, target: Array, carries: Array) -> None:
+    for cell in range(1, points.held[k]):
+        if find_root(target, points.regions[k, cell]) != find_root(target, points.regions[k, 0]):
+            return
+    for cell in range(points.held[k]):
+        carries[points.regions[k, cell]] = 1
+
+
+@kernel()
+def _hold_back(r: int, best: Array, inside: Array, carries: Array, target: Array) -> None:
+    """The cost checked pairs. Where several join a hub at once, only those that bring no edge weight may."""
+    if best[target[r]] != best[r] and (carries[r] or inside[r]):
+        target[r] = r
+
+
+@kernel()
+def _swallow_edges(e: int, edges: Edges, table: Array, inside: Array) -> None:
+    if edges.weight[e] and table[edges.first[e]] == table[edges.second[e]]:
+        atomic_add(inside, table[edges.first[e]] - 1, edges.weight[e])
+
+
+@kernel()
+def _pool_totals(r: int, groups: Groups, step: int, totals: Totals, out: Totals) -> None:
+    if totals.inside[r]:
+        atomic_add(out.inside, groups.table[r] - 1, totals.inside[r])
+    atomic_max(out.formed, groups.table[r] - 1, totals.formed[r] if groups.target[r] == r else int32(step))
+
+
+class GuardedGraph(RegionGraph):
+    """A Baatz-Schaepe graph with the veto. `step` is the step of the rising scale that merges are credited to."""
+
+    step = 0
+
+    def __init__(self, plain: RegionGraph, points: Points, epsilon: float, totals: Totals | None = None) -> None:
+        backend, count = plain.backend, len(plain)
+        self.points, self.plain_criterion = points, plain.criterion
+        self.totals = totals or Totals(backend.zeros(count, np.int64), backend.zeros(count, np.int32))
+        edges = plain.edges
+        if len(edges.weight) == 0:
+            edges = edges._replace(weight=backend.zeros(len(edges.first), np.int64))
+        limit = Limit(plain.criterion.parameters, self.totals.inside, np.float32(epsilon))  # type: ignore[arg-type]
+        criterion = Criterion(_vetoed_fusion, limit, region_term=_heterogeneity, needs_spreads=True)
+        super().__init__(backend, plain.labels().image, plain.regions, edges, criterion)
+        self.frozen = plain.frozen
+        self._follow(backend.arange(count) + 1)
+
+    def _follow(self, table: Array) -> None:
+        backend, count = self.backend, len(self.edges.first)
+        width, slots = table_for(backend, count, len(self))
+        backend.launch(_index_edges, count, self.edges, width, slots)
+        backend.launch(
+            _follow_points, len(self.points.held), self.points, table, self.edges, width, slots, self.totals.inside
+        )
+
+    def drop_settled_points(self) -> None:
+        backend, count = self.backend, len(self.points.held)
+        marks = backend.empty(count, np.uint8)
+        backend.launch(_mark_waiting, count, self.points.held, marks)
+        position, total = backend.positions(marks)
+        old, self.points = self.points, _empty_points(self, total)
+        backend.launch(_keep_waiting, count, old, position, self.points)
+
+    def lift_veto(self) -> None:
+        self.criterion = self.plain_criterion
+
+    def choose(self, rule: Rule) -> tuple[Array, Array]:
+        backend, (target, best) = self.backend, super().choose(rule)
+        if self.criterion is self.plain_criterion:
+            return target, best
+        carries = backend.zeros(len(self), np.uint8)
+        backend.launch(_flag_edges, len(self.edges.first), self.edges, target, carries)
+        backend.launch(_flag_points, len(self.points.held), self.points, target, carries)
+        backend.launch(_hold_back, len(self), best, self.totals.inside, carries, target)
+        return target, best
+
+    def contract(self, groups: Groups, count: int) -> None:
+        backend, old = self.backend, self.totals
+        self.totals = Totals(backend.zeros(count, np.int64), backend.zeros(count, np.int32))
+        backend.launch(_swallow_edges, len(self.edges.first), self.edges, groups.table, self.totals.inside)
+        backend.launch(_pool_totals, len(self), groups, self.step, old, self.totals)
+        if isinstance(limit := self.criterion.parameters, Limit):
+            self.criterion = replace(self.criterion, parameters=limit._replace(inside=self.totals.inside))
+        super().contract(groups, count)
+        self._follow(groups.table)
+
+
+def _empty_points(graph: RegionGraph, count: int) -> Points:
+    empty = graph.backend.empty
+    return Points(empty((count, WINDOW), np.int32), empty(count, np.uint8), empty(count, np.int64))
+
+
+def edge_points(graph: RegionGraph, weights: Array) -> Points:
+    """The points of a (rows, cols) image of e * p, which is 0 on the border and beside nodata."""
+    backend, flat = graph.backend, weights.reshape(-1)
+    marks = backend.empty(len(flat), np.uint8)
+    backend.launch(_mark_points, len(flat), flat, marks)
+    position, total = backend.positions(marks)
+    points = _empty_points(graph, total)
+    backend.launch(_list_points, len(flat), flat, weights.shape[1], graph.labels().image.reshape(-1), position, points)
+    return points

@@ -1,0 +1,110 @@
+"""Multiresolution merging under a rising scale, stopped by edges (Chen, Li, Pan, Zhu and Mao 2012)."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from gpuseg import progress
+from gpuseg.backend.kernels import Array
+from gpuseg.imaging import filters
+from gpuseg.imaging.canny import edge_strength
+from gpuseg.imaging.half_partitions import significance
+from gpuseg.imaging.principal import principal_components
+from gpuseg.imaging.scene import Scene
+from gpuseg.merging.baatz import baatz_schaepe
+from gpuseg.merging.graph import Graph, PixelGraph
+from gpuseg.merging.rounds import absorb_small, merge, merge_pixels, new_tree
+from gpuseg.merging.tree import Tree
+from gpuseg.merging.veto import GuardedGraph, edge_points
+from gpuseg.methods.base import MergingMethod, Outcome, Start
+from gpuseg.methods.options import Options, Stop, option
+
+_LAST_SCALE = 1000.0
+_LEAST_RISE = 0.25  # of the scale, so that the long quiet climb to the last scale takes few steps
+
+
+@dataclass(frozen=True)
+class EdgeGuidedOptions(Options):
+    pca: int | None = option(None, "Keep only this many principal components.", int, low=1)
+    denoise: bool = option(False, "Apply a 3 x 3 Wiener filter first.")
+    sigma: float = option(1.0, "Gaussian smoothing of the edge detector, in pixels.", high=16)
+    high_quantile: float = option(0.7, "The high edge threshold, as a quantile of the candidate points.", high=1)
+    low_ratio: float = option(0.3, "The low edge threshold, as a share of the high one.", high=1)
+    epsilon: float = option(5.0, "The most edge (the sum of e * p) that an object may hold inside.")
+    scale_step: float = option(5.0, "The first scale, and the least step between scales.", low=0.1)
+    shape: float = option(0.1, "Weight of shape against colour.", high=1)
+    compactness: float = option(0.5, "Within shape, the weight of compactness against smoothness.", high=1)
+
+
+def prepared(scene: Scene, options: EdgeGuidedOptions) -> Scene:
+    scene = principal_components(scene, options.pca) if options.pca else scene
+    return replace(scene, planes=filters.wiener(scene, scene.planes, 3)) if options.denoise else scene
+
+
+def edge_weights(scene: Scene, options: EdgeGuidedOptions) -> Array:
+    """e * p for each pixel."""
+    progress.stage("edges")
+    strength = edge_strength(scene, options.sigma, options.high_quantile, options.low_ratio)
+    strength *= significance(scene, strength)
+    return strength
+
+
+def rising_scales(step: float, last: float) -> list[float]:
+    scales = [min(step, last)]
+    while scales[-1] < last:
+        scales.append(min(scales[-1] + step * max(1, int(_LEAST_RISE * scales[-1] / step)), last))
+    return scales
+
+
+def climb(graph: GuardedGraph, scales: list[float], tree: Tree | None = None) -> None:
+    for graph.step, scale in enumerate(scales):
+        merge(graph, scale * scale, tree=tree)
+        graph.drop_settled_points()
+
+
+def finish(graph: GuardedGraph, scales: list[float], min_size: int) -> Outcome:
+    """A minimum size outranks the veto."""
+    graph.lift_veto()
+    absorb_small(graph, min_size)
+    formed = np.array(scales)[graph.backend.to_host(graph.totals.formed)]
+    return Outcome(graph.labels(), {"last scale": scales[-1]}, {"scale": formed})
+
+
+class EdgeGuided(MergingMethod):
+    summary = "Multiresolution merging that stops at edges, so each object finds its own scale. --scale caps the rise."
+    options = EdgeGuidedOptions
+    bytes_per_pixel = 120, 20
+
+    def start(self, scene: Scene, options: EdgeGuidedOptions) -> Start:
+        scene = prepared(scene, options)
+        return Start(scene, baatz_schaepe(len(scene.planes), options.shape, options.compactness))
+
+    def default_scale(self, start: Start, graph: Graph, options: EdgeGuidedOptions) -> float:
+        return _LAST_SCALE
+
+    def threshold(self, scale: float) -> float:
+        return scale * scale
+
+    def _guarded(
+        self, start: Start, options: EdgeGuidedOptions, scales: list[float], tree: Tree | None
+    ) -> GuardedGraph:
+        weights = edge_weights(start.scene, options)
+        graph = merge_pixels(PixelGraph(start.scene, start.criterion), scales[0] ** 2, tree)  # pairs have no inside
+        guarded = GuardedGraph(graph, edge_points(graph, weights), options.epsilon)
+        del graph, weights
+        climb(guarded, scales, tree)
+        return guarded
+
+    def tree(self, start: Start, graph: Graph, options: EdgeGuidedOptions) -> Tree:
+        tree = new_tree(graph)
+        self._guarded(start, options, rising_scales(options.scale_step, _LAST_SCALE), tree)
+        return tree
+
+    def segment(self, scene: Scene, options: EdgeGuidedOptions, stop: Stop) -> Outcome:
+        if stop.n_segments is not None:
+            return super().segment(scene, options, stop)
+        scales = rising_scales(options.scale_step, _LAST_SCALE if stop.scale is None else stop.scale)
+        return finish(self._guarded(self.start(scene, options), options, scales, None), scales, stop.min_size or 1)
+
+
+METHOD = EdgeGuided()
