@@ -15,10 +15,13 @@ from gpuseg.imaging.scene import make_scene
 from gpuseg.io.grid import Grid
 from gpuseg.io.label_images import IdImage, grid_of, read_id_image
 from gpuseg.io.source import Raster, Source
-from gpuseg.methods.options import Spec
+from gpuseg.job import require_room
 from gpuseg.objects.collection import Detail, ObjectsInMemory
+from gpuseg.options import Spec
 from gpuseg.results import Segmentation
 from gpuseg.trial import backend_for
+
+_BYTES_PER_PIXEL = 60
 
 
 def gather(labels: Any, image: Any, fallback: Any = None, **reading: Any) -> tuple[IdImage, Raster]:
@@ -26,7 +29,10 @@ def gather(labels: Any, image: Any, fallback: Any = None, **reading: Any) -> tup
 
     With no image, a Segmentation brings its own, and other labels get a raster of no bands.
     """
-    raster, grid = None if image is None else Source(image, **reading).read(), None
+    source, grid = None if image is None else Source(image, **reading), None
+    if source is not None:
+        require_room(source.grid, _BYTES_PER_PIXEL + (4 + source.dtype.itemsize) * len(source.bands))
+    raster = None if source is None else source.read()
     if isinstance(labels, Segmentation):
         own = labels._objects
         raster = raster or own.raster()
@@ -38,6 +44,7 @@ def gather(labels: Any, image: Any, fallback: Any = None, **reading: Any) -> tup
         raise InputError("polygons alone have no pixel grid; give the image as well")
     grid = next((found for found in grids if found.is_placed and found.shape == grids[0].shape), grids[0])
     if raster is None:
+        require_room(grid, _BYTES_PER_PIXEL)
         raster = Raster(np.empty((0, *grid.shape)), np.ones(grid.shape, bool), grid, ())
     objects = read_id_image(labels, grid, "segmentation", on_host(raster.valid))
     if len(objects.ids) == 0:

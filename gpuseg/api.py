@@ -6,7 +6,7 @@ from typing import Any
 from gpuseg import methods
 from gpuseg.io.source import Source
 from gpuseg.job import Job
-from gpuseg.methods.options import Stop
+from gpuseg.options import Stop
 from gpuseg.results import Segmentation
 from gpuseg.trial import backend_for
 

@@ -8,7 +8,7 @@ from gpuseg.imaging.canny import edge_strength
 from gpuseg.io.source import Raster, Source
 from gpuseg.job import Job
 from gpuseg.methods.edge_guided import EdgeGuidedOptions
-from gpuseg.methods.options import Spec, Stop
+from gpuseg.options import Spec, Stop
 from gpuseg.trial import backend_for
 
 

@@ -15,10 +15,11 @@ from gpuseg.backend.cpu import free_host_bytes
 from gpuseg.errors import GpusegWarning, OptionError, TooLargeError
 from gpuseg.imaging.labels import Labels
 from gpuseg.imaging.scene import Scene, make_scene
+from gpuseg.io.grid import Grid
 from gpuseg.io.source import Raster, Source
 from gpuseg.methods.base import Method, Outcome
-from gpuseg.methods.options import Spec, Stop
 from gpuseg.objects.collection import Objects, ObjectsInMemory
+from gpuseg.options import Spec, Stop
 from gpuseg.results import Segmentation
 
 MOST_PIXELS = 1 << 28  # in one piece, so that every edge and table slot has a 32-bit index
@@ -28,6 +29,16 @@ _ALWAYS_FITS = 64 << 20
 
 def gigabytes(size: float) -> str:
     return f"{size / 1e9:,.2f} GB"
+
+
+def require_room(grid: Grid, bytes_per_pixel: int) -> None:
+    """For work that is only done in one piece."""
+    need, free = grid.rows * grid.cols * bytes_per_pixel, free_host_bytes()
+    if need > free or grid.rows * grid.cols > MOST_PIXELS:
+        raise TooLargeError(
+            f"the scene is too large to hold at once: it needs about {gigabytes(need)} with {gigabytes(free)} free, "
+            f"and may have {MOST_PIXELS:,} pixels at most; use a part of it"
+        )
 
 
 @dataclass(frozen=True)

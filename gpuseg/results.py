@@ -3,6 +3,7 @@
 import io
 import json
 import os
+import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -11,7 +12,7 @@ import numpy as np
 
 from gpuseg import progress
 from gpuseg._version import __version__
-from gpuseg.errors import OutputError
+from gpuseg.errors import GpusegWarning, OutputError
 from gpuseg.io import preview, staging, write_raster, write_vector
 from gpuseg.io.write_vector import Batch
 from gpuseg.objects.collection import Detail, Objects
@@ -144,6 +145,15 @@ def save_layers(layers: Mapping[str, Segmentation], names: Sequence[PathLike], o
     grid = first._objects.grid
     staging.check_outputs(paths, FORMATS, overwrite, first._inputs)
     first._objects.check(detail)
+    if (
+        (grid.gcps or grid.rpcs)
+        and not grid.is_placed
+        and any(p.suffix.lower() in write_vector.SUFFIXES for p in paths)
+    ):
+        warnings.warn(
+            "the image is placed only by GCPs or RPCs, so polygons and areas are in pixel coordinates; "
+            "warp it first (gdalwarp) to get them on the map", GpusegWarning, stacklevel=3,
+        )  # fmt: skip
     tags = first._tags()
     if len(layers) > 1:
         tags["GPUSEG_CHOSEN"] = json.dumps({name: layer.chosen for name, layer in layers.items()})
@@ -155,7 +165,7 @@ def save_layers(layers: Mapping[str, Segmentation], names: Sequence[PathLike], o
                 bands = [(name, layer._objects.blocks()) for name, layer in layers.items()]
                 write_raster.write_geotiff(draft, grid, bands, "uint32", 0, tags)
             elif suffix == ".png":
-                preview.draw(grid, first._objects.pictures()).save(draft, "PNG", compress_level=3)
+                preview.write_png(draft, preview.draw(grid, first._objects.pictures()), tags)
             elif suffix == ".gpkg":
                 for name, layer in layers.items():
                     write_vector.write_features(draft, name, layer._batches(detail, True), grid.crs, layer._tags())

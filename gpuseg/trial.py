@@ -9,7 +9,7 @@ from gpuseg import methods
 from gpuseg.backend.base import Backend
 from gpuseg.backend.devices import Trial, choose
 from gpuseg.imaging.scene import make_scene
-from gpuseg.methods.options import Stop
+from gpuseg.options import Stop
 
 
 def run_method(name: str, values: Any, valid: Any, classes: Any, backend: Backend) -> Any:

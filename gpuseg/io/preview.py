@@ -1,7 +1,8 @@
 """Pictures of outlines over the image."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -64,3 +65,12 @@ def _outlined(picture: Any, labels: Any) -> Any:
     outline[:-1] |= labels[:-1] != labels[1:]
     picture[outline] = 0.25 * picture[outline] + 0.75 * np.array(_OUTLINE)
     return picture
+
+
+def write_png(path: Path, picture: Any, tags: Mapping[str, str]) -> None:
+    from PIL.PngImagePlugin import PngInfo
+
+    notes = PngInfo()
+    for key, value in tags.items():
+        notes.add_text(key, value)
+    picture.save(path, "PNG", compress_level=3, pnginfo=notes)

@@ -221,5 +221,5 @@ def _likely_fill(values: Any, valid: Any) -> float | None:
     border = np.concatenate([values[:, y, x][:, valid[y, x]] for y, x in sides], axis=1)
     for value in {0.0, 255.0} & {levels[0], levels[-1]}:
         if (border == value).all(axis=0).sum() > 0.4 * sum(valid.shape):  # a fifth of the border
-            return value
+            return float(value)
     return None

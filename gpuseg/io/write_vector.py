@@ -137,6 +137,8 @@ def _write_with_gdal(
     bounds = pyogrio.read_bounds(path.with_suffix(".shp") if suffix == ".shp" else path, extras.get("layer"))[1]
     if (0 if bounds is None else np.isfinite(bounds[0]).sum()) != count:
         raise OSError("the file does not read back as written")
+    if suffix == ".gpkg" and count and not pyogrio.read_info(path, layer)["capabilities"]["fast_spatial_filter"]:
+        raise OSError("the spatial index is missing")
     if suffix == ".shp":
         abstract = escape(json.dumps(dict(tags)))
         text = f"<metadata><idinfo><descript><abstract>{abstract}</abstract></descript></idinfo></metadata>\n"

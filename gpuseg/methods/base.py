@@ -10,7 +10,7 @@ from gpuseg.merging.criterion import Criterion
 from gpuseg.merging.graph import Graph, PixelGraph, RegionGraph
 from gpuseg.merging.rounds import absorb_small, build_tree, merge
 from gpuseg.merging.tree import Tree
-from gpuseg.methods.options import Options, Stop
+from gpuseg.options import Options, Stop
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,7 @@ from gpuseg.merging.graph import Graph, PixelGraph, RegionGraph
 from gpuseg.merging.regions import Regions, band_count, size, size_factor, squared_distance
 from gpuseg.merging.rounds import merge
 from gpuseg.methods.base import MergingMethod, Start
-from gpuseg.methods.options import Options, option
+from gpuseg.options import Options, option
 
 
 @dataclass(frozen=True)

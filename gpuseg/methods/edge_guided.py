@@ -17,7 +17,7 @@ from gpuseg.merging.rounds import absorb_small, merge, merge_pixels, new_tree
 from gpuseg.merging.tree import Tree
 from gpuseg.merging.veto import GuardedGraph, edge_points
 from gpuseg.methods.base import MergingMethod, Outcome, Start
-from gpuseg.methods.options import Options, Stop, option
+from gpuseg.options import Options, Stop, option
 
 _LAST_SCALE = 1000.0
 _LEAST_RISE = 0.25  # of the scale, so that the long quiet climb to the last scale takes few steps

@@ -14,7 +14,7 @@ from gpuseg.imaging.scene import Scene
 from gpuseg.merging.criterion import Criterion
 from gpuseg.methods.base import Method, Outcome, Start, without_small
 from gpuseg.methods.csvd import svd
-from gpuseg.methods.options import Options, Stop, option
+from gpuseg.options import Options, Stop, option
 
 HIGHEST_THRESHOLD = 128  # beyond half the grey range, only one or two regions are left
 _FEWEST_POINTS = 20  # in a step of the L-method

@@ -9,7 +9,7 @@ from gpuseg.imaging.scene import Scene
 from gpuseg.merging.baatz import baatz_schaepe
 from gpuseg.merging.graph import Graph
 from gpuseg.methods.base import MergingMethod, Start
-from gpuseg.methods.options import Options, Stop, option
+from gpuseg.options import Options, Stop, option
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,7 @@ from gpuseg.merging.graph import Graph, RegionGraph
 from gpuseg.merging.regions import Regions, size, size_factor, squared_distance
 from gpuseg.merging.rounds import edge_costs
 from gpuseg.methods.base import MergingMethod, Start
-from gpuseg.methods.options import Options, Stop, option
+from gpuseg.options import Options, Stop, option
 
 
 class Parameters(NamedTuple):

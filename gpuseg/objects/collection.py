@@ -16,8 +16,8 @@ from gpuseg.io.layers import Band
 from gpuseg.io.source import Raster
 from gpuseg.io.write_vector import Batch
 from gpuseg.merging.edges import between_labels
-from gpuseg.methods.options import Options, option
 from gpuseg.objects import columns, moments, polygons, texture
+from gpuseg.options import Options, option
 
 
 @dataclass(frozen=True)
