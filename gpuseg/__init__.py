@@ -12,20 +12,28 @@ from gpuseg.errors import DeviceError, GpusegError, GpusegWarning, InputError, O
 if TYPE_CHECKING:
     from gpuseg.analysis import attributes, evaluate
     from gpuseg.api import segment
+    from gpuseg.classification import Classification, classify
     from gpuseg.edges import canny
+    from gpuseg.hierarchies import Hierarchy, hierarchy
     from gpuseg.results import Segmentation
 
 _HOMES = {
+    "Classification": "classification",
+    "Hierarchy": "hierarchies",
     "Segmentation": "results",
     "attributes": "analysis",
     "canny": "edges",
+    "classify": "classification",
     "evaluate": "analysis",
+    "hierarchy": "hierarchies",
     "segment": "api",
 }
 __all__ = [
+    "Classification",
     "DeviceError",
     "GpusegError",
     "GpusegWarning",
+    "Hierarchy",
     "InputError",
     "OptionError",
     "OutputError",
@@ -34,7 +42,9 @@ __all__ = [
     "__version__",
     "attributes",
     "canny",
+    "classify",
     "evaluate",
+    "hierarchy",
     "segment",
 ]
 

@@ -16,6 +16,7 @@ from gpuseg.errors import GpusegWarning, OptionError, TooLargeError
 from gpuseg.imaging.labels import Labels
 from gpuseg.imaging.scene import Scene, make_scene
 from gpuseg.io.grid import Grid
+from gpuseg.io.label_images import files_of
 from gpuseg.io.source import Raster, Source
 from gpuseg.methods.base import Method, Outcome
 from gpuseg.objects.collection import Objects, ObjectsInMemory
@@ -105,17 +106,22 @@ class Job:
                     f"use a smaller --tile-size or --window, or fewer --bands{other}"
                 ) from error
 
-    def load(self) -> tuple[Raster, Scene]:
+    def require_fit(self) -> None:
         if shortage := self.shortage():
             raise TooLargeError(f"the scene is too large: {shortage}; use --window or --bounds, or fewer --bands")
+
+    def load(self) -> tuple[Raster, Scene]:
+        self.require_fit()
         raster = self.source.read()
         progress.stage("preparing")
         return raster, make_scene(self.backend, raster.values, raster.valid, self.normalize, raster.rgb)
 
     def run(self) -> Segmentation:
         with self.running():
+            self.require_fit()
+            options = self.method.with_files_read(self.options, self.source.grid)
             raster, scene = self.load()
-            outcome = self.method.segment(scene, self.options, self.stop) if scene.n_valid else self.nothing()
+            outcome = self.method.segment(scene, options, self.stop) if scene.n_valid else self.nothing()
         return self.result(ObjectsInMemory(self.backend, outcome.labels, raster), outcome, self.stop)
 
     def nothing(self) -> Outcome:
@@ -134,8 +140,7 @@ class Job:
                 f"there are {objects.count} objects, not {stop.n_segments}: {cause}", GpusegWarning, stacklevel=4
             )
         settings = {f.name: getattr(part, f.name) for part in (stop, self.options) for f in dataclasses.fields(part)}
-        settings = {key: value for key, value in settings.items() if isinstance(value, int | float | str | tuple)}
+        inputs = (*self.source.files, *files_of(settings.get("samples")))
+        settings = {key: value for key, value in settings.items() if type(value) in (int, float, bool, str, tuple)}
         settings["normalize"] = self.normalize
-        return Segmentation(
-            objects, self.name, settings, outcome.chosen, self.backend.name, outcome.columns, self.source.files
-        )
+        return Segmentation(objects, self.name, settings, outcome.chosen, self.backend.name, outcome.columns, inputs)

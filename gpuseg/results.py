@@ -119,6 +119,9 @@ class Segmentation:
             own = {name: values[columns["label"] - 1] for name, values in self._columns.items()}
             yield Batch({"label": columns["label"]} | own | columns, polygons)
 
+    def _write_raster(self, path: Path, bands: Any, tags: dict[str, str]) -> None:
+        write_raster.write_geotiff(path, self._objects.grid, bands, "uint32", 0, tags)
+
     def _tags(self) -> dict[str, str]:
         names = json.dumps([band.name for band in self._objects.bands])
         return describe_run(self.method, self.options) | {
@@ -137,13 +140,19 @@ def describe_run(method: str, options: Mapping[str, Any]) -> dict[str, str]:
     }
 
 
-def save_layers(layers: Mapping[str, Segmentation], names: Sequence[PathLike], overwrite: bool, detail: Detail) -> None:
+def save_layers(
+    layers: Mapping[str, Segmentation],
+    names: Sequence[PathLike],
+    overwrite: bool,
+    detail: Detail,
+    formats: Sequence[str] = FORMATS,
+) -> None:
     """Write segmentations of one scene: as bands, as layers, or as the rows of one table."""
     if not names or not all(isinstance(name, str | os.PathLike) for name in names):
         raise OutputError(f"{names!r} is not one or more paths; call save('objects.gpkg'), with options by keyword")
     paths, first = [Path(name) for name in names], next(iter(layers.values()))
     grid = first._objects.grid
-    staging.check_outputs(paths, FORMATS, overwrite, first._inputs)
+    staging.check_outputs(paths, formats, overwrite, first._inputs)
     first._objects.check(detail)
     if (
         (grid.gcps or grid.rpcs)
@@ -163,7 +172,7 @@ def save_layers(layers: Mapping[str, Segmentation], names: Sequence[PathLike], o
             suffix = draft.suffix.lower()
             if suffix in write_raster.SUFFIXES:
                 bands = [(name, layer._objects.blocks()) for name, layer in layers.items()]
-                write_raster.write_geotiff(draft, grid, bands, "uint32", 0, tags)
+                first._write_raster(draft, bands, tags)
             elif suffix == ".png":
                 preview.write_png(draft, preview.draw(grid, first._objects.pictures()), tags)
             elif suffix == ".gpkg":

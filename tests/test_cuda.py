@@ -80,6 +80,7 @@ def workloads(device):
     yield backend.to_host(merge(graph, 1e5).labels().image)
     yield gpuseg.segment(values, "edge-guided", pca=2, denoise=True, min_size=9, device=device).labels
     yield gpuseg.canny(values, sigma=0.4, device=device)
+    yield gpuseg.segment(values, "swa", salient=True, device=device).labels
     for cost in "fast", "full":
         yield gpuseg.segment(values, "watershed-lambda", cost=cost, n_segments=9, device=device).labels
     yield gpuseg.segment(np.indices((9, 30))[1].clip(5, 25), "watershed-lambda", device=device).labels  # a plateau

@@ -9,7 +9,7 @@ from scipy import ndimage
 from sklearn import metrics
 
 import gpuseg
-from gpuseg.evaluation.unsupervised import Homogeneity, ranked_scores
+from gpuseg.merging.homogeneity import Homogeneity, ranked_scores
 from tests.helpers import assert_one_line_error, command, label_images, read, real, synthetic, write
 from tests.reference import heap
 

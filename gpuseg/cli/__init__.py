@@ -1,6 +1,7 @@
 """The `gpuseg` command. Each subcommand is one module, imported only when it is used."""
 
 import importlib
+import io
 import os
 import signal
 import sys
@@ -15,6 +16,7 @@ from gpuseg.errors import GpusegError, GpusegWarning, first_line
 COMMANDS = {
     "segment": "Cut a raster into objects.",
     "evaluate": "Measure the quality of any tool's objects.",
+    "classify": "Classify objects from class samples.",
     "edges": "Find edges in all bands at once.",
     "demo": "Make a synthetic landscape and segment it.",
     "doctor": "Report versions and devices, and test each GPU.",
@@ -67,4 +69,6 @@ def cli() -> None:
 def main() -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its idle threads spin, and slow both start-up and kernels
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(143))  # so that drafts are cleaned up
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")  # class and file names need not fit the console's code page
     cli(prog_name="gpuseg")

@@ -41,4 +41,4 @@ def command(folder: Path, size: int, seed: int, device: str, threads: int | None
         result.save(objects, preview)
     if not quiet:
         click.echo(f"A synthetic landscape of {size} x {size} pixels with {len(scene.classes)} true objects.")
-        report(result, time.perf_counter() - began, paths)
+        report([result], time.perf_counter() - began, paths)

@@ -2,16 +2,17 @@
 
 import time
 import warnings
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
 import click
 
-from gpuseg import api, methods
+from gpuseg import api, hierarchies, methods
 from gpuseg.cli import shared
 from gpuseg.cli.method_options import WithMethodOptions
 from gpuseg.cli.shared import Numbers
-from gpuseg.errors import InputError, OutputError
+from gpuseg.errors import InputError, OptionError, OutputError
 from gpuseg.io.source import Source
 from gpuseg.io.staging import check_outputs
 from gpuseg.objects.collection import Detail
@@ -19,24 +20,39 @@ from gpuseg.objects.columns import ndvi_bands
 from gpuseg.results import FORMATS, Segmentation, save_layers
 
 
-def report(result: Segmentation, seconds: float, paths: list[Path]) -> None:
-    chosen = ", ".join(
-        f"{key} {shared.show(value)}" for key, value in result.chosen.items() if not isinstance(value, dict)
-    )
-    how = f"{result.method} ({chosen})" if chosen else result.method
-    click.echo(f"{result.n_segments:,} objects by {how} on {result.device} in {seconds:.1f} s")
-    for key, rows in result.chosen.items():
-        if isinstance(rows, dict):
+def report(results: Iterable[Segmentation], seconds: float, paths: list[Path]) -> None:
+    for result in results:
+        tables = {key: value for key, value in result.chosen.items() if isinstance(value, dict)}
+        chosen = ", ".join(f"{key} {shared.show(value)}" for key, value in result.chosen.items() if key not in tables)
+        click.echo(
+            f"{result.n_segments:,} objects by {result.method}{f' ({chosen})' if chosen else ''} on {result.device}"
+        )
+        for key, rows in tables.items():
             click.echo(shared.keyed_table(key, rows))
-    click.echo(f"Wrote {', '.join(map(str, paths))}")
+    click.echo(f"Wrote {', '.join(map(str, paths))} in {seconds:.1f} s")
+
+
+def _layers(
+    inputs: list[str], all_levels: bool, scale: Any = None, n_segments: Any = None, min_size: Any = None, **given: Any
+) -> dict[str, Segmentation]:
+    if not all_levels and len(scale or n_segments or ()) <= 1:
+        stop = {"scale": scale and scale[0], "n_segments": n_segments and n_segments[0], "min_size": min_size}
+        return {"objects": api.segment(inputs, **stop, **given)}
+    if all_levels and (given["method"] != "swa" or scale or n_segments):
+        raise OptionError("--all-levels is for --method swa alone; other methods take several, as --scale 20,40,80")
+    if not all_levels:
+        hierarchies.ordered_requests(n_segments, scale, None)
+    tree = hierarchies.hierarchy(inputs, **given)
+    return hierarchies.as_layers(tree.cuts(n_segments=n_segments, scales=scale, min_size=min_size))
 
 
 @click.command("segment", cls=WithMethodOptions)
 @click.argument("inputs", nargs=-1, required=True, metavar="IN...")
 @click.argument("output", metavar="OUT")
 @click.option("--method", default=methods.DEFAULT, show_default=True, help=f"One of {', '.join(methods.MODULES)}.")
-@click.option("--scale", type=float, help="How far to merge: larger gives larger objects.")
-@click.option("--segments", "n_segments", type=int, help="Stop at exactly this many objects instead.")
+@click.option("--scale", type=Numbers(float), metavar="S[,S]", help="How far to merge: larger gives larger objects.")
+@click.option("--segments", "n_segments", type=Numbers(int), metavar="N[,N]", help="Stop at exactly this many instead.")
+@click.option("--all-levels", is_flag=True, help="With swa, write every level.")
 @click.option("--min-size", type=int, metavar="PX", help="Merge smaller objects into a neighbour.")
 @shared.reading_options
 @click.option("--normalize", default="robust", metavar="robust|none", help="none keeps raw values.  [default: robust]")
@@ -58,7 +74,8 @@ def command(
     """Cut a raster into objects. Several IN files are stacked as bands.
 
     OUT's extension gives its format: .gpkg, .parquet, .fgb, .geojson or .shp for polygons with attributes, .csv for
-    the attributes alone, .tif for labels, .png for a preview.
+    the attributes alone, .tif for labels, .png for a preview. Several scales or counts give nested levels, as bands
+    or as layers with parent ids.
     """
     began, detail = time.perf_counter(), Detail(simplify, texture, ndvi)
     given = {name: value for name, value in given.items() if value is not None}
@@ -71,9 +88,9 @@ def command(
         ndvi_bands(ndvi, source.bands)
     warnings.filterwarnings("ignore", "every pixel is nodata")
     with shared.console(quiet):
-        result = api.segment(list(inputs), **given)
-        if result.n_segments == 0:
+        layers = _layers(list(inputs), **given)
+        if any(result.n_segments == 0 for result in layers.values()):
             raise InputError(f"every pixel of {inputs[0]} is nodata or masked; check the file, --nodata and --mask")
-        save_layers({"objects": result}, paths, overwrite, detail)
+        save_layers(layers, paths, overwrite, detail)
     if not quiet:
-        report(result, time.perf_counter() - began, paths)
+        report(layers.values(), time.perf_counter() - began, paths)

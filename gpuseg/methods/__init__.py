@@ -16,6 +16,8 @@ MODULES = {
     "watershed-lambda": "watershed_lambda",
     "edge-guided": "edge_guided",
     "line-based": "line_based",
+    "swa": "swa",
+    "self-adaptive": "self_adaptive",
 }
 DEFAULT = "multiresolution"
 

@@ -6,6 +6,7 @@ from typing import Any
 from gpuseg.backend.kernels import Array
 from gpuseg.imaging.labels import Labels
 from gpuseg.imaging.scene import Scene
+from gpuseg.io.grid import Grid
 from gpuseg.merging.criterion import Criterion
 from gpuseg.merging.graph import Graph, PixelGraph, RegionGraph
 from gpuseg.merging.rounds import absorb_small, build_tree, merge
@@ -25,9 +26,14 @@ class Method:
     options: type[Options] = Options
     bytes_per_pixel: tuple[int, int]  # working memory: a fixed part, and a part for each band
     stops_at_count = False
+    has_hierarchy = False
 
     def check(self, options: Any, stop: Stop, bands: int) -> None:
         """Refuse what cannot work, before any pixel is read."""
+
+    def with_files_read(self, options: Any, grid: Grid) -> Any:
+        """The options, with any files that they name read onto the image's grid."""
+        return options
 
     def segment(self, scene: Scene, options: Any, stop: Stop) -> Outcome:
         raise NotImplementedError
@@ -39,7 +45,13 @@ class Method:
 class Cuts:
     """Nested segmentations of one scene."""
 
-    def cut(self, stop: Stop) -> Outcome:
+    n_levels: int | None = None
+
+    def cut(self, stop: Stop, level: int | None = None) -> Outcome:
+        raise NotImplementedError
+
+    def above(self, labels: Labels) -> "Cuts":
+        """The cuts that merge these objects further."""
         raise NotImplementedError
 
 
@@ -69,6 +81,7 @@ class MergingMethod(Method):
 
     min_size = 1
     stops_at_count = True
+    has_hierarchy = True
 
     def start(self, scene: Scene, options: Any) -> Start:
         raise NotImplementedError
@@ -104,7 +117,10 @@ class TreeCuts(Cuts):
     def __init__(self, method: MergingMethod, start: Start, tree: Tree, default_scale: float) -> None:
         self.method, self.start, self.tree, self.default_scale = method, start, tree, default_scale
 
-    def cut(self, stop: Stop) -> Outcome:
+    def above(self, labels: Labels) -> "TreeCuts":
+        return TreeCuts(self.method, self.start, build_tree(self.start.graph_of(labels)), self.default_scale)
+
+    def cut(self, stop: Stop, level: int | None = None) -> Outcome:
         if stop.n_segments is not None:
             return Outcome(exactly(self.start, self.tree, stop.n_segments, stop.min_size or 1))
         scale = self.default_scale if stop.scale is None else stop.scale

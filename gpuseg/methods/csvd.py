@@ -9,13 +9,14 @@ import numpy as np
 from gpuseg.backend.kernels import Array, atomic_max, device, float32, float_to_bits, kernel
 from gpuseg.backend.maths import decay
 from gpuseg.imaging.filters import strip_contrast
+from gpuseg.imaging.labels import Labels
 from gpuseg.imaging.scene import Scene
 from gpuseg.merging.criterion import Criterion, NoParameters
 from gpuseg.merging.edges import Edges, weight_of
 from gpuseg.merging.graph import Graph, PixelGraph, RegionGraph
 from gpuseg.merging.regions import Regions, band_count, size, size_factor, squared_distance
 from gpuseg.merging.rounds import merge
-from gpuseg.methods.base import MergingMethod, Start
+from gpuseg.methods.base import MergingMethod, Start, without_small
 from gpuseg.options import Options, option
 
 
@@ -59,6 +60,11 @@ def _strongest_edge(graph: RegionGraph) -> float:
     bits = graph.backend.zeros(1, np.int32)
     graph.backend.launch(_strongest, len(graph.edges.first), graph.edges, bits)
     return graph.backend.item(bits.view(np.float32), 0)
+
+
+def absorbed(scene: Scene, labels: Labels, min_size: int) -> Labels:
+    """Minor-object removal by SVD, for methods that have no criterion of their own."""
+    return without_small(Start(scene, Criterion(svd)), labels, min_size)
 
 
 class Csvd(MergingMethod):

@@ -11,9 +11,8 @@ from gpuseg.backend.kernels import Array, int64, kernel
 from gpuseg.errors import OptionError
 from gpuseg.imaging import growth, lines
 from gpuseg.imaging.scene import Scene
-from gpuseg.merging.criterion import Criterion
-from gpuseg.methods.base import Method, Outcome, Start, without_small
-from gpuseg.methods.csvd import svd
+from gpuseg.methods.base import Method, Outcome
+from gpuseg.methods.csvd import absorbed
 from gpuseg.options import Options, Stop, option
 
 HIGHEST_THRESHOLD = 128  # beyond half the grey range, only one or two regions are left
@@ -92,9 +91,7 @@ class LineBased(Method):
         order = growth.seed_order(backend, scene.shape, seeds, options.seed)
         labels = growth.grow(backend, grey, scene.valid, order, threshold, len(seeds))
         del order
-        labels = without_small(
-            Start(scene, Criterion(svd)), labels, _MIN_SIZE if stop.min_size is None else stop.min_size
-        )
+        labels = absorbed(scene, labels, _MIN_SIZE if stop.min_size is None else stop.min_size)
         scale = starts.shape[1] / len(seeds)
         return Outcome(labels, {"line": list(line), "entropy": entropy, "threshold": threshold, "scale": scale})
 

@@ -1,0 +1,223 @@
+"""One step of coarsening a weighted graph: seeds, the interpolation P, and the coarse graph P'WP.
+
+One thread computes each row, always in the same order, so the float sums are the same on every device.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gpuseg.backend.base import Backend
+from gpuseg.backend.kernels import Array, atomic_add, device, float_to_bits, int64, kernel
+from gpuseg.backend.maths import LOW_32, scramble
+from gpuseg.errors import TooLargeError
+
+SEED_SHARE = 0.2  # every other node sends more than this share of its coupling to seeds
+ROW_LENGTH = 3  # entries kept in a row of P; with all of them the coarse graphs fill in
+WEAKEST = 1e-20  # no coupling is less, so that none underflows and every connected patch ends as one node
+_RIVAL_SHARE = 0.1
+_NEGLIGIBLE = 0.1  # of a row's largest entry
+_OPEN, _SEED, _FOLLOWER, _ABSENT = range(4)
+_WORKERS, _SCRATCH_SLOTS = 1 << 13, 1 << 22
+
+
+class Couplings(NamedTuple):
+    """The sparse symmetric W. Row i is neighbour[start[i]:start[i] + degree[i]]; rows lie in any order."""
+
+    start: Array
+    degree: Array  # -1 for a pixel of nodata
+    neighbour: Array
+    weight: Array
+    internal: Array  # the diagonal
+
+
+class Interpolation(NamedTuple):
+    """P, as (nodes, ROW_LENGTH) columns and weights, largest first. An unused column is -1."""
+
+    column: Array
+    weight: Array
+
+
+class Members(NamedTuple):
+    """P transposed: aggregate k owns the flat entries order[offsets[k + 1]:offsets[k + 2]]."""
+
+    order: Array
+    offsets: Array
+
+
+@device
+def _priority(volume: Array, i: int) -> int:
+    """Larger nodes first, by half octaves, and at random within those."""
+    return (int64(float_to_bits(volume[i])) >> 22 << 32) | scramble(scramble(i, 0), 0)
+
+
+@kernel()
+def _open_nodes(i: int, graph: Couplings, state: Array, total: Array) -> None:
+    coupling = 0.0
+    for k in range(graph.start[i], graph.start[i] + graph.degree[i]):
+        coupling += graph.weight[k]
+    state[i], total[i] = _OPEN if graph.degree[i] >= 0 else _ABSENT, coupling
+
+
+@kernel()
+def _claim(i: int, graph: Couplings, volume: Array, total: Array, state: Array, is_seed: Array) -> None:
+    """An open node becomes a seed unless an open neighbour that matters to it comes first."""
+    if state[i] != _OPEN:
+        return
+    for k in range(graph.start[i], graph.start[i] + graph.degree[i]):
+        j = graph.neighbour[k]
+        if (
+            (state[j] == _OPEN)
+            & (graph.weight[k] > _RIVAL_SHARE * total[i])
+            & (_priority(volume, j) > _priority(volume, i))
+        ):
+            return
+    is_seed[i] = 1
+
+
+@kernel()
+def _follow(i: int, graph: Couplings, total: Array, is_seed: Array, state: Array, busy: Array) -> None:
+    if state[i] != _OPEN:
+        return
+    to_seeds = 0.0
+    for k in range(graph.start[i], graph.start[i] + graph.degree[i]):
+        to_seeds += graph.weight[k] if is_seed[graph.neighbour[k]] else 0.0
+    state[i] = _SEED if is_seed[i] else _FOLLOWER if to_seeds > SEED_SHARE * total[i] else _OPEN
+    if state[i] == _OPEN:
+        busy[0] = 1
+
+
+def choose_seeds(backend: Backend, graph: Couplings, volume: Array) -> Array:
+    count = len(graph.start)
+    state, total, is_seed = (
+        backend.empty(count, np.uint8),
+        backend.empty(count, np.float32),
+        backend.zeros(count, np.uint8),
+    )
+    backend.launch(_open_nodes, count, graph, state, total)
+    while True:
+        backend.launch(_claim, count, graph, volume, total, state, is_seed)
+        backend.launch(_follow, count, graph, total, is_seed, state, busy := backend.zeros(1, np.uint8))
+        if not backend.item(busy, 0):
+            return is_seed
+
+
+@kernel()
+def _interpolate(i: int, graph: Couplings, is_seed: Array, number: Array, p: Interpolation, keys: Array) -> None:
+    for slot in range(ROW_LENGTH):
+        p.column[i, slot], p.weight[i, slot] = -1, 0.0
+    if is_seed[i]:
+        p.column[i, 0], p.weight[i, 0] = number[i] - 1, 1.0
+    else:
+        for k in range(graph.start[i], graph.start[i] + graph.degree[i]):
+            if is_seed[graph.neighbour[k]]:
+                column, weight = number[graph.neighbour[k]] - 1, graph.weight[k]
+                for slot in range(ROW_LENGTH):
+                    if weight > p.weight[i, slot]:
+                        column, p.column[i, slot] = p.column[i, slot], column
+                        weight, p.weight[i, slot] = p.weight[i, slot], weight
+    total = 0.0
+    for slot in range(ROW_LENGTH):
+        if p.weight[i, slot] < _NEGLIGIBLE * p.weight[i, 0]:
+            p.column[i, slot], p.weight[i, slot] = -1, 0.0
+        total += p.weight[i, slot]
+    for slot in range(ROW_LENGTH):
+        p.weight[i, slot], keys[i, slot] = p.weight[i, slot] / max(total, WEAKEST), p.column[i, slot] + 1
+
+
+def interpolation(backend: Backend, graph: Couplings, is_seed: Array) -> tuple[Interpolation, Members]:
+    shape, (number, seeds) = (len(is_seed), ROW_LENGTH), backend.positions(is_seed)
+    p, keys = (
+        Interpolation(backend.empty(shape, np.int32), backend.empty(shape, np.float32)),
+        backend.empty(shape, np.int32),
+    )
+    backend.launch(_interpolate, len(is_seed), graph, is_seed, number, p, keys)
+    return p, Members(*backend.group(keys.reshape(-1), seeds + 1))
+
+
+@device
+def member(members: Members, p: Interpolation, m: int) -> tuple[int, float]:
+    """A member's node, and its share in the aggregate."""
+    i = members.order[m] // ROW_LENGTH
+    return i, p.weight[i, members.order[m] - i * ROW_LENGTH]
+
+
+class _Scratch(NamedTuple):
+    """A hash table for each worker, which sums one coarse row at a time."""
+
+    keys: Array  # (workers, slots), a power of two; -1 where empty
+    sums: Array
+    filled: Array  # (workers, slots / 2): the slots in use, in the order of their first use
+
+
+@device
+def _add_row(p: Interpolation, j: int, amount: float, scratch: _Scratch, w: int, used: int) -> int:
+    """Add amount times row j of P. Returns the slots in use, which stops growing when the table is half full."""
+    mask = scratch.keys.shape[1] - 1
+    for entry in range(ROW_LENGTH):
+        column = p.column[j, entry]
+        if column < 0 or used == scratch.filled.shape[1]:
+            break
+        slot = (((column * 0x61C88647) & LOW_32) * (mask + 1)) >> 32
+        while (scratch.keys[w, slot] != column) & (scratch.keys[w, slot] >= 0):
+            slot = (slot + 1) & mask
+        scratch.filled[w, used] = slot
+        used += scratch.keys[w, slot] < 0
+        scratch.keys[w, slot] = column
+        scratch.sums[w, slot] += amount * p.weight[j, entry]
+    return used
+
+
+@kernel(grain=32)
+def _galerkin(
+    w: int,
+    rows: int,
+    graph: Couplings,
+    p: Interpolation,
+    members: Members,
+    scratch: _Scratch,
+    out: Couplings,
+    status: Array,
+) -> None:
+    """status: the entries written or needed, and whether a table overflowed."""
+    for row in range(w * rows, min((w + 1) * rows, out.start.shape[0])):
+        used = 0
+        for m in range(members.offsets[row + 1], members.offsets[row + 2]):
+            i, share = member(members, p, m)
+            used = _add_row(p, i, share * graph.internal[i], scratch, w, used)
+            for k in range(graph.start[i], graph.start[i] + graph.degree[i]):
+                used = _add_row(p, graph.neighbour[k], share * graph.weight[k], scratch, w, used)
+        if used == scratch.filled.shape[1]:
+            status[1] = 1
+        k = atomic_add(status, 0, used - 1)
+        out.start[row], out.degree[row] = k, used - 1
+        for n in range(used):
+            slot = scratch.filled[w, n]
+            if scratch.keys[w, slot] == row:
+                out.internal[row] = scratch.sums[w, slot]
+            elif k < out.neighbour.shape[0]:
+                out.neighbour[k], out.weight[k] = scratch.keys[w, slot], max(scratch.sums[w, slot], WEAKEST)
+                k += 1
+            scratch.keys[w, slot], scratch.sums[w, slot] = -1, 0.0
+
+
+def allocate(backend: Backend, nodes: int, entries: int) -> Couplings:
+    if entries >= 1 << 31:
+        raise TooLargeError("the scene is too large for weighted aggregation; use --window or --bounds")
+    sizes = (nodes, np.int32), (nodes, np.int32), (entries, np.int32), (entries, np.float32), (nodes, np.float32)
+    return Couplings(*(backend.empty(*size) for size in sizes))
+
+
+def coarse_graph(backend: Backend, graph: Couplings, p: Interpolation, members: Members) -> Couplings:
+    """P'WP. The room that it needs is guessed, and the step repeated if the guess was short."""
+    count, slots, room = len(members.offsets) - 2, 256, len(graph.neighbour) * 5 // 4 + 64
+    while True:
+        workers = max(1, min(count, _WORKERS, _SCRATCH_SLOTS // slots))
+        keys, sums = backend.full((workers, slots), -1, np.int32), backend.zeros((workers, slots), np.float32)
+        scratch = _Scratch(keys, sums, backend.empty((workers, slots // 2), np.int32))
+        out, status = allocate(backend, count, room), backend.zeros(2, np.int64)
+        backend.launch(_galerkin, workers, -(-count // workers), graph, p, members, scratch, out, status)
+        entries, overflowed = backend.to_host(status).tolist()
+        if entries <= room and not overflowed:
+            return out._replace(neighbour=out.neighbour[:entries], weight=out.weight[:entries])
+        slots, room = slots * 4 if overflowed else slots, max(room, entries)

@@ -1,0 +1,158 @@
+"""What each aggregate knows of itself, and how differences in that weaken the couplings."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from gpuseg.aggregation.coarsen import WEAKEST, Couplings, Interpolation, Members, allocate, member
+from gpuseg.backend.base import Backend
+from gpuseg.backend.kernels import Array, device, float32, kernel
+from gpuseg.backend.maths import decay, square
+from gpuseg.imaging.gradients import Tensor, structure_tensor
+from gpuseg.imaging.scene import Scene
+
+# Columns of `traits`, each a mean over the aggregate's pixels:
+FILTERS = 0  # 4: the slope along 0, 90, 45 and 135 degrees
+ORIENTATIONS = 4  # 4: the share of pixels in which each of those is the steepest
+ELONGATION = 8  # 2: the stretch and direction of the aggregates one level down, as a vector
+DEVIATIONS = 10  # one for each of the first levels: the deviation of the means of an aggregate's members
+SCALES = 4
+SPECTRUM = DEVIATIONS + SCALES
+X, Y, XX, YY, XY = range(5)  # columns of `moments`: the centre, and the central second moments
+_TEXTURE_PIXELS = 50.0  # texture counts half at this size: a smaller aggregate is an element of one, not a sample
+_SMOOTH = 2.0  # slopes and deviations well under this many grey levels count as none
+_FULL_SCALE = 255.0
+
+
+class Nodes(NamedTuple):
+    volume: Array  # in pixels
+    traits: Array
+    moments: Array
+
+
+class Weights(NamedTuple):
+    """Each is the exponent of the damping by a difference over the full range."""
+
+    spectrum: float
+    texture: float
+    shape: float
+
+
+@kernel()
+def _couple_pixels(y: int, x: int, planes: Array, valid: Array, contrast: float, out: Couplings) -> None:
+    rows, cols = valid.shape
+    i, degree = y * cols + x, 0
+    for y1, x1 in ((y - 1, x + 0), (y + 0, x - 1), (y + 0, x + 1), (y + 1, x + 0)):
+        if 0 <= y1 < rows and 0 <= x1 < cols and valid[y1, x1]:
+            total = 0.0
+            for band in range(planes.shape[0]):
+                total += square(planes[band, y, x] - planes[band, y1, x1])
+            weight = decay(contrast * math.sqrt(total / float32(planes.shape[0])) / _FULL_SCALE)
+            out.neighbour[4 * i + degree], out.weight[4 * i + degree] = y1 * cols + x1, max(weight, WEAKEST)
+            degree += 1
+    out.start[i], out.degree[i], out.internal[i] = 4 * i, degree if valid[y, x] else -1, 0.0
+
+
+@kernel()
+def _describe_pixels(y: int, x: int, planes: Array, tensor: Tensor, out: Nodes) -> None:
+    i, xx, xy, yy = y * planes.shape[2] + x, tensor.xx[y, x], tensor.xy[y, x], tensor.yy[y, x]
+    energies = xx, yy, 0.5 * (xx + yy) + xy, 0.5 * (xx + yy) - xy
+    steepest = max(max(energies[0], energies[1]), max(energies[2], energies[3]), 0.01)  # flat ground has no direction
+    for k in range(4):
+        out.traits[i, FILTERS + k] = math.sqrt(max(energies[k], 0.0))
+        out.traits[i, ORIENTATIONS + k] = 1.0 if energies[k] == steepest else 0.0
+    for k in range(ELONGATION, SPECTRUM):
+        out.traits[i, k] = 0.0
+    for band in range(planes.shape[0]):
+        out.traits[i, SPECTRUM + band] = planes[band, y, x]
+    out.volume[i], out.moments[i, X], out.moments[i, Y] = 1.0, x, y
+    out.moments[i, XX], out.moments[i, YY], out.moments[i, XY] = 1.0 / 12.0, 1.0 / 12.0, 0.0
+
+
+def _empty_nodes(backend: Backend, count: int, width: int) -> Nodes:
+    return Nodes(*(backend.empty(shape, np.float32) for shape in (count, (count, width), (count, 5))))
+
+
+def pixel_level(scene: Scene, contrast: float) -> tuple[Couplings, Nodes]:
+    backend, count = scene.backend, scene.valid.size
+    graph, nodes = allocate(backend, count, 4 * count), _empty_nodes(backend, count, SPECTRUM + len(scene.planes))
+    backend.launch(_couple_pixels, scene.shape, scene.planes, scene.valid, contrast, graph)
+    backend.launch(_describe_pixels, scene.shape, scene.planes, structure_tensor(scene, 0.5), nodes)
+    return graph, nodes
+
+
+@device
+def _distance(a: Array, i: int, b: Array, j: int, first: int, last: int) -> float:
+    """The RMS difference over some columns."""
+    total = 0.0
+    for k in range(first, last):
+        total += square(a[i, k] - b[j, k])
+    return math.sqrt(total / float32(last - first))
+
+
+@kernel(grain=1024)
+def _aggregate(k: int, nodes: Nodes, p: Interpolation, members: Members, level: int, out: Nodes) -> None:
+    width, volume, centre_x, centre_y = out.traits.shape[1], 0.0, 0.0, 0.0
+    for column in range(width):
+        out.traits[k, column] = 0.0
+    for m in range(members.offsets[k + 1], members.offsets[k + 2]):
+        i, share = member(members, p, m)
+        volume += share * nodes.volume[i]
+        pull = share * nodes.volume[i] / volume  # a running mean leaves equal values exactly equal
+        centre_x += pull * (nodes.moments[i, X] - centre_x)
+        centre_y += pull * (nodes.moments[i, Y] - centre_y)
+        for column in range(width):
+            out.traits[k, column] += pull * (nodes.traits[i, column] - out.traits[k, column])
+    xx = yy = xy = variance = along = across = 0.0
+    for m in range(members.offsets[k + 1], members.offsets[k + 2]):
+        i, share = member(members, p, m)
+        part, own = share * nodes.volume[i] / volume, nodes.moments
+        dx, dy, size = own[i, X] - centre_x, own[i, Y] - centre_y, own[i, XX] + own[i, YY]
+        xx, yy = xx + part * (own[i, XX] + dx * dx), yy + part * (own[i, YY] + dy * dy)
+        xy += part * (own[i, XY] + dx * dy)
+        along, across = along + part * (own[i, XX] - own[i, YY]) / size, across + part * 2.0 * own[i, XY] / size
+        variance += part * square(_distance(nodes.traits, i, out.traits, k, SPECTRUM, width))
+    out.volume[k], out.traits[k, ELONGATION], out.traits[k, ELONGATION + 1] = volume, along, across
+    out.moments[k, X], out.moments[k, Y] = centre_x, centre_y
+    out.moments[k, XX], out.moments[k, YY], out.moments[k, XY] = xx, yy, xy
+    if level <= SCALES:
+        out.traits[k, DEVIATIONS + level - 1] = math.sqrt(variance)
+
+
+def aggregate(backend: Backend, nodes: Nodes, p: Interpolation, members: Members, level: int) -> Nodes:
+    out = _empty_nodes(backend, len(members.offsets) - 2, nodes.traits.shape[1])
+    backend.launch(_aggregate, len(out.volume), nodes, p, members, level, out)
+    return out
+
+
+@device
+def _unlikeness(traits: Array, i: int, j: int, first: int, last: int) -> float:
+    """The difference over the sum, from 0 to 1: roughness is told apart by its ratio."""
+    difference, total = 0.0, _SMOOTH * float32(last - first)
+    for k in range(first, last):
+        difference, total = difference + abs(traits[i, k] - traits[j, k]), total + traits[i, k] + traits[j, k]
+    return difference / total
+
+
+@kernel(grain=512)
+def _damp(i: int, graph: Couplings, nodes: Nodes, weights: Weights, saliency: Array) -> None:
+    traits, external = nodes.traits, 0.0
+    for k in range(graph.start[i], graph.start[i] + graph.degree[i]):
+        j = graph.neighbour[k]
+        exponent = weights.spectrum * _distance(traits, i, traits, j, SPECTRUM, traits.shape[1]) / _FULL_SCALE
+        smaller = min(nodes.volume[i], nodes.volume[j])
+        texture = _unlikeness(traits, i, j, FILTERS, ORIENTATIONS) + _unlikeness(traits, i, j, DEVIATIONS, SPECTRUM)
+        texture += 2.0 * _distance(traits, i, traits, j, ORIENTATIONS, ELONGATION)
+        shape = _distance(traits, i, traits, j, ELONGATION, DEVIATIONS)
+        exponent += (weights.texture * texture + weights.shape * shape) * smaller / (smaller + _TEXTURE_PIXELS)
+        graph.weight[k] = max(graph.weight[k] * decay(exponent), WEAKEST)
+        external += graph.weight[k]
+    saliency[i] = external / max(graph.internal[i], WEAKEST)
+
+
+def damp(backend: Backend, graph: Couplings, nodes: Nodes, weights: Weights) -> Array:
+    """Weaken the couplings in place. Returns each node's saliency: external over internal coupling."""
+    saliency = backend.empty(len(nodes.volume), np.float32)
+    backend.launch(_damp, len(saliency), graph, nodes, weights, saliency)
+    return saliency

@@ -1,0 +1,152 @@
+"""The pyramid of soft aggregates, and the hard, nested, connected levels that it yields."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from gpuseg import progress
+from gpuseg.aggregation import coarsen, properties
+from gpuseg.aggregation.coarsen import ROW_LENGTH, Interpolation
+from gpuseg.backend.base import Backend
+from gpuseg.backend.kernels import Array, atomic_max, int64, kernel
+from gpuseg.backend.maths import LOW_32
+from gpuseg.imaging.labels import Labels, relabel, unite
+from gpuseg.imaging.scene import Scene
+from gpuseg.merging import edges as edge_list
+from gpuseg.merging.criterion import Criterion, merge_cost
+from gpuseg.merging.edges import Edges
+from gpuseg.merging.graph import RegionGraph
+from gpuseg.merging.groups import form_groups
+from gpuseg.merging.homogeneity import Homogeneity, of_graph
+from gpuseg.merging.regions import SIZE
+
+_SURE = 0.85  # a membership above this snaps to 1
+_SCORED_PIXELS = 12  # levels of smaller objects, on average, are never the best
+
+
+class Step(NamedTuple):
+    p: Interpolation  # from the level below
+    saliency: Array  # of this level's aggregates
+
+
+class Level(NamedTuple):
+    table: Array  # the label here of each first-level object
+    total: int
+    saliency: Array  # of the aggregate that each object stands for
+    homogeneity: Homogeneity | None  # None where the objects are too small to be worth scoring
+
+
+def coarsened(scene: Scene, contrast: float, weights: properties.Weights) -> Iterator[Step]:
+    """Steps until each connected patch is one node."""
+    backend, (graph, nodes), level = scene.backend, properties.pixel_level(scene, contrast), 0
+    while level == 0 or len(graph.neighbour):
+        level += 1
+        progress.stage("aggregating", 1 - (len(nodes.volume) / scene.valid.size) ** 0.5)
+        p, members = coarsen.interpolation(backend, graph, coarsen.choose_seeds(backend, graph, nodes.volume))
+        nodes = properties.aggregate(backend, nodes, p, members, level)
+        graph = coarsen.coarse_graph(backend, graph, p, members)
+        yield Step(p, properties.damp(backend, graph, nodes, weights))
+
+
+@kernel()
+def _hand_down(i: int, p: Interpolation, above: Interpolation, out: Interpolation) -> None:
+    """A node's two strongest memberships, from those of its aggregates, sharpened."""
+    best, second, best_share, second_share = -1, -1, 0.0, 0.0
+    for slot in range(ROW_LENGTH):
+        for rank in range(2):
+            owner = above.column[p.column[i, slot], rank] if p.column[i, slot] >= 0 else -1
+            if owner < 0 or owner == best or owner == second:
+                continue
+            share = 0.0
+            for other in range(ROW_LENGTH):
+                k = max(p.column[i, other], 0)
+                held = (
+                    above.weight[k, 0]
+                    if above.column[k, 0] == owner
+                    else above.weight[k, 1]
+                    if above.column[k, 1] == owner
+                    else 0.0
+                )
+                share += p.weight[i, other] * held
+            if share > best_share:
+                best, second, best_share, second_share = owner, best, share, best_share
+            elif share > second_share:
+                second, second_share = owner, share
+    share = best_share / (best_share + second_share)
+    out.column[i, 0], out.column[i, 1] = best, second if share < _SURE else -1
+    out.weight[i, 0], out.weight[i, 1] = (share, 1.0 - share) if share < _SURE else (1.0, 0.0)
+
+
+def memberships(backend: Backend, steps: list[Step]) -> Interpolation:
+    """The memberships of the first level's nodes in the last step's aggregates, top down."""
+    current = steps[-1].p
+    for step in steps[-2:0:-1]:
+        shape = len(step.p.column), 2
+        above, current = current, Interpolation(backend.empty(shape, np.int32), backend.empty(shape, np.float32))
+        backend.launch(_hand_down, shape[0], step.p, above, current)
+    return current
+
+
+@kernel()
+def _strongest(i: int, p: Interpolation, labels: Array) -> None:
+    labels[i] = p.column[i, 0] + 1
+
+
+@kernel()
+def _cast_votes(i: int, table: Array, sizes: Array, members: Interpolation, objects: int, votes: Edges) -> None:
+    votes.first[i], votes.second[i], votes.length[i] = table[i] - 1, objects + members.column[i, 0], sizes[i]
+
+
+@kernel()
+def _count_votes(e: int, votes: Edges, objects: int, winner: Array) -> None:
+    atomic_max(winner, votes.first[e], (int64(votes.length[e]) << 32) | (votes.second[e] - objects))
+
+
+@kernel()
+def _join_allies(e: int, edges: Edges, winner: Array, parent: Array) -> None:
+    if winner[edges.first[e]] & LOW_32 == winner[edges.second[e]] & LOW_32:
+        unite(parent, edges.first[e], edges.second[e])
+
+
+@kernel()
+def _inherit(r: int, winner: Array, table: Array, saliency: Array, out: Array) -> None:
+    out[table[r] - 1] = saliency[winner[r] & LOW_32]  # every writer of a cell writes the same value
+
+
+class Pyramid:
+    """Level k + 1 is `levels[k]`. Each object goes whole to the aggregate that holds most of it, so levels nest."""
+
+    def __init__(self, scene: Scene, contrast: float, weights: properties.Weights) -> None:
+        backend, steps = scene.backend, list(coarsened(scene, contrast, weights))
+        self.backend, self.first, count = backend, backend.empty(scene.shape, np.int32), len(steps[0].saliency)
+        backend.launch(_strongest, self.first.size, steps[0].p, self.first.reshape(-1))
+        graph = RegionGraph.from_labels(scene, Labels(self.first, count), Criterion(merge_cost, needs_spreads=True))
+        sizes, table = graph.regions.geometry[:, SIZE].astype(np.int32), backend.arange(count) + 1
+
+        def add(saliency: Array) -> None:
+            scored = len(graph) * _SCORED_PIXELS <= scene.n_valid
+            self.levels.append(Level(table, len(graph), saliency, of_graph(graph) if scored else None))
+
+        self.levels: list[Level] = []
+        add(steps[0].saliency)
+        for top in range(1, len(steps)):
+            progress.stage("sharpening", top / len(steps))
+            objects, votes = len(graph), edge_list.allocate(backend, count, weighted=False)
+            backend.launch(_cast_votes, count, table, sizes, memberships(backend, steps[: top + 1]), objects, votes)
+            votes, winner, parent = (
+                edge_list.pool(backend, votes, objects),
+                backend.zeros(objects, np.int64),
+                backend.arange(objects),
+            )
+            backend.launch(_count_votes, len(votes.first), votes, objects, winner)
+            backend.launch(_join_allies, len(graph.edges.first), graph.edges, winner, parent)
+            groups, total = form_groups(backend, parent)
+            graph.contract(groups, total)
+            table, saliency = relabel(backend, table, groups.table), backend.empty(total, np.float32)
+            backend.launch(_inherit, objects, winner, groups.table, steps[top].saliency, saliency)
+            add(saliency)
+
+    def labels(self, level: int) -> Labels:
+        found = self.levels[level - 1]
+        return Labels(relabel(self.backend, self.first, found.table), found.total)

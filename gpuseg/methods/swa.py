@@ -1,0 +1,101 @@
+"""Segmentation by weighted aggregation (Sharon et al. 2006), with the texture terms of Zhang et al. 2018."""
+
+from dataclasses import dataclass
+
+from gpuseg.aggregation.properties import Weights
+from gpuseg.aggregation.pyramid import Pyramid
+from gpuseg.backend.kernels import Array, kernel
+from gpuseg.errors import OptionError
+from gpuseg.imaging.labels import Labels, components, relabel
+from gpuseg.imaging.scene import Scene
+from gpuseg.merging.homogeneity import ranked_scores
+from gpuseg.methods.base import Cuts, Method, Outcome
+from gpuseg.methods.csvd import absorbed
+from gpuseg.options import Options, Stop, option
+
+_FEWEST_OBJECTS = 10  # Moran's I of fewer is noise
+_FIRST_SALIENT_LEVEL = 3
+
+
+@dataclass(frozen=True)
+class PyramidOptions(Options):
+    contrast: float = option(10.0, "Alpha: how fast the coupling of two pixels falls with their difference.", high=1000)
+    spectrum_weight: float = option(10.0, "How much unlike mean spectra weaken a coupling.", high=1000)
+    texture_weight: float = option(3.0, "The same for variance, filter responses and orientations.", high=1000)
+    shape_weight: float = option(1.0, "The same for the shape moments of the aggregates' parts.", high=1000)
+
+    def pyramid(self, scene: Scene) -> Pyramid:
+        return Pyramid(scene, self.contrast, Weights(self.spectrum_weight, self.texture_weight, self.shape_weight))
+
+
+@dataclass(frozen=True)
+class SwaOptions(PyramidOptions):
+    level: int | None = option(None, "The level to take, from 1; by default the best by Global Score.", int, low=1)
+    salient: bool = option(False, "Take each place's first salient segment, from any level.")
+    saliency: float = option(0.05, "A segment is salient when external over internal coupling is under this.")
+
+
+def best_level(pyramid: Pyramid) -> int:
+    """By Global Score. A tie, as on a flat image, goes to the coarser."""
+    scored = {k: level.homogeneity for k, level in enumerate(pyramid.levels, 1) if level.homogeneity}
+    if not any(found.image_variance.any() for found in scored.values()):
+        return len(pyramid.levels)
+    scored = {k: found for k, found in scored.items() if pyramid.levels[k - 1].total >= _FEWEST_OBJECTS} or scored
+    return max(zip(-ranked_scores(list(scored.values())), scored))[1]
+
+
+def require_level(pyramid: Pyramid, level: int) -> int:
+    if level > len(pyramid.levels):
+        raise OptionError(f"there is no level {level}; this image yields levels 1 to {len(pyramid.levels)}")
+    return level
+
+
+@kernel()
+def _take_salient(i: int, table: Array, saliency: Array, limit: float, offset: int, chosen: Array) -> None:
+    if saliency[table[i] - 1] < limit:
+        chosen[i] = offset + table[i]
+
+
+def salient_segments(pyramid: Pyramid, limit: float) -> Labels:
+    """What is left of a segment, less the salient ones inside it, may be in several pieces."""
+    backend, chosen, offset = pyramid.backend, pyramid.levels[-1].table.copy(), pyramid.levels[-1].total
+    for level in pyramid.levels[_FIRST_SALIENT_LEVEL - 1 :][::-1]:
+        backend.launch(_take_salient, len(chosen), level.table, level.saliency, limit, offset, chosen)
+        offset += level.total
+    return components(backend, relabel(backend, pyramid.first, chosen))
+
+
+class Levels(Cuts):
+    def __init__(self, scene: Scene, options: SwaOptions) -> None:
+        self.scene, self.options, self.pyramid = scene, options, options.pyramid(scene)
+        self.n_levels = len(self.pyramid.levels)
+
+    def cut(self, stop: Stop, level: int | None = None) -> Outcome:
+        METHOD.check(self.options, stop, 0)
+        if level is None and self.options.salient:
+            labels, chosen = salient_segments(self.pyramid, self.options.saliency), {}
+        else:
+            level = require_level(self.pyramid, level or self.options.level or best_level(self.pyramid))
+            labels, chosen = self.pyramid.labels(level), {"level": level}
+        return Outcome(absorbed(self.scene, labels, stop.min_size or 1), chosen | {"levels": self.n_levels})
+
+
+class Swa(Method):
+    summary = "A pyramid of soft aggregates that also tells textures apart."
+    options = SwaOptions
+    bytes_per_pixel = 330, 14
+    has_hierarchy = True
+
+    def check(self, options: SwaOptions, stop: Stop, bands: int) -> None:
+        stop.refuse("swa", ("scale", "n_segments"), "choose a --level")
+        if options.salient and options.level is not None:
+            raise OptionError("level and salient both choose the segments; give one of them")
+
+    def hierarchy(self, scene: Scene, options: SwaOptions) -> Levels:
+        return Levels(scene, options)
+
+    def segment(self, scene: Scene, options: SwaOptions, stop: Stop) -> Outcome:
+        return Levels(scene, options).cut(stop)
+
+
+METHOD = Swa()

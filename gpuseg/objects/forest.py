@@ -1,0 +1,125 @@
+"""A random forest on the features of objects, and what each object's own paths through it rely on."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpuseg.backend.base import Backend
+from gpuseg.backend.kernels import Array, device, kernel
+from gpuseg.imaging.labels import Labels
+from gpuseg.imaging.runs import find_runs
+from gpuseg.imaging.scene import Scene
+from gpuseg.io.grid import Grid
+from gpuseg.objects import columns, moments, texture
+from gpuseg.objects.samples import Samples
+
+_MOST_EXAMPLES = 2000  # of a class; more cost time and add little
+
+
+class Examples(NamedTuple):
+    objects: Any  # from 0
+    kinds: Any
+
+
+class Trees(NamedTuple):
+    """All trees' nodes in one table."""
+
+    roots: Array
+    children: Array  # (nodes, 2); a leaf's are -1 and its class
+    feature: Array
+    threshold: Array
+    gain: Array  # the fall in Gini impurity, weighted by the share of examples that reach the node
+
+
+def features(scene: Scene, labels: Labels) -> Any:
+    """(objects, features) float32: band means and deviations, area, shape index, density and GLCM texture."""
+    backend, runs = scene.backend, find_runs(scene.backend, *labels)
+    found = moments.measure(backend, labels.image, runs, scene.planes)
+    shape = columns.shape_columns(found, Grid(*scene.shape))
+    parts = (
+        found.mean,
+        np.sqrt(found.spread / found.pixels[:, None]),
+        shape["area"],
+        shape["shape_index"],
+        shape["density"],
+    )
+    return np.column_stack([*parts, *texture.texture_columns(scene, labels.image, runs).values()]).astype(np.float32)
+
+
+def _largest(owner: Any, amount: Any) -> Any:
+    """For each distinct owner, the index of its entry with the largest amount."""
+    order = np.lexsort((-amount, owner))
+    return order[np.flatnonzero(np.diff(owner[order], prepend=-1))]
+
+
+def majority(owner: Any, value: Any, weight: Any) -> Any:
+    """For owners 0..N-1, the small whole value with the most weight."""
+    width = value.max() + 1
+    return np.bincount(owner * width + value, weight, (owner.max() + 1) * width).reshape(-1, width).argmax(axis=1)
+
+
+def examples(samples: Samples, labels: Any) -> Examples:
+    """Objects that lie mostly in a sample, and for each sample the object that holds most of it."""
+    objects, area = labels.reshape(-1)[samples.pixel].astype(np.int64) - 1, np.bincount(labels.reshape(-1))[1:]
+    _, first, overlap = np.unique(samples.group * len(area) + objects, return_index=True, return_counts=True)
+    objects, kinds, keep = objects[first], samples.kind[first], np.zeros(len(first), bool)
+    keep[_largest(samples.group[first], overlap)] = True
+    keep |= 2 * overlap >= area[objects]
+    chosen = np.flatnonzero(keep)[_largest(objects[keep], overlap[keep])]
+    by_kind = [chosen[kinds[chosen] == kind] for kind in np.unique(kinds[chosen])]
+    chosen = np.concatenate([part[:: -(-len(part) // _MOST_EXAMPLES)] for part in by_kind])
+    return Examples(objects[chosen], kinds[chosen])
+
+
+def train(table: Any, known: Examples, trees: int, seed: int) -> Any:
+    from sklearn.ensemble import RandomForestClassifier
+
+    return RandomForestClassifier(trees, random_state=seed).fit(table[known.objects], known.kinds)
+
+
+def _flatten(forest: Any) -> Trees:
+    parts, start = [], 0
+    for tree in (estimator.tree_ for estimator in forest.estimators_):
+        left, right, mass = tree.children_left, tree.children_right, tree.impurity * tree.weighted_n_node_samples
+        votes = forest.classes_[tree.value[:, 0].argmax(axis=1)]
+        children = np.stack([np.where(left < 0, -1, left + start), np.where(left < 0, votes, right + start)], axis=1)
+        threshold = tree.threshold.astype(np.float32)  # rounded down, so that float32 features compare as before
+        threshold = np.where(threshold > tree.threshold, np.nextafter(threshold, np.float32(-np.inf)), threshold)
+        gain = (mass - mass[left] - mass[right]) / tree.weighted_n_node_samples[0]
+        parts.append(([start], children, tree.feature, threshold, gain))
+        start += tree.node_count
+    types = np.int32, np.int32, np.int32, np.float32, np.float32
+    return Trees(*(np.concatenate(part).astype(kind) for part, kind in zip(zip(*parts), types)))
+
+
+@device
+def _next(trees: Trees, node: int, table: Array, i: int) -> int:
+    return trees.children[node, 1 if table[i, trees.feature[node]] > trees.threshold[node] else 0]
+
+
+@device
+def _vote(trees: Trees, node: int, table: Array, i: int) -> int:
+    while trees.children[node, 0] >= 0:
+        node = _next(trees, node, table, i)
+    return trees.children[node, 1]
+
+
+@kernel(grain=32)
+def _walk(i: int, trees: Trees, table: Array, group_of: Array, votes: Array, out: Array) -> None:
+    """out[i, c] sums the paths that end in class c, so one walk serves whichever class wins."""
+    for root in trees.roots:
+        kind, node = _vote(trees, root, table, i), root
+        votes[i, kind] += 1
+        while trees.children[node, 0] >= 0:
+            out[i, kind, group_of[trees.feature[node]]] += trees.gain[node]
+            node = _next(trees, node, table, i)
+
+
+def importances(backend: Backend, forest: Any, table: Any, group_of: Any) -> tuple[Any, Any]:
+    """Each object's class, and by feature group the Gini decreases on its paths in the trees that voted so."""
+    shape = len(table), int(forest.classes_.max()) + 1, int(group_of.max()) + 1
+    votes, sums = backend.zeros(shape[:2], np.int32), backend.zeros(shape, np.float32)
+    trees = Trees(*map(backend.to_device, _flatten(forest)))
+    backend.launch(_walk, len(table), trees, backend.to_device(table), backend.to_device(group_of), votes, sums)
+    kinds = backend.to_host(votes).argmax(axis=1)
+    return kinds, backend.to_host(sums)[np.arange(len(table)), kinds]

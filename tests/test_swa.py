@@ -1,0 +1,138 @@
+import itertools
+
+import geopandas
+import numpy as np
+import pytest
+from hypothesis import given
+from scipy import sparse
+
+import gpuseg
+from gpuseg.aggregation import coarsen, properties, pyramid
+from tests.helpers import (
+    CPU,
+    assert_one_line_error,
+    assert_partition,
+    command,
+    images,
+    raw_scene,
+    read,
+    synthetic,
+    write,
+)
+
+WEIGHTS = properties.Weights(10.0, 3.0, 1.0)
+
+
+def as_matrix(graph):
+    degree = graph.degree.clip(0)
+    entries = np.repeat(graph.start - np.cumsum(degree) + degree, degree) + np.arange(degree.sum())
+    data = graph.weight[entries].astype(float), graph.neighbour[entries], np.concatenate([[0], np.cumsum(degree)])
+    return sparse.csr_array(data, (len(degree),) * 2)
+
+
+def p_matrix(p):
+    rows, slots = np.nonzero(p.column >= 0)
+    return sparse.csr_array(
+        (p.weight[rows, slots].astype(float), (rows, p.column[rows, slots])), (len(p.column), p.column.max() + 1)
+    )
+
+
+def check_coarsening(scene):
+    graph, nodes = properties.pixel_level(scene, 10.0)
+    for level in range(1, 6):
+        w, present = as_matrix(graph), graph.degree >= 0
+        is_seed = coarsen.choose_seeds(CPU, graph, nodes.volume)
+        followers = present & (is_seed == 0)
+        assert ((w @ is_seed)[followers] > 0.19999 * w.sum(axis=1)[followers]).all()
+        p, members = coarsen.interpolation(CPU, graph, is_seed)
+        matrix = p_matrix(p)
+        np.testing.assert_allclose(matrix.sum(axis=1), present, atol=1e-6)
+        assert (p.weight[is_seed == 1, 0] == 1).all()
+
+        expected = matrix.T @ (w + sparse.diags_array(graph.internal.astype(float))) @ matrix
+        graph = coarsen.coarse_graph(CPU, graph, p, members)
+        found = as_matrix(graph) + sparse.diags_array(graph.internal.astype(float))
+        assert (abs(found - expected) - 1e-4 * expected).max() < 1e-15
+
+        spectra = matrix.T @ (nodes.traits[:, properties.SPECTRUM :] * nodes.volume[:, None])
+        nodes = properties.aggregate(CPU, nodes, p, members, level)
+        assert nodes.volume.sum() == pytest.approx(scene.n_valid, rel=1e-4)
+        np.testing.assert_allclose(
+            nodes.traits[:, properties.SPECTRUM :], spectra / nodes.volume[:, None], rtol=1e-3, atol=1e-2
+        )
+        saliency = properties.damp(CPU, graph, nodes, WEIGHTS)
+        np.testing.assert_allclose(saliency, as_matrix(graph).sum(axis=1) / graph.internal.clip(1e-20), rtol=1e-3)
+    return p
+
+
+@given(images(most=30))
+def test_seeds_interpolation_and_coarse_graphs_match_scipy(image):
+    check_coarsening(raw_scene(*image))
+
+
+def test_on_a_landscape_they_match_and_membership_is_soft():
+    assert (check_coarsening(raw_scene(synthetic().values / 16)).column[:, 1] >= 0).mean() > 0.1
+
+
+def test_a_row_too_long_for_the_first_table_is_redone():
+    count = 700  # a star whose points are all seeds
+    neighbour = np.concatenate([np.arange(1, count), np.zeros(count - 1)]).astype(np.int32)
+    start, degree = (
+        np.r_[0, count - 1 : 2 * count - 2].astype(np.int32),
+        np.r_[count - 1, [1] * (count - 1)].astype(np.int32),
+    )
+    graph = coarsen.Couplings(
+        start, degree, neighbour, np.ones(len(neighbour), np.float32), np.zeros(count, np.float32)
+    )
+    coarse = coarsen.coarse_graph(CPU, graph, *coarsen.interpolation(CPU, graph, np.ones(count, np.uint8)))
+    assert (as_matrix(coarse) != as_matrix(graph)).nnz == 0
+
+
+def test_top_down_memberships_follow_the_product_of_the_interpolations():
+    steps = list(pyramid.coarsened(raw_scene(synthetic(128).values / 16), 10.0, WEIGHTS))[:4]
+    product = p_matrix(steps[1].p) @ p_matrix(steps[2].p) @ p_matrix(steps[3].p)
+    assert (pyramid.memberships(CPU, steps).column[:, 0] == product.argmax(axis=1)).mean() > 0.97
+
+
+def best_match(tree, drawn):
+    cuts = (tree.cut(level=level).labels for level in range(1, tree.n_levels + 1))
+    return max(gpuseg.evaluate(labels, reference=drawn)["best_iou"] for labels in cuts)
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("kind", ["direction", "roughness"])
+def test_textures_of_equal_mean_are_parted_only_by_the_texture_terms(kind, seed):
+    y, x = np.indices((128, 128))
+    disc, noise = np.hypot(y - 60, x - 70) < 38, np.random.default_rng(seed).normal(0, 1, (128, 128))
+    image = 128 + 10 * np.where(disc, np.sin(y * np.pi / 2), np.sin(x * np.pi / 2)) + 2 * noise
+    image = image if kind == "direction" else 128 + np.where(disc, 20, 4) * noise
+    on, off = (
+        gpuseg.hierarchy(image, "swa", normalize="none", **terms)
+        for terms in ({}, {"texture_weight": 0, "shape_weight": 0})
+    )
+    assert best_match(on, disc) > 0.85 and best_match(off, disc) < 0.65
+
+
+def test_levels_are_nested_and_end_in_one_object(here):
+    image = write(here / "a.tif", synthetic().values)
+    assert (
+        command("segment", image, "levels.tif", "-o", "levels.gpkg", "--method", "swa", "--all-levels").exit_code == 0
+    )
+    levels = read("levels.tif")
+    assert 9 <= len(levels) == gpuseg.hierarchy(image, "swa").n_levels and levels[-1].max() == 1
+    for number, (fine, coarse) in enumerate(itertools.pairwise(levels), 1):
+        assert_partition(fine)
+        parents = geopandas.read_file("levels.gpkg", layer=f"level_{number}")["parent"].to_numpy()
+        assert (parents[fine - 1] == coarse).all()
+    default = gpuseg.segment(image, "swa")
+    assert (default.labels == levels[default.chosen["level"] - 1]).all()
+    assert (gpuseg.segment(image, "swa", level=3).labels == levels[2]).all()
+    assert_one_line_error(command("segment", image, "o.tif", "--method", "swa", "--level", 99), f"1 to {len(levels)}")
+
+
+def test_salient_segments_come_from_several_levels():
+    image = np.random.default_rng(0).normal(100, 2, (128, 128))
+    image[10:18, 10:18], image[50:120, 40:110] = 220, 20
+    labels = gpuseg.segment(image, "swa", salient=True, saliency=1e-3, normalize="none").labels
+    assert_partition(labels)
+    assert ((labels == labels[12, 12]) == (image == 220)).all() and ((labels == labels[80, 80]) == (image == 20)).all()
