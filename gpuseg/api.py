@@ -4,10 +4,12 @@ from collections.abc import Sequence
 from typing import Any
 
 from gpuseg import methods
+from gpuseg.backend.devices import is_device_name
 from gpuseg.io.source import Source
 from gpuseg.job import Job
 from gpuseg.options import Stop
 from gpuseg.results import Segmentation
+from gpuseg.tiling import Tiling
 from gpuseg.trial import backend_for
 
 
@@ -27,6 +29,11 @@ def segment(
     normalize: str = "robust",
     device: str = "auto",
     threads: int | None = None,
+    tile_size: int | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    client: Any = None,
+    work_dir: Any = None,
     **options: Any,
 ) -> Segmentation:
     """Cut an image into objects.
@@ -59,6 +66,13 @@ def segment(
     device : {"auto", "cpu", "cuda", "cuda:N"}
     threads : int, optional
         CPU threads; by default one a core. The labels do not depend on it.
+    tile_size : int, optional
+        Work in tiles of this side. That also happens by itself when the scene does not fit in memory.
+    workers, scheduler, client : optional
+        Run the tiles on a local Dask cluster of this many processes, on the cluster at this address, or through this
+        `distributed.Client`. By default they run on threads.
+    work_dir : path, optional
+        Where tiles are kept during the run, and where a killed run finds them again. All workers must see it.
 
     Examples
     --------
@@ -71,4 +85,12 @@ def segment(
     source = Source(
         image, bands=bands, nodata=nodata, mask=mask, window=window, bounds=bounds, channel_axis=channel_axis
     )
-    return Job(source, method, configured, stop, normalize, backend_for(device, threads, method, image)).run()
+    tiling = Tiling(tile_size, workers, scheduler, client, work_dir)
+    # With a cluster, `device` is the workers' affair: this machine may have no GPU.
+    backend = backend_for("cpu" if tiling.is_remote and is_device_name(device) else device, threads, method, image)
+    job = Job(source, method, configured, stop, normalize, backend)
+    if tiling.is_asked_for or job.shortage():
+        from gpuseg.tiling.run import run_tiled
+
+        return run_tiled(job, tiling, device, threads)
+    return job.run()

@@ -32,10 +32,10 @@ def gigabytes(size: float) -> str:
     return f"{size / 1e9:,.2f} GB"
 
 
-def require_room(grid: Grid, bytes_per_pixel: int) -> None:
-    """For work that is only done in one piece."""
+def require_room(grid: Grid, bytes_per_pixel: int, indexed: bool = True) -> None:
+    """For work that is only done in one piece. Kernels index pixels with 32 bits."""
     need, free = grid.rows * grid.cols * bytes_per_pixel, free_host_bytes()
-    if need > free or grid.rows * grid.cols > MOST_PIXELS:
+    if need > free or (indexed and grid.rows * grid.cols > MOST_PIXELS):
         raise TooLargeError(
             f"the scene is too large to hold at once: it needs about {gigabytes(need)} with {gigabytes(free)} free, "
             f"and may have {MOST_PIXELS:,} pixels at most; use a part of it"
@@ -134,7 +134,7 @@ class Job:
             cause = (
                 "nodata, or the method's edges, part the scene into that many"
                 if objects.count > (stop.n_segments or 0)
-                else "the method's first regions and min_size allow no more"
+                else "nodata, min_size or the method's first regions allow no more"
             )
             warnings.warn(
                 f"there are {objects.count} objects, not {stop.n_segments}: {cause}", GpusegWarning, stacklevel=4

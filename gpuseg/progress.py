@@ -28,6 +28,25 @@ def listening(listener: Listener) -> Iterator[None]:
         _listener.reset(token)
 
 
+def install(listener: Listener) -> None:
+    """The same for the rest of this thread's life."""
+    _listener.set(listener)
+
+
+def current() -> Listener:
+    return _listener.get() or Listener()
+
+
+class Compiles(Listener):
+    """Passes on only the news of compiling, to the listener that was current when it was made."""
+
+    def __init__(self) -> None:
+        self._outer = current()
+
+    def compiling(self) -> None:
+        self._outer.compiling()
+
+
 def stage(name: str, fraction: float = 0.0) -> None:
     if listener := _listener.get():
         listener.stage(name, fraction)

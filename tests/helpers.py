@@ -50,7 +50,9 @@ def raw_scene(values, valid=None, backend=CPU):
     """A scene of exactly these values."""
     values = np.asarray(values, np.float32).reshape(-1, *np.shape(values)[-2:])
     same = Stretch(np.arange(len(values), dtype=np.int32), np.zeros(len(values)), np.ones(len(values)))
-    return make_scene(backend, values, np.ones(values.shape[1:], bool) if valid is None else valid, stretch=same)
+    return make_scene(
+        backend, values, np.ones(values.shape[1:], bool) if valid is None else valid, "none", stretch=same
+    )
 
 
 def run(image, method, **options):

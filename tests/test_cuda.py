@@ -13,13 +13,9 @@ from gpuseg import methods, progress
 from gpuseg.backend import devices
 from gpuseg.backend.kernels import Kernel, atomic_add, kernel
 from gpuseg.imaging.labels import components
-from gpuseg.merging.criterion import Criterion
-from gpuseg.merging.graph import PixelGraph
-from gpuseg.merging.rounds import merge
-from gpuseg.methods.csvd import svd
 from tests import emulator
 from tests.emulator import emulated_gpu
-from tests.helpers import CPU, DATA, assert_one_line_error, command, hard_images, raw_scene, read, run, synthetic
+from tests.helpers import CPU, DATA, assert_one_line_error, command, hard_images, read, run, synthetic
 from tests.test_merging import RoundCounter
 
 pytestmark = [
@@ -74,11 +70,12 @@ def workloads(device):
     yield table.geometry.to_wkb().to_numpy()
     yield gpuseg.segment(values.astype(np.float32), normalize="none", device=device).labels
     yield repr(gpuseg.evaluate(result, reference=synthetic(128).objects, device=device))
-    backend = devices.open_gpu(0) if device == "cuda" else CPU
-    graph = PixelGraph(raw_scene(values, backend=backend), Criterion(svd))
-    graph.frozen = (backend.arange(128 * 128) < 128).view(np.uint8)
-    yield backend.to_host(merge(graph, 1e5).labels().image)
+    for method in "csvd", "edge-guided":
+        in_tiles = gpuseg.segment(values, method, tile_size=64, device=device)
+        yield in_tiles.labels
+        yield in_tiles.to_geodataframe().area.to_numpy()
     yield gpuseg.segment(values, "edge-guided", pca=2, denoise=True, min_size=9, device=device).labels
+    yield gpuseg.hierarchy(values, "edge-guided", device=device).cut(n_segments=3).labels
     yield gpuseg.canny(values, sigma=0.4, device=device)
     yield gpuseg.segment(values, "swa", salient=True, device=device).labels
     for cost in "fast", "full":

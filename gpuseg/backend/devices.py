@@ -94,11 +94,15 @@ def gpu_failure(index: int, subject: str, trial: Trial, remember: bool = True) -
     return failure
 
 
+def is_device_name(device: Any) -> bool:
+    return isinstance(device, str) and re.fullmatch(r"auto|cpu|cuda(:\d+)?", device) is not None
+
+
 def choose(device: str, threads: int | None, subject: str, trial: Trial, image: Any = None) -> Backend:
     """The backend for "auto", "cpu", "cuda" or "cuda:N". A CuPy `image` makes its own card the first choice."""
     if threads is not None and (not isinstance(threads, Integral) or threads < 1):
         raise OptionError(f"threads is {threads!r}; give a whole number of at least 1")
-    if not isinstance(device, str) or not re.fullmatch(r"auto|cpu|cuda(:\d+)?", device):
+    if not is_device_name(device):
         raise OptionError(f"device is {device!r}; choose auto, cpu, cuda, or cuda:N for card N")
     if device == "cpu":
         return CpuBackend(threads)

@@ -16,6 +16,7 @@ from gpuseg.errors import GpusegError, GpusegWarning, first_line
 COMMANDS = {
     "segment": "Cut a raster into objects.",
     "evaluate": "Measure the quality of any tool's objects.",
+    "compare": "Run every method on a raster, side by side.",
     "classify": "Classify objects from class samples.",
     "edges": "Find edges in all bands at once.",
     "demo": "Make a synthetic landscape and segment it.",

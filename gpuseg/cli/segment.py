@@ -18,6 +18,7 @@ from gpuseg.io.staging import check_outputs
 from gpuseg.objects.collection import Detail
 from gpuseg.objects.columns import ndvi_bands
 from gpuseg.results import FORMATS, Segmentation, save_layers
+from gpuseg.tiling import NO_TILED_TEXTURE
 
 
 def report(results: Iterable[Segmentation], seconds: float, paths: list[Path]) -> None:
@@ -40,6 +41,8 @@ def _layers(
         return {"objects": api.segment(inputs, **stop, **given)}
     if all_levels and (given["method"] != "swa" or scale or n_segments):
         raise OptionError("--all-levels is for --method swa alone; other methods take several, as --scale 20,40,80")
+    if {"tile_size", "workers", "scheduler", "work_dir"} & set(given):
+        raise OptionError("several levels need the scene in one piece; give one scale, or leave out the tiling options")
     if not all_levels:
         hierarchies.ordered_requests(n_segments, scale, None)
     tree = hierarchies.hierarchy(inputs, **given)
@@ -66,6 +69,10 @@ def _layers(
     "--ndvi", type=Numbers(int), metavar="RED,NIR", help="Add NDVI from these bands, counted among those in use."
 )
 @shared.device_options
+@click.option("--tile-size", type=int, metavar="PX", help="Work in tiles.  [default: only if the scene does not fit]")
+@click.option("--workers", type=int, metavar="N", help="Run the tiles on a local Dask cluster of N processes.")
+@click.option("--scheduler", metavar="ADDRESS", help="Run the tiles on this Dask cluster.")
+@click.option("--work-dir", metavar="DIR", help="Where tiles are kept; all workers must see it.  [default: the cache]")
 @shared.writing_options
 def command(
     inputs: tuple[str, ...], output: str, more: tuple[str, ...], preview: str | None, simplify: float, texture: bool,
@@ -86,6 +93,8 @@ def command(
     check_outputs(paths, FORMATS, overwrite, (*source.files, given.get("samples", "")))
     if ndvi:
         ndvi_bands(ndvi, source.bands)
+    if texture and {"tile_size", "workers", "scheduler"} & set(given):
+        raise OptionError(NO_TILED_TEXTURE)
     warnings.filterwarnings("ignore", "every pixel is nodata")
     with shared.console(quiet):
         layers = _layers(list(inputs), **given)

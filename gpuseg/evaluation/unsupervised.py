@@ -8,14 +8,15 @@ from gpuseg.backend.base import Backend
 from gpuseg.backend.kernels import Array
 from gpuseg.imaging.labels import Labels
 from gpuseg.imaging.runs import find_runs
+from gpuseg.merging.edges import between_labels
 from gpuseg.merging.homogeneity import Homogeneity, of_statistics
 from gpuseg.objects import moments
-from gpuseg.objects.collection import neighbour_pairs
 
 
 def homogeneity(backend: Backend, labels: Labels, values: Array) -> Homogeneity:
     found = moments.measure(backend, labels.image, find_runs(backend, *labels), values)
-    return of_statistics(found.pixels, found.mean, found.spread, *neighbour_pairs(backend, labels))
+    pixels, means, spreads = map(backend.to_device, (found.pixels, found.mean, found.spread))
+    return of_statistics(backend, pixels, means, spreads, between_labels(backend, *labels))
 
 
 def measures(found: Homogeneity, scales: Sequence[float]) -> dict[str, float]:

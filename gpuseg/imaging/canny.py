@@ -8,6 +8,7 @@ from gpuseg.imaging.labels import components
 from gpuseg.imaging.scene import Scene, extremes, quantiles, sample_step
 
 _ROUNDING = 4e-6  # slopes under this share of the values are float32 noise
+_LEAST_HIGH = 2.55  # 1% of the stretch a pixel; in a plain scene the quantile would lie within the noise
 _FAINTEST = 1e-6  # the strength of an edge point just at the low threshold
 
 
@@ -64,6 +65,7 @@ def edge_strength(
     def from_quantile() -> tuple[float, float]:
         step = sample_step(scene.n_valid // 4)  # about a quarter of the pixels are peaks
         high = quantiles(backend, slope.reshape(1, rows, cols), peaks, [high_quantile], step).item()
+        high = max(high, _LEAST_HIGH * scene.stretched)
         return low_ratio * high, high
 
     low, high = thresholds or scene.statistic("edge thresholds", from_quantile)

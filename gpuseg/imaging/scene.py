@@ -16,6 +16,8 @@ SAMPLE_SIZE = 1 << 15  # enough for a 1st percentile to a few hundredths of the 
 TAIL = 0.01
 # Stretched values are held within this, so that sums of their squares stay finite in float32.
 LIMIT = 1e9
+# Adding this in float32 and taking it off rounds to 1/64, so one scene in other units has the same planes and ties.
+_ROUNDER = 1.5 * 2**17
 
 
 @dataclass(frozen=True)
@@ -87,9 +89,12 @@ def _sample(band: int, y: int, x: int, values: Array, valid: Array, step: int, o
 
 
 @kernel(uses_float64=True)
-def _apply(plane: int, y: int, x: int, values: Array, valid: Array, stretch: Stretch, out: Array) -> None:
+def _apply(
+    plane: int, y: int, x: int, values: Array, valid: Array, stretch: Stretch, rounder: float, out: Array
+) -> None:
     value = float32((float64(values[stretch.bands[plane], y, x]) - stretch.low[plane]) * stretch.gain[plane])
-    out[plane, y, x] = min(max(value, -LIMIT), LIMIT) if valid[y, x] else 0.0
+    value = min(max(value, -LIMIT), LIMIT)
+    out[plane, y, x] = ((value + rounder) - rounder) if valid[y, x] else 0.0
 
 
 def count_valid(backend: Backend, valid: Array) -> int:
@@ -158,6 +163,7 @@ def make_scene(
     n_valid = count_valid(backend, valid)
     if stretch is None:
         stretch = fit_stretch(summarise(backend, values, valid, sample_step(n_valid), normalize), normalize)
+    rounder = _ROUNDER if normalize == "robust" else 0.0
     planes = backend.empty((len(stretch.bands), *valid.shape), np.float32)
-    backend.launch(_apply, planes.shape, values, valid, Stretch(*map(backend.to_device, stretch)), planes)
+    backend.launch(_apply, planes.shape, values, valid, Stretch(*map(backend.to_device, stretch)), rounder, planes)
     return Scene(backend, planes, valid, n_valid, tuple(stretch.bands.tolist()), rgb, normalize != "none")

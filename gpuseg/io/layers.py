@@ -148,6 +148,10 @@ class FileLayer(Layer):
                         "choose bands with --bands to leave it out", GpusegWarning, stacklevel=2,
                     )  # fmt: skip
 
+    def __getstate__(self) -> dict[str, Any]:
+        """Another process has neither our open handles nor our working directory."""
+        return self.__dict__ | {"_file": os.path.abspath(self.name) if os.path.exists(self.name) else self.name}
+
     @contextlib.contextmanager
     def _open(self) -> Iterator[Any]:
         import rasterio

@@ -1,5 +1,6 @@
 """Pictures of outlines over the image."""
 
+import math
 import re
 from collections.abc import Iterable, Mapping
 from pathlib import Path
@@ -74,3 +75,18 @@ def write_png(path: Path, picture: Any, tags: Mapping[str, str]) -> None:
     for key, value in tags.items():
         notes.add_text(key, value)
     picture.save(path, "PNG", compress_level=3, pnginfo=notes)
+
+
+def side_by_side(panels: Mapping[str, Any]) -> Any:
+    """Pictures of one size in a grid, each under its title."""
+    from PIL import Image, ImageDraw
+
+    across = math.ceil(math.sqrt(len(panels)))
+    width, height = next(iter(panels.values())).size
+    width, height = max(width, 420) + 8, height + 40
+    sheet = Image.new("RGB", (across * width, math.ceil(len(panels) / across) * height), "white")
+    for k, (title, panel) in enumerate(panels.items()):
+        left, top = k % across * width + 4, k // across * height
+        ImageDraw.Draw(sheet).text((left, top + 6), title, "black", font_size=24)
+        sheet.paste(panel, (left, top + 36))
+    return sheet

@@ -30,14 +30,19 @@ class Raster:
     grid: Grid
     bands: tuple[Band, ...]
     dead: tuple[int, ...] = ()  # bands with no data at all; their values are 0
+    empty: frozenset[int] = frozenset()  # bands with no data in this window
 
     @property
     def rgb(self) -> tuple[int, ...]:
-        """The red, green and blue bands, if tags or names give all three."""
-        for said in [band.colour for band in self.bands], [band.name.lower() for band in self.bands]:
-            if all(colour in said for colour in COLOURS):
-                return tuple(said.index(colour) for colour in COLOURS)
-        return ()
+        return _rgb(self.bands)
+
+
+def _rgb(bands: Sequence[Band]) -> tuple[int, ...]:
+    """The red, green and blue bands, if tags or names give all three."""
+    for said in [band.colour for band in bands], [band.name.lower() for band in bands]:
+        if all(colour in said for colour in COLOURS):
+            return tuple(said.index(colour) for colour in COLOURS)
+    return ()
 
 
 def is_file(image: Any) -> bool:
@@ -127,9 +132,6 @@ class Source:
                 values[places] = block
         return values, missing
 
-    def empty_bands(self, window: Window) -> set[int]:
-        return _empty(self._read_bands(window)[1])
-
     def set_dead(self, empty: set[int]) -> None:
         """Leave out bands that hold nothing, which would otherwise hide every pixel."""
         if empty and len(empty) < len(self.bands):
@@ -143,8 +145,9 @@ class Source:
             progress.stage("reading")
         area = window or self.grid.whole
         values, missing = self._read_bands(area)
+        empty = {k for k, gap in enumerate(missing) if gap is not None and bool(gap.all())}
         if window is None:
-            self.set_dead(_empty(missing))
+            self.set_dead(empty)
         if self.dead:
             values = values.copy()
             for k in self.dead:
@@ -154,7 +157,7 @@ class Source:
         for k, gap in enumerate(missing):
             if gap is not None and k not in self.dead:
                 valid = valid & ~gap
-        raster = Raster(values, valid, self.grid.part(area), self.bands, self.dead)
+        raster = Raster(values, valid, self.grid.part(area), self.bands, self.dead, frozenset(empty))
         if window is None:
             self.warn_of_fill(raster)
         return raster
@@ -174,10 +177,6 @@ def _all(flags: list[Any]) -> Array:
     for flag in flags[1:]:
         result = result & flag
     return result
-
-
-def _empty(missing: list[Array | None]) -> set[int]:
-    return {k for k, gap in enumerate(missing) if gap is not None and bool(gap.all())}
 
 
 def _beside(values: Array, valid: Array | None) -> Array:

@@ -34,8 +34,13 @@ def to_weight(value: float) -> int:
 
 
 @device
+def from_weight(weight: int) -> float:
+    return float32(weight) * (1.0 / WEIGHT_UNIT)
+
+
+@device
 def weight_of(edges: Edges, e: int) -> float:
-    return float32(edges.weight[e]) / WEIGHT_UNIT if edges.weight.shape[0] else 0.0
+    return from_weight(edges.weight[e]) if edges.weight.shape[0] else 0.0
 
 
 @device

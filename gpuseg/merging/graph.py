@@ -46,6 +46,16 @@ class RegionGraph:
         if criterion.region_term is not None:
             self._settle(self.backend.zeros(len(self), np.int32))
 
+    def constrain(self, on: bool) -> None:
+        """Turn a veto on merges on or off, in a graph that has one."""
+
+    def begin_step(self, step: int) -> None:
+        """A rising threshold has reached this step."""
+
+    def restart(self) -> None:
+        """Make the current regions the leaves."""
+        self._tables = [self.backend.arange(len(self)) + 1]
+
     def _settle(self, inner: Array) -> None:
         term = self.criterion.region_term
         kernel, parameters = (settle.using((region_cost, term)), self.criterion.parameters) if term else (settle, 0)

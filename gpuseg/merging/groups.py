@@ -6,7 +6,7 @@ import numpy as np
 
 from gpuseg.backend.base import Backend
 from gpuseg.backend.kernels import Array, atomic_add, atomic_exchange, device, float32, int64, kernel
-from gpuseg.imaging.labels import find_root
+from gpuseg.imaging.labels import find_root, unite
 from gpuseg.merging.criterion import region_cost
 from gpuseg.merging.regions import OWN_COST, PERIMETER, Pixels, Regions, add_region, copy_region
 
@@ -41,6 +41,18 @@ def form_groups(backend: Backend, target: Array) -> tuple[Groups, int]:
     roots_so_far, total = backend.positions(is_root)
     backend.launch(_number, count, roots_so_far, table)
     return Groups(target, head, following, roots_so_far, table), total
+
+
+@kernel()
+def _unite_pairs(e: int, first: Array, second: Array, parent: Array) -> None:
+    unite(parent, first[e], second[e])
+
+
+def join_pairs(backend: Backend, first: Array, second: Array, count: int) -> tuple[Groups, int]:
+    """The groups that these pairs of regions form."""
+    parent = backend.arange(count)
+    backend.launch(_unite_pairs, len(first), first, second, parent)
+    return form_groups(backend, parent)
 
 
 @device

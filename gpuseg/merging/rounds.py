@@ -1,6 +1,7 @@
 """Rounds until a stop rule holds."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -9,7 +10,7 @@ from gpuseg.backend.kernels import Array
 from gpuseg.backend.maths import INFINITY, scramble
 from gpuseg.merging.graph import Graph, PixelGraph, RegionGraph
 from gpuseg.merging.groups import form_groups
-from gpuseg.merging.picks import COARSE, Rule, cost_edges
+from gpuseg.merging.picks import COARSE, NO_PICK, Rule, cost_edges
 from gpuseg.merging.tree import Tree, decode_costs
 
 _FEW_REGIONS = 256  # below this, chains of picks are too short to matter, so costs are compared exactly
@@ -57,9 +58,24 @@ def merge(graph: Graph, threshold: float, size_limit: float = INFINITY, tree: Tr
     return graph
 
 
+def climb(graph: RegionGraph, thresholds: Sequence[float], tree: Tree | None = None) -> None:
+    for step, threshold in enumerate(thresholds):
+        graph.begin_step(step)
+        merge(graph, threshold, tree=tree)
+
+
+def waiting(graph: RegionGraph, threshold: float) -> Array:
+    """Flags on the regions that still have a pair under the threshold."""
+    return graph.choose(_rule(graph, threshold, INFINITY, 0, 0))[1] != NO_PICK
+
+
 def absorb_small(graph: RegionGraph, min_size: int) -> RegionGraph:
-    """Merge each region under `min_size` pixels into its cheapest neighbour. One with no neighbour stays."""
-    return merge(graph, INFINITY, min_size) if min_size > 1 else graph
+    """Merge each region under `min_size` pixels into its cheapest neighbour, whatever any veto says."""
+    if min_size > 1:
+        graph.constrain(False)
+        merge(graph, INFINITY, min_size)
+        graph.constrain(True)
+    return graph
 
 
 def new_tree(graph: Graph) -> Tree:
@@ -72,6 +88,8 @@ def new_tree(graph: Graph) -> Tree:
 def build_tree(graph: Graph) -> Tree:
     """Merge all the way, and keep the record."""
     tree = new_tree(graph)
+    if isinstance(graph, RegionGraph):
+        graph.constrain(False)
     merge(graph, INFINITY, tree=tree)
     return tree
 

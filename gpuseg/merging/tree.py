@@ -6,7 +6,7 @@ import numpy as np
 
 from gpuseg.backend.base import Backend
 from gpuseg.backend.kernels import Array, atomic_max, int64, kernel
-from gpuseg.backend.maths import ordered_bits
+from gpuseg.backend.maths import INFINITY, from_ordered_bits, ordered_bits
 from gpuseg.imaging.labels import Labels, number_trees, relabel
 from gpuseg.merging.groups import Groups
 from gpuseg.merging.picks import NO_PICK, Rule, key_cost
@@ -67,12 +67,23 @@ class Tree:
         backend.launch(_record, before, groups, costs, len(self._log.key) - before, self._front, self._log, out)
         self._front, self.coarsest = out, count
 
-    def cut_count(self, count: int) -> Labels:
-        """The cut with this many regions, or the nearest count that there is."""
+    def raise_front(self, cost: float) -> None:
+        """Later merges are at least this high, which must be above all so far."""
+        self._front.height[:] = int(ordered_bits(cost))
+
+    def _last_key(self, count: int) -> int:
+        """Of the merge that leaves this many regions, or the nearest count that there is."""
         merges = self.finest - min(max(count, self.coarsest), self.finest)
         if self._sorted is None:
             self._sorted = self.backend.sort(self._log.key)
-        return self._cut(self.backend.item(self._sorted, merges - 1) + 1 if merges else _GROUND << 32)
+        return self.backend.item(self._sorted, merges - 1) if merges else (ordered_bits(-INFINITY) << 32) - 1
+
+    def cost_at(self, count: int) -> float:
+        return from_ordered_bits((self._last_key(count) + 1) >> 32)
+
+    def cut_count(self, count: int) -> Labels:
+        """The cut with this many regions, or the nearest count that there is."""
+        return self._cut(int(self._last_key(count)) + 1)
 
     def cut_cost(self, threshold: float) -> Labels:
         """The cut that holds every merge that is lower than the threshold."""

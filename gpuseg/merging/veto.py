@@ -5,17 +5,16 @@ waits in a list. With two, its weight goes onto the edge between them, where mer
 With one, it counts towards that region's total.
 """
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from gpuseg.backend.kernels import Array, atomic_add, atomic_cas, atomic_max, device, float32, int32, kernel
+from gpuseg.backend.kernels import Array, atomic_add, atomic_cas, atomic_max, device, int32, kernel
 from gpuseg.backend.maths import INFINITY
 from gpuseg.imaging.labels import find_root
 from gpuseg.merging.baatz import Weights, fusion, region_heterogeneity
 from gpuseg.merging.criterion import Criterion
-from gpuseg.merging.edges import WEIGHT_UNIT, Edges, probe, table_for, to_weight
+from gpuseg.merging.edges import Edges, from_weight, probe, table_for, to_weight
 from gpuseg.merging.graph import RegionGraph
 from gpuseg.merging.groups import Groups
 from gpuseg.merging.picks import Rule
@@ -46,7 +45,7 @@ class Limit(NamedTuple):
 @device
 def _vetoed_fusion(regions: Regions, a: int, b: int, length: float, weight: float, limit: Limit) -> float:
     """F: the fusion value f where G <= epsilon, and infinity elsewhere."""
-    if float32(limit.inside[a] + limit.inside[b]) / WEIGHT_UNIT + weight > limit.epsilon:
+    if from_weight(limit.inside[a] + limit.inside[b]) + weight > limit.epsilon:
         return INFINITY
     return fusion(regions, a, b, length, weight, limit.weights)
 
@@ -157,9 +156,9 @@ class GuardedGraph(RegionGraph):
         edges = plain.edges
         if len(edges.weight) == 0:
             edges = edges._replace(weight=backend.zeros(len(edges.first), np.int64))
-        limit = Limit(plain.criterion.parameters, self.totals.inside, np.float32(epsilon))  # type: ignore[arg-type]
-        criterion = Criterion(_vetoed_fusion, limit, region_term=_heterogeneity, needs_spreads=True)
-        super().__init__(backend, plain.labels().image, plain.regions, edges, criterion)
+        super().__init__(backend, plain.labels().image, plain.regions, edges, plain.criterion)
+        self.epsilon = np.float32(epsilon)
+        self.constrain(True)
         self.frozen = plain.frozen
         self._follow(backend.arange(count) + 1)
 
@@ -179,8 +178,14 @@ class GuardedGraph(RegionGraph):
         old, self.points = self.points, _empty_points(self, total)
         backend.launch(_keep_waiting, count, old, position, self.points)
 
-    def lift_veto(self) -> None:
-        self.criterion = self.plain_criterion
+    def constrain(self, on: bool) -> None:
+        limit = Limit(self.plain_criterion.parameters, self.totals.inside, self.epsilon)  # type: ignore[arg-type]
+        guarded = Criterion(_vetoed_fusion, limit, region_term=_heterogeneity, needs_spreads=True)
+        self.criterion = guarded if on else self.plain_criterion
+
+    def begin_step(self, step: int) -> None:
+        self.step = step
+        self.drop_settled_points()
 
     def choose(self, rule: Rule) -> tuple[Array, Array]:
         backend, (target, best) = self.backend, super().choose(rule)
@@ -197,8 +202,7 @@ class GuardedGraph(RegionGraph):
         self.totals = Totals(backend.zeros(count, np.int64), backend.zeros(count, np.int32))
         backend.launch(_swallow_edges, len(self.edges.first), self.edges, groups.table, self.totals.inside)
         backend.launch(_pool_totals, len(self), groups, self.step, old, self.totals)
-        if isinstance(limit := self.criterion.parameters, Limit):
-            self.criterion = replace(self.criterion, parameters=limit._replace(inside=self.totals.inside))
+        self.constrain(self.criterion is not self.plain_criterion)
         super().contract(groups, count)
         self._follow(groups.table)
 

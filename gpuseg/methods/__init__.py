@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from gpuseg.methods.base import Method
 
 MODULES = {
+    "auto": "auto",
     "multiresolution": "multiresolution",
     "csvd": "csvd",
     "watershed-lambda": "watershed_lambda",
@@ -19,7 +20,7 @@ MODULES = {
     "swa": "swa",
     "self-adaptive": "self_adaptive",
 }
-DEFAULT = "multiresolution"
+DEFAULT = "auto"
 
 
 def get(name: str) -> "Method":

@@ -1,6 +1,6 @@
 """What a method provides, and the flow that the merging methods share."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from gpuseg.backend.kernels import Array
@@ -82,6 +82,8 @@ class MergingMethod(Method):
     min_size = 1
     stops_at_count = True
     has_hierarchy = True
+    margin = 48  # how far around a tile its first regions, edges and filters must see
+    steered = True  # by statistics of the whole scene, beyond the stretch
 
     def start(self, scene: Scene, options: Any) -> Start:
         raise NotImplementedError
@@ -92,12 +94,26 @@ class MergingMethod(Method):
     def threshold(self, scale: float) -> float:
         return scale
 
+    def thresholds(self, options: Any, last: float) -> list[float]:
+        """The steps by which the threshold rises in tiles, where rounds cannot hold back their dearest picks."""
+        return [last / 16, last / 4, last / 2, last] if last > 0 else [last]
+
+    def veto_weights(self, start: Start, options: Any) -> Array:
+        """For a method with an edge veto (and an `epsilon` option), each pixel's weight."""
+        return None
+
+    def columns_at(self, thresholds: list[float], formed: Any) -> dict[str, Any]:
+        """Attributes from the step at which each object formed."""
+        return {}
+
     def tree(self, start: Start, graph: Graph, options: Any) -> Tree:
         return build_tree(graph)
 
     def segment(self, scene: Scene, options: Any, stop: Stop) -> Outcome:
         start = self.start(scene, options)
         if stop.n_segments is not None:
+            if start.labels is not None and stop.n_segments > start.labels.total:
+                start = replace(start, labels=None, ready=None)  # more than the first regions: begin from pixels
             return Outcome(
                 exactly(start, self.tree(start, start.graph(), options), stop.n_segments, stop.min_size or 1)
             )

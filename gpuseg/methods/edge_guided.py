@@ -1,11 +1,13 @@
 """Multiresolution merging under a rising scale, stopped by edges (Chen, Li, Pan, Zhu and Mao 2012)."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from gpuseg import progress
 from gpuseg.backend.kernels import Array
+from gpuseg.backend.maths import INFINITY
 from gpuseg.imaging import filters
 from gpuseg.imaging.canny import edge_strength
 from gpuseg.imaging.half_partitions import significance
@@ -13,7 +15,7 @@ from gpuseg.imaging.principal import principal_components
 from gpuseg.imaging.scene import Scene
 from gpuseg.merging.baatz import baatz_schaepe
 from gpuseg.merging.graph import Graph, PixelGraph
-from gpuseg.merging.rounds import absorb_small, merge, merge_pixels, new_tree
+from gpuseg.merging.rounds import absorb_small, climb, merge, merge_pixels, new_tree
 from gpuseg.merging.tree import Tree
 from gpuseg.merging.veto import GuardedGraph, edge_points
 from gpuseg.methods.base import MergingMethod, Outcome, Start
@@ -56,20 +58,6 @@ def rising_scales(step: float, last: float) -> list[float]:
     return scales
 
 
-def climb(graph: GuardedGraph, scales: list[float], tree: Tree | None = None) -> None:
-    for graph.step, scale in enumerate(scales):
-        merge(graph, scale * scale, tree=tree)
-        graph.drop_settled_points()
-
-
-def finish(graph: GuardedGraph, scales: list[float], min_size: int) -> Outcome:
-    """A minimum size outranks the veto."""
-    graph.lift_veto()
-    absorb_small(graph, min_size)
-    formed = np.array(scales)[graph.backend.to_host(graph.totals.formed)]
-    return Outcome(graph.labels(), {"last scale": scales[-1]}, {"scale": formed})
-
-
 class EdgeGuided(MergingMethod):
     summary = "Multiresolution merging that stops at edges, so each object finds its own scale. --scale caps the rise."
     options = EdgeGuidedOptions
@@ -85,26 +73,43 @@ class EdgeGuided(MergingMethod):
     def threshold(self, scale: float) -> float:
         return scale * scale
 
-    def _guarded(
-        self, start: Start, options: EdgeGuidedOptions, scales: list[float], tree: Tree | None
+    def thresholds(self, options: EdgeGuidedOptions, last: float) -> list[float]:
+        return [scale * scale for scale in rising_scales(options.scale_step, last**0.5)] if last > 0 else [last]
+
+    def veto_weights(self, start: Start, options: EdgeGuidedOptions) -> Array:
+        return edge_weights(start.scene, options)
+
+    def columns_at(self, thresholds: list[float], formed: Any) -> dict[str, Any]:
+        return {"scale": np.sqrt(thresholds).round(6)[formed]}
+
+    def _climbed(
+        self, start: Start, options: EdgeGuidedOptions, thresholds: list[float], tree: Tree | None
     ) -> GuardedGraph:
-        weights = edge_weights(start.scene, options)
-        graph = merge_pixels(PixelGraph(start.scene, start.criterion), scales[0] ** 2, tree)  # pairs have no inside
+        weights = self.veto_weights(start, options)
+        graph = merge_pixels(PixelGraph(start.scene, start.criterion), thresholds[0], tree)  # pairs have no inside
         guarded = GuardedGraph(graph, edge_points(graph, weights), options.epsilon)
         del graph, weights
-        climb(guarded, scales, tree)
+        climb(guarded, thresholds, tree)
         return guarded
 
     def tree(self, start: Start, graph: Graph, options: EdgeGuidedOptions) -> Tree:
+        """Above the last scale the veto is lifted, so that any count can be reached."""
         tree = new_tree(graph)
-        self._guarded(start, options, rising_scales(options.scale_step, _LAST_SCALE), tree)
+        guarded = self._climbed(start, options, self.thresholds(options, _LAST_SCALE**2), tree)
+        tree.raise_front(_LAST_SCALE**2)
+        guarded.constrain(False)
+        merge(guarded, INFINITY, tree=tree)
         return tree
 
     def segment(self, scene: Scene, options: EdgeGuidedOptions, stop: Stop) -> Outcome:
         if stop.n_segments is not None:
             return super().segment(scene, options, stop)
-        scales = rising_scales(options.scale_step, _LAST_SCALE if stop.scale is None else stop.scale)
-        return finish(self._guarded(self.start(scene, options), options, scales, None), scales, stop.min_size or 1)
+        scale = _LAST_SCALE if stop.scale is None else stop.scale
+        thresholds = self.thresholds(options, self.threshold(scale))
+        graph = self._climbed(self.start(scene, options), options, thresholds, None)
+        absorb_small(graph, stop.min_size or 1)
+        columns = self.columns_at(thresholds, scene.backend.to_host(graph.totals.formed))
+        return Outcome(graph.labels(), {"scale": scale}, columns)
 
 
 METHOD = EdgeGuided()

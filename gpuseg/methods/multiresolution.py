@@ -36,6 +36,7 @@ class Multiresolution(MergingMethod):
     summary = "Colour and shape heterogeneity, as in eCognition. Pairs merge below scale squared (default 30)."
     options = MultiresolutionOptions
     bytes_per_pixel = 100, 16
+    margin, steered = 1, False
 
     def check(self, options: MultiresolutionOptions, stop: Stop, bands: int) -> None:
         options.check_weights(bands)

@@ -1,0 +1,52 @@
+"""The quadtree of tiles."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from gpuseg.io.grid import Grid, Window
+
+
+class Node(NamedTuple):
+    """A square of 2**level tiles a side. Level 0 is a tile."""
+
+    level: int
+    row: int
+    col: int
+
+    @property
+    def name(self) -> str:
+        return "-".join(map(str, self))
+
+
+@dataclass(frozen=True)
+class Layout:
+    grid: Grid
+    size: int
+
+    @property
+    def root(self) -> Node:
+        return Node(((max(self.grid.shape) - 1) // self.size).bit_length(), 0, 0)
+
+    def holds(self, node: Node) -> bool:
+        side = self.size << node.level
+        return 0 <= node.row * side < self.grid.rows and 0 <= node.col * side < self.grid.cols
+
+    def window(self, tile: Node, margin: int = 0) -> Window:
+        top, left = tile.row * self.size, tile.col * self.size
+        return self.grid.clip(left - margin, top - margin, left + self.size + margin, top + self.size + margin)
+
+    def children(self, node: Node) -> list[Node]:
+        corners = [Node(node.level - 1, 2 * node.row + dy, 2 * node.col + dx) for dy in (0, 1) for dx in (0, 1)]
+        return [child for child in corners if self.holds(child)] if node.level else []
+
+    def nodes(self, top: Node | None = None) -> Iterator[Node]:
+        """Each node after its children."""
+        top = top or self.root
+        for child in self.children(top):
+            yield from self.nodes(child)
+        yield top
+
+    def tiles(self) -> list[Node]:
+        """In raster order."""
+        return [Node(0, window.row // self.size, window.col // self.size) for window in self.grid.tiles(self.size)]

@@ -1,0 +1,117 @@
+"""The part of a node's graph that is still open, as host arrays that can be stored and joined."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpuseg.errors import TooLargeError
+from gpuseg.merging.edges import Edges
+from gpuseg.merging.regions import Regions
+from gpuseg.merging.veto import WINDOW, Totals
+
+_MOST_EDGES = 1 << 29
+
+
+class Sides(NamedTuple):
+    """Pixel sides on the node's border with a valid pixel beyond. The neighbouring node holds each one's twin."""
+
+    region: Any
+    pixel: Any  # flat index in the scene
+    key: Any  # shared with the twin
+    weight: Any
+    inside: Any  # whether the method's first regions, made with a margin, had both pixels in one
+
+
+class EdgePoints(NamedTuple):
+    """The veto's points that are still waiting. A window's cell is a region, or -1 - pixel beyond the border."""
+
+    cells: Any
+    weight: Any
+
+
+NO_POINTS = EdgePoints(np.empty((0, WINDOW), np.int64), np.empty(0, np.int64))
+
+
+class Remnant(NamedTuple):
+    regions: Regions  # boxes in the scene's coordinates
+    totals: Totals
+    edges: Edges
+    sides: Sides
+    points: EdgePoints
+
+    def to_arrays(self) -> dict[str, Any]:
+        return {
+            f"{group}.{name}": array for group, part in self._asdict().items() for name, array in part._asdict().items()
+        }
+
+    @classmethod
+    def from_arrays(cls, arrays: dict[str, Any]) -> "Remnant":
+        return cls(
+            *(
+                kind(*(arrays[f"{group}.{name}"] for name in kind._fields))
+                for group, kind in cls.__annotations__.items()
+            )
+        )
+
+
+def rows_of(part: Any, chosen: Any) -> Any:
+    """The same rows of every array of a named tuple. An array that is unused, and so empty, stays so."""
+    return type(part)(*(array[chosen] if len(array) else array for array in part))
+
+
+def stacked(parts: Sequence[Any]) -> Any:
+    """Arrays, or named tuples of them, end to end."""
+    return type(parts[0])(*map(stacked, zip(*parts))) if isinstance(parts[0], tuple) else np.concatenate(parts)
+
+
+def renumbered(cells: Any, table: Any) -> Any:
+    return np.where(cells < 0, cells, table[cells.clip(0)]) if len(cells) else cells
+
+
+def with_neighbours(flags: Any, edges: Edges) -> Any:
+    grown = flags.copy()
+    grown[edges.first[flags[edges.second]]] = grown[edges.second[flags[edges.first]]] = True
+    return grown
+
+
+def keeping(whole: Remnant, keep: Any) -> Remnant:
+    """Only these regions. A point beside a dropped one can never be inside an object, and goes too."""
+    number = np.cumsum(keep, dtype=np.int32) - 1
+    edges = rows_of(whole.edges, keep[whole.edges.first] & keep[whole.edges.second])
+    points = rows_of(whole.points, renumbered(whole.points.cells, keep).all(axis=1))
+    return Remnant(
+        rows_of(whole.regions, keep),
+        rows_of(whole.totals, keep),
+        edges._replace(first=number[edges.first], second=number[edges.second]),
+        whole.sides._replace(region=number[whole.sides.region]),
+        points._replace(cells=renumbered(points.cells, number)),
+    )
+
+
+def joined(parts: Sequence[Remnant], weighted: bool) -> tuple[Remnant, Edges]:
+    """One remnant with an unpooled edge for each side that found its twin, and the pairs that were one first region."""
+    if sum(len(part.edges.first) + len(part.sides.key) for part in parts) > _MOST_EDGES:
+        raise TooLargeError("too many regions are open along the tile borders; raise the scale, or segment it in parts")
+    shifted, start = [], 0
+    for part in parts:
+        edges = part.edges._replace(first=part.edges.first + start, second=part.edges.second + start)
+        cells = part.points.cells + start * (part.points.cells >= 0)
+        sides = part.sides._replace(region=part.sides.region + start)
+        shifted.append(part._replace(edges=edges, sides=sides, points=part.points._replace(cells=cells)))
+        start += len(part.regions.geometry)
+    regions, totals, edges, sides, points = stacked(shifted)
+
+    if len(sides.pixel):
+        by_pixel, cells = rows_of(sides, np.argsort(sides.pixel)), points.cells
+        found = np.searchsorted(by_pixel.pixel, -1 - cells).clip(max=len(sides.pixel) - 1)
+        points = points._replace(cells=np.where(by_pixel.pixel[found] == -1 - cells, by_pixel.region[found], cells))
+
+    sides = rows_of(sides, np.argsort(sides.key, kind="stable"))
+    twins = np.flatnonzero(np.diff(sides.key) == 0)
+    weights = sides.weight[twins] if weighted else edges.weight[:0]
+    seam = Edges(sides.region[twins], sides.region[twins + 1], np.ones(len(twins), np.int32), weights)
+    still_open = np.ones(len(sides.key), bool)
+    still_open[twins] = still_open[twins + 1] = False
+    whole = Remnant(regions, totals, stacked([edges, seam]), rows_of(sides, still_open), points)
+    return whole, rows_of(seam, sides.inside[twins] & sides.inside[twins + 1])

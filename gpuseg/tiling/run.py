@@ -1,0 +1,185 @@
+"""A tiled run from start to end."""
+
+import hashlib
+import math
+import uuid
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from cpu_fallback import available_threads
+from gpuseg import progress
+from gpuseg._version import __version__
+from gpuseg.backend.base import cache_dir
+from gpuseg.errors import OptionError, TooLargeError
+from gpuseg.imaging.labels import Labels
+from gpuseg.imaging.scene import Scene, make_scene
+from gpuseg.job import Job, gigabytes
+from gpuseg.methods.base import MergingMethod, Outcome
+from gpuseg.results import Segmentation
+from gpuseg.tiling import Tiling, store
+from gpuseg.tiling.layout import Layout
+from gpuseg.tiling.objects import TiledObjects
+from gpuseg.tiling.runners import Runner, runner
+from gpuseg.tiling.store import Claim
+from gpuseg.tiling.survey import mosaic, survey
+from gpuseg.tiling.tasks import Plan, run_node
+
+TILE_SIZE = 2048
+_TILE_BYTES = 1 << 30  # the default tile, and the sample that steers the method, shrink to fit this
+_LONGEST_SIDE = 1 << 24  # boxes are float32
+_MOST_TILES = 1 << 20
+_MOST_LABELS = (1 << 32) - 1
+
+
+def _default_side(job: Job) -> int:
+    """It depends on the scene and the method alone, since the labels depend on it."""
+    return min(TILE_SIZE, max(math.isqrt(_TILE_BYTES // job.bytes_per_pixel) // 256 * 256, 128))
+
+
+def _layout(job: Job, tiling: Tiling) -> Layout:
+    if not isinstance(job.method, MergingMethod):
+        error, verdict = (TooLargeError, "is too large") if job.shortage() else (OptionError, "must be done")
+        raise error(
+            f"method '{job.name}' cannot work in tiles, and the scene {verdict} "
+            f"in one piece, which needs about {gigabytes(job.pixels * job.bytes_per_pixel)}; use a --window, "
+            "or one of auto, multiresolution, csvd, watershed-lambda and edge-guided"
+        )
+    layout = Layout(job.source.grid, tiling.tile_size or _default_side(job))
+    if max(layout.grid.shape) > _LONGEST_SIDE or job.pixels > _MOST_TILES * layout.size**2:
+        raise TooLargeError(
+            f"the scene is too large: the limits are {_LONGEST_SIDE:,} pixels a side and {_MOST_TILES:,} tiles; "
+            "use a larger --tile-size, or segment it in parts with --window"
+        )
+    return layout
+
+
+def _tiles_at_once(job: Job, layout: Layout, cores: int) -> int:
+    window = layout.window(layout.tiles()[0], 64)
+    need, free = window.rows * window.cols * job.bytes_per_pixel, job.backend.free_bytes()
+    if need > free:
+        raise TooLargeError(
+            f"one tile needs about {gigabytes(need)} on {job.backend.name}, where {gigabytes(free)} is free; "
+            "use a smaller --tile-size"
+        )
+    return 1 if job.backend.name != "cpu" else max(1, min(cores, len(layout.tiles()), int(0.7 * free // need)))
+
+
+def run_tiled(job: Job, tiling: Tiling, device: str, threads: int | None) -> Segmentation:
+    layout, cores = _layout(job, tiling), threads or available_threads()
+    at_once = 1 if tiling.is_remote else _tiles_at_once(job, layout, cores)
+    threads = threads or 1 if tiling.is_remote else max(1, cores // (tiling.workers or at_once))
+    method = job.method
+    assert isinstance(method, MergingMethod)
+    with runner(at_once, tiling.workers, tiling.scheduler, tiling.client) as run:
+        found = survey(job.source, layout, job.normalize, run)
+        progress.stage("planning")
+        with job.running(), progress.listening(progress.Compiles()):
+            pixels = _default_side(job) ** 2 if method.steered or job.stop.n_segments else 1
+            sample = mosaic(job.source, layout, found.valid_counts, pixels)
+            scene = make_scene(job.backend, sample.values, sample.valid, job.normalize, sample.rgb, found.stretch)
+            drafts, chosen = _steer(job, method, scene, sum(found.valid_counts))
+        del sample
+        for draft in drafts:
+            settings = (
+                job.name,
+                job.options,
+                job.stop,
+                job.normalize,
+                job.source.bands,
+                layout.size,
+                layout.grid.shape,
+                draft["thresholds"],
+            )
+            identity = repr((store.FORMAT, __version__, found.digest, str(job.source.dtype), settings))
+            claim = Claim(
+                Path(tiling.work_dir or cache_dir() / "tiles"), hashlib.sha256(identity.encode()).hexdigest()[:32]
+            )
+            plan = Plan(
+                job.source, layout, claim.store, job.name, job.options, job.normalize, found.stretch, scene.known,
+                n_segments=job.stop.n_segments, device=device if tiling.is_remote else job.backend.name, threads=threads, **draft,
+            )  # fmt: skip
+            with job.running():
+                count, formed = _merge_all(plan, claim, run)
+            if count >= (job.stop.n_segments or 0):
+                break
+    columns = method.columns_at(plan.thresholds, formed) if job.stop.n_segments is None else {}
+    objects = TiledObjects(claim, layout, job.source, job.backend, count)
+    outcome = Outcome(Labels(None, count), chosen | {"tile size": layout.size}, columns)
+    return job.result(objects, outcome, job.stop)
+
+
+def _steer(job: Job, method: MergingMethod, sample: Scene, n_valid: int) -> tuple[list[dict[str, Any]], dict[str, Any]]:
+    """Run the method on the sample, which learns its statistics. Returns settings to try, and the scale."""
+    stop, start = job.stop, method.start(sample, job.options)
+    guarded = method.veto_weights(start, job.options) is not None
+    chosen = {}
+    if stop.n_segments is None:
+        chosen["scale"] = method.default_scale(start, start.graph(), job.options) if stop.scale is None else stop.scale
+        targets, min_size = (
+            [method.threshold(chosen["scale"])],
+            method.min_size if stop.min_size is None else stop.min_size,
+        )
+    else:  # merge to well short of the count, and let the root do the rest; if that was too far, try shorter
+        tree, wanted = (
+            method.tree(start, start.graph(), job.options),
+            stop.n_segments * sample.n_valid / max(n_valid, 1),
+        )
+        targets, min_size = (
+            [*(tree.cost_at(int(max(wanted, 30) * spare)) for spare in (3, 20)), -math.inf],
+            stop.min_size or 1,
+        )
+    common = {
+        "criterion": start.criterion,
+        "weighted": guarded or start.sides is not None,
+        "epsilon": job.options.epsilon if guarded else None,
+        "min_size": min_size,
+    }
+    return [common | {"thresholds": method.thresholds(job.options, target)} for target in targets], chosen
+
+
+def _merge_all(plan: Plan, claim: Claim, run: Runner) -> tuple[int, Any]:
+    """Returns the number of objects, and the step at which each formed if the method reports that."""
+    layout, name = plan.layout, f"gpuseg-{uuid.uuid4().hex}"
+    tasks = {
+        f"{name}-{node.name}": (
+            run_node,
+            name,
+            list(node),
+            *(f"{name}-{child.name}" for child in layout.children(node)),
+        )
+        for node in layout.nodes()
+    }
+    try:
+        counts = run({name: plan, **tasks}, list(tasks), "tiles")
+        if sum(counts) > _MOST_LABELS:
+            raise TooLargeError(f"{sum(counts):,} objects cannot have 32-bit labels; raise the scale or --min-size")
+        _number(plan, dict(zip(layout.nodes(), np.cumsum(counts) - counts)))
+    except (KeyboardInterrupt, TooLargeError):
+        claim.discard()
+        raise
+    except BaseException:
+        claim.leave_for_resuming()
+        raise
+    nodes = layout.nodes() if plan.epsilon is not None else ()
+    return sum(counts), np.concatenate(
+        [np.empty(0, np.int32), *(plan.store.load("map", node, "formed")["formed"] for node in nodes)]
+    )
+
+
+def _number(plan: Plan, before: dict[Any, int]) -> None:
+    """From the root down, give each tile the table from its own labels to the scene's."""
+    pending = [(plan.layout.root, np.empty(0, np.uint32))]
+    while pending:
+        node, above = pending.pop()
+        table = plan.store.load("map", node, "table")["table"]
+        final = (before[node] - table.astype(np.int64)).astype(np.uint32)
+        final[table >= 0] = above[table[table >= 0]]
+        final = np.concatenate([np.zeros(1, np.uint32), final])
+        if node.level == 0:
+            plan.store.save("labels", node, table=final)
+            continue
+        children = plan.layout.children(node)
+        ends = np.cumsum([plan.store.load("map", child, "kept")["kept"] for child in children])
+        pending += zip(children, np.split(final[plan.store.load("map", node, "labels")["labels"]], ends[:-1]))

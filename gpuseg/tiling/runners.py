@@ -1,0 +1,90 @@
+"""Running a Dask graph: on threads here, on a cluster that we start, or on the user's."""
+
+import contextlib
+import logging
+import threading
+from collections.abc import Callable, Iterator
+from concurrent.futures import CancelledError, ThreadPoolExecutor
+from functools import partial
+from typing import Any
+
+from gpuseg import progress
+from gpuseg.errors import DeviceError, first_line
+
+TaskGraph = dict[str, Any]
+Runner = Callable[[TaskGraph, list[str], str], list[Any]]  # a graph, the keys wanted and a stage's name
+
+
+class _Stopper(progress.Compiles):
+    """Ends a task at its next merge round once the run is over, since a thread cannot be interrupted."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.stopped = threading.Event()
+
+    def stage(self, name: str, fraction: float) -> None:
+        if self.stopped.is_set():
+            raise CancelledError
+
+
+def _on_threads(count: int, graph: TaskGraph, keys: list[str], stage: str) -> list[Any]:
+    import dask.threaded
+
+    stopper, done = _Stopper(), []
+
+    def finished(key: str, *_: Any) -> None:
+        done.append(key)
+        progress.stage(stage, len(done) / len(keys))
+
+    progress.stage(stage)
+    with ThreadPoolExecutor(count, initializer=progress.install, initargs=(stopper,)) as pool:
+        try:
+            return list(dask.threaded.get(graph, keys, pool=pool, callbacks=[(None, None, None, finished, None)]))
+        finally:
+            stopper.stopped.set()
+
+
+def _on_cluster(client: Any, graph: TaskGraph, keys: list[str], stage: str) -> list[Any]:
+    from distributed import KilledWorker, as_completed
+
+    progress.stage(stage)
+    futures = client.get(graph, keys, sync=False)
+    try:
+        for done, future in enumerate(as_completed(futures, loop=client.loop), 1):
+            if future.status in ("error", "cancelled"):
+                future.result()
+            progress.stage(stage, done / len(keys))
+        return client.gather(futures)
+    except (KilledWorker, CancelledError) as error:
+        raise DeviceError(
+            f"the cluster lost a task ({first_line(error)}); run again to resume, with a smaller --tile-size "
+            "if workers ran out of memory"
+        ) from None
+    finally:
+        if client.status == "running":
+            client.cancel(futures)
+
+
+def local_cluster(workers: int) -> Any:
+    """Worker processes that listen on loopback alone, with no dashboard."""
+    from distributed import LocalCluster
+
+    return LocalCluster(
+        n_workers=workers, threads_per_worker=1, host="127.0.0.1", memory_limit=None, silence_logs=logging.CRITICAL,
+        dashboard_address="127.0.0.1:0", scheduler_kwargs={"dashboard": False},
+    )  # fmt: skip
+
+
+@contextlib.contextmanager
+def runner(threads: int, workers: int | None, scheduler: str | None, client: Any) -> Iterator[Runner]:
+    with contextlib.ExitStack() as stack:
+        if client is None and (workers or scheduler):
+            from distributed import Client
+
+            try:
+                target = scheduler or stack.enter_context(local_cluster(workers or 1))
+                client = stack.enter_context(Client(target, timeout=10, set_as_default=False))
+            except (OSError, ValueError, RuntimeError) as error:
+                remedy = "check the address" if scheduler else "in a script, call it under `if __name__ == '__main__':`"
+                raise DeviceError(f"cannot reach the Dask cluster ({first_line(error)}); {remedy}") from None
+        yield partial(_on_threads, threads) if client is None else partial(_on_cluster, client)
