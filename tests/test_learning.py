@@ -74,9 +74,7 @@ def test_real_samples(here, name):
     done = command("segment", image, "objects.tif", "--method", "self-adaptive", "--samples", samples)
     assert "levels by class" in done.stdout
     assert_partition(read("objects.tif")[0])
-    report = json.loads(
-        command("classify", image, "map.gpkg", "--objects", "objects.tif", "--samples", samples, "--json").stdout
-    )
+    report = json.loads(command("classify", image, "map.gpkg", "--samples", samples, "--json").stdout)
     assert report["overall_accuracy"] > (0.3 if name.startswith("new") else 0.85)  # there, two classes have one polygon
 
 
@@ -91,6 +89,19 @@ def test_classify_maps_the_landscape(files):
     ).mean() > 0.85 and 1 <= confidence.min() < confidence.max() <= 100
     table = geopandas.read_file("map.gpkg")
     assert table.groupby("class_id").pixels.sum().tolist() == np.bincount(codes.ravel())[1:].tolist()
+
+
+def test_classify_takes_another_tools_objects(files, here):
+    flags = (
+        "--objects",
+        write(here / "theirs.tif", TRUTH.objects * 10),
+        "--samples",
+        files[1],
+        "--class-column",
+        "cover",
+    )
+    assert command("classify", files[0], "map.gpkg", *flags).exit_code == 0
+    assert geopandas.read_file("map.gpkg").source_id.tolist() == list(range(10, 10 * TRUTH.objects.max() + 1, 10))
 
 
 def test_accuracy_is_not_flattered_by_pixels_of_the_same_polygon():

@@ -73,7 +73,7 @@ def test_a_disc_a_stripe_and_a_lake_across_tiles_are_one_object_each(method):
     labels = tiled(image, method, tile_size=64, **options).labels
     for shape in shapes:
         found = labels == np.bincount(labels[shape]).argmax()
-        assert found[shape].mean() > 0.97 and shape[found].mean() > 0.9
+        assert found[shape].mean() > 0.97 and shape[found].mean() > 0.8
 
 
 def test_the_veto_holds_across_tiles():

@@ -148,3 +148,21 @@ def strip_contrast(scene: Scene) -> Array:
     out = scene.backend.empty((2, *scene.shape), np.float32)
     scene.backend.launch(_strip_contrast, out.shape, scene.planes, scene.valid, out)
     return out
+
+
+@kernel()
+def _side_distances(y: int, x: int, planes: Array, valid: Array, distances: Array) -> None:
+    y1, x1 = min(y + 1, valid.shape[0] - 1), min(x + 1, valid.shape[1] - 1)
+    across, down = 0.0, 0.0
+    for band in range(planes.shape[0]):
+        across += square(planes[band, y, x] - planes[band, y, x1])
+        down += square(planes[band, y, x] - planes[band, y1, x])
+    distances[0, y, x] = across if valid[y, x] & valid[y, x1] & (x1 > x) else -1.0
+    distances[1, y, x] = down if valid[y, x] & valid[y1, x] & (y1 > y) else -1.0
+
+
+def side_distances(scene: Scene) -> Array:
+    """The squared distance to the pixel on the right and the one below, or -1 where there is none."""
+    out = scene.backend.empty((2, *scene.shape), np.float32)
+    scene.backend.launch(_side_distances, scene.shape, scene.planes, scene.valid, out)
+    return out

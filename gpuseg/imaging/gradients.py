@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpuseg.backend.kernels import Array, device, float32, kernel
+from gpuseg.backend.kernels import Array, device, kernel
 from gpuseg.backend.maths import square
 from gpuseg.imaging.scene import Scene
 
@@ -64,18 +64,6 @@ def smoothed(scene: Scene, planes: Array, sigma: float) -> Iterator[Array]:
         backend.launch(_blur_columns, out.shape, half, weights, *((out, coverage) if k < 0 else (coverage, out)))
         if k >= 0:
             yield out
-
-
-@kernel()
-def _unpad(y: int, x: int, plane: Array, valid: Array, out: Array) -> None:
-    out[y, x] = plane[y + 1, x + 1] * float32(valid[y, x])
-
-
-def gaussian(scene: Scene, planes: Array, sigma: float) -> Array:
-    out = scene.backend.empty(planes.shape, np.float32)
-    for k, plane in enumerate(smoothed(scene, planes, sigma)):
-        scene.backend.launch(_unpad, scene.shape, plane, scene.valid, out[k])
-    return out
 
 
 @device

@@ -71,11 +71,12 @@ def _find_unfinished(
     y: int, x: int, claims: Array, grey: Array, rank: Array, threshold: int, limit: int, redo: Array, busy: Array
 ) -> None:
     """Flag the lowest rank that ought to have this pixel and does not."""
-    held, best = claims[y + 1, x + 1], int64(rank[y, x]) << 16
+    held, best, here = claims[y + 1, x + 1], int64(rank[y, x]), int64(grey[y, x])
     for claim in (claims[y, x + 1], claims[y + 1, x], claims[y + 1, x + 2], claims[y + 2, x + 1]):
-        best = min(best, claim if _wants(claim, held, grey[y, x], threshold) else _FREE)
-    if best >> 16 < min(held >> 16, limit):
-        redo[best >> 16], busy[0] = 1, 1
+        unable = (claim | (threshold - abs(((claim >> 8) & 255) - here))) >> 63  # all ones or 0, to spare a branch
+        best = min(best, ((claim | unable) >> 16) & _FREE)
+    if best < min(held >> 16, limit):
+        redo[best], busy[0] = 1, 1
 
 
 @kernel()

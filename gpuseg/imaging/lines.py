@@ -1,4 +1,4 @@
-"""The grey image, and its straight line of highest entropy (Lopez and Branch 2019, Eq. 1-3)."""
+"""The grey image, and its straight line of highest entropy (Lopez et al. 2019, Eq. 1-3)."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple

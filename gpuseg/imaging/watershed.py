@@ -4,9 +4,11 @@ import numpy as np
 
 from gpuseg.backend.base import Backend
 from gpuseg.backend.kernels import Array, atomic_add, atomic_cas, device, kernel
+from gpuseg.backend.maths import INFINITY
 from gpuseg.imaging.labels import Labels, components
 
 _UNREACHED, _NODATA = -1, -2  # in place of a pixel's distance from the way down
+_SHEER = 100.0  # a step is sheer at ten times the distance to the pixel's nearest neighbour
 
 
 @device
@@ -15,13 +17,27 @@ def _neighbour(y: int, x: int, k: int, rows: int, cols: int) -> tuple[int, int]:
     return min(max(y + (k == 3) - (k == 0), 0), rows - 1), min(max(x + (k == 2) - (k == 1), 0), cols - 1)
 
 
+@device
+def _step(steps: Array, y: int, x: int, k: int) -> float:
+    """The squared colour distance to a neighbour: infinite if there is none, and 0 if distances are not in use."""
+    if steps.shape[0] == 0:
+        return 0.0
+    y1, x1 = y - (k == 0), x - (k == 1)
+    step = steps[1 if k == 0 or k == 3 else 0, max(y1, 0), max(x1, 0)]
+    return step if (step >= 0.0) & (y1 >= 0) & (x1 >= 0) else INFINITY
+
+
 @kernel()
-def _descend(y: int, x: int, relief: Array, valid: Array, parent: Array, distance: Array) -> None:
+def _descend(
+    y: int, x: int, relief: Array, valid: Array, steps: Array, wall: float, parent: Array, distance: Array
+) -> None:
     rows, cols = relief.shape
-    lowest, target = relief[y, x], y * cols + x
+    lowest, target, gentlest = relief[y, x], y * cols + x, INFINITY
+    for k in range(4):
+        gentlest = min(gentlest, _step(steps, y, x, k))
     for k in range(4):
         y1, x1 = _neighbour(y, x, k, rows, cols)
-        lower = (valid[y1, x1] != 0) & (relief[y1, x1] < lowest)
+        lower = (valid[y1, x1] != 0) & (relief[y1, x1] < lowest) & (_step(steps, y, x, k) <= wall + _SHEER * gentlest)
         lowest, target = relief[y1, x1] if lower else lowest, y1 * cols + x1 if lower else target
     parent[y * cols + x] = target if valid[y, x] else y * cols + x
     distance[y * cols + x] = (0 if lowest < relief[y, x] else _UNREACHED) if valid[y, x] else _NODATA
@@ -75,11 +91,16 @@ def _drain(i: int, parent: Array, minima: Array, out: Array) -> None:
     out[i] = minima[node]
 
 
-def watershed(backend: Backend, relief: Array, valid: Array) -> Labels:
-    """A plateau that is not a minimum drains by the shortest way to its edge, so a flat ridge splits midway."""
+def watershed(backend: Backend, relief: Array, valid: Array, steps: Array = None, wall: float = 0.0) -> Labels:
+    """A plateau that is not a minimum drains by the shortest way to its edge, so a flat ridge splits midway.
+
+    With `steps` (from `side_distances`), nothing drains across a sheer change of colour of more than `wall`. The
+    gradient alone would hand the corner of a sharp rectangle, or a thin line, to the ground beside it.
+    """
+    steps = backend.empty((0, 0, 0), np.float32) if steps is None else steps
     parent, distance, front = (backend.empty(relief.size, np.int32) for _ in range(3))
     size, done = backend.zeros(1, np.int32), 0
-    backend.launch(_descend, relief.shape, relief, valid, parent, distance)
+    backend.launch(_descend, relief.shape, relief, valid, steps, wall * wall, parent, distance)
     backend.launch(_first_front, relief.shape, relief, distance, front, size)
     while (reached := backend.item(size, 0)) > done:
         backend.launch(_advance, reached - done, front, done, relief, distance, parent, size)

@@ -46,5 +46,5 @@ class Criterion:
 
     @property
     def substitutions(self) -> Substitutions:
-        chosen = (merge_cost, self.cost), (region_cost, self.region_term), (break_ties, self.tie_rule)
+        chosen = (merge_cost, self.cost), (region_cost, self.region_term)
         return tuple((old, new) for old, new in chosen if new is not None)

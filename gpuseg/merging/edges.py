@@ -3,6 +3,7 @@
 Its order depends on the threads, so nothing that decides a merge may depend on an edge's position.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -115,17 +116,17 @@ def _compact(e: int, edges: Edges, kept: Array, position: Array, out: Edges) -> 
             out.weight[k] = edges.weight[e]
 
 
-def table_for(backend: Backend, entries: int, regions: int) -> tuple[int, Array]:
-    """An empty hash table for `probe`, and its slots a region. There are always more slots than entries."""
-    width = max(4, entries // max(regions, 1) + 2)
-    return width, backend.full(regions * width + _NEAR_PROBES, -1, np.int32)
+def pool(backend: Backend, edges: Edges, regions: int, visit: Callable[[int, Array], None] | None = None) -> Edges:
+    """Drop loops and sum the entries of each pair. The argument is used up.
 
-
-def pool(backend: Backend, edges: Edges, regions: int) -> Edges:
-    """Drop loops and sum the entries of each pair. The argument is used up."""
+    `visit` is given the hash table's slots a region and the table, in which `probe` finds each pair's entry.
+    """
     count = len(edges.first)
-    (width, table), kept = table_for(backend, count, regions), backend.empty(count, np.uint8)
+    width = max(4, count // max(regions, 1) + 3)  # always more slots in all than there are entries
+    table, kept = backend.full(regions * width + _NEAR_PROBES, -1, np.int32), backend.empty(count, np.uint8)
     backend.launch(_pool_duplicates, count, edges, width, table, kept)
+    if visit is not None:
+        visit(width, table)
     del table
     position, total = backend.positions(kept)
     out = allocate(backend, total, len(edges.weight) > 0)
@@ -145,8 +146,8 @@ def between_labels(backend: Backend, labels: Array, count: int, sides: Array | N
     return pool(backend, edges, count)
 
 
-def contract(backend: Backend, edges: Edges, table: Array, count: int) -> tuple[Edges, Array]:
-    """The edges once region r has become label table[r], and the boundary length that each new region swallowed."""
+def rename(backend: Backend, edges: Edges, table: Array, count: int) -> Array:
+    """Region r becomes label table[r], in place. Returns the boundary length that each new region swallowed."""
     inner = backend.zeros(count, np.int32)
     backend.launch(_rename, len(edges.first), edges, table, inner)
-    return pool(backend, edges, count), inner
+    return inner

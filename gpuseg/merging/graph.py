@@ -6,14 +6,15 @@ import numpy as np
 
 from gpuseg.backend.base import Backend
 from gpuseg.backend.kernels import Array
+from gpuseg.imaging.filters import side_distances
 from gpuseg.imaging.labels import Labels, relabel
 from gpuseg.imaging.runs import find_runs
 from gpuseg.imaging.scene import Scene
 from gpuseg.merging import edges as edge_list
 from gpuseg.merging import picks, regions
-from gpuseg.merging.criterion import Criterion, own_cost, region_cost
+from gpuseg.merging.criterion import Criterion, break_ties, own_cost, region_cost
 from gpuseg.merging.edges import Edges
-from gpuseg.merging.groups import Groups, carry_flags, count_inner_sides, pool_groups, settle
+from gpuseg.merging.groups import Groups, carry_flags, pool_groups, pool_pixel_pairs, settle
 from gpuseg.merging.picks import NO_PICK, Rule
 from gpuseg.merging.regions import AS_PIXELS, Pixels, Regions
 
@@ -69,23 +70,34 @@ class RegionGraph:
         self._tables = [table]
         return Labels(table, len(self))
 
+    def costs(self) -> Array:
+        """The criterion's cost of each edge, in the order of the edge list."""
+        criterion, costs = self.criterion, self.backend.empty(len(self.edges.first), np.float32)
+        kernel = picks.cost_edges.using(*criterion.substitutions)
+        self.backend.launch(kernel, len(costs), self.regions, self.edges, criterion.parameters, costs)
+        return costs
+
     def choose(self, rule: Rule) -> tuple[Array, Array]:
         """Whom each region joins in this round, and the keys of the picks."""
         backend, criterion = self.backend, self.criterion
         best, target = backend.full(len(self), NO_PICK, np.int64), backend.empty(len(self), np.int32)
-        offer = picks.offer_edges.using(*criterion.substitutions)
-        backend.launch(offer, len(self.edges.first), self.regions, self.edges, criterion.parameters, rule, best)
+        offer = picks.offer_edges.using((break_ties, criterion.tie_rule)) if criterion.tie_rule else picks.offer_edges
+        backend.launch(offer, len(self.edges.first), self.regions, self.edges, self.costs(), rule, best)
         ceiling = backend.full(1, NO_PICK, np.int64)
         if rule.share < 1 and len(self):
             backend.launch(picks.find_ceiling, picks.SAMPLE, best, int(rule.share * picks.SAMPLE), ceiling)
         backend.launch(picks.choose_targets, len(self), self.regions, self.frozen, best, ceiling, rule, target)
         return target, best
 
+    def _pool_edges(self, table: Array, count: int) -> None:
+        self.edges = edge_list.pool(self.backend, self.edges, count)
+
     def contract(self, groups: Groups, count: int) -> None:
         backend, old = self.backend, self.regions
-        self.edges, inner = edge_list.contract(backend, self.edges, groups.table, count)
+        inner = edge_list.rename(backend, self.edges, groups.table, count)
+        self._pool_edges(groups.table, count)
         self.regions = regions.allocate(backend, count, old.means.shape[1], old.spreads.shape[1] > 0)
-        backend.launch(pool_groups, len(groups.table), old, groups, self.regions)
+        backend.launch(pool_groups, count, old, groups, self.regions)
         self._settle(inner)
         self.frozen = _carried(backend, self.frozen, groups.table, count)
         self._tables.append(groups.table)
@@ -111,8 +123,7 @@ class PixelGraph:
     def choose(self, rule: Rule, with_costs: bool) -> tuple[Array, Array]:
         """Whom each pixel joins, and at what cost."""
         backend, scene, criterion = self.backend, self.scene, self.criterion
-        distances, best = backend.empty((2, *scene.shape), np.float32), backend.empty(len(self), np.int64)
-        backend.launch(picks.measure_sides, scene.shape, scene.planes, scene.valid, distances)
+        distances, best = side_distances(scene), backend.empty(len(self), np.int64)
         backend.launch(picks.offer_pixels, scene.shape, distances, rule, best)
         del distances
         target, costs = backend.empty(len(self), np.int32), backend.empty(len(self) * with_costs, np.float32)
@@ -128,9 +139,8 @@ class PixelGraph:
         backend, labels = self.backend, groups.table.reshape(self.scene.shape)
         edges = edge_list.between_labels(backend, labels, count, self._sides)
         nodes = regions.allocate(backend, count, len(self.scene.planes), self.criterion.needs_spreads)
-        backend.launch(pool_groups.using(*AS_PIXELS), len(self), self._pixels, groups, nodes)
-        inner = backend.zeros(count, np.int32)
-        backend.launch(count_inner_sides, labels.shape, labels, inner)
+        inner = backend.empty(count, np.int32)
+        backend.launch(pool_pixel_pairs.using(*AS_PIXELS), count, self._pixels, groups, nodes, inner)
         graph = RegionGraph(backend, labels, nodes, edges, self.criterion)
         graph._settle(inner)
         graph.frozen = _carried(backend, self.frozen, groups.table, count)

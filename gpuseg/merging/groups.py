@@ -5,42 +5,49 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpuseg.backend.base import Backend
-from gpuseg.backend.kernels import Array, atomic_add, atomic_exchange, device, float32, int64, kernel
+from gpuseg.backend.kernels import Array, atomic_exchange, device, float32, int64, kernel
 from gpuseg.imaging.labels import find_root, unite
 from gpuseg.merging.criterion import region_cost
-from gpuseg.merging.regions import OWN_COST, PERIMETER, Pixels, Regions, add_region, copy_region
+from gpuseg.merging.regions import OWN_COST, PERIMETER, Regions, combine
 
 
 class Groups(NamedTuple):
     target: Array  # whom each region joins: itself for a group's root, -1 for nodata
-    head: Array  # a root's first member, or -1
+    head: Array  # at twice its number, a root's first member, or -1
     following: Array  # a member's next member, or -1
     roots_so_far: Array  # roots up to and including each region
     table: Array  # each region's new label
+    root_of: Array  # each new region
 
 
 @kernel()
 def _enlist(r: int, target: Array, head: Array, following: Array, roots: Array, is_root: Array) -> None:
-    is_root[r] = target[r] == r
-    root = find_root(target, r) if target[r] >= 0 else -1
+    root = target[r]
+    is_root[r] = root == r
+    if root >= 0 and target[root] != root:
+        root = find_root(target, root)
     roots[r] = root
-    if (root != r) & (root >= 0):
-        following[r] = atomic_exchange(head, root, r)
+    # Roots and nodata exchange with a cell of their own that nothing reads, which is cheaper than a branch.
+    following[r] = atomic_exchange(head, 2 * root + (root == r) if root >= 0 else 2 * r + 1, r)
 
 
 @kernel()
-def _number(r: int, roots_so_far: Array, table: Array) -> None:
-    table[r] = roots_so_far[table[r]] if table[r] >= 0 else 0
+def _number(r: int, roots_so_far: Array, table: Array, root_of: Array) -> None:
+    root = table[r]
+    table[r] = roots_so_far[root] if root >= 0 else 0
+    if root >= 0:
+        root_of[roots_so_far[root] - 1] = root
 
 
 def form_groups(backend: Backend, target: Array) -> tuple[Groups, int]:
     count = len(target)
-    head, is_root = backend.full(count, -1, np.int32), backend.empty(count, np.uint8)
+    head, is_root = backend.full(2 * count, -1, np.int32), backend.empty(count, np.uint8)
     following, table = backend.empty(count, np.int32), backend.empty(count, np.int32)
     backend.launch(_enlist, count, target, head, following, table, is_root)
     roots_so_far, total = backend.positions(is_root)
-    backend.launch(_number, count, roots_so_far, table)
-    return Groups(target, head, following, roots_so_far, table), total
+    root_of = backend.empty(total, np.int32)
+    backend.launch(_number, count, roots_so_far, table, root_of)
+    return Groups(target, head, following, roots_so_far, table, root_of), total
 
 
 @kernel()
@@ -83,24 +90,25 @@ def _in_falling_order(head: int, following: Array) -> int:
 
 
 @kernel()
-def pool_groups(r: int, regions: Regions | Pixels, groups: Groups, out: Regions) -> None:
-    if groups.target[r] != r:
-        return
-    o, member = groups.table[r] - 1, int64(groups.head[r])
-    copy_region(regions, r, out, o)  # type: ignore[arg-type]
-    if member >= 0:
-        member = _in_falling_order(member, groups.following)
+def pool_groups(o: int, regions: Regions, groups: Groups, out: Regions) -> None:
+    root = groups.root_of[o]
+    first = int64(groups.head[2 * root])
+    alone = first >> 63  # all ones or 0, to do without a branch
+    if groups.following[first & ~alone] | alone >= 0:
+        first = _in_falling_order(first, groups.following)
+    combine(regions, root, regions, first + ((root - first) & alone), float32(1 + alone), out, o)
+    member = groups.following[first & ~alone] | alone
     while member >= 0:
-        add_region(regions, member, out, o)  # type: ignore[arg-type]
+        combine(out, o, regions, member, 1.0, out, o)
         member = groups.following[member]
 
 
 @kernel()
-def count_inner_sides(y: int, x: int, labels: Array, inner: Array) -> None:
-    label = labels[y, x]
-    sides = int64(x > 0 and labels[y, x - 1] == label) + int64(y > 0 and labels[y - 1, x] == label)
-    if (sides > 0) & (label > 0):
-        atomic_add(inner, label - 1, sides)
+def pool_pixel_pairs(o: int, pixels: Any, groups: Groups, out: Regions, inner: Array) -> None:
+    root = groups.root_of[o]
+    other = groups.head[2 * root]  # always the later pixel
+    inner[o] = other >= 0
+    combine(pixels, root, pixels, max(other, root), float32(inner[o]), out, o)
 
 
 @kernel()

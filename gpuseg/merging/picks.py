@@ -11,8 +11,8 @@ so the key also names the neighbour.
 
 from typing import Any, NamedTuple
 
-from gpuseg.backend.kernels import Array, atomic_min, device, float32, kernel
-from gpuseg.backend.maths import LOW_32, from_ordered_bits, ordered_bits, scramble, square, unscramble
+from gpuseg.backend.kernels import Array, atomic_min, device, float32, int64, kernel
+from gpuseg.backend.maths import INFINITY, LOW_32, from_ordered_bits, ordered_bits, scramble, unscramble
 from gpuseg.merging.criterion import break_ties, merge_cost
 from gpuseg.merging.edges import Edges, weight_of
 from gpuseg.merging.regions import Pixels, Regions, size
@@ -21,7 +21,7 @@ NO_PICK = (1 << 63) - 1
 COARSE = 18  # cost bits that rank after the hash: costs within 3% may tie
 # A lake would take one speck a round. So a region may also join a neighbour this many times its size that has
 # picked another, if its cost exceeds that pick's by at most this share: so small a part barely changes the lake.
-HUB_RATIO, HUB_WINDOW = 16.0, 0.25
+HUB_RATIO, HUB_WINDOW = 8.0, 0.5
 SAMPLE = 128  # picks from which a round's ceiling is estimated
 
 
@@ -64,14 +64,14 @@ def cost_edges(e: int, regions: Regions, edges: Edges, parameters: Any, costs: A
 
 
 @kernel()
-def offer_edges(e: int, regions: Regions, edges: Edges, parameters: Any, rule: Rule, best: Array) -> None:
-    a, b, length = edges.first[e], edges.second[e], float32(edges.length[e])
-    cost = merge_cost(regions, a, b, length, weight_of(edges, e), parameters)
-    if cost < rule.threshold:
-        key = make_key(break_ties(regions, a, b, length, cost), a, b, rule)
-        if (key < best[a]) & (size(regions, a) < rule.size_limit):
+def offer_edges(e: int, regions: Regions, edges: Edges, costs: Array, rule: Rule, best: Array) -> None:
+    """Kept apart from the costing, whose square roots then overlap in the processor with no branch between them."""
+    if costs[e] < rule.threshold:
+        a, b = edges.first[e], edges.second[e]
+        key = make_key(break_ties(regions, a, b, float32(edges.length[e]), costs[e]), a, b, rule)
+        if rule.size_limit == INFINITY or size(regions, a) < rule.size_limit:
             atomic_min(best, a, key)
-        if (key < best[b]) & (size(regions, b) < rule.size_limit):
+        if rule.size_limit == INFINITY or size(regions, b) < rule.size_limit:
             atomic_min(best, b, key)
 
 
@@ -90,35 +90,27 @@ def choose_targets(
     r: int, regions: Regions, frozen: Array, best: Array, ceiling: Array, rule: Rule, target: Array
 ) -> None:
     """target[r] is the region that r joins, or r. Keys fall along every chain of targets, so none loops."""
-    key = best[r]
-    target[r] = r
+    key, shift = best[r], 32 + rule.late_bits
     if key == NO_PICK:
+        target[r] = r
         return
     partner = key_partner(key, r, rule)
     theirs = best[partner]
-    cost, their_cost = key_cost(key, rule), key_cost(theirs, rule)
-    is_hub = size(regions, partner) >= HUB_RATIO * size(regions, r)
-    follows = (theirs == NO_PICK) | (is_hub & (cost - their_cost <= HUB_WINDOW * abs(their_cost)))
-    joins = ((theirs == key) & (partner < r)) | ((theirs != key) & follows)
-    joins &= (key >> (32 + rule.late_bits) <= ceiling[0] >> (32 + rule.late_bits)) & ~_is_held(frozen, r, partner)
-    target[r] = r + (partner - r) * joins
+    # All ones to join, else 0. Whether a pick is mutual is a coin toss, which a branch would mispredict.
+    mutual = ((theirs ^ key) - 1) >> 63 & ~((theirs ^ key) >> 63)
+    joins = mutual & (partner - r) >> 63
+    if theirs == NO_PICK:
+        joins = -1
+    elif size(regions, partner) >= HUB_RATIO * size(regions, r):
+        cost, their_cost = key_cost(key, rule), key_cost(theirs, rule)
+        joins |= -int64(cost - their_cost <= HUB_WINDOW * abs(their_cost)) & ~mutual
+    joins &= ~(((ceiling[0] >> shift) - (key >> shift)) >> 63)
+    target[r] = r if _is_held(frozen, r, partner) else r + ((partner - r) & joins)
 
 
 @device
 def _offer_pixel(key: int, distance: float, r: int, other: int, rule: Rule) -> int:
     return min(key, make_key(distance, r, other, rule)) if distance >= 0.0 else key
-
-
-@kernel()
-def measure_sides(y: int, x: int, planes: Array, valid: Array, distances: Array) -> None:
-    """The squared distance to the pixel on the right and the one below, or -1 where there is none."""
-    y1, x1 = min(y + 1, valid.shape[0] - 1), min(x + 1, valid.shape[1] - 1)
-    across, down = 0.0, 0.0
-    for band in range(planes.shape[0]):
-        across += square(planes[band, y, x] - planes[band, y, x1])
-        down += square(planes[band, y, x] - planes[band, y1, x])
-    distances[0, y, x] = across if valid[y, x] & valid[y, x1] & (x1 > x) else -1.0
-    distances[1, y, x] = down if valid[y, x] & valid[y1, x] & (y1 > y) else -1.0
 
 
 @kernel()

@@ -121,32 +121,24 @@ def squared_distance(regions: Regions, a: int, b: int) -> float:
 
 
 @device
-def copy_region(regions: Regions, r: int, out: Regions, o: int) -> None:
-    geometry = out.geometry
-    geometry[o, SIZE], geometry[o, PERIMETER] = size(regions, r), perimeter(regions, r)
-    geometry[o, TOP], geometry[o, LEFT], geometry[o, BOTTOM], geometry[o, RIGHT] = box(regions, r)
-    for band in range(out.means.shape[1]):
-        out.means[o, band] = mean(regions, r, band)
-        if out.spreads.shape[1]:
-            out.spreads[o, band] = spread(regions, r, band)
+def combine(regions: Regions, a: int, others: Regions, b: int, times: float, out: Regions, o: int) -> None:
+    """out[o] is region a pooled with region b (Chan et al.), taken once or, with b = a, no times.
 
-
-@device
-def add_region(regions: Regions, r: int, out: Regions, o: int) -> None:
-    """Pool region r into out[o] (Chan et al.). The caller takes the shared boundary off the perimeter."""
-    geometry = out.geometry
-    share = size(regions, r) / (geometry[o, SIZE] + size(regions, r))
-    factor = geometry[o, SIZE] * share
-    top, left, bottom, right = box(regions, r)
-    geometry[o, SIZE] += size(regions, r)
-    geometry[o, PERIMETER] += perimeter(regions, r)
-    geometry[o, TOP], geometry[o, LEFT] = min(geometry[o, TOP], top), min(geometry[o, LEFT], left)
-    geometry[o, BOTTOM], geometry[o, RIGHT] = max(geometry[o, BOTTOM], bottom), max(geometry[o, RIGHT], right)
-    for band in range(out.means.shape[1]):
-        step = mean(regions, r, band) - out.means[o, band]
-        out.means[o, band] += step * share
+    The caller takes the shared boundary off the perimeter. `regions` may be `out`.
+    """
+    size_a, size_b, geometry = size(regions, a), times * size(others, b), out.geometry
+    share = size_b / (size_a + size_b)
+    top_a, left_a, bottom_a, right_a = box(regions, a)
+    top_b, left_b, bottom_b, right_b = box(others, b)
+    geometry[o, PERIMETER] = perimeter(regions, a) + times * perimeter(others, b)
+    geometry[o, SIZE], geometry[o, TOP], geometry[o, LEFT] = size_a + size_b, min(top_a, top_b), min(left_a, left_b)
+    geometry[o, BOTTOM], geometry[o, RIGHT] = max(bottom_a, bottom_b), max(right_a, right_b)
+    for band in range(band_count(regions)):
+        step = mean(others, b, band) - mean(regions, a, band)
+        out.means[o, band] = mean(regions, a, band) + step * share
         if out.spreads.shape[1]:
-            out.spreads[o, band] += spread(regions, r, band) + factor * step * step
+            apart = spread(regions, a, band) + times * spread(others, b, band)
+            out.spreads[o, band] = apart + size_a * share * step * step
 
 
 @kernel(uses_float64=True, grain=64)

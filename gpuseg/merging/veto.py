@@ -9,12 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpuseg.backend.kernels import Array, atomic_add, atomic_cas, atomic_max, device, int32, kernel
+from gpuseg.backend.kernels import Array, atomic_add, atomic_max, device, int32, kernel
 from gpuseg.backend.maths import INFINITY
 from gpuseg.imaging.labels import find_root
 from gpuseg.merging.baatz import Weights, fusion, region_heterogeneity
 from gpuseg.merging.criterion import Criterion
-from gpuseg.merging.edges import Edges, from_weight, probe, table_for, to_weight
+from gpuseg.merging.edges import Edges, from_weight, pool, probe, to_weight
 from gpuseg.merging.graph import RegionGraph
 from gpuseg.merging.groups import Groups
 from gpuseg.merging.picks import Rule
@@ -70,13 +70,6 @@ def _list_points(i: int, weights: Array, cols: int, labels: Array, position: Arr
 
 
 @kernel()
-def _index_edges(e: int, edges: Edges, width: int, slots: Array) -> None:
-    attempt = 0
-    while atomic_cas(slots, probe(edges.first[e], edges.second[e], attempt, width, slots.shape[0]), -1, e) >= 0:
-        attempt += 1
-
-
-@kernel()
 def _follow_points(k: int, points: Points, table: Array, edges: Edges, width: int, slots: Array, inside: Array) -> None:
     distinct = 0
     for cell in range(points.held[k]):
@@ -110,30 +103,39 @@ def _keep_waiting(k: int, points: Points, position: Array, out: Points) -> None:
 
 
 @kernel()
-def _flag_edges(e: int, edges: Edges, target: Array, carries: Array) -> None:
-    if edges.weight[e] and find_root(target, edges.first[e]) == find_root(target, edges.second[e]):
-        carries[edges.first[e]] = carries[edges.second[e]] = 1
+def _flag_followers(r: int, best: Array, target: Array, follows: Array) -> None:
+    follows[r] = best[target[r]] != best[r]
 
 
 @kernel()
-def _flag_points(k: int, points: Points, target: Array, carries: Array) -> None:
+def _flag_edges(e: int, edges: Edges, target: Array, follows: Array, carries: Array) -> None:
+    a, b = edges.first[e], edges.second[e]
+    if follows[a] | follows[b] and edges.weight[e] and find_root(target, a) == find_root(target, b):
+        carries[a] = carries[b] = 1
+
+
+@kernel()
+def _flag_points(k: int, points: Points, target: Array, follows: Array, carries: Array) -> None:
+    cells = points.regions
+    if points.held[k] == 0 or not follows[cells[k, 0]] | follows[cells[k, 1]] | follows[cells[k, 2]]:
+        return  # of any three regions in one group, one is a follower
     for cell in range(1, points.held[k]):
-        if find_root(target, points.regions[k, cell]) != find_root(target, points.regions[k, 0]):
+        if find_root(target, cells[k, cell]) != find_root(target, cells[k, 0]):
             return
     for cell in range(points.held[k]):
-        carries[points.regions[k, cell]] = 1
+        carries[cells[k, cell]] = 1
 
 
 @kernel()
-def _hold_back(r: int, best: Array, inside: Array, carries: Array, target: Array) -> None:
+def _hold_back(r: int, follows: Array, inside: Array, carries: Array, target: Array) -> None:
     """The cost checked pairs. Where several join a hub at once, only those that bring no edge weight may."""
-    if best[target[r]] != best[r] and (carries[r] or inside[r]):
+    if follows[r] and (carries[r] or inside[r]):
         target[r] = r
 
 
 @kernel()
 def _swallow_edges(e: int, edges: Edges, table: Array, inside: Array) -> None:
-    if edges.weight[e] and table[edges.first[e]] == table[edges.second[e]]:
+    if (edges.weight[e] != 0) & (table[edges.first[e]] == table[edges.second[e]]):
         atomic_add(inside, table[edges.first[e]] - 1, edges.weight[e])
 
 
@@ -160,15 +162,14 @@ class GuardedGraph(RegionGraph):
         self.epsilon = np.float32(epsilon)
         self.constrain(True)
         self.frozen = plain.frozen
-        self._follow(backend.arange(count) + 1)
+        self._pool_edges(backend.arange(count) + 1, count)
 
-    def _follow(self, table: Array) -> None:
-        backend, count = self.backend, len(self.edges.first)
-        width, slots = table_for(backend, count, len(self))
-        backend.launch(_index_edges, count, self.edges, width, slots)
-        backend.launch(
-            _follow_points, len(self.points.held), self.points, table, self.edges, width, slots, self.totals.inside
-        )
+    def _pool_edges(self, table: Array, count: int) -> None:
+        def follow(width: int, slots: Array) -> None:
+            arguments = self.points, table, self.edges, width, slots, self.totals.inside
+            self.backend.launch(_follow_points, len(self.points.held), *arguments)
+
+        self.edges = pool(self.backend, self.edges, count, follow)
 
     def drop_settled_points(self) -> None:
         backend, count = self.backend, len(self.points.held)
@@ -191,10 +192,11 @@ class GuardedGraph(RegionGraph):
         backend, (target, best) = self.backend, super().choose(rule)
         if self.criterion is self.plain_criterion:
             return target, best
-        carries = backend.zeros(len(self), np.uint8)
-        backend.launch(_flag_edges, len(self.edges.first), self.edges, target, carries)
-        backend.launch(_flag_points, len(self.points.held), self.points, target, carries)
-        backend.launch(_hold_back, len(self), best, self.totals.inside, carries, target)
+        follows, carries = backend.empty(len(self), np.uint8), backend.zeros(len(self), np.uint8)
+        backend.launch(_flag_followers, len(self), best, target, follows)
+        backend.launch(_flag_edges, len(self.edges.first), self.edges, target, follows, carries)
+        backend.launch(_flag_points, len(self.points.held), self.points, target, follows, carries)
+        backend.launch(_hold_back, len(self), follows, self.totals.inside, carries, target)
         return target, best
 
     def contract(self, groups: Groups, count: int) -> None:
@@ -204,7 +206,6 @@ class GuardedGraph(RegionGraph):
         backend.launch(_pool_totals, len(self), groups, self.step, old, self.totals)
         self.constrain(self.criterion is not self.plain_criterion)
         super().contract(groups, count)
-        self._follow(groups.table)
 
 
 def _empty_points(graph: RegionGraph, count: int) -> Points:

@@ -12,7 +12,7 @@ import numpy as np
 from gpuseg import progress
 from gpuseg.backend.kernels import Array, device, float32, kernel
 from gpuseg.backend.maths import INFINITY, logarithm
-from gpuseg.imaging.filters import strip_contrast
+from gpuseg.imaging.filters import side_distances, strip_contrast
 from gpuseg.imaging.gradients import magnitude, structure_tensor
 from gpuseg.imaging.scene import Scene
 from gpuseg.imaging.watershed import watershed
@@ -28,11 +28,14 @@ from gpuseg.options import Options, Stop
 BLACK_LEVEL = 30.0  # added before the logarithm, which would otherwise magnify the noise in the darkest pixels
 HUE_GAIN = 3.0  # light and shade change brightness far more than the ratios between bands
 SIGMA = 0.5  # of the gradient: just enough to drop one-pixel noise
+WALL = 40.0  # a sheer change of colour beyond this always parts two basins
 SMALLEST = 5  # pixels; the gradient dips where boundaries cross, and leaves basins of up to 2 x 2 there
 TYPICAL_SCALE = 600.0  # suits most stretched scenes fairly well
 FREE_RISE = 1.03  # merging goes on while the variance inside objects stays within this factor
-REBOUND = 3.0  # standard errors by which Moran's I must rise again to be believed
+NOISY = 0.25  # this much variance inside the very first objects is speckle
 _GAIN = 191.0  # only sets the unit of the scale
+_FEW = 2000  # objects; with fewer, the stragglers would sway the measures
+_MANY_EDGES = 100
 _RUNG = math.sqrt(2)
 
 
@@ -85,7 +88,7 @@ def climb(graph: Graph, tree: Tree, first: float) -> list[Rung]:
     """Merge all the way, measuring the objects at each step of a rising scale."""
     rungs = []
     for step in range(400):
-        graph = merge(graph, first * _RUNG**step, tree=tree)
+        graph = merge(graph, first * _RUNG**step, tree=tree, rough=len(graph) > _FEW)
         found = of_graph(graph)
         total = found.image_variance.sum()
         rungs.append(
@@ -106,8 +109,8 @@ def choose_scale(rungs: list[Rung], typical: float | None) -> float:
     """Too fine, and neighbours are alike (Moran's I is high); too coarse, and objects are mixed (the variance is).
 
     The scale at which the two meet varies too much with texture to be trusted alone, so its geometric mean with
-    the typical scale is taken. In speckle, I falls and then rises again as noise gives way to structure; the scale
-    is then at least that second peak's.
+    the typical scale is taken. In speckle they have met before the first step. The scale then rises until the
+    variance levels off, which is when the noise has merged out.
     """
     steps = np.log([rung.scale for rung in rungs])
     variance = np.array([rung.variance for rung in rungs])
@@ -116,11 +119,10 @@ def choose_scale(rungs: list[Rung], typical: float | None) -> float:
     past = int(np.argmax(lead <= 0)) if (lead <= 0).any() else len(rungs) - 1
     meeting = np.interp(0, lead[[past, max(past - 1, 0)]], steps[[past, max(past - 1, 0)]])
     step = meeting if typical is None else (meeting + math.log(typical)) / 2
-    error = 1 / np.sqrt([max(rung.edges, 1) for rung in rungs])
-    rebound = morans_i - np.maximum(np.minimum.accumulate(morans_i), 0)
-    rebound *= rebound > REBOUND * error
-    if rebound.any():
-        step = max(step, steps[rebound.argmax()])
+    if lead[0] < 0 and variance[0] > NOISY:
+        rise = np.diff(np.log(variance), append=0) * [rung.edges >= _MANY_EDGES for rung in rungs]
+        levelled = (np.arange(len(rungs)) >= rise.argmax()) & (rise < math.log(FREE_RISE))
+        step = max(step, steps[levelled.argmax()])
     free = steps[variance <= FREE_RISE * np.interp(step, steps, variance) + 1e-9]
     return float(f"{math.exp(max([step, *free])):.3g}")
 
@@ -132,7 +134,9 @@ class Auto(MergingMethod):
     def start(self, scene: Scene, options: Options) -> Start:
         progress.stage("watershed")
         scene = shadow_tolerant(scene)
-        basins = watershed(scene.backend, magnitude(scene, structure_tensor(scene, SIGMA)), scene.valid)
+        relief = magnitude(scene, structure_tensor(scene, SIGMA))
+        basins = watershed(scene.backend, relief, scene.valid, side_distances(scene), WALL)
+        del relief
         criterion, sides = Criterion(boundary_cost, needs_spreads=True), strip_contrast(scene)
         graph = absorb_small(RegionGraph.from_labels(scene, basins, criterion, sides), SMALLEST)
         return Start(scene, criterion, graph.labels(), sides, graph)

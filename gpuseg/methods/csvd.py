@@ -1,4 +1,4 @@
-"""Constrained spectral variance difference with an edge penalty (Chen, Li, Wu and Yang 2015)."""
+"""Constrained spectral variance difference with an edge penalty (Chen, Qiu, Wu and Du 2015)."""
 
 import math
 from dataclasses import dataclass
@@ -74,7 +74,7 @@ class Csvd(MergingMethod):
     min_size = 20
 
     def start(self, scene: Scene, options: CsvdOptions) -> Start:
-        initial = merge(PixelGraph(scene, Criterion(svd)), options.initial_scale).labels()
+        initial = merge(PixelGraph(scene, Criterion(svd)), options.initial_scale, rough=True).labels()
         sides = strip_contrast(scene) if options.edge_penalty else None
         graph = RegionGraph.from_labels(scene, initial, Criterion(svd), sides)
         strongest = scene.statistic("strongest edge", lambda: _strongest_edge(graph))

@@ -1,4 +1,4 @@
-"""Region growing whose threshold and first seeds come from the line of highest entropy (Lopez and Branch 2019)."""
+"""Region growing whose threshold and first seeds come from the line of highest entropy (Lopez et al. 2019)."""
 
 from dataclasses import dataclass
 from typing import Any

@@ -1,4 +1,4 @@
-"""Each object at its own level of the SWA pyramid, learned from class samples (Zhang et al. 2018)."""
+"""Each object at its own level of the SWA pyramid, learned from class samples. See docs/methods/swa.md."""
 
 from dataclasses import dataclass, replace
 from typing import Any

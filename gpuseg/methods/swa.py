@@ -1,4 +1,4 @@
-"""Segmentation by weighted aggregation (Sharon et al. 2006), with the texture terms of Zhang et al. 2018."""
+"""Segmentation by weighted aggregation (Sharon et al. 2006), with texture terms. See docs/methods/swa.md."""
 
 from dataclasses import dataclass
 
@@ -13,7 +13,7 @@ from gpuseg.methods.base import Cuts, Method, Outcome
 from gpuseg.methods.csvd import absorbed
 from gpuseg.options import Options, Stop, option
 
-_FEWEST_OBJECTS = 10  # Moran's I of fewer is noise
+_FEWEST_OBJECTS = 100  # Moran's I of fewer is mostly noise
 _FIRST_SALIENT_LEVEL = 3
 
 

@@ -14,7 +14,6 @@ from gpuseg.imaging.watershed import watershed
 from gpuseg.merging.criterion import Criterion
 from gpuseg.merging.graph import Graph, RegionGraph
 from gpuseg.merging.regions import Regions, size, size_factor, squared_distance
-from gpuseg.merging.rounds import edge_costs
 from gpuseg.methods.base import MergingMethod, Start
 from gpuseg.options import Options, Stop, option
 
@@ -97,7 +96,7 @@ class WatershedLambda(MergingMethod):
         backend, count = graph.backend, len(graph.edges.first)
         if count == 0:
             return 0.0
-        return backend.item(backend.sort(edge_costs(graph)), round(options.merge_quantile * (count - 1)))
+        return backend.item(backend.sort(graph.costs()), round(options.merge_quantile * (count - 1)))
 
 
 METHOD = WatershedLambda()

@@ -98,7 +98,8 @@ def run_tiled(job: Job, tiling: Tiling, device: str, threads: int | None) -> Seg
             )
             plan = Plan(
                 job.source, layout, claim.store, job.name, job.options, job.normalize, found.stretch, scene.known,
-                n_segments=job.stop.n_segments, device=device if tiling.is_remote else job.backend.name, threads=threads, **draft,
+                n_segments=job.stop.n_segments, device=device if tiling.is_remote else job.backend.name,
+                threads=threads, **draft,
             )  # fmt: skip
             with job.running():
                 count, formed = _merge_all(plan, claim, run)
