@@ -20,7 +20,7 @@ LIMIT = 1e9
 _ROUNDER = 1.5 * 2**17
 
 
-@dataclass(frozen=True)
+@dataclass
 class Scene:
     """Stretched pixels on a device."""
 
@@ -36,6 +36,10 @@ class Scene:
     @property
     def shape(self) -> tuple[int, int]:
         return self.valid.shape
+
+    def release(self) -> None:
+        """Free the planes, once a graph holds all that the rest of the run needs."""
+        self.planes = None
 
     def statistic(self, name: str, compute: Callable[[], Any]) -> Any:
         """A host value that steers a method. A tile arrives knowing the whole scene's, and does not compute its own."""

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from gpuseg.backend.base import Backend
-from gpuseg.backend.kernels import Array
+from gpuseg.backend.kernels import Array, Kernel
 from gpuseg.imaging.filters import side_distances
 from gpuseg.imaging.labels import Labels, relabel
 from gpuseg.imaging.runs import find_runs
@@ -25,11 +25,14 @@ class RegionGraph:
     `frozen` flags regions that must not merge; it is empty when there are none.
     """
 
-    def __init__(self, backend: Backend, leaves: Array, nodes: Regions, edges: Edges, criterion: Criterion) -> None:
+    def __init__(
+        self, backend: Backend, leaves: Array, nodes: Regions, edges: Edges, criterion: Criterion, inner: Array = None
+    ) -> None:
+        """`inner` is boundary length that the perimeters still count, though it lies inside."""
         self.backend, self.regions, self.edges = backend, nodes, edges
         self.frozen = backend.empty(0, np.uint8)
         self._tables = [leaves]
-        self.use(criterion)
+        self.use(criterion, inner)
 
     @classmethod
     def from_labels(cls, scene: Scene, labels: Labels, criterion: Criterion, sides: Array = None) -> "RegionGraph":
@@ -41,11 +44,13 @@ class RegionGraph:
     def __len__(self) -> int:
         return len(self.regions.geometry)
 
-    def use(self, criterion: Criterion) -> None:
+    def use(self, criterion: Criterion, inner: Array = None) -> None:
         """Merge by this criterion from now on."""
         self.criterion = criterion
-        if criterion.region_term is not None:
-            self._settle(self.backend.zeros(len(self), np.int32))
+        if criterion.region_term is not None or inner is not None:
+            kernel, parameters = self._with_own_term(settle)
+            inner = self.backend.zeros(len(self), np.int32) if inner is None else inner
+            self.backend.launch(kernel, len(self), self.regions, inner, parameters)
 
     def constrain(self, on: bool) -> None:
         """Turn a veto on merges on or off, in a graph that has one."""
@@ -57,10 +62,10 @@ class RegionGraph:
         """Make the current regions the leaves."""
         self._tables = [self.backend.arange(len(self)) + 1]
 
-    def _settle(self, inner: Array) -> None:
+    def _with_own_term(self, kernel: Kernel) -> tuple[Kernel, Any]:
+        """Criteria that have no term of their own share one compiled kernel."""
         term = self.criterion.region_term
-        kernel, parameters = (settle.using((region_cost, term)), self.criterion.parameters) if term else (settle, 0)
-        self.backend.launch(kernel, len(self), self.regions, inner, parameters)
+        return (kernel.using((region_cost, term)), self.criterion.parameters) if term else (kernel, 0)
 
     def labels(self) -> Labels:
         """The current region of each leaf."""
@@ -97,8 +102,8 @@ class RegionGraph:
         inner = edge_list.rename(backend, self.edges, groups.table, count)
         self._pool_edges(groups.table, count)
         self.regions = regions.allocate(backend, count, old.means.shape[1], old.spreads.shape[1] > 0)
-        backend.launch(pool_groups, count, old, groups, self.regions)
-        self._settle(inner)
+        kernel, parameters = self._with_own_term(pool_groups)
+        backend.launch(kernel, count, old, groups, inner, parameters, self.regions)
         self.frozen = _carried(backend, self.frozen, groups.table, count)
         self._tables.append(groups.table)
 
@@ -141,8 +146,7 @@ class PixelGraph:
         nodes = regions.allocate(backend, count, len(self.scene.planes), self.criterion.needs_spreads)
         inner = backend.empty(count, np.int32)
         backend.launch(pool_pixel_pairs.using(*AS_PIXELS), count, self._pixels, groups, nodes, inner)
-        graph = RegionGraph(backend, labels, nodes, edges, self.criterion)
-        graph._settle(inner)
+        graph = RegionGraph(backend, labels, nodes, edges, self.criterion, inner)
         graph.frozen = _carried(backend, self.frozen, groups.table, count)
         return graph
 

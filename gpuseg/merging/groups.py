@@ -89,8 +89,15 @@ def _in_falling_order(head: int, following: Array) -> int:
     return head
 
 
+@device
+def _settle(regions: Regions, r: int, swallowed: int, parameters: Any) -> None:
+    """Take swallowed boundary off the perimeter, and renew the criterion's own term."""
+    regions.geometry[r, PERIMETER] = max(regions.geometry[r, PERIMETER] - 2.0 * float32(swallowed), 4.0)
+    regions.geometry[r, OWN_COST] = region_cost(regions, r, parameters)
+
+
 @kernel()
-def pool_groups(o: int, regions: Regions, groups: Groups, out: Regions) -> None:
+def pool_groups(o: int, regions: Regions, groups: Groups, inner: Array, parameters: Any, out: Regions) -> None:
     root = groups.root_of[o]
     first = int64(groups.head[2 * root])
     alone = first >> 63  # all ones or 0, to do without a branch
@@ -101,6 +108,7 @@ def pool_groups(o: int, regions: Regions, groups: Groups, out: Regions) -> None:
     while member >= 0:
         combine(out, o, regions, member, 1.0, out, o)
         member = groups.following[member]
+    _settle(out, o, inner[o], parameters)
 
 
 @kernel()
@@ -113,9 +121,7 @@ def pool_pixel_pairs(o: int, pixels: Any, groups: Groups, out: Regions, inner: A
 
 @kernel()
 def settle(r: int, regions: Regions, inner: Array, parameters: Any) -> None:
-    """Take swallowed boundary off the perimeter, and renew the criterion's own term."""
-    regions.geometry[r, PERIMETER] = max(regions.geometry[r, PERIMETER] - 2.0 * float32(inner[r]), 4.0)
-    regions.geometry[r, OWN_COST] = region_cost(regions, r, parameters)
+    _settle(regions, r, inner[r], parameters)
 
 
 @kernel()

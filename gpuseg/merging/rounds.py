@@ -16,7 +16,7 @@ from gpuseg.merging.tree import Tree, decode_costs
 _FEW_REGIONS = 256  # below this, chains of picks are too short to matter, so costs are compared exactly
 # A dear merge made early misses the better neighbours that grow up beside it. So once the graph is this many times
 # smaller, and rounds are cheap, only this share of the picks go ahead, which follows a heap more closely.
-_LATE, _LATE_SHARE = 12, 0.35
+_LATE, _LATE_SHARE = 16, 0.4
 _STRAGGLERS = 0.03  # a rough merge ends with the first round that removes a smaller share of the regions
 
 
@@ -59,7 +59,8 @@ def merge(
             costs = backend.empty(before, np.float32)
             backend.launch(decode_costs, before, best, rule, costs)
             tree.record(groups, costs, count)
-        del best
+        groups = groups._replace(target=target[:0].copy(), roots_so_far=target[:0].copy())  # frees them for the peak
+        del best, target
         graph.contract(groups, count)
         if rough and before - count < _STRAGGLERS * before:
             break

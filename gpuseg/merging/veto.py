@@ -143,7 +143,9 @@ def _swallow_edges(e: int, edges: Edges, table: Array, inside: Array) -> None:
 def _pool_totals(r: int, groups: Groups, step: int, totals: Totals, out: Totals) -> None:
     if totals.inside[r]:
         atomic_add(out.inside, groups.table[r] - 1, totals.inside[r])
-    atomic_max(out.formed, groups.table[r] - 1, totals.formed[r] if groups.target[r] == r else int32(step))
+    atomic_max(
+        out.formed, groups.table[r] - 1, totals.formed[r] if groups.root_of[groups.table[r] - 1] == r else int32(step)
+    )
 
 
 class GuardedGraph(RegionGraph):

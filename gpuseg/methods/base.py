@@ -9,7 +9,7 @@ from gpuseg.imaging.scene import Scene
 from gpuseg.io.grid import Grid
 from gpuseg.merging.criterion import Criterion
 from gpuseg.merging.graph import Graph, PixelGraph, RegionGraph
-from gpuseg.merging.rounds import absorb_small, build_tree, merge
+from gpuseg.merging.rounds import absorb_small, build_tree, merge, merge_pixels
 from gpuseg.merging.tree import Tree
 from gpuseg.options import Options, Stop
 
@@ -120,7 +120,12 @@ class MergingMethod(Method):
         graph = start.graph()
         scale = self.default_scale(start, graph, options) if stop.scale is None else stop.scale
         min_size = self.min_size if stop.min_size is None else stop.min_size
-        return Outcome(merge_to_scale(graph, self.threshold(scale), min_size).labels(), {"scale": scale})
+        threshold = self.threshold(scale)
+        if isinstance(graph, PixelGraph):
+            graph = merge_pixels(graph, threshold)
+        scene.release()
+        del start
+        return Outcome(merge_to_scale(graph, threshold, min_size).labels(), {"scale": scale})
 
     def hierarchy(self, scene: Scene, options: Any) -> "TreeCuts":
         start = self.start(scene, options)
@@ -144,7 +149,7 @@ class TreeCuts(Cuts):
         return Outcome(without_small(self.start, labels, stop.min_size or 1), {"scale": scale})
 
 
-def merge_to_scale(graph: Graph, threshold: float, min_size: int) -> RegionGraph:
+def merge_to_scale(graph: RegionGraph, threshold: float, min_size: int) -> RegionGraph:
     merged = merge(graph, threshold)
     count = len(merged)
     merged = absorb_small(merged, min_size)

@@ -87,6 +87,8 @@ class EdgeGuided(MergingMethod):
     ) -> GuardedGraph:
         weights = self.veto_weights(start, options)
         graph = merge_pixels(PixelGraph(start.scene, start.criterion), thresholds[0], tree)  # pairs have no inside
+        if tree is None:
+            start.scene.release()
         guarded = GuardedGraph(graph, edge_points(graph, weights), options.epsilon)
         del graph, weights
         climb(guarded, thresholds, tree)
