@@ -12,7 +12,7 @@ import os
 import tempfile
 import threading
 from collections.abc import Callable, Hashable
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -93,6 +93,20 @@ def _publish(path: Path, source: str) -> bool:
     return True
 
 
+def _load_quickly(function: Callable[..., Any], signature: tuple[Any, ...]) -> Any:
+    """A cached loop, or None. numba's own way first prepares its whole compiler, which is a third of a short run.
+
+    This uses numba's internals, so any failure only sends the caller the usual way.
+    """
+    with contextlib.suppress(Exception):
+        from numba.core.caching import FunctionCache
+        from numba.core.registry import cpu_target
+
+        found = FunctionCache(function)._load_overload(signature, cpu_target.target_context)
+        return partial(lambda kept, *args: kept.entry_point(*args), found) if found else None
+    return None
+
+
 class Loop:
     """Runs `body(*index, *args)` over a 1-D, 2-D or 3-D range.
 
@@ -135,6 +149,8 @@ class Loop:
         function.__qualname__ = path.stem  # symbols of different loops must differ within a process
         signature = tuple(map(numba.typeof, call))
         if _publish(path, source):
+            if (loop := _load_quickly(function, signature)) is not None:
+                return loop
             # A full disk or a damaged entry must cost time, not the run. A true compile error is raised below.
             with contextlib.suppress(Exception):
                 return numba.njit([signature], nogil=True, cache=True, **_OPTIONS)(function)

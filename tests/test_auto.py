@@ -36,6 +36,7 @@ def test_the_cost_matches_a_hand_worked_value():
         ([0.1, 0.2, 0.3, 0.4, 0.5], [0.9, 0.7, 0.4, 0.2, 0.0], (100 * 4 ** (2 + 1 / 3) * 600) ** 0.5),  # they meet
         ([0.1, 0.1, 0.1, 0.1, 0.5], [0.5, 0.1, 0.0, 0.0, 0.0], 6400),  # merging costs nothing
         ([0.3, 0.35, 0.5, 0.6, 0.61], [0.2, 0.1, 0.3, 0.5, 0.2], 25_600),  # speckle
+        ([0.3, 0.35, 0.5, 0.9, 0.91], [0.2, 0.1, 0.1, 0.0, 0.0], (100 * 600) ** 0.5),  # fine detail is not speckle
     ],
 )
 def test_the_choice_of_scale(variance, morans_i, expected):

@@ -1,10 +1,12 @@
 """Choosing a device. A GPU is trusted once it has reproduced the CPU's labels on a small scene."""
 
 import contextlib
+import ctypes
 import hashlib
 import importlib.util
 import json
 import re
+import sys
 import warnings
 from collections.abc import Callable
 from importlib import metadata
@@ -35,6 +37,8 @@ def count_gpus() -> int:
     if importlib.util.find_spec("cupy") is None:
         raise DeviceError(f"CuPy is not installed; {INSTALL}")
     try:
+        if "cupy" not in sys.modules:  # without a driver, spare every run the slow import
+            ctypes.CDLL("nvcuda.dll" if sys.platform == "win32" else "libcuda.so.1")
         import cupy
 
         count = cupy.cuda.runtime.getDeviceCount()

@@ -1,5 +1,6 @@
 """The `gpuseg` command. Each subcommand is one module, imported only when it is used."""
 
+import gc
 import importlib
 import io
 import os
@@ -72,4 +73,8 @@ def main() -> None:
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(143))  # so that drafts are cleaned up
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")  # class and file names need not fit the console's code page
-    cli(prog_name="gpuseg")
+    gc.set_threshold(200_000)  # imports make many objects and little garbage
+    try:
+        cli(prog_name="gpuseg")
+    finally:
+        gc.freeze()  # nor need they be searched for cycles at exit

@@ -35,7 +35,7 @@ FREE_RISE = 1.03  # merging goes on while the variance inside objects stays with
 NOISY = 0.25  # this much variance inside the very first objects is speckle
 _GAIN = 191.0  # only sets the unit of the scale
 _FEW = 2000  # objects; with fewer, the stragglers would sway the measures
-_MANY_EDGES = 100
+_MANY_EDGES, _MOSTLY_MIXED = 100, 0.85  # beyond these the variance levels off in any scene
 _RUNG = math.sqrt(2)
 
 
@@ -91,14 +91,8 @@ def climb(graph: Graph, tree: Tree, first: float) -> list[Rung]:
         graph = merge(graph, first * _RUNG**step, tree=tree, rough=len(graph) > _FEW)
         found = of_graph(graph)
         total = found.image_variance.sum()
-        rungs.append(
-            Rung(
-                first * _RUNG**step,
-                found.variance.sum() / total if total else 0.0,
-                found.morans_i.mean(),
-                len(graph.edges.first),
-            )
-        )
+        variance = found.variance.sum() / total if total else 0.0
+        rungs.append(Rung(first * _RUNG**step, variance, found.morans_i.mean(), len(graph.edges.first)))
         if len(graph.edges.first) == 0:
             break
     merge(graph, INFINITY, tree=tree)
@@ -109,8 +103,8 @@ def choose_scale(rungs: list[Rung], typical: float | None) -> float:
     """Too fine, and neighbours are alike (Moran's I is high); too coarse, and objects are mixed (the variance is).
 
     The scale at which the two meet varies too much with texture to be trusted alone, so its geometric mean with
-    the typical scale is taken. In speckle they have met before the first step. The scale then rises until the
-    variance levels off, which is when the noise has merged out.
+    the typical scale is taken. In speckle they have met before the first step. The scale then rises to where the
+    variance levels off, if it does, which is when the noise has merged out.
     """
     steps = np.log([rung.scale for rung in rungs])
     variance = np.array([rung.variance for rung in rungs])
@@ -120,16 +114,17 @@ def choose_scale(rungs: list[Rung], typical: float | None) -> float:
     meeting = np.interp(0, lead[[past, max(past - 1, 0)]], steps[[past, max(past - 1, 0)]])
     step = meeting if typical is None else (meeting + math.log(typical)) / 2
     if lead[0] < 0 and variance[0] > NOISY:
-        rise = np.diff(np.log(variance), append=0) * [rung.edges >= _MANY_EDGES for rung in rungs]
-        levelled = (np.arange(len(rungs)) >= rise.argmax()) & (rise < math.log(FREE_RISE))
-        step = max(step, steps[levelled.argmax()])
+        trusted = (variance < _MOSTLY_MIXED) & [rung.edges >= _MANY_EDGES for rung in rungs]
+        rise = np.diff(np.log(variance)) * trusted[:-1]
+        levelled = trusted[:-1] & (np.arange(len(rise)) >= np.argmax([*rise, 0])) & (rise < math.log(FREE_RISE))
+        step = max([step, *steps[:-1][levelled][:1]])
     free = steps[variance <= FREE_RISE * np.interp(step, steps, variance) + 1e-9]
     return float(f"{math.exp(max([step, *free])):.3g}")
 
 
 class Auto(MergingMethod):
     summary = "The default: edge- and shape-aware merging, at a scale that it reads from the scene."
-    bytes_per_pixel = 50, 9
+    bytes_per_pixel = 50, 11
 
     def start(self, scene: Scene, options: Options) -> Start:
         progress.stage("watershed")

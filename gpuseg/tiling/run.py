@@ -66,11 +66,18 @@ def _tiles_at_once(job: Job, layout: Layout, cores: int) -> int:
     return 1 if job.backend.name != "cpu" else max(1, min(cores, len(layout.tiles()), int(0.7 * free // need)))
 
 
+def _identity(job: Job, layout: Layout, pixels_digest: str, thresholds: list[float]) -> str:
+    """A hash of everything on which a tile's result depends."""
+    image = pixels_digest, str(job.source.dtype), job.source.bands, layout.grid.shape
+    settings = job.name, job.options, job.stop, job.normalize, layout.size, thresholds
+    return hashlib.sha256(repr((store.FORMAT, __version__, image, settings)).encode()).hexdigest()[:32]
+
+
 def run_tiled(job: Job, tiling: Tiling, device: str, threads: int | None) -> Segmentation:
     layout, cores = _layout(job, tiling), threads or available_threads()
     at_once = 1 if tiling.is_remote else _tiles_at_once(job, layout, cores)
     threads = threads or 1 if tiling.is_remote else max(1, cores // (tiling.workers or at_once))
-    method = job.method
+    method, folder = job.method, Path(tiling.work_dir or cache_dir() / "tiles")
     assert isinstance(method, MergingMethod)
     with runner(at_once, tiling.workers, tiling.scheduler, tiling.client) as run:
         found = survey(job.source, layout, job.normalize, run)
@@ -82,20 +89,7 @@ def run_tiled(job: Job, tiling: Tiling, device: str, threads: int | None) -> Seg
             drafts, chosen = _steer(job, method, scene, sum(found.valid_counts))
         del sample
         for draft in drafts:
-            settings = (
-                job.name,
-                job.options,
-                job.stop,
-                job.normalize,
-                job.source.bands,
-                layout.size,
-                layout.grid.shape,
-                draft["thresholds"],
-            )
-            identity = repr((store.FORMAT, __version__, found.digest, str(job.source.dtype), settings))
-            claim = Claim(
-                Path(tiling.work_dir or cache_dir() / "tiles"), hashlib.sha256(identity.encode()).hexdigest()[:32]
-            )
+            claim = Claim(folder, _identity(job, layout, found.digest, draft["thresholds"]))
             plan = Plan(
                 job.source, layout, claim.store, job.name, job.options, job.normalize, found.stretch, scene.known,
                 n_segments=job.stop.n_segments, device=device if tiling.is_remote else job.backend.name,
@@ -118,19 +112,12 @@ def _steer(job: Job, method: MergingMethod, sample: Scene, n_valid: int) -> tupl
     chosen = {}
     if stop.n_segments is None:
         chosen["scale"] = method.default_scale(start, start.graph(), job.options) if stop.scale is None else stop.scale
-        targets, min_size = (
-            [method.threshold(chosen["scale"])],
-            method.min_size if stop.min_size is None else stop.min_size,
-        )
+        targets = [method.threshold(chosen["scale"])]
+        min_size = method.min_size if stop.min_size is None else stop.min_size
     else:  # merge to well short of the count, and let the root do the rest; if that was too far, try shorter
-        tree, wanted = (
-            method.tree(start, start.graph(), job.options),
-            stop.n_segments * sample.n_valid / max(n_valid, 1),
-        )
-        targets, min_size = (
-            [*(tree.cost_at(int(max(wanted, 30) * spare)) for spare in (3, 20)), -math.inf],
-            stop.min_size or 1,
-        )
+        tree = method.tree(start, start.graph(), job.options)
+        wanted = max(stop.n_segments * sample.n_valid // max(n_valid, 1), 30)
+        targets, min_size = [tree.cost_at(3 * wanted), tree.cost_at(20 * wanted), -math.inf], stop.min_size or 1
     common = {
         "criterion": start.criterion,
         "weighted": guarded or start.sides is not None,
