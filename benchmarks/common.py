@@ -1,0 +1,132 @@
+"""Scenes, timing and tables."""
+
+import subprocess
+import time
+import tracemalloc
+from typing import NamedTuple
+
+import numpy as np
+import psutil
+import rasterio
+
+import gpuseg
+from gpuseg import landscape
+from gpuseg.backend.cpu import CpuBackend
+from gpuseg.imaging.scene import make_scene
+from gpuseg.io.source import Source
+
+SLOW = 8  # seconds; anything slower is run once
+
+
+class Sample(NamedTuple):
+    name: str
+    values: np.ndarray
+    reference: np.ndarray | None
+
+    @property
+    def planes(self):
+        """Stretched as gpuseg does it."""
+        return make_scene(CpuBackend(), self.values, np.ones(self.values.shape[1:], bool)).planes
+
+    @property
+    def picture(self):
+        """What the peers get: (rows, cols, bands) uint8, stretched from the 1st to the 99th percentile."""
+        return np.ascontiguousarray(np.moveaxis(self.planes.clip(0, 255).astype(np.uint8), 0, -1))
+
+
+def load(path):
+    ids = path.with_name("reference_ids.tif")
+    name = path.parent.name if path.name == "image.tif" else path.stem
+    return Sample(name, Source(path).read().values, Source(ids).read().values[0] if ids.exists() else None)
+
+
+def synthetic(size=1024, seed=0):
+    scene = landscape.generate(size, seed)
+    return Sample(f"demo landscape {size}/{seed}", scene.values, scene.objects)
+
+
+def timing_scenes(settings):
+    """A small and a large one."""
+    known = "reference/austin_buildings_inria/image.tif", "scenes/brazil_aerial_3band.tif"
+    paths = settings.scene or (settings.data and [settings.data / name for name in known])
+    return [load(path) for path in paths] if paths else [synthetic(1024), synthetic(2048)]
+
+
+def four_band_scene(settings):
+    return load(settings.data / "scenes/naip_dakota_4band.tif") if settings.data else synthetic()
+
+
+def reference_scenes(settings):
+    if settings.data:
+        return [load(path) for path in sorted(settings.data.glob("reference/*/image.tif"))]
+    return [synthetic(512, seed) for seed in range(3)]
+
+
+def mirrored(values, side):
+    """Grown or cut to a square, by reflection."""
+    growth = [(0, 0), *((0, max(side - size, 0)) for size in values.shape[1:])]
+    return np.ascontiguousarray(np.pad(values, growth, "symmetric")[:, :side, :side])
+
+
+def write(path, values):
+    shape = dict(zip(("count", "height", "width"), values.shape))
+    place = {"crs": "EPSG:32631", "transform": rasterio.Affine(1, 0, 500_000, 0, -1, 5_400_000)}
+    with rasterio.open(path, "w", dtype=values.dtype, tiled=True, photometric="minisblack", **shape, **place) as out:
+        out.write(values)
+    return path
+
+
+def race(calls, repeats):
+    """Interleaved runs after one to warm up. Returns each call's median seconds and its result."""
+    results, times, first = {}, {name: [] for name in calls}, {}
+    for turn in range(repeats + 1):
+        for name, call in calls.items():
+            if turn > 0 and first[name] > SLOW and not name.startswith("gpuseg"):
+                continue
+            began = time.perf_counter()
+            results[name] = call()
+            times[name].append(time.perf_counter() - began)
+            first.setdefault(name, times[name][0])
+    return {name: float(np.median(runs[1:] or runs)) for name, runs in times.items()}, results
+
+
+def peak_bytes(call):
+    """Of numpy arrays and Python objects, which is all that gpuseg's kernels use."""
+    tracemalloc.start()
+    call()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak
+
+
+def process(*command, **options):
+    subprocess.run([str(part) for part in command], check=True, capture_output=True, **options)
+
+
+def watched(*command):
+    """The seconds of a command, and the most resident memory of it and its children together."""
+    began, peak = time.perf_counter(), 0
+    with psutil.Popen([str(part) for part in command]) as running:
+        while running.poll() is None:
+            try:
+                peak = max(peak, sum(p.memory_info().rss for p in (running, *running.children(recursive=True))))
+            except psutil.Error:
+                continue
+            time.sleep(0.02)
+    if running.returncode:
+        raise RuntimeError(f"{command} failed")
+    return time.perf_counter() - began, peak
+
+
+def best_iou(labels, reference):
+    return None if reference is None else gpuseg.evaluate(labels, reference=reference, device="cpu")["best_iou"]
+
+
+def table(title, heads, rows):
+    def cell(value):
+        if isinstance(value, float | np.floating):
+            return f"{value:.3f}" if abs(value) < 3 else f"{value:,.1f}"
+        return "-" if value is None else f"{value:,}" if isinstance(value, int | np.integer) else str(value)
+
+    lines = [heads, ["---"] * len(heads), *([cell(value) for value in row] for row in rows)]
+    print(f"\n### {title}\n\n" + "\n".join(f"| {' | '.join(line)} |" for line in lines), flush=True)

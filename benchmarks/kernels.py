@@ -1,0 +1,103 @@
+"""Each hot kernel against the machine's bandwidth, and counts from the emulated GPU."""
+
+import collections
+import os
+import re
+import tempfile
+import time
+from unittest import mock
+
+import numpy as np
+
+from benchmarks.common import four_band_scene, race, table, timing_scenes
+from benchmarks.speed import labels_of
+from gpuseg import methods, progress
+from gpuseg.backend import cpu
+from gpuseg.backend.cpu import CpuBackend
+from gpuseg.backend.kernels import kernel
+from tests import emulator
+
+CARD_BYTES_A_SECOND, LAUNCH_SECONDS = 500e9, 50e-6  # assumed, for the estimate
+
+
+@kernel()
+def _copy(i, source, out):
+    out[i] = source[i]
+
+
+def _bytes(value):
+    return sum(map(_bytes, value)) if isinstance(value, tuple) else getattr(value, "nbytes", 0)
+
+
+def _profile(values, method):
+    """Seconds and bytes of each kernel. Each array that is passed counts once, in full."""
+    seconds, traffic, launch = collections.Counter(), collections.Counter(), CpuBackend._launch
+
+    def timed(backend, launched, shape, args):
+        began = time.perf_counter()
+        launch(backend, launched, shape, args)
+        seconds[launched] += time.perf_counter() - began
+        traffic[launched] += _bytes(args)
+
+    labels_of(values, method)
+    with mock.patch.object(CpuBackend, "_launch", timed):
+        labels_of(values, method)
+    return seconds, traffic
+
+
+def _is_vectorised(launched):
+    loops = cpu._loop(launched, CpuBackend()._cache)._compiled.values()
+    return any(re.search(r"vector\.body", loop.inspect_llvm(loop.signatures[0])) for loop in loops)
+
+
+class _Waits(progress.Listener):
+    def __init__(self, counters):
+        self.counters, self.seen = counters, []
+
+    def stage(self, name, fraction):
+        self.seen += [self.counters.synchronisations] * (name == "merging")
+
+
+def run(settings):
+    source, out = np.ones(1 << 26, np.float32), np.zeros(1 << 26, np.float32)
+    copying = race({"gpuseg": lambda: CpuBackend().launch(_copy, len(source), source, out)}, 5)[0]["gpuseg"]
+    bandwidth, values, rows = 2 * source.nbytes / copying, timing_scenes(settings)[-1].values, []
+    with (
+        tempfile.TemporaryDirectory() as empty,
+        mock.patch.dict(os.environ, GPUSEG_CACHE_DIR=empty),
+    ):  # cached code has no IR
+        for method in "auto", "multiresolution":
+            seconds, traffic = _profile(values, method)
+            for launched, spent in seconds.most_common(6):
+                shares = f"{spent / seconds.total():.0%}", f"{traffic[launched] / spent / bandwidth:.0%}"
+                name = launched.function.__name__.strip("_")
+                rows.append(
+                    [
+                        method,
+                        name,
+                        shares[0],
+                        round(traffic[launched] / values[0].size),
+                        shares[1],
+                        _is_vectorised(launched),
+                    ]
+                )
+    heads = ["", "kernel", "of kernel time", "bytes/px", "of bandwidth", "has a vector loop"]
+    table(f"Hot kernels; a copy moves {bandwidth / 1e9:.1f} GB/s", heads, rows)
+    if not emulator.INSTALLED:
+        return
+
+    values, rows = np.ascontiguousarray(four_band_scene(settings).values[:, :512, :512]), []
+    for method in methods.MODULES:
+        traffic = _profile(values, method)[1].total() / values[0].size
+        with tempfile.TemporaryDirectory() as empty, mock.patch.dict(os.environ, GPUSEG_CACHE_DIR=empty):
+            with emulator.emulated_gpu():
+                labels_of(values[:, :64, :64], method, "cuda")  # passes the first-use check
+            with emulator.emulated_gpu() as counters, progress.listening(waits := _Waits(counters)):
+                labels_of(values, method, "cuda")
+        launches = counters.launches + counters.library_calls
+        per_pixel = (count / values[0].size for count in (counters.bytes_up, counters.bytes_down, counters.peak_bytes))
+        a_round = int(np.median(np.diff(waits.seen))) if len(waits.seen) > 2 else None
+        bound = launches * LAUNCH_SECONDS + 1e8 * traffic / CARD_BYTES_A_SECOND
+        rows.append([method, launches, counters.synchronisations, a_round, *per_pixel, round(traffic), bound])
+    heads = ["", "launches", "waits", "waits a round", "up, B/px", "down, B/px", "peak, B/px", "traffic, B/px"]
+    table("Counted on the emulated GPU, 512 x 512 x 4", [*heads, "estimated bound for 100 Mpx, s"], rows)

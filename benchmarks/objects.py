@@ -1,0 +1,55 @@
+"""After the segmentation: attributes, polygons and cuts."""
+
+import numpy as np
+import shapely.geometry
+from rasterio.features import shapes
+from skimage.measure import regionprops_table
+
+import gpuseg
+from benchmarks.common import race, table, timing_scenes
+from gpuseg.backend.cpu import CpuBackend
+from gpuseg.imaging.runs import find_runs
+from gpuseg.io.grid import IDENTITY
+from gpuseg.objects.polygons import trace_polygons
+
+PROPERTIES = (
+    "area",
+    "perimeter",
+    "intensity_mean",
+    "intensity_std",
+    "intensity_min",
+    "intensity_max",
+    "inertia_tensor_eigvals",
+)
+
+
+def _compare(values, labels, repeats):
+    picture, cpu = np.moveaxis(values, 0, -1), CpuBackend()
+    calls = {
+        "gpuseg attributes": lambda: gpuseg.attributes(labels, values, device="cpu"),
+        "regionprops_table": lambda: regionprops_table(labels, picture, PROPERTIES),
+        "gpuseg polygons": lambda: trace_polygons(cpu, labels, find_runs(cpu, labels, labels.max()), IDENTITY),
+        "shapes": lambda: [shapely.geometry.shape(outline) for outline, _ in shapes(labels)],
+    }
+    a, b, c, d = race(calls, repeats)[0].values()
+    return [labels.max(), a, b / a, c, d / c]
+
+
+def run(settings):
+    values, rows = timing_scenes(settings)[0].values, []
+    for count in 10_000, min(300_000, values[0].size // 3):
+        labels = gpuseg.segment(values, "multiresolution", n_segments=count).labels.astype(np.int32)
+        rows.append(_compare(values, labels, 3))
+    heads = ["objects", "attributes, s", "x regionprops_table", "polygons, s", "x rasterio shapes and Shapely"]
+    table("Attributes and polygons", heads, rows)
+
+    rows = []
+    for method in "auto", "multiresolution":
+        tree = gpuseg.hierarchy(values, method, device="cpu")
+        calls = {
+            "gpuseg tree": lambda method=method: gpuseg.hierarchy(values, method, device="cpu"),
+            "gpuseg cut": lambda tree=tree: tree.cut(n_segments=2000).labels,
+        }
+        build, cut = race(calls, settings.repeats)[0].values()
+        rows.append([method, build, cut / build])
+    table("Hierarchies", ["", "tree, s", "a cut / the tree"], rows)

@@ -1,0 +1,51 @@
+"""Threads, pixels, bands, memory, and images that are hard for merge rounds."""
+
+from functools import partial
+
+import numpy as np
+
+from benchmarks import peers
+from benchmarks.common import four_band_scene, mirrored, peak_bytes, race, table, timing_scenes
+from benchmarks.speed import labels_of
+from gpuseg import methods
+from tests.helpers import hard_images
+
+
+def _race(method, images, repeats, **options):
+    return list(
+        race({f"gpuseg {k}": partial(labels_of, image, method, **options) for k, image in enumerate(images)}, repeats)[
+            0
+        ].values()
+    )
+
+
+def run(settings):
+    small, large = (timing_scenes(settings)[k].values for k in (0, -1))
+    four, rows = four_band_scene(settings).values, []
+    for method in methods.MODULES:
+        calls = {f"gpuseg {n}": partial(labels_of, large, method, threads=n) for n in (1, 2)}
+        one, two = race(calls, 1 if method in ("swa", "self-adaptive") else 3)[0].values()
+        times = _race(method, [mirrored(small, side) for side in (1000, 3162)], 1)
+        memory = peak_bytes(partial(labels_of, four, method)) / four[0].size
+        rows.append([method, one / two, times[1] / times[0], round(memory)])
+    table("Threads, pixels and memory", ["", "2 threads / 1", "time, 10 Mpx / 1", "bytes/px at 4 bands"], rows)
+
+    random, rows = np.random.default_rng(0), []
+    cubes = [
+        (four[np.arange(b) % 4, :500, :500] + random.normal(0, 1, (b, 500, 500))).astype(np.float32)
+        for b in (1, 4, 20, 200)
+    ]
+    images = [mirrored(small, side) for side in (1000, 2000, 6325)] + cubes
+    for method in "auto", "multiresolution":
+        rows.append([method, *(1e6 * time / image[0].size for time, image in zip(_race(method, images, 1), images))])
+    pictures = [np.ascontiguousarray(np.moveaxis(image, 0, -1)) for image in images[:2] + cubes]
+    times = race({str(k): partial(peers.felzenszwalb, picture) for k, picture in enumerate(pictures)}, 0)[0].values()
+    per_pixel = [1e6 * time / picture[..., 0].size for time, picture in zip(times, pictures)]
+    rows.append(["felzenszwalb", *per_pixel[:2], None, *per_pixel[2:]])
+    table("Seconds a megapixel", ["", "1 Mpx", "4 Mpx", "40 Mpx", "1 band", "4 bands", "20 bands", "200 bands"], rows)
+
+    hard, rows = hard_images(1000), []
+    for method in "auto", "multiresolution":
+        real, *times = _race(method, [mirrored(small, 1000), *hard.values()], 3)
+        rows.append([method, *(time / real for time in times)])
+    table("Time on hard images, over that on a real scene of their size", ["", *hard], rows)
