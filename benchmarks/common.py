@@ -124,6 +124,8 @@ def best_iou(labels, reference):
 
 def table(title, heads, rows):
     def cell(value):
+        if isinstance(value, bool):
+            return "yes" if value else "no"
         if isinstance(value, float | np.floating):
             return f"{value:.3f}" if abs(value) < 3 else f"{value:,.1f}"
         return "-" if value is None else f"{value:,}" if isinstance(value, int | np.integer) else str(value)

@@ -1,0 +1,51 @@
+"""The tutorial runs as written, and the docs cover what exists."""
+
+import re
+import shlex
+from pathlib import Path
+
+import pytest
+
+import gpuseg
+from gpuseg import methods
+from gpuseg.cli import COMMANDS
+from tests.helpers import command
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
+
+
+def text(name):
+    return (ROOT / name).read_text(encoding="utf-8")
+
+
+def test_the_tutorial_and_the_readmes_example_run(here):
+    example = re.search(r"```(python)\n(.*?)```", text("README.md"), re.DOTALL).groups()
+    for language, block in [*re.findall(r"```(\w+)\n(.*?)```", text("docs/tutorial.md"), re.DOTALL), example]:
+        if language == "python":
+            exec(block, {})
+        else:
+            assert all(command(*shlex.split(line)[1:]).exit_code == 0 for line in block.splitlines()), block
+    assert (here / "map.tif").exists()
+
+
+@pytest.mark.parametrize("method", methods.MODULES)
+def test_a_methods_page_names_each_option(method):
+    page = text(f"docs/methods/{'swa' if method == 'self-adaptive' else method}.md")
+    assert f"`{method}`" in page and not [name for name in methods.option_fields(method) if f"`{name}`" not in page]
+
+
+def test_the_reference_names_every_public_name_and_command():
+    wanted = [f"`{name}" for name in gpuseg.__all__ if name != "__version__"] + [f"`gpuseg {name}" for name in COMMANDS]
+    assert not [name for name in wanted if name not in text("docs/reference.md")]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for name, anchor in re.findall(r"\]\(([^)#:]*)(?:#([^)]*))?\)", page.read_text(encoding="utf-8")):
+        target = page.parent / name if name else page
+        assert target.exists()
+        headings = re.findall(r"(?m)^#+ (.*)", target.read_text(encoding="utf-8")) if anchor else []
+        assert not anchor or anchor in [
+            re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings
+        ]
