@@ -69,7 +69,7 @@ def test_a_disc_a_stripe_and_a_lake_across_tiles_are_one_object_each(method):
     y, x = np.indices((320, 321))
     shapes = np.hypot(y - 64, x - 64) < 30, (y > 120) & (y < 136), np.hypot(y - 235, (x - 160) / 1.5) < 70
     image = np.select(shapes, [250, 170, 0], 90) + np.random.default_rng(0).normal(0, 0.5, y.shape)
-    options = {"scale": 3000} if method == "watershed-lambda" else {}
+    options = {"scale": 30_000} if method == "watershed-lambda" else {}
     labels = tiled(image, method, tile_size=64, **options).labels
     for shape in shapes:
         found = labels == np.bincount(labels[shape]).argmax()

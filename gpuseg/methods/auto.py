@@ -49,8 +49,8 @@ class Rung(NamedTuple):
 
 
 @kernel()
-def _take_logarithms(band: int, y: int, x: int, planes: Array, out: Array) -> None:
-    ratio = 1.0 + planes[band, y, x] / BLACK_LEVEL
+def _take_logarithms(band: int, y: int, x: int, planes: Array, black_level: float, out: Array) -> None:
+    ratio = 1.0 + planes[band, y, x] / black_level
     out[band, y, x] = _GAIN * (logarithm(max(ratio, 1.0)) + min(ratio - 1.0, 0.0))  # a straight line below 0
 
 
@@ -60,19 +60,19 @@ def _add_up(y: int, x: int, planes: Array, band: int, total: Array) -> None:
 
 
 @kernel()
-def _stress_hue(band: int, y: int, x: int, planes: Array, total: Array) -> None:
+def _stress_hue(band: int, y: int, x: int, planes: Array, total: Array, gain: float) -> None:
     brightness = total[y, x] / float32(planes.shape[0])
-    planes[band, y, x] = brightness + HUE_GAIN * (planes[band, y, x] - brightness)
+    planes[band, y, x] = brightness + gain * (planes[band, y, x] - brightness)
 
 
 def shadow_tolerant(scene: Scene) -> Scene:
     """Shade multiplies all bands alike, so in logarithms it is one shift of brightness, which then counts least."""
     backend = scene.backend
     planes, total = backend.empty(scene.planes.shape, np.float32), backend.zeros(scene.shape, np.float32)
-    backend.launch(_take_logarithms, planes.shape, scene.planes, planes)
+    backend.launch(_take_logarithms, planes.shape, scene.planes, BLACK_LEVEL, planes)
     for band in range(len(planes)):
         backend.launch(_add_up, scene.shape, planes, band, total)
-    backend.launch(_stress_hue, planes.shape, planes, total)
+    backend.launch(_stress_hue, planes.shape, planes, total, HUE_GAIN)
     return replace(scene, planes=planes)
 
 
