@@ -20,7 +20,7 @@ from tests.helpers import DATA, UTM, assert_one_line_error, assert_partition, co
 VALUES = synthetic(128).values
 HOLE = np.zeros((128, 128), bool)
 HOLE[20:50, 30:90] = True
-REFUSED = {"all_nodata.tif": "every pixel", "subdatasets.nc": "subdatasets.nc:blue", "envi.hdr": "data file"}
+REFUSED = {"all_nodata.tif": "every pixel", "subdatasets.nc": ":blue", "envi.hdr": "data file"}
 AWKWARD = sorted(path.name for path in DATA.glob("awkward/*")) or ["absent"]
 
 
