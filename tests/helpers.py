@@ -17,6 +17,9 @@ from gpuseg.cli import cli
 from gpuseg.imaging.scene import Stretch, make_scene
 
 DATA = Path(__file__).parents[2] / "shared" / "data"
+SCENES = sorted(
+    str(path.relative_to(DATA)) for pattern in ("scenes/*.tif", "*/*/image.tif") for path in DATA.glob(pattern)
+) or ["scenes/absent.tif"]
 CPU = CpuBackend()
 UTM = {"crs": "EPSG:32631", "transform": Affine(2, 0, 500_000, 0, -2, 5_400_000)}
 

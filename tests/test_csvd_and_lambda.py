@@ -104,3 +104,10 @@ def test_flattening_low_gradients_gives_fewer_basins():
 def test_another_methods_option_is_refused_by_name():
     with pytest.raises(gpuseg.OptionError, match="size_cap belongs to csvd, not to 'watershed-lambda'"):
         gpuseg.segment(np.eye(3), "watershed-lambda", size_cap=5)
+
+
+def test_one_glint_does_not_collapse_csvd():
+    values = synthetic().values.copy()
+    before = gpuseg.segment(values, "csvd").n_segments
+    values[:, 5, 200] = 65535
+    assert gpuseg.segment(values, "csvd").n_segments == pytest.approx(before, rel=0.1)

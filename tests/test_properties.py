@@ -1,18 +1,18 @@
 """What every method promises. A method joins these tests by being in the registry."""
 
+import warnings
+
 import numpy as np
 import pytest
+import rasterio
 from hypothesis import assume, given
 from hypothesis import strategies as st
 from scipy import ndimage
 
 from gpuseg import methods
-from tests.helpers import DATA, assert_partition, hard_images, images, real, run, synthetic
+from tests.helpers import SCENES, assert_partition, hard_images, images, real, run, synthetic
 
 every_method = pytest.mark.parametrize("method", methods.MODULES)
-SCENES = sorted(
-    str(path.relative_to(DATA)) for pattern in ("scenes/*.tif", "*/*/image.tif") for path in DATA.glob(pattern)
-)
 COUNTED = [name for name in methods.MODULES if methods.get(name).stops_at_count]
 
 
@@ -80,11 +80,15 @@ def test_a_constant_image_is_one_object(method, shape):
             run(np.full(shape, 7, np.uint8), method)
 
 
-@every_method
-@pytest.mark.parametrize("scene", SCENES or ["scenes/absent.tif"])
-@pytest.mark.filterwarnings("ignore:leaving out bands")
+@pytest.mark.parametrize(
+    "method", [name if name == "auto" else pytest.param(name, marks=pytest.mark.slow) for name in methods.MODULES]
+)
+@pytest.mark.parametrize("scene", SCENES)
+@pytest.mark.filterwarnings("ignore:leaving out bands", "ignore:.*ground is left out", "ignore:.*samples lie on nodata")
 def test_defaults_give_sensible_objects_on_real_scenes(method, scene):
     result = run(real(scene), method)
-    assert_partition(result.labels)
+    with warnings.catch_warnings(action="ignore"), rasterio.open(real(scene)) as dataset:
+        masks = dataset.read_masks() > 0
+    assert_partition(result.labels, masks[masks.any(axis=(1, 2))].all(axis=0))
     sizes = np.bincount(result.labels.ravel())[1:]
     assert 8 <= sizes.mean() <= result.labels.size / 8 and sizes.max() < 0.7 * result.labels.size

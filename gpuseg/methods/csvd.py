@@ -77,7 +77,8 @@ class Csvd(MergingMethod):
         initial = merge(PixelGraph(scene, Criterion(svd)), options.initial_scale, rough=True).labels()
         sides = strip_contrast(scene) if options.edge_penalty else None
         graph = RegionGraph.from_labels(scene, initial, Criterion(svd), sides)
-        strongest = scene.statistic("strongest edge", lambda: _strongest_edge(graph))
+        # The paper's data end at 255. Stretched values do not, so one glint would set the maximum for the scene.
+        strongest = 255.0 if scene.stretched else scene.statistic("strongest edge", lambda: _strongest_edge(graph))
         graph.use(Criterion(csvd, Parameters(float(options.size_cap), options.edge_penalty * strongest)))
         return Start(scene, graph.criterion, initial, sides, graph)
 
