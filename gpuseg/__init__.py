@@ -10,18 +10,19 @@ from gpuseg._version import __version__
 from gpuseg.errors import DeviceError, GpusegError, GpusegWarning, InputError, OptionError, OutputError, TooLargeError
 
 if TYPE_CHECKING:
-    from gpuseg.analysis import attributes, evaluate
+    from gpuseg.analysis import evaluate
     from gpuseg.api import segment
     from gpuseg.classification import Classification, classify
     from gpuseg.edges import canny
     from gpuseg.hierarchies import Hierarchy, hierarchy
     from gpuseg.results import Segmentation
+    from gpuseg.tables import attributes
 
 _HOMES = {
     "Classification": "classification",
     "Hierarchy": "hierarchies",
     "Segmentation": "results",
-    "attributes": "analysis",
+    "attributes": "tables",
     "canny": "edges",
     "classify": "classification",
     "evaluate": "analysis",

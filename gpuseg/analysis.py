@@ -1,84 +1,21 @@
-"""`evaluate` and `attributes`: questions about objects, from gpuseg or any other tool."""
+"""`evaluate`: measures of objects, from gpuseg or any other tool."""
 
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
-
 from gpuseg.backend.base import Backend
-from gpuseg.backend.cpu import on_host
 from gpuseg.errors import InputError, OptionError
 from gpuseg.evaluation import supervised, unsupervised
 from gpuseg.imaging import lines
-from gpuseg.imaging.labels import Labels, components
+from gpuseg.imaging.labels import components
 from gpuseg.imaging.scene import make_scene
 from gpuseg.io.grid import Grid
-from gpuseg.io.label_images import IdImage, grid_of, read_id_image
-from gpuseg.io.source import Raster, Source
-from gpuseg.job import require_room
-from gpuseg.objects.collection import Detail, ObjectsInMemory
+from gpuseg.io.label_images import read_id_image
+from gpuseg.io.source import Source
 from gpuseg.options import Spec
+from gpuseg.pairing import gather, placed, upload
 from gpuseg.results import Segmentation
 from gpuseg.trial import backend_for
-
-_BYTES_PER_PIXEL = 60
-
-
-def gather(labels: Any, image: Any, fallback: Any = None, **reading: Any) -> tuple[IdImage, Raster]:
-    """Objects and pixels on one grid: the image's, or else the labels', or else that of `fallback`.
-
-    With no image, a Segmentation brings its own, and other labels get a raster of no bands.
-    """
-    source, grid = None if image is None else Source(image, **reading), None
-    if source is not None:
-        require_room(source.grid, _BYTES_PER_PIXEL + (4 + source.dtype.itemsize) * len(source.bands))
-    raster = None if source is None else source.read()
-    if isinstance(labels, Segmentation):
-        own = labels._objects
-        raster = raster or own.raster()
-        if raster.grid.shape != own.grid.shape and own.grid.is_placed and raster.grid.is_placed:
-            raster = Source(image, **reading | {"bounds": own.grid.bounds}).read()
-        labels, grid = labels.labels, own.grid
-    grids = [found for found in (raster and raster.grid, grid or grid_of(labels), grid_of(fallback)) if found]
-    if not grids:
-        raise InputError("polygons alone have no pixel grid; give the image as well")
-    grid = next((found for found in grids if found.is_placed and found.shape == grids[0].shape), grids[0])
-    if raster is None:
-        require_room(grid, _BYTES_PER_PIXEL)
-        raster = Raster(np.empty((0, *grid.shape)), np.ones(grid.shape, bool), grid, ())
-    objects = read_id_image(labels, grid, "segmentation", on_host(raster.valid))
-    if len(objects.ids) == 0:
-        raise InputError("the segmentation has no object on a valid pixel; label objects from 1, with 0 for nodata")
-    return objects, Raster(raster.values, raster.valid, grid, raster.bands, raster.dead)
-
-
-def upload(backend: Backend, objects: IdImage) -> Labels:
-    return Labels(backend.to_device(objects.image), len(objects.ids))
-
-
-def attributes(
-    labels: Any, image: Any = None, *, texture: bool = False, ndvi: Any = None, device: str = "auto", **reading: Any
-) -> Any:
-    """A pandas DataFrame with one row for each object: its `label`, shape, neighbour count and band statistics.
-
-    Parameters
-    ----------
-    labels
-        A Segmentation, an array or raster of ids (0 for none; objects need not be connected), or polygons.
-    image : optional
-        As for `segment`, whose `bands`, `nodata`, `mask` and `channel_axis` are accepted too.
-    texture, ndvi
-        As for `Segmentation.to_geodataframe`.
-    """
-    import pandas
-
-    detail, (objects, raster) = Detail(0.0, texture, ndvi), gather(labels, image, **reading)
-    if texture and not raster.bands:
-        raise OptionError("texture needs pixels; give the image as well")
-    backend = backend_for(device)
-    with backend.active():
-        found = ObjectsInMemory(backend, upload(backend, objects), raster)
-    return pandas.DataFrame(next(found.batches(detail, geometry=False)).columns | {"label": objects.ids})
 
 
 def evaluate(
@@ -116,9 +53,9 @@ def evaluate(
     tolerance = Spec("", int, high=50).check("tolerance", tolerance)
     if image is None and reference is None and not isinstance(labels, Segmentation):
         raise OptionError("there is nothing to measure against; give an image, a reference, or both")
-    objects, raster = gather(labels, image, reference, **reading)
+    objects, raster = gather(labels, None if image is None else Source(image, **reading), reference)
     chosen = None if line is None else _checked_line(line, raster.grid)
-    drawn = None if reference is None else read_id_image(reference, raster.grid, "reference", objects.image > 0)
+    drawn = None if reference is None else read_id_image(placed(reference), raster.grid, "reference", objects.image > 0)
     if drawn is not None and len(drawn.ids) == 0:
         raise InputError("the reference covers no segmented pixel of the image; check that both show one place")
     backend = backend_for(device)

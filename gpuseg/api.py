@@ -21,7 +21,7 @@ def segment(
     n_segments: int | None = None,
     min_size: int | None = None,
     bands: Sequence[int] | None = None,
-    nodata: float | None = None,
+    nodata: float | Sequence[float] | None = None,
     mask: Any = None,
     window: Sequence[int] | None = None,
     bounds: Sequence[float] | None = None,
@@ -41,8 +41,8 @@ def segment(
     Parameters
     ----------
     image
-        A path or GDAL URL, a list of them (stacked as bands), an open rasterio dataset, a numpy, masked or CuPy
-        array of shape (bands, rows, cols) or (rows, cols), or a rioxarray DataArray. It is never modified.
+        A path or GDAL URL, an open rasterio dataset, a numpy, masked or CuPy array of shape (bands, rows, cols) or
+        (rows, cols), an xarray DataArray or Dataset, or a list of these (stacked as bands). It is never modified.
     method : str
         The method, whose own options are given as further keywords. See docs/methods.md.
     scale : float, optional
@@ -53,8 +53,8 @@ def segment(
         Merge objects with fewer pixels into their cheapest neighbour.
     bands : list of int, optional
         The bands to use, from 1. By default all but alpha.
-    nodata : float, optional
-        The value that means no data, in place of the file's.
+    nodata : float or list of float, optional
+        The value or values that mean no data, in place of the files'.
     mask : optional
         True where pixels are valid: an array, a raster, or polygons in any CRS.
     window, bounds : optional

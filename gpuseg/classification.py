@@ -1,6 +1,7 @@
 """`classify`: from objects and class samples to a map, with an honest estimate of its accuracy."""
 
 import json
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -8,22 +9,23 @@ from typing import Any
 import numpy as np
 
 from gpuseg import progress
-from gpuseg.analysis import gather
-from gpuseg.errors import InputError
+from gpuseg.errors import GpusegWarning, InputError
 from gpuseg.imaging.labels import components
 from gpuseg.imaging.scene import make_scene
 from gpuseg.io import write_raster, write_vector
 from gpuseg.io.grid import Window
-from gpuseg.io.label_images import files_of
+from gpuseg.io.paths import files_behind
 from gpuseg.io.source import Source
 from gpuseg.objects import forest
 from gpuseg.objects.collection import Detail, ObjectsInMemory
 from gpuseg.objects.samples import Samples, read_samples
 from gpuseg.options import Spec
+from gpuseg.pairing import gather, placed
 from gpuseg.results import PathLike, Segmentation, save_layers
 from gpuseg.trial import backend_for
 
 FORMATS = (*write_raster.SUFFIXES, *write_vector.SUFFIXES)
+FIELDS = "class", "class_id", "confidence", "source_id"
 _FOLDS = 5
 
 
@@ -76,9 +78,7 @@ def cross_validate(table: Any, labels: Any, samples: Samples, trees: int, seed: 
     for held in (fold == k for k in range(min(_FOLDS, len(first)))):
         rest = ~np.isin(objects, objects[held])
         if rest.any():
-            known = forest.examples(
-                Samples(samples.pixel[rest], samples.kind[rest], samples.group[rest], samples.names), labels
-            )
+            known = forest.examples(samples.only(rest), labels)
             tested, which = np.unique(objects[held], return_inverse=True)
             np.add.at(
                 confusion,
@@ -110,6 +110,7 @@ def classify(
     samples: Any = None,
     class_column: str = "class",
     samples_crs: Any = None,
+    samples_encoding: str | None = None,
     trees: int = 100,
     seed: int = 0,
     device: str = "auto",
@@ -131,12 +132,15 @@ def classify(
         The samples' column that holds the class.
     samples_crs : optional
         The CRS of samples that state none. By default the image's, or degrees for columns named lon and lat.
+    samples_encoding : str, optional
+        The encoding of a CSV or Shapefile, such as "cp1251". By default it is detected.
     """
     trees, seed = Spec("", int, 1, 10_000).check("trees", trees), Spec("", int, high=2**32 - 1).check("seed", seed)
-    ids, raster = gather(labels, image, **reading)
+    source = None if image is None else Source(image, **reading)
+    ids, raster = gather(labels, source)
     if not raster.bands:
         raise InputError("classifying needs pixels; give the image as well")
-    known = read_samples(samples, raster.grid, class_column, samples_crs).on(ids.image)
+    known = read_samples(placed(samples), raster.grid, class_column, samples_crs, samples_encoding).on(ids.image)
     backend, ours = backend_for(device, threads), isinstance(labels, Segmentation)
     progress.stage("learning")
     with backend.active():
@@ -144,20 +148,16 @@ def classify(
         on_host = backend.to_host(objects.image)
         table = forest.features(make_scene(backend, raster.values, raster.valid), objects)
     model = forest.train(table, forest.examples(known, on_host), trees, seed)
+    if len(unseen := np.delete(known.names, model.classes_)):
+        warnings.warn(
+            f"no object is an example of {', '.join(unseen)}, so the map lacks that: the samples share their objects "
+            "with other classes; segment more finely, or add samples", GpusegWarning, stacklevel=2,
+        )  # fmt: skip
     shares = model.predict_proba(table)
     kinds, source_id = model.classes_[shares.argmax(axis=1)], np.zeros(objects.total + 1, np.int64)
     source_id[on_host] = ids.ids[ids.image - 1]
-    columns = {
-        "class": known.names[kinds],
-        "class_id": kinds + 1,
-        "confidence": shares.max(axis=1),
-        "source_id": source_id[1:],
-    }
-    inputs = [
-        *files_of(labels, samples),
-        *(labels._inputs if ours else ()),
-        *(() if image is None else Source(image, **reading).files),
-    ]
+    columns = dict(zip(FIELDS, (known.names[kinds], kinds + 1, shares.max(axis=1), source_id[1:])))
+    inputs = files_behind(labels, samples, source)
     options = {"trees": trees, "seed": seed, "objects": labels.method if ours else "given"}
     classified = _Classified(
         ObjectsInMemory(backend, objects, raster),

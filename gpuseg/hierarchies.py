@@ -139,7 +139,7 @@ def hierarchy(
     method: str = methods.DEFAULT,
     *,
     bands: Sequence[int] | None = None,
-    nodata: float | None = None,
+    nodata: float | Sequence[float] | None = None,
     mask: Any = None,
     window: Sequence[int] | None = None,
     bounds: Sequence[float] | None = None,

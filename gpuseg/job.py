@@ -10,36 +10,22 @@ from typing import Any
 import numpy as np
 
 from gpuseg import methods, progress
+from gpuseg.backend import memory
 from gpuseg.backend.base import Backend
-from gpuseg.backend.cpu import free_host_bytes
 from gpuseg.errors import GpusegWarning, OptionError, TooLargeError
+from gpuseg.imaging.checksum import checksum
 from gpuseg.imaging.labels import Labels
 from gpuseg.imaging.scene import Scene, make_scene
-from gpuseg.io.grid import Grid
-from gpuseg.io.label_images import files_of
+from gpuseg.io.limits import MOST_PIXELS, gigabytes
+from gpuseg.io.paths import files_behind
 from gpuseg.io.source import Raster, Source
 from gpuseg.methods.base import Method, Outcome
 from gpuseg.objects.collection import Objects, ObjectsInMemory
 from gpuseg.options import Spec, Stop
 from gpuseg.results import Segmentation
 
-MOST_PIXELS = 1 << 28  # in one piece, so that every edge and table slot has a 32-bit index
 NORMALIZE = Spec("", str, choices=("robust", "none"))
 _ALWAYS_FITS = 64 << 20
-
-
-def gigabytes(size: float) -> str:
-    return f"{size / 1e9:,.2f} GB"
-
-
-def require_room(grid: Grid, bytes_per_pixel: int, indexed: bool = True) -> None:
-    """For work that is only done in one piece. Kernels index pixels with 32 bits."""
-    need, free = grid.rows * grid.cols * bytes_per_pixel, free_host_bytes()
-    if need > free or (indexed and grid.rows * grid.cols > MOST_PIXELS):
-        raise TooLargeError(
-            f"the scene is too large to hold at once: it needs about {gigabytes(need)} with {gigabytes(free)} free, "
-            f"and may have {MOST_PIXELS:,} pixels at most; use a part of it"
-        )
 
 
 @dataclass(frozen=True)
@@ -82,7 +68,7 @@ class Job:
         raw = self.pixels * len(self.source.bands) * (self.source.dtype.itemsize + 1)
         for wanted, free, where in (
             (need, self.backend.free_bytes(), self.backend.name),
-            (raw, free_host_bytes(), "cpu"),
+            (raw, memory.free_host_bytes(), "cpu"),
         ):
             if wanted > free:
                 return f"'{self.name}' needs about {gigabytes(wanted)} on {where}, where {gigabytes(free)} is free"
@@ -114,6 +100,8 @@ class Job:
         self.require_fit()
         raster = self.source.read()
         progress.stage("preparing")
+        if not self.source.has_files:
+            raster = dataclasses.replace(raster, checksum=checksum(self.backend, raster.values, raster.valid))
         return raster, make_scene(self.backend, raster.values, raster.valid, self.normalize, raster.rgb)
 
     def run(self) -> Segmentation:
@@ -140,7 +128,7 @@ class Job:
                 f"there are {objects.count} objects, not {stop.n_segments}: {cause}", GpusegWarning, stacklevel=4
             )
         settings = {f.name: getattr(part, f.name) for part in (stop, self.options) for f in dataclasses.fields(part)}
-        inputs = (*self.source.files, *files_of(settings.get("samples")))
+        inputs = (*self.source.files, *files_behind(settings.get("samples")))
         settings = {key: value for key, value in settings.items() if type(value) in (int, float, bool, str, tuple)}
         settings["normalize"] = self.normalize
         return Segmentation(objects, self.name, settings, outcome.chosen, self.backend.name, outcome.columns, inputs)

@@ -3,7 +3,6 @@
 import io
 import json
 import os
-import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -12,8 +11,9 @@ import numpy as np
 
 from gpuseg import progress
 from gpuseg._version import __version__
-from gpuseg.errors import GpusegWarning, OutputError
-from gpuseg.io import preview, staging, write_raster, write_vector
+from gpuseg.errors import OutputError
+from gpuseg.io import geopackage, preview, staging, write_raster, write_vector
+from gpuseg.io.formats import check_formats, warn_of_place
 from gpuseg.io.write_vector import Batch
 from gpuseg.objects.collection import Detail, Objects
 
@@ -100,7 +100,8 @@ class Segmentation:
         """Write one or more files, all or none. The format follows the extension.
 
         .tif holds the labels; .gpkg, .parquet, .fgb, .geojson and .shp polygons with attributes; .csv the attributes
-        alone; .png a preview. The other arguments are those of `to_geodataframe`.
+        alone; .png a preview. In a .gpkg, `overwrite` replaces gpuseg's own layers and keeps every other table.
+        The other arguments are those of `to_geodataframe`.
         """
         save_layers({"objects": self}, paths, overwrite, Detail(simplify, texture, ndvi))
 
@@ -151,33 +152,29 @@ def save_layers(
     if not names or not all(isinstance(name, str | os.PathLike) for name in names):
         raise OutputError(f"{names!r} is not one or more paths; call save('objects.gpkg'), with options by keyword")
     paths, first = [Path(name) for name in names], next(iter(layers.values()))
-    grid = first._objects.grid
-    staging.check_outputs(paths, formats, overwrite, first._inputs)
+    pattern = geopackage.ONE_LAYER if geopackage.ONE_LAYER in layers else geopackage.LEVELS
+    staging.check_outputs(paths, formats, overwrite, first._inputs, pattern)
     first._objects.check(detail)
-    if (
-        (grid.gcps or grid.rpcs)
-        and not grid.is_placed
-        and any(p.suffix.lower() in write_vector.SUFFIXES for p in paths)
-    ):
-        warnings.warn(
-            "the image is placed only by GCPs or RPCs, so polygons and areas are in pixel coordinates; "
-            "warp it first (gdalwarp) to get them on the map", GpusegWarning, stacklevel=3,
-        )  # fmt: skip
-    tags = first._tags()
+    check_formats(paths, first._objects.grid, detail.count_fields(len(first._objects.bands)) + len(first._columns))
+    warn_of_place(paths, first._objects.grid)
+    with staging.staged(paths, overwrite, pattern) as drafts:
+        for draft in drafts:
+            write_layers(draft, layers, detail)
+
+
+def write_layers(draft: Path, layers: Mapping[str, Segmentation], detail: Detail) -> None:
+    progress.stage("writing")
+    first, suffix = next(iter(layers.values())), draft.suffix
+    grid, tags = first._objects.grid, first._tags()
     if len(layers) > 1:
         tags["GPUSEG_CHOSEN"] = json.dumps({name: layer.chosen for name, layer in layers.items()})
-    with staging.staged(paths, overwrite) as drafts:
-        for draft in drafts:
-            progress.stage("writing")
-            suffix = draft.suffix.lower()
-            if suffix in write_raster.SUFFIXES:
-                bands = [(name, layer._objects.blocks()) for name, layer in layers.items()]
-                first._write_raster(draft, bands, tags)
-            elif suffix == ".png":
-                preview.write_png(draft, preview.draw(grid, first._objects.pictures()), tags)
-            elif suffix == ".gpkg":
-                for name, layer in layers.items():
-                    write_vector.write_features(draft, name, layer._batches(detail, True), grid.crs, layer._tags())
-            else:
-                batches = (batch for layer in layers.values() for batch in layer._batches(detail, suffix != ".csv"))
-                write_vector.write_features(draft, "objects", batches, grid.crs, tags)
+    if suffix in write_raster.SUFFIXES:
+        first._write_raster(draft, [(name, layer._objects.blocks()) for name, layer in layers.items()], tags)
+    elif suffix == ".png":
+        preview.write_png(draft, preview.draw(grid, first._objects.pictures()), tags)
+    elif suffix == ".gpkg":
+        for name, layer in layers.items():
+            write_vector.write_features(draft, name, layer._batches(detail, True), grid, layer._tags())
+    else:
+        batches = (batch for layer in layers.values() for batch in layer._batches(detail, suffix != ".csv"))
+        write_vector.write_features(draft, "objects", batches, grid, tags)

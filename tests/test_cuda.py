@@ -76,6 +76,8 @@ def workloads(device):
         yield in_tiles.to_geodataframe().area.to_numpy()
     yield gpuseg.segment(values, "edge-guided", pca=2, denoise=True, min_size=9, device=device).labels
     yield gpuseg.hierarchy(values, "edge-guided", device=device).cut(n_segments=3).labels
+    resident = sys.modules["cupy"].asarray(values) if device == "cuda" else values
+    yield gpuseg.segment(resident, device=device).to_geodataframe()["mean_b1"].to_numpy()
     yield gpuseg.canny(values, sigma=0.4, device=device)
     yield gpuseg.segment(values, "swa", salient=True, device=device).labels
     for cost in "fast", "full":

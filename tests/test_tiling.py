@@ -139,7 +139,7 @@ def test_the_command_writes_by_tiles_and_leaves_nothing_behind(here):
 
 
 def test_tiles_are_used_unasked_when_memory_is_short(monkeypatch):
-    monkeypatch.setattr("gpuseg.backend.cpu.free_host_bytes", lambda: 50 << 20)
+    monkeypatch.setattr("gpuseg.backend.memory.free_host_bytes", lambda: 50 << 20)
     monkeypatch.setattr(tiled_run, "TILE_SIZE", 256)
     assert gpuseg.segment(np.tile(VALUES, (1, 3, 3)), device="cpu").chosen["tile size"] == 256
 

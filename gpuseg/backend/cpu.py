@@ -8,6 +8,7 @@ import numpy as np
 
 import cpu_fallback
 from gpuseg import progress
+from gpuseg.backend import memory
 from gpuseg.backend.base import Backend, cache_dir
 from gpuseg.backend.kernels import Array, Kernel
 from gpuseg.backend.translate import Translator, digest
@@ -20,19 +21,6 @@ def is_device_array(array: Any) -> bool:
 def on_host(array: Array) -> Any:
     """A numpy array from either device's."""
     return array.get() if is_device_array(array) else array
-
-
-def free_host_bytes() -> int:
-    """The RAM that this process can still take, within its container's limit if it has one."""
-    import psutil
-
-    free = psutil.virtual_memory().available
-    for name in ("memory.max", "memory/memory.limit_in_bytes"):
-        try:
-            free = min(free, int(Path("/sys/fs/cgroup", name).read_text()) - psutil.Process().memory_info().rss)
-        except (OSError, ValueError):
-            continue
-    return free
 
 
 @cache
@@ -68,7 +56,7 @@ class CpuBackend(Backend):
         return cpu_fallback.group(keys, count, self._cache)
 
     def free_bytes(self) -> int:
-        return free_host_bytes()
+        return memory.free_host_bytes()
 
     def _scan(self, counts: Array) -> Array:
         return cpu_fallback.scan(counts, self.threads, self._cache)

@@ -1,16 +1,17 @@
 """The `gpuseg` command. Each subcommand is one module, imported only when it is used."""
 
+import functools
 import gc
 import importlib
 import io
 import os
-import signal
 import sys
 import warnings
 from typing import Any
 
 import click
 
+from gpuseg import interrupts
 from gpuseg._version import __version__
 from gpuseg.errors import GpusegError, GpusegWarning, first_line
 
@@ -42,10 +43,11 @@ class _Commands(click.Group):
 
     def invoke(self, ctx: click.Context) -> Any:
         """Every failure that a user can mend, and every warning, is one line."""
+        warn_once = functools.cache(functools.partial(say, "Warning"))
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("default", GpusegWarning)
-                warnings.showwarning = lambda message, *_, **__: say("Warning", message)
+                warnings.showwarning = lambda message, *_, **__: warn_once(str(message))
                 return super().invoke(ctx)
         except click.UsageError as error:
             say("Error", f"{error.format_message().rstrip('.')}; see `{(error.ctx or ctx).command_path} --help`")
@@ -70,11 +72,11 @@ def cli() -> None:
 
 def main() -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its idle threads spin, and slow both start-up and kernels
-    signal.signal(signal.SIGTERM, lambda *_: sys.exit(143))  # so that drafts are cleaned up
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")  # class and file names need not fit the console's code page
     gc.set_threshold(200_000)  # imports make many objects and little garbage
     try:
-        cli(prog_name="gpuseg")
+        with interrupts.ending_the_process():
+            cli(prog_name="gpuseg")
     finally:
         gc.freeze()  # nor need they be searched for cycles at exit

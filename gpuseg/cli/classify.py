@@ -6,11 +6,14 @@ from typing import Any
 
 import click
 
-from gpuseg import api, classification, methods
+from gpuseg import api, classification, methods, pairing
 from gpuseg.cli import shared
+from gpuseg.cli.outputs import check_before_work
 from gpuseg.errors import OptionError
+from gpuseg.io.formats import check_formats
+from gpuseg.io.limits import require_room
 from gpuseg.io.source import Source
-from gpuseg.io.staging import check_outputs
+from gpuseg.objects.collection import Detail
 from gpuseg.objects.samples import read_samples
 
 
@@ -20,6 +23,7 @@ from gpuseg.objects.samples import read_samples
 @click.option("--samples", metavar="FILE", help="Polygons, points, a class raster or a CSV. Required.")
 @click.option("--class-column", default="class", show_default=True, metavar="NAME", help="The column of classes.")
 @click.option("--samples-crs", metavar="CRS", help="The CRS of samples that state none.  [default: the image's]")
+@shared.samples_encoding
 @click.option("--objects", metavar="FILE", help="A label raster or polygons, from any tool.  [default: segment IN]")
 @click.option("--method", help=f"The method that segments IN.  [default: {methods.DEFAULT}]")
 @click.option("--scale", type=float, help="Its scale.")
@@ -32,8 +36,9 @@ from gpuseg.objects.samples import read_samples
 @shared.writing_options
 def command(
     inputs: tuple[str, ...], output: str, more: tuple[str, ...], samples: str | None, class_column: str,
-    samples_crs: str | None, objects: str | None, method: str | None, scale: float | None, trees: int, seed: int,
-    as_json: bool, device: str, threads: int | None, overwrite: bool, quiet: bool, **reading: Any,
+    samples_crs: str | None, samples_encoding: str | None, objects: str | None, method: str | None, scale: float | None,
+    trees: int, seed: int, as_json: bool, device: str, threads: int | None, overwrite: bool, quiet: bool,
+    **reading: Any,
 ) -> None:  # fmt: skip
     """Classify the objects of the image IN from class samples, and report the accuracy.
 
@@ -42,8 +47,13 @@ def command(
     if objects and (method or scale is not None):
         raise OptionError("--objects gives the objects, and --method and --scale make them; give one or the other")
     paths, source = [Path(name) for name in (output, *more)], Source(list(inputs), **reading)
-    check_outputs(paths, classification.FORMATS, overwrite, (*source.files, samples or "", objects or ""))
-    known, method = read_samples(samples, source.grid, class_column, samples_crs), method or methods.DEFAULT
+    require_room(source.grid, pairing.bytes_per_pixel(source))
+    check_before_work(paths, classification.FORMATS, overwrite, source, samples, objects)
+    check_formats(paths, source.grid, Detail().count_fields(len(source.bands)) + len(classification.FIELDS))
+    known, method = (
+        read_samples(samples, source.grid, class_column, samples_crs, samples_encoding),
+        method or methods.DEFAULT,
+    )
     common: dict[str, Any] = {"device": device, "threads": threads}
     with shared.console(quiet or as_json):
         if objects:

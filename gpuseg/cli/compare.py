@@ -12,9 +12,9 @@ from gpuseg.cli import shared
 from gpuseg.errors import InputError, OptionError
 from gpuseg.io import preview
 from gpuseg.io.label_images import read_id_image
+from gpuseg.io.limits import require_room
 from gpuseg.io.source import Source
 from gpuseg.io.staging import check_outputs, staged
-from gpuseg.job import require_room
 from gpuseg.results import Segmentation
 
 _MEASURES = "relative_variance", "morans_i", "global_score", "best_iou", "rms", "boundary_recall", "boundary_precision"
@@ -35,6 +35,7 @@ def _timed(inputs: list[str], name: str, settings: dict[str, Any]) -> tuple[Segm
 @click.option("--methods", "names", metavar="M,M", help="[default: all; self-adaptive only with --samples]")
 @click.option("--samples", metavar="FILE", help="Class samples, for self-adaptive.")
 @click.option("--class-column", default="class", show_default=True, metavar="NAME", help="The column of classes.")
+@shared.samples_encoding
 @click.option(
     "--table", default="comparison.csv", show_default=True, type=click.Path(path_type=Path), metavar="OUT.csv"
 )
@@ -51,7 +52,8 @@ def _timed(inputs: list[str], name: str, settings: dict[str, Any]) -> tuple[Segm
 @shared.writing_options
 def command(
     inputs: tuple[str, ...], reference: str | None, names: str | None, samples: str | None, class_column: str,
-    table: Path, picture: Path, device: str, threads: int | None, overwrite: bool, quiet: bool, **reading: Any,
+    samples_encoding: str | None, table: Path, picture: Path, device: str, threads: int | None, overwrite: bool,
+    quiet: bool, **reading: Any,
 ) -> None:  # fmt: skip
     """Run the methods with their defaults. Write a table of measures and times, and the results side by side."""
     learners = {
@@ -62,13 +64,14 @@ def command(
     chosen = names.split(",") if names else [name for name in methods.MODULES if samples or name not in learners]
     source = Source(list(inputs), **reading)
     for path, suffix in (table, ".csv"), (picture, ".png"):
-        check_outputs([path], [suffix], overwrite, (*source.files, reference or "", samples or ""))
-    require_room(source.grid, _BYTES_PER_PIXEL)
+        check_outputs([path], [suffix], overwrite, (source, reference, samples))
+    require_room(source.grid, _BYTES_PER_PIXEL + 8 * len(source.bands))
     drawn = None if reference is None else read_id_image(reference, source.grid, "reference").image
     rows, panels = {}, {}
     with shared.console(quiet):
         for name in chosen:
-            own = {"samples": samples, "class_column": class_column} if name in learners else {}
+            own = {"samples": samples, "class_column": class_column, "samples_encoding": samples_encoding}
+            own = own if name in learners else {}
             result, seconds = _timed(list(inputs), name, {"device": device, "threads": threads, **reading, **own})
             if result.n_segments == 0:
                 raise InputError(f"every pixel of {inputs[0]} is nodata or masked; check the file, --nodata and --mask")

@@ -9,8 +9,14 @@ from gpuseg import api, landscape, methods
 from gpuseg.cli import shared
 from gpuseg.cli.segment import report
 from gpuseg.errors import OutputError
+from gpuseg.io.grid import Grid
+from gpuseg.io.limits import require_room
 from gpuseg.io.staging import check_outputs, staged
 from gpuseg.io.write_raster import write_geotiff
+from gpuseg.objects.collection import Detail
+from gpuseg.results import write_layers
+
+_BYTES_PER_PIXEL = 120
 
 
 @click.command("demo")
@@ -25,6 +31,7 @@ def command(folder: Path, size: int, seed: int, device: str, threads: int | None
     It writes the image, its true objects, the objects found and a preview.
     """
     began = time.perf_counter()
+    require_room(Grid(size, size), _BYTES_PER_PIXEL)
     try:
         folder.mkdir(parents=True, exist_ok=True)
     except OSError as error:
@@ -38,7 +45,8 @@ def command(folder: Path, size: int, seed: int, device: str, threads: int | None
         write_geotiff(image, grid, bands, "uint16", 0, tags)
         write_geotiff(reference, grid, [("objects", [(grid.whole, scene.objects)])], "uint32", 0, tags)
         result = api.segment(image, methods.DEFAULT, device=device, threads=threads)
-        result.save(objects, preview)
+        for draft in objects, preview:
+            write_layers(draft, {"objects": result}, Detail())
     if not quiet:
         click.echo(f"A synthetic landscape of {size} x {size} pixels with {len(scene.classes)} true objects.")
         report([result], time.perf_counter() - began, paths)

@@ -7,10 +7,11 @@ import click
 import numpy as np
 
 from gpuseg.cli import shared
+from gpuseg.cli.outputs import check_before_work
 from gpuseg.edges import detect
 from gpuseg.io import write_raster
 from gpuseg.io.source import Source
-from gpuseg.io.staging import check_outputs, staged
+from gpuseg.io.staging import staged
 from gpuseg.methods.edge_guided import EdgeGuidedOptions
 from gpuseg.results import describe_run
 
@@ -31,7 +32,7 @@ def command(
     """Find edges in all bands at once, and write their strength (0 to 1, with -1 for nodata)."""
     settings: dict[str, Any] = {"sigma": sigma, "high_quantile": high_quantile, "low_ratio": low_ratio}
     options, source = EdgeGuidedOptions(**settings), Source(list(inputs), **reading)
-    check_outputs([output], write_raster.SUFFIXES, overwrite, source.files)
+    check_before_work([output], write_raster.SUFFIXES, overwrite, source)
     with shared.console(quiet), staged([output], overwrite) as (draft,):
         strength, raster = detect(source, options, None, "robust", device, threads)
         band = "edge strength", [(raster.grid.whole, np.where(raster.valid, strength, -1))]

@@ -11,10 +11,12 @@ import click
 from gpuseg import api, hierarchies, methods
 from gpuseg.cli import shared
 from gpuseg.cli.method_options import WithMethodOptions
+from gpuseg.cli.outputs import check_before_work
 from gpuseg.cli.shared import Numbers
 from gpuseg.errors import InputError, OptionError, OutputError
+from gpuseg.io import geopackage
+from gpuseg.io.formats import check_formats
 from gpuseg.io.source import Source
-from gpuseg.io.staging import check_outputs
 from gpuseg.objects.collection import Detail
 from gpuseg.objects.columns import ndvi_bands
 from gpuseg.results import FORMATS, Segmentation, save_layers
@@ -33,10 +35,14 @@ def report(results: Iterable[Segmentation], seconds: float, paths: list[Path]) -
     click.echo(f"Wrote {', '.join(map(str, paths))} in {seconds:.1f} s")
 
 
+def _is_nested(all_levels: bool, scale: Any = None, n_segments: Any = None, **_: Any) -> bool:
+    return all_levels or len(scale or n_segments or ()) > 1
+
+
 def _layers(
     inputs: list[str], all_levels: bool, scale: Any = None, n_segments: Any = None, min_size: Any = None, **given: Any
 ) -> dict[str, Segmentation]:
-    if not all_levels and len(scale or n_segments or ()) <= 1:
+    if not _is_nested(all_levels, scale, n_segments):
         stop = {"scale": scale and scale[0], "n_segments": n_segments and n_segments[0], "min_size": min_size}
         return {"objects": api.segment(inputs, **stop, **given)}
     if all_levels and (given["method"] != "swa" or scale or n_segments):
@@ -89,8 +95,11 @@ def command(
     if preview and not preview.lower().endswith(".png"):
         raise OutputError(f"the preview {preview} is not named as a PNG; end its name in .png")
     paths = [Path(name) for name in (output, *more, *([preview] if preview else []))]
-    source = Source(list(inputs), bands=given.get("bands"), mask=given.get("mask"))
-    check_outputs(paths, FORMATS, overwrite, (*source.files, given.get("samples", "")))
+    reading = {name: given.get(name) for name in ("bands", "mask", "window", "bounds")}
+    source, is_nested = Source(list(inputs), **reading), _is_nested(**given)
+    layers_named = geopackage.LEVELS if is_nested else geopackage.ONE_LAYER
+    check_before_work(paths, FORMATS, overwrite, source, given.get("samples"), layers=layers_named)
+    check_formats(paths, source.grid, detail.count_fields(len(source.bands)) + 2 * is_nested)
     if ndvi:
         ndvi_bands(ndvi, source.bands)
     if texture and {"tile_size", "workers", "scheduler"} & set(given):

@@ -36,10 +36,15 @@ def combine(*decorators: Decorator) -> Decorator:
 
 reading_options = combine(
     click.option("--bands", type=Numbers(int), help="The bands to use, from 1.  [default: all but alpha]"),
-    click.option("--nodata", type=float, help="The value that means no data, in place of the file's."),
+    click.option(
+        "--nodata", type=Numbers(float), metavar="X[,X]", help="What means no data, in place of the file's value."
+    ),
     click.option("--mask", metavar="FILE", help="A raster (not 0) or polygons, in any CRS, marking the valid area."),
     click.option("--window", type=Numbers(int), metavar="COL,ROW,WIDTH,HEIGHT", help="Use only these pixels."),
     click.option("--bounds", type=Numbers(float), metavar="LEFT,BOTTOM,RIGHT,TOP", help="Use only this box."),
+)
+samples_encoding = click.option(
+    "--samples-encoding", metavar="NAME", help="Of a CSV or Shapefile.  [default: detected]"
 )
 device_options = combine(
     click.option("--device", default="auto", show_default=True, help="auto, cpu, cuda, or cuda:N for card N."),

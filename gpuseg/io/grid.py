@@ -3,14 +3,17 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
 from affine import Affine
 
 from gpuseg.errors import InputError, OptionError
+from gpuseg.io import longitudes
 
 IDENTITY = Affine.identity()
+_KNOTS = 16  # pixels between the points at which a projection is computed exactly
 
 
 class Window(NamedTuple):
@@ -72,8 +75,14 @@ class Grid:
                 yield self.clip(col, row, col + size, row + size)
 
     def covering(self, bounds: Sequence[float]) -> Window:
-        """The pixels that hold a box in this grid's CRS."""
+        """The pixels that hold a box in this grid's CRS. In degrees, the box may lie in another turn or cross 180."""
         left, bottom, right, top = bounds
+        period, (west, _, east, _) = longitudes.turn(self.crs), self.bounds
+        if period and math.isfinite(left + right):
+            right += period * (left - right > period / 2)
+            first, last = math.floor((west - right) / period) + 1, math.ceil((east - left) / period) - 1
+            if first <= last:
+                left, right = left + first * period, right + last * period
         x, y = apply(~self.transform, np.array([left, right] * 2), np.array([top, top, bottom, bottom]))
         x, y = (np.clip(np.nan_to_num(v), -1, 2**40).round(6) for v in (x, y))
         return self.clip(math.floor(x.min()), math.floor(y.min()), math.ceil(x.max()), math.ceil(y.max()))
@@ -123,16 +132,44 @@ class Grid:
         shift = np.subtract(apply(~other.transform, *apply(self.transform, *corners)), corners)
         return (self.crs == other.crs or not self.crs or not other.crs) and bool(abs(shift).max() < 1e-3)
 
+    def _converter(self, other: "Grid") -> Any:
+        """pyproj's transformer from the other grid's CRS to this one's, or None if they need none."""
+        if not self.crs or not other.crs or self.crs == other.crs:
+            return None
+        return _transformer(other.crs.to_wkt(), self.crs.to_wkt())
+
     def footprint_of(self, other: "Grid") -> Window:
         """The pixels of this grid that the other covers."""
-        bounds = other.bounds
-        if self.crs and other.crs and self.crs != other.crs:
-            from rasterio.warp import transform_bounds
-
-            bounds = transform_bounds(other.crs, self.crs, *bounds)
+        convert, bounds = self._converter(other), other.bounds
+        if convert is not None:
+            if longitudes.turn(other.crs) and bounds[2] - bounds[0] > longitudes.turn(other.crs) / 4:
+                return self.whole  # so wide a box has no image in most projections
+            bounds = convert.transform_bounds(*bounds, densify_pts=21)
         return self.covering(bounds)
 
-    def require_overlap(self, other: "Grid", name: str) -> None:
+    def share_covered_by(self, other: "Grid", rim: float = 1.0) -> float:
+        """Judged on an even lattice. A rim of so many pixels of the other grid counts as covered."""
+        if self.aligns_with(other):
+            return 1.0
+        steps = (np.arange(200) + 0.5) / 200
+        x, y = other.locate(self, *np.meshgrid(steps * self.cols, steps * self.rows))
+        return float(((x > -rim) & (x < other.cols + rim) & (y > -rim) & (y < other.rows + rim)).mean())
+
+    def locate(self, other: "Grid", cols: Any, rows: Any) -> tuple[Any, Any]:
+        """This grid's pixel coordinates of points given in the other's."""
+        convert, (x, y), period = self._converter(other), apply(other.transform, cols, rows), longitudes.turn(self.crs)
+        if convert is not None:
+            x, y = np.nan_to_num(convert.transform(x, y), nan=1e30, posinf=1e30, neginf=1e30)
+        return apply(~self.transform, longitudes.nearest(x, sum(self.bounds[::2]) / 2, period) if period else x, y)
+
+    def pixel_area_in(self, other: "Grid") -> float:
+        """The area of a pixel of this grid, in pixels of the other, near the middle of the other."""
+        if self.aligns_with(other) or not self.is_placed:
+            return 1.0 if other.is_placed == self.is_placed else np.inf if other.is_placed else 0.0
+        x, y = self.locate(other, other.cols / 2 + np.array([0, 1, 0]), other.rows / 2 + np.array([0, 0, 1]))
+        return round(1 / max(abs((x[1] - x[0]) * (y[2] - y[0]) - (x[2] - x[0]) * (y[1] - y[0])), 1e-300), 6)
+
+    def require_overlap(self, other: "Grid", name: str, remedy: str = "") -> None:
         """Refuse another file's grid that cannot be laid over this one."""
         if self.aligns_with(other):
             return
@@ -141,22 +178,54 @@ class Grid:
                 f"{name} has {other.cols} x {other.rows} pixels and the image {self.cols} x {self.rows}, with no "
                 "georeferencing to match them by; give files of one size, or georeference both"
             )
-        if 0 in self.footprint_of(other)[2:]:
+        if 0 in self.footprint_of(other)[2:] or 0 in other.footprint_of(self)[2:]:
             raise InputError(
-                f"{name} does not overlap the image; check that both show one place and have the right CRS"
+                f"{name} does not overlap the image; check that both show one place and have the right CRS{remedy}"
             )
 
-    def nearest_in(self, source: "Grid") -> tuple[Window, Any]:
-        """A window of `source`, and for each pixel here the flat index of the nearest one in it, or -1."""
-        from rasterio.warp import reproject
+    def _centres_in(self, source: "Grid", part: Window) -> Any:
+        """The source's pixel coordinates of these pixels' centres. They do not depend on the window asked for.
 
-        window = source.footprint_of(self)
-        index = np.full(self.shape, -1, np.int32)
-        if window.rows and window.cols:
-            crs = self.crs or source.crs or "EPSG:3857"  # with none on either side, any one serves for both
-            reproject(
-                np.arange(window.rows * window.cols, dtype=np.int32).reshape(window.rows, window.cols), index,
-                src_transform=source.part(window).transform, src_crs=source.crs or crs,
-                dst_transform=self.transform, dst_crs=crs, dst_nodata=-1,
-            )  # fmt: skip
-        return window, index
+        A projection is slow and, over small pixels, smooth. So there it is interpolated from a fixed lattice.
+        """
+        rows, cols = np.mgrid[part.slices]
+        metres = 4e7 / longitudes.turn(self.crs) if longitudes.turn(self.crs) else 1.0
+        is_coarse = abs(self.transform.determinant) ** 0.5 * metres > 1000
+        if source._converter(self) is None or source._meets_180 or is_coarse:
+            return np.array(source.locate(self, cols + 0.5, rows + 0.5))
+        (down, v), (across, u) = np.divmod(rows[:, 0], _KNOTS), np.divmod(cols[0], _KNOTS)
+        knots = np.meshgrid(*(np.arange(cells[0], cells[-1] + 2) * _KNOTS + 0.5 for cells in (across, down)))
+        exact, down, across = np.array(source.locate(self, *knots)), down - down[0], across - across[0]
+        along = exact[:, :, across] + np.diff(exact, axis=2)[:, :, across] * (u / _KNOTS)
+        return along[:, down] + np.diff(along, axis=1)[:, down] * (v / _KNOTS)[:, None]
+
+    def nearest_in(self, source: "Grid", window: Window | None = None) -> tuple[Window, Any]:
+        """A window of `source`, and for each pixel of a window here the flat index of the nearest one in it, or -1."""
+        window = window or self.whole
+        found = np.full((2, window.rows, window.cols), -1, np.int32)
+        for part in Grid(window.rows, window.cols).tiles(512):
+            x, y = np.floor(self._centres_in(source, part.moved(window.col, window.row)) + 1e-7)  # ties go one way
+            inside = (x >= 0) & (x < source.cols) & (y >= 0) & (y < source.rows)
+            found[(slice(None), *part.slices)] = np.where(inside, (x, y), -1)
+        (x, y), inside = found, found[0] >= 0
+        if not inside.any():
+            return Window(0, 0, 0, 0), x
+        left, top = int(x[inside].min()), int(y[inside].min())
+        used = Window(left, top, int(x.max()) + 1 - left, int(y.max()) + 1 - top)
+        return used, np.where(inside, (y - top).astype(np.int64) * used.cols + (x - left), -1)
+
+    @property
+    def _meets_180(self) -> bool:
+        period, (west, _, east, _) = longitudes.turn(self.crs), self.bounds
+        return bool(period) and max(-west, east) >= period / 2 - 1e-9
+
+
+@lru_cache(16)
+def _transformer(source: str, target: str) -> Any:
+    import pyproj
+
+    try:
+        return pyproj.Transformer.from_crs(source, target, always_xy=True)
+    except pyproj.exceptions.ProjError:
+        names = " and ".join(pyproj.CRS(wkt).name for wkt in (source, target))
+        raise InputError(f"the CRSs {names} cannot be turned into each other; give the inputs in one CRS") from None

@@ -4,7 +4,7 @@ import contextlib
 import os
 import threading
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,6 +12,7 @@ import numpy as np
 
 from gpuseg.backend.cpu import is_device_array
 from gpuseg.errors import GpusegWarning, InputError, OptionError, first_line
+from gpuseg.io import limits, paths, remote
 from gpuseg.io.grid import Grid, Window
 
 COLOURS = "red", "green", "blue"
@@ -28,18 +29,23 @@ class Band:
     colour: str = ""  # red, green, blue, or alpha
 
 
+def is_file(image: Any) -> bool:
+    return paths.is_name(image) or hasattr(image, "read_masks")
+
+
 class Layer:
     name: str
     grid: Grid
     bands: list[Band]
     dtype: Any
+    is_picture = True  # whether black or white in it may be fill
 
-    def read(self, indexes: Sequence[int], window: Window, nodata: float | None) -> tuple[Any, Any]:
+    def read(self, indexes: Sequence[int], window: Window, nodata: Sequence[float] | None) -> tuple[Any, Any]:
         """(bands, rows, cols) values, and what masks hide: None, or bools that broadcast to the values."""
         raise NotImplementedError
 
 
-def _usable(dtype: Any) -> Any:
+def usable_type(dtype: Any) -> Any:
     """The real, native type in which values of this type are handled."""
     dtype = np.dtype("complex64" if str(dtype) == "complex_int16" else dtype)
     if dtype.kind not in "buifc":
@@ -49,22 +55,17 @@ def _usable(dtype: Any) -> Any:
     return np.dtype("uint8") if dtype.kind == "b" else dtype.newbyteorder("=")
 
 
-def _real(values: Any, dtype: Any) -> Any:
+def as_real(values: Any, dtype: Any) -> Any:
     values = abs(values) if values.dtype.kind == "c" else values
     return values if values.dtype == dtype else values.astype(dtype)
 
 
 class ArrayLayer(Layer):
-    """A numpy, masked or CuPy array, or a DataArray."""
+    """A numpy, masked or CuPy array, on the grid given or on none."""
 
-    name = "the array"
+    name, is_picture = "the array", False
 
-    def __init__(self, image: Any, channel_axis: int | None) -> None:
-        place: dict[str, Any] = {}
-        names: Sequence[str] = ()
-        band = Band()
-        if hasattr(image, "dims") and hasattr(image, "attrs"):
-            image, channel_axis, place, names, band = _unwrap_data_array(image, channel_axis)
+    def __init__(self, image: Any, channel_axis: int | None, grid: Grid | None = None) -> None:
         if not is_device_array(image):
             try:
                 image = np.asanyarray(image)
@@ -72,20 +73,18 @@ class ArrayLayer(Layer):
                 raise InputError(f"the image is not an array ({first_line(error)}); give rows of one length") from None
         if image.ndim not in (2, 3) or image.size == 0:
             raise InputError(f"the image has shape {image.shape}; give (bands, rows, cols) or (rows, cols), not empty")
-        self.dtype = _usable(image.dtype)
+        self.dtype = usable_type(image.dtype)
         self._values = _bands_first(image, channel_axis)
-        count = len(self._values)
-        self.grid = Grid(*self._values.shape[1:], **place)
-        names = names if len(names) == count else [""] * count
-        self.bands = [Band(str(name), band.nodata, band.scale, band.offset) for name in names]
+        limits.require_bands(len(self._values), self.name)
+        self.grid, self.bands = grid or Grid(*self._values.shape[1:]), [Band()] * len(self._values)
 
-    def read(self, indexes: Sequence[int], window: Window, nodata: float | None) -> tuple[Any, Any]:
+    def read(self, indexes: Sequence[int], window: Window, nodata: Sequence[float] | None) -> tuple[Any, Any]:
         values = self._values[:, window.slices[0], window.slices[1]]
         if list(indexes) != list(range(len(values))):
             values = values[list(indexes)]
         if isinstance(values, np.ma.MaskedArray):
-            return _real(values.data, self.dtype), np.ma.getmaskarray(values)
-        return _real(values, self.dtype), None
+            return as_real(values.data, self.dtype), np.ma.getmaskarray(values)
+        return as_real(values, self.dtype), None
 
 
 def _bands_first(image: Any, channel_axis: int | None) -> Any:
@@ -103,19 +102,6 @@ def _bands_first(image: Any, channel_axis: int | None) -> Any:
     return image.transpose(axis, *(k for k in range(3) if k != axis))
 
 
-def _unwrap_data_array(image: Any, channel_axis: int | None) -> tuple[Any, int | None, dict[str, Any], Any, Band]:
-    place, nodata = {}, image.attrs.get("_FillValue")
-    with contextlib.suppress(ImportError):
-        import rioxarray.exceptions
-
-        with contextlib.suppress(rioxarray.exceptions.MissingSpatialDimensionError):
-            image, channel_axis = image.transpose(..., image.rio.y_dim, image.rio.x_dim), 0
-            place, nodata = {"transform": image.rio.transform(recalc=False), "crs": image.rio.crs}, image.rio.nodata
-    names = image.attrs.get("long_name", ())
-    band = Band("", nodata, image.attrs.get("scale_factor", 1.0), image.attrs.get("add_offset", 0.0))
-    return image.data, channel_axis, place, (names,) if isinstance(names, str) else names, band
-
-
 class FileLayer(Layer):
     """A path or GDAL URL, opened anew for each read, or a dataset that the caller holds open.
 
@@ -123,21 +109,30 @@ class FileLayer(Layer):
     """
 
     def __init__(self, file: Any, as_stored: bool = False) -> None:
-        self._file = os.fspath(file) if isinstance(file, os.PathLike) else file
-        self.name = self._file if isinstance(self._file, str) else self._file.name
+        self.name = os.fspath(file) if paths.is_name(file) else file.name
+        self._file = paths.located(file) if paths.is_name(file) else file
+        self._is_remote, self._header = paths.is_remote(self.name), None
+        self._patiently(lambda: self._read_header(as_stored))
+
+    def _read_header(self, as_stored: bool) -> None:
         with self._open() as dataset:
+            limits.require_bands(dataset.count, self.name)
             if dataset.count == 0:
                 found = ", ".join(dataset.subdatasets)
                 remedy = f"give one or more of its subdatasets as the input: {found}" if found else "give a raster"
                 raise InputError(f"{self.name} has no bands of its own; {remedy}")
-            self.grid, self.files = Grid.of(dataset), tuple(dataset.files)
-            self.dtype = np.result_type(*map(_usable, dataset.dtypes))
+            self.grid, self.tags = Grid.of(dataset), dataset.tags()
+            self.files = paths.files_behind(dataset, self._file)
+            if self.grid.transform.is_degenerate or not np.isfinite(self.grid.transform).all():
+                raise InputError(f"the pixels of {self.name} have no size on the map; repair its geotransform")
+            self.dtype = np.result_type(*map(usable_type, dataset.dtypes))
             colours = [colour.name for colour in dataset.colorinterp]
             described = zip(dataset.descriptions, dataset.nodatavals, dataset.scales, dataset.offsets, colours)
             self.bands = [Band(name or "", *rest) for name, *rest in described]
             self._palette = _palette(dataset) if colours == ["palette"] and not as_stored else None
             if self._palette is not None:
                 self.bands, self.dtype = [Band(colour, colour=colour) for colour in COLOURS], np.dtype("uint8")
+                self.is_picture = False
             for k in (k for k, colour in enumerate(colours) if colour == "alpha"):
                 if len(colours) == 1 or _holds_data(dataset, k):
                     self.bands[k] = Band(
@@ -147,10 +142,14 @@ class FileLayer(Layer):
                         f"band {k + 1} of {self.name} is tagged as alpha but looks like data, so it is used as data; "
                         "choose bands with --bands to leave it out", GpusegWarning, stacklevel=2,
                     )  # fmt: skip
+            self._header = _header(dataset)
 
     def __getstate__(self) -> dict[str, Any]:
-        """Another process has neither our open handles nor our working directory."""
-        return self.__dict__ | {"_file": os.path.abspath(self.name) if os.path.exists(self.name) else self.name}
+        """Another process does not have our open handles."""
+        return self.__dict__ | {"_file": self._file if isinstance(self._file, str) else paths.located(self.name)}
+
+    def _patiently(self, read: Callable[[], Any]) -> Any:
+        return remote.retried(read) if self._is_remote else read()
 
     @contextlib.contextmanager
     def _open(self) -> Iterator[Any]:
@@ -165,24 +164,35 @@ class FileLayer(Layer):
                 with _shared_dataset:
                     yield self._file
             else:
-                # Without these, GDAL fills the missing part of a truncated JPEG or raw file silently.
-                with rasterio.Env(GDAL_ERROR_ON_LIBJPEG_WARNING=True, RAW_CHECK_FILE_SIZE=True):
+                # A local file can refer to a server too, as a VRT does.
+                patience = remote.settings((rasterio.env.getenv() if rasterio.env.hasenv() else {}).get)
+                # Without these two, GDAL fills the missing part of a truncated JPEG or raw file silently.
+                with rasterio.Env(GDAL_ERROR_ON_LIBJPEG_WARNING=True, RAW_CHECK_FILE_SIZE=True, **patience):
                     with rasterio.open(self._file) as dataset:
                         yield dataset
+        except UnicodeError as error:
+            raise InputError(f"the name or the metadata of {self.name!r} is not UTF-8; rename or copy it") from error
         except RasterioError as error:
             cause = first_line(error)
-            if "No such file" in cause:
+            if self._is_remote:
+                raise remote.failure(self.name, cause) from error
+            if "No such file" in cause and not os.path.exists(self.name):
                 raise InputError(f"{self.name} does not exist; check the path") from error
             raise InputError(f"cannot read {self.name} ({cause}); check that it is a whole raster file") from error
 
-    def read(self, indexes: Sequence[int], window: Window, nodata: float | None) -> tuple[Any, Any]:
+    def read(self, indexes: Sequence[int], window: Window, nodata: Sequence[float] | None) -> tuple[Any, Any]:
+        return self._patiently(lambda: self._read(indexes, window, nodata))
+
+    def _read(self, indexes: Sequence[int], window: Window, nodata: Sequence[float] | None) -> tuple[Any, Any]:
         area = tuple((part.start, part.stop) for part in window.slices)
         numbers = [1] if self._palette is not None else [k + 1 for k in indexes]
         with self._open() as dataset:
+            if _header(dataset) != self._header:  # GDAL would clip the window, and kernels do not check bounds
+                raise changed(self.name)
             if len(set(dataset.dtypes)) == 1:
                 values = dataset.read(numbers, window=area)
             else:
-                values = np.stack([_real(dataset.read(number, window=area), self.dtype) for number in numbers])
+                values = np.stack([as_real(dataset.read(number, window=area), self.dtype) for number in numbers])
             hidden = None
             flags = [{flag.name for flag in band} for band in dataset.mask_flag_enums]
             if flags[0] == {"per_dataset"} or flags[0] == {"per_dataset", "nodata"}:
@@ -195,9 +205,23 @@ class FileLayer(Layer):
                     hidden = clear if hidden is None else hidden | clear
             if self._palette is not None:
                 colours = self._palette[:, values[0].clip(0, self._palette.shape[1] - 1)]
-                clear = (colours[3:] == 0) | (values == (dataset.nodata if nodata is None else nodata))
+                clear = (colours[3:] == 0) | np.isin(values, [dataset.nodata] if nodata is None else nodata)
                 values, hidden = colours[list(indexes)], clear if hidden is None else hidden | clear
-        return _real(values, self.dtype), hidden
+        return as_real(values, self.dtype), hidden
+
+
+class InputChanged(InputError):
+    """Whatever was computed from it is stale."""
+
+
+def changed(name: str) -> InputChanged:
+    return InputChanged(
+        f"{name} has changed since it was first read; leave an input as it is until the result is saved, and run again"
+    )
+
+
+def _header(dataset: Any) -> Any:
+    return dataset.shape, dataset.dtypes, dataset.transform, repr(dataset.nodatavals)
 
 
 def _palette(dataset: Any) -> Any:
@@ -212,5 +236,6 @@ def _palette(dataset: Any) -> Any:
 def _holds_data(dataset: Any, index: int) -> bool:
     """GDAL tags the fourth of four 8-bit bands as alpha by default, so near infrared often bears that tag."""
     rows = np.unique(np.linspace(0, dataset.height - 1, 9).astype(int))
-    sample = np.concatenate([dataset.read(index + 1, window=((row, row + 1), (0, dataset.width))) for row in rows])
+    cols = max(dataset.width // 2 - (1 << 16), 0), min(dataset.width // 2 + (1 << 16), dataset.width)
+    sample = np.concatenate([dataset.read(index + 1, window=((row, row + 1), cols)) for row in rows])
     return bool(((sample == 0) | (sample == sample.max())).mean() < 0.5)

@@ -1,42 +1,59 @@
 """Masks of valid pixels (an array, a raster or polygons), and reading one grid's pixels onto another."""
 
-import os
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from gpuseg.backend.cpu import is_device_array
+from gpuseg.backend.cpu import is_device_array, on_host
 from gpuseg.errors import InputError
+from gpuseg.io import cubes, limits
 from gpuseg.io.grid import Grid, Window
-from gpuseg.io.layers import FileLayer, Layer
-from gpuseg.io.vectors import burn, is_vector, read_features
+from gpuseg.io.layers import FileLayer, Layer, is_file
+from gpuseg.io.vectors import burn, is_vector, on_grid, read_features
+
+
+def nearest_in(grid: Grid, window: Window, source: Grid, bytes_per_pixel: int, name: str) -> tuple[Window, Any]:
+    """As `Grid.nearest_in`, unless the part of a much finer grid that lies here is too large."""
+    part, index = grid.nearest_in(source, window)
+    limits.require_room(Grid(part.rows, part.cols), 1 + bytes_per_pixel, indexed=False, name=name)
+    return part, index
 
 
 def read_onto(
-    layer: Layer, indexes: Sequence[int], grid: Grid, window: Window, nodata: float | None = None
+    layer: Layer, indexes: Sequence[int], grid: Grid, window: Window, nodata: Sequence[float] | None = None
 ) -> tuple[Any, Any]:
     """As `Layer.read`, for a window of any grid. Nearest neighbour, so that no value is invented."""
     if grid.aligns_with(layer.grid):
         return layer.read(indexes, window, nodata)
-    part, index = grid.part(window).nearest_in(layer.grid)
+    part, index = nearest_in(grid, window, layer.grid, len(indexes) * layer.dtype.itemsize, layer.name)
     if part.rows == 0 or part.cols == 0:
         return np.zeros((len(indexes), *index.shape), layer.dtype), np.ones((1, *index.shape), bool)
     values, hidden = layer.read(indexes, part, nodata)
     outside = index[None] < 0
     hidden = outside if hidden is None else outside | hidden.reshape(len(hidden), -1)[:, index]
-    return values.reshape(len(values), -1)[:, index], hidden
+    values = on_host(values).reshape(len(values), -1)[:, index]
+    values[:, outside[0]] = 0
+    return values, hidden
 
 
-def read_ids(layer: FileLayer, grid: Grid, window: Window) -> Any:
+def read_ids(layer: Layer, grid: Grid, window: Window) -> Any:
     """The first band of a raster of ids or flags on a grid, with 0 for nodata."""
     values, hidden = read_onto(layer, [0], grid, window)
-    blank = (values[0] != values[0]) | (values[0] == layer.bands[0].nodata)
-    return np.where(blank if hidden is None else blank | hidden[0], 0, values[0])
+    values = on_host(values)[0]
+    blank = (values != values) | (values == layer.bands[0].nodata)
+    return np.where(blank if hidden is None else blank | hidden[0], 0, values)
 
 
-def open_ids(file: Any, grid: Grid | None = None) -> FileLayer:
-    layer = FileLayer(file, as_stored=True)
+def is_raster(thing: Any) -> bool:
+    """Whether it can say where its pixels lie, as a bare array cannot."""
+    return is_file(thing) or cubes.is_cube(thing) or isinstance(thing, Layer)
+
+
+def open_ids(thing: Any, grid: Grid | None = None) -> Layer:
+    if is_file(thing):
+        thing = FileLayer(thing, as_stored=True)
+    layer = cubes.layers_of(thing, None)[0] if cubes.is_cube(thing) else thing
     if grid is not None:
         grid.require_overlap(layer.grid, layer.name)
     return layer
@@ -47,15 +64,12 @@ class Mask:
 
     def __init__(self, mask: Any, grid: Grid) -> None:
         self._grid, self._polygons, self._layer, self.array = grid, None, None, None
-        self.files: tuple[str, ...] = ()
         if is_vector(mask):
-            self._polygons = read_features(mask, grid, "mask", polygons_only=True).geometry.to_numpy()
-            self.files = (os.fspath(mask),) if isinstance(mask, str | os.PathLike) else ()
-        elif isinstance(mask, str | os.PathLike) or hasattr(mask, "read_masks"):
+            self._polygons = on_grid(read_features(mask, grid, "mask"), grid, "mask").geometry.to_numpy()
+        elif is_raster(mask):
             self._layer = open_ids(mask, grid)
-            self.files = self._layer.files
         else:
-            self.array = mask if is_device_array(mask) else np.asarray(mask)
+            self.array = mask if is_device_array(mask) else np.ma.filled(np.asanyarray(mask), 0)
             if self.array.shape != grid.shape or self.array.dtype.kind not in "buif":
                 raise InputError(
                     f"the mask is {self.array.dtype} of shape {self.array.shape}; "
@@ -68,7 +82,3 @@ class Mask:
         if self._layer is not None:
             return read_ids(self._layer, self._grid, window) != 0
         return burn(self._polygons, self._grid.part(window)) != 0
-
-
-def open_mask(mask: Any, grid: Grid) -> Mask | None:
-    return None if mask is None else Mask(mask, grid)

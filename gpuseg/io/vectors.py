@@ -1,56 +1,142 @@
-"""Reading features in any CRS, and burning them onto a grid."""
+"""Reading features from any vector format in any CRS, and burning them onto a grid."""
 
+import contextlib
 import os
+import warnings
+from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from gpuseg.errors import InputError, first_line
+from gpuseg.errors import GpusegWarning, InputError, first_line
+from gpuseg.io import longitudes, paths, remote
 from gpuseg.io.grid import Grid
 
-_SUFFIXES = {".gpkg", ".shp", ".geojson", ".json", ".fgb", ".parquet", ".geoparquet", ".kml", ".gml", ".zip", ".gdb"}
+_ONLY_VECTORS = {".shp", ".geojson", ".fgb", ".parquet", ".geoparquet", ".gml"}
+_MOSTLY_VECTORS = {".gpkg", ".json", ".kml", ".kmz", ".zip", ".gdb", ".sqlite"}
+_ONLY_RASTERS = {".tif", ".tiff", ".png", ".jpg", ".jpeg", ".jp2", ".img"}
+_FOLDERS = ".kml", ".kmz"  # GDAL makes a layer of each folder of one drawing
+LAYER_MARK = "|layername="  # as QGIS writes it
+
+
+def _split(thing: Any) -> tuple[str, str | None]:
+    name = os.fspath(thing)
+    file, mark, layer = name.partition(LAYER_MARK)
+    return (file, layer) if mark and not os.path.exists(name) else (name, None)
+
+
+@contextlib.contextmanager
+def _opened(name: str) -> Iterator[str]:
+    is_remote = paths.is_remote(name)
+    try:
+        with (
+            remote.for_pyogrio() if is_remote else contextlib.nullcontext(),
+            paths.plainly(paths.located(name)) as plain,
+        ):
+            yield plain
+    except InputError:
+        raise
+    except (RuntimeError, OSError, ValueError) as error:
+        if is_remote:
+            raise remote.failure(name, first_line(error)) from error
+        if not paths.files_behind(name):
+            raise InputError(f"{name} does not exist; check the path") from error
+        raise InputError(f"cannot read {name} ({first_line(error)}); check that it is a whole vector file") from error
+
+
+def _is_raster(name: str) -> bool:
+    from gpuseg.io.layers import FileLayer
+
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            return bool(FileLayer(name, as_stored=True))
+    except InputError:
+        return False
 
 
 def is_vector(thing: Any) -> bool:
-    if isinstance(thing, str | os.PathLike):
-        return Path(thing).suffix.lower() in _SUFFIXES
-    return hasattr(thing, "geometry") and hasattr(thing, "crs")
+    """A GeoDataFrame, a GeoSeries, or a file in which GDAL finds features or a table."""
+    if not paths.is_name(thing):
+        return hasattr(thing, "geometry") and hasattr(thing, "crs") and not hasattr(thing, "dims")
+    name, layer = _split(thing)
+    suffix = Path(name).suffix.lower()
+    if layer or suffix in _ONLY_VECTORS or suffix in _ONLY_RASTERS:
+        return suffix not in _ONLY_RASTERS
+    import pyogrio
+
+    kinds = []
+    with contextlib.suppress(InputError), _opened(name) as plain:
+        kinds = [kind for _, kind in pyogrio.list_layers(plain)]
+    return any(kinds) or (bool(kinds or suffix in _MOSTLY_VECTORS) and not _is_raster(name))
 
 
-def load_features(thing: Any) -> Any:
-    """A GeoDataFrame of the features that have a geometry. A file with several layers gives its first."""
+def _read_layers(name: str, wanted: str | None, first_only: bool, encoding: str | None) -> dict[str, Any]:
+    import geopandas
+    import pyogrio
+
+    with _opened(name) as plain:
+        if name.lower().endswith("parquet"):
+            return {"": geopandas.read_parquet(plain)}
+        found = dict(pyogrio.list_layers(plain).tolist())
+        if wanted is not None and wanted not in found:
+            raise InputError(f"{name} has no layer '{wanted}'; choose one of {', '.join(found)}")
+        names = [wanted] if wanted else [layer for layer, kind in found.items() if kind] or list(found)
+        if len(names) > 1 and first_only and not name.lower().endswith(_FOLDERS):
+            warnings.warn(
+                f"{name} has {len(names)} layers, and only '{names[0]}' is used, not {', '.join(names[1:])}; "
+                f"to choose, pass '{name}{LAYER_MARK}NAME'", GpusegWarning, stacklevel=2,
+            )  # fmt: skip
+            names = names[:1]
+        own = {"encoding": encoding} if encoding and name.lower().endswith((".shp", ".zip", ".tab", ".mif")) else {}
+        layers = {layer: pyogrio.read_dataframe(plain, layer, **own) for layer in names}
+        for layer in names if len(names) > 1 else ():
+            tags = pyogrio.read_info(plain, layer)["layer_metadata"] or {}
+            layers[layer].attrs["made by gpuseg"] = "GPUSEG_FORMAT" in tags
+        return layers
+
+
+def load_layers(thing: Any, first_only: bool = False, encoding: str | None = None) -> dict[str, Any]:
+    """GeoDataFrames by layer name, or DataFrames if the file holds tables alone."""
     import geopandas
 
-    if isinstance(thing, str | os.PathLike):
-        path = os.fspath(thing)
-        if "://" not in path and not path.startswith("/vsi") and not os.path.exists(path):
-            raise InputError(f"{path} does not exist; check the path")
-        try:
-            is_parquet = path.lower().endswith("parquet")
-            thing = geopandas.read_parquet(path) if is_parquet else geopandas.read_file(path, layer=0)
-        except (RuntimeError, OSError, ValueError) as error:
-            raise InputError(
-                f"cannot read {path} ({first_line(error)}); check that it is a whole vector file"
-            ) from error
-        if not hasattr(thing, "geometry"):
-            raise InputError(f"{path} is a table with no geometry; give a file of features")
-    if isinstance(thing, geopandas.GeoSeries):
-        thing = geopandas.GeoDataFrame(geometry=thing)
-    return thing[~(thing.geometry.isna() | thing.geometry.is_empty)]
+    if not paths.is_name(thing):
+        return {"": geopandas.GeoDataFrame(geometry=thing) if isinstance(thing, geopandas.GeoSeries) else thing}
+    name, layer = _split(thing)
+    read = partial(_read_layers, name, layer, first_only, encoding)
+    return remote.retried(read) if paths.is_remote(name) else read()
 
 
-def read_features(thing: Any, grid: Grid, role: str, polygons_only: bool = False) -> Any:
-    """The features that touch a grid, in its CRS. Features with no CRS are taken to be in it."""
+def in_crs_of(features: Any, grid: Grid, role: str) -> Any:
+    """Features with no CRS are taken to be in the grid's."""
+    import pyproj
     import shapely
 
-    features = load_features(thing)
-    if polygons_only:
-        features = features[shapely.get_dimensions(features.geometry.to_numpy()) == 2]
-    if len(features) == 0:
-        raise InputError(f"the {role} holds no {'polygons' if polygons_only else 'features'}; give a file that does")
-    if features.crs and grid.crs:
-        features = features.to_crs(grid.crs.to_wkt())
+    period, were_projected = longitudes.turn(grid.crs), bool(features.crs) and not features.crs.is_geographic
+    if features.crs and grid.crs and len(features):
+        if period and were_projected:  # so that no edge spans half the world
+            features = features.set_geometry(features.geometry.segmentize(1e6))
+        try:
+            features = features.to_crs(grid.crs.to_wkt())
+        except pyproj.exceptions.ProjError as error:
+            raise InputError(
+                f"the CRS of the {role}, {features.crs.name}, cannot be turned into the image's; give both in one CRS"
+            ) from error
+    shapes = features.geometry.to_numpy().copy()
+    points, owner = shapely.get_coordinates(shapes, return_index=True)
+    shapes[owner[~np.isfinite(points).all(axis=1)]] = None  # beyond the reach of the projection
+    if period and features.crs:
+        shapes = longitudes.laid_over(shapes, grid.bounds, period, were_projected)
+    features = features.set_crs(None, allow_override=True)
+    features[features.geometry.name] = shapes
+    return features
+
+
+def on_grid(features: Any, grid: Grid, role: str) -> Any:
+    """Those that touch the grid, of features in its CRS."""
+    import shapely
+
     touching = features[features.intersects(shapely.box(*grid.bounds))]
     if len(touching) == 0:
         found = tuple(round(float(v), 5) for v in features.total_bounds)
@@ -59,6 +145,39 @@ def read_features(thing: Any, grid: Grid, role: str, polygons_only: bool = False
             f"{tuple(round(v, 5) for v in grid.bounds)}; check that both show one place and have the right CRS"
         )
     return touching
+
+
+def read_features(thing: Any, grid: Grid, role: str, least_dimensions: int = 2) -> Any:
+    """All the polygons (or lines too, with 1) of a file, in the grid's CRS. Other features are left out aloud."""
+    import pandas
+    import shapely
+
+    layers = [layer for layer in load_layers(thing, first_only=True).values() if hasattr(layer, "geometry")]
+    if not layers:
+        raise InputError(f"{thing} is a table with no geometry; give a file of features")
+    features = pandas.concat([in_crs_of(layer, grid, role) for layer in layers], ignore_index=True)
+    shapes, kind = features.geometry.to_numpy(), "polygons" if least_dimensions == 2 else "lines or polygons"
+    was_drawn = np.concatenate([shapely.get_dimensions(layer.geometry.to_numpy()) for layer in layers])
+    usable = (was_drawn >= least_dimensions) & ~np.concatenate([layer.geometry.is_empty for layer in layers])
+    if not usable.any():
+        raise InputError(f"the {role} holds no {kind}; give a file that does")
+    if not usable.all():
+        warnings.warn(
+            f"{(~usable).sum():,} of the {len(shapes):,} features of the {role} are not {kind}, and are left out; "
+            "buffer them first if they should count", GpusegWarning, stacklevel=2,
+        )  # fmt: skip
+    return features[usable]
+
+
+def single_parts(geometries: Any) -> tuple[Any, Any]:
+    """The points, lines and polygons of which the geometries consist, and the index of each one's geometry."""
+    import shapely
+
+    parts, owner = shapely.get_parts(geometries, return_index=True)
+    while (shapely.get_type_id(parts) >= shapely.GeometryType.MULTIPOINT).any():
+        parts, inner = shapely.get_parts(parts, return_index=True)
+        owner = owner[inner]
+    return parts[~shapely.is_empty(parts)], owner[~shapely.is_empty(parts)]
 
 
 def burn(geometries: Any, grid: Grid) -> Any:
@@ -71,3 +190,36 @@ def burn(geometries: Any, grid: Grid) -> Any:
     if len(near):
         rasterize(zip(geometries[near], near + 1), out=out, transform=grid.transform)
     return out
+
+
+def overlap_on_grid(geometries: Any, burnt: Any, grid: Grid) -> Any:
+    """Where `burnt` would differ if earlier geometries won: there, the first geometry's k + 1, and elsewhere 0."""
+    backwards = burn(geometries[::-1], grid)
+    first = np.where(backwards > 0, len(geometries) + 1 - backwards, 0)
+    return np.where(first != burnt, first, 0)
+
+
+def overlapping_pairs(polygons: Any) -> tuple[Any, Any]:
+    """The indices of polygons that share more than a point, each pair both ways."""
+    import shapely
+
+    polygons = shapely.make_valid(polygons)
+    first, second = shapely.STRtree(polygons).query(polygons, "intersects")
+    shared = first != second
+    shared[shared] = ~shapely.relate_pattern(polygons[first[shared]], polygons[second[shared]], "F***0****")
+    return first[shared], second[shared]
+
+
+def apart(count: int, first: Any, second: Any) -> Iterator[Any]:
+    """Deal 0..count-1 into few sets, none of which holds one of these pairs (Luby's independent sets)."""
+    left, rank = np.ones(count, bool), np.random.default_rng(0).permutation(count)
+    while left.any():
+        taken, free = np.zeros(count, bool), left.copy()
+        while free.any():
+            winners = free.copy()
+            winners[first[free[second] & (rank[second] > rank[first])]] = False
+            taken |= winners
+            free &= ~winners
+            free[first[winners[second]]] = False
+        left &= ~taken
+        yield np.flatnonzero(taken)

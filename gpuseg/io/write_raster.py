@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from gpuseg.io.grid import IDENTITY, Grid, Window
+from gpuseg.io.paths import plainly
 
 SUFFIXES = ".tif", ".tiff"
 Blocks = Iterable[tuple[Window, Any]]
@@ -25,9 +26,9 @@ def write_geotiff(
         place = {"gcps": grid.gcps[0], "crs": grid.gcps[1] or rasterio.CRS()}
     written = []
     warnings.filterwarnings("ignore", category=rasterio.errors.NotGeoreferencedWarning)
-    with rasterio.Env(GDAL_CACHEMAX=256 << 20):
+    with rasterio.Env(GDAL_CACHEMAX=256 << 20), plainly(str(path.absolute())) as plain:
         with rasterio.open(
-            path, "w", driver="GTiff", width=grid.cols, height=grid.rows, count=len(bands), dtype=dtype, nodata=nodata,
+            plain, "w", driver="GTiff", width=grid.cols, height=grid.rows, count=len(bands), dtype=dtype, nodata=nodata,
             tiled=True, compress="deflate", zlevel=1, interleave="band", bigtiff="if_safer", rpcs=grid.rpcs, **place,
         ) as dataset:  # fmt: skip
             dataset.update_tags(**tags)
@@ -38,6 +39,6 @@ def write_geotiff(
                     dataset.write(block, number, window=area)
                     written.append((number, area, zlib.crc32(block.data)))
         # GDAL does not report a disk that fills up while it closes the file.
-        with rasterio.open(path) as dataset:
+        with rasterio.open(plain) as dataset:
             if any(zlib.crc32(dataset.read(number, window=area)) != check for number, area, check in written):
                 raise OSError("the file does not read back as written")

@@ -4,19 +4,23 @@ import itertools
 import json
 import re
 import warnings
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 from xml.sax.saxutils import escape
 
 import numpy as np
 
-from gpuseg.errors import OutputError
+from gpuseg import interrupts
+from gpuseg.io import formats, longitudes
+from gpuseg.io.grid import Grid, apply
+from gpuseg.io.paths import plainly
 
 DRIVERS = {".gpkg": "GPKG", ".fgb": "FlatGeobuf", ".geojson": "GeoJSON", ".shp": "ESRI Shapefile"}
 SUFFIXES = (*DRIVERS, ".parquet", ".geoparquet", ".csv")
-_MOST_FIELDS = {".gpkg": 1998, ".shp": 2046}
 _ABBREVIATIONS = {"mean_": "m_", "std_": "s_", "min_": "lo_", "max_": "hi_", "glcm_": "g_"}
+# Spreadsheets run a cell that starts so as a formula. A sign before a plain number or word can call nothing.
+_FORMULA = re.compile(r"[=@\t\r]|(?![+-][\d.]+[eE][+-]?\d+$)[+-].*[-+*/^&(|!=]", re.DOTALL)
 
 
 class Batch(NamedTuple):
@@ -24,10 +28,20 @@ class Batch(NamedTuple):
     polygons: Any  # Shapely geometries, or None for a table
 
 
+def _numbered_bands(names: list[str]) -> list[str]:
+    """Bands are numbered instead if a name is mostly in another script, of which ASCII would leave nothing."""
+    keys = [name.removeprefix("mean_") for name in names if name.startswith("mean_")]
+    if not any(2 * len(key.encode("ascii", "ignore")) <= len(key) for key in keys):
+        return names
+    kinds = "mean", "std", "min", "max"
+    numbered = {f"{kind}_{key}": f"{kind}_b{k}" for k, key in enumerate(keys, 1) for kind in kinds}
+    return [numbered.get(name, name) for name in names]
+
+
 def short_names(names: Iterable[str]) -> list[str]:
     """Unique ASCII names of at most 10 characters, as a Shapefile needs."""
     taken: dict[str, None] = {}
-    for name in names:
+    for name in _numbered_bands(list(names)):
         name = re.sub(r"[^a-z0-9_]", "_", name.lower())
         if len(name) > 10:
             name = re.sub("^(" + "|".join(_ABBREVIATIONS) + ")", lambda found: _ABBREVIATIONS[found[0]], name)
@@ -51,71 +65,79 @@ def _record_batches(batches: Iterable[Batch], suffix: str) -> Iterator[Any]:
         yield pa.record_batch(arrays, names)
 
 
-def _in_degrees(batches: Iterable[Batch], crs: Any) -> Iterator[Batch]:
-    import pyproj
+def _in_degrees(batches: Iterable[Batch], grid: Grid, path: Path) -> Iterator[Batch]:
+    """A scene across 180 degrees stays in one piece."""
     import shapely
 
-    convert = pyproj.Transformer.from_crs(crs.to_wkt(), 4326, always_xy=True).transform
-    return (Batch(columns, shapely.transform(polygons, convert, interleaved=False)) for columns, polygons in batches)
+    convert = formats.to_degrees(grid.crs, path).transform
+    centre = np.nan_to_num(convert(*apply(grid.transform, grid.cols / 2, grid.rows / 2))[0], posinf=0)
+
+    def place(x: Any, y: Any) -> tuple[Any, Any]:
+        x, y = convert(x, y)
+        return longitudes.nearest(x, centre, 360), y
+
+    return (Batch(columns, shapely.transform(polygons, place, interleaved=False)) for columns, polygons in batches)
 
 
 def _as_plain_text(batch: Batch) -> Batch:
-    """Spreadsheets run a cell that starts with one of =+-@ as a formula, unless an apostrophe leads."""
+    """An apostrophe keeps a spreadsheet from running a cell."""
     columns = dict(batch.columns)
     for name, values in columns.items():
         if values.dtype.kind in "OU":
             texts, which = np.unique(values.astype(str), return_inverse=True)
-            columns[name] = np.array([re.sub(r"^(?=[=+\-@\t\r])", "'", text) for text in texts], object)[which]
+            columns[name] = np.array(["'" * bool(_FORMULA.match(text)) + text for text in texts], object)[which]
     return Batch(columns, None)
 
 
-def write_features(path: Path, layer: str, batches: Iterable[Batch], crs: Any, tags: Mapping[str, str]) -> None:
+def write_features(path: Path, layer: str, batches: Iterable[Batch], grid: Grid, tags: Mapping[str, str]) -> None:
     """Write at least one batch, which may be empty. A GeoPackage that exists gains a layer."""
-    suffix = path.suffix.lower()
-    if suffix == ".geojson" and crs and crs.to_epsg() is None:  # GeoJSON can name no other CRS
-        batches, crs = _in_degrees(batches, crs), type(crs).from_epsg(4326)
+    suffix, crs = path.suffix.lower(), grid.crs.to_wkt() if grid.crs else None
+    if suffix == ".geojson" and crs:
+        code = formats.epsg_code(grid.crs)
+        batches, crs = batches if code else _in_degrees(batches, grid, path), f"EPSG:{code or 4326}"
     records = _record_batches(map(_as_plain_text, batches) if suffix == ".csv" else batches, suffix)
     first = next(records)
-    if first.num_columns > _MOST_FIELDS.get(suffix, np.inf):
-        raise OutputError(f"{suffix} cannot hold {first.num_columns} fields; write .parquet, or choose fewer --bands")
     records = itertools.chain([first], records)
     if suffix in DRIVERS:
-        _write_with_gdal(path, layer, first.schema, records, crs, tags)
+        with plainly(str(path.absolute())) as plain:
+            _write_with_gdal(Path(plain), layer, first.schema, records, crs, tags)
         return
-    with _table_writer(path, first.schema, crs, tags) as writer:
+    with path.open("wb") as stream, _table_writer(stream, suffix, first.schema, crs, tags) as writer:
         for record in records:
             writer.write_batch(record)
 
 
-def _table_writer(path: Path, schema: Any, crs: Any, tags: Mapping[str, str]) -> Any:
-    if path.suffix.lower() == ".csv":
+def _table_writer(stream: Any, suffix: str, schema: Any, crs: str | None, tags: Mapping[str, str]) -> Any:
+    if suffix == ".csv":
         from pyarrow import csv
 
-        return csv.CSVWriter(path, schema)
+        return csv.CSVWriter(stream, schema)
     import pyproj
     from pyarrow import parquet
 
-    described = pyproj.CRS(crs.to_wkt()).to_json_dict() if crs else None
+    described = pyproj.CRS(crs).to_json_dict() if crs else None
     column: dict[str, Any] = {"encoding": "WKB", "geometry_types": [], "crs": described}
     geo = {"version": "1.0.0", "primary_column": "geometry", "columns": {"geometry": column}}
-    return parquet.ParquetWriter(path, schema.with_metadata({"geo": json.dumps(geo), **tags}))
+    return parquet.ParquetWriter(stream, schema.with_metadata({"geo": json.dumps(geo), **tags}))
 
 
 def _write_with_gdal(
-    path: Path, layer: str, schema: Any, records: Iterator[Any], crs: Any, tags: Mapping[str, str]
+    path: Path, layer: str, schema: Any, records: Iterator[Any], crs: str | None, tags: Mapping[str, str]
 ) -> None:
     import pyarrow as pa
     import pyogrio
 
     suffix, count, failures = path.suffix.lower(), 0, []
 
-    def counted() -> Iterator[Any]:
+    def counted(is_interrupted: Callable[[], bool]) -> Iterator[Any]:
         nonlocal count
         try:
             for record in records:
                 count += record.num_rows
                 yield record
-        except BaseException as error:  # GDAL would turn it, Ctrl-C included, into a write error
+                if is_interrupted():
+                    return
+        except BaseException as error:  # GDAL would turn it into a write error
             failures.append(error)
 
     by_format: dict[str, dict[str, Any]] = {
@@ -125,16 +147,16 @@ def _write_with_gdal(
         ".shp": {"encoding": "UTF-8"},
     }
     extras = by_format[suffix]
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), interrupts.deferred() as is_interrupted:
         warnings.filterwarnings("ignore", "'crs' was not provided")
         pyogrio.write_arrow(
-            pa.RecordBatchReader.from_batches(schema, counted()), path, driver=DRIVERS[suffix],
-            geometry_name="geometry", geometry_type="Polygon", crs=crs.to_wkt() if crs else None, **extras,
+            pa.RecordBatchReader.from_batches(schema, counted(is_interrupted)), path, driver=DRIVERS[suffix],
+            geometry_name="geometry", geometry_type="Polygon", crs=crs, **extras,
         )  # fmt: skip
     if failures:
         raise failures[0]
     # Some drivers do not report a full disk.
-    bounds = pyogrio.read_bounds(path.with_suffix(".shp") if suffix == ".shp" else path, extras.get("layer"))[1]
+    bounds = pyogrio.read_bounds(path, extras.get("layer"))[1]
     if (0 if bounds is None else np.isfinite(bounds[0]).sum()) != count:
         raise OSError("the file does not read back as written")
     if suffix == ".gpkg" and count and not pyogrio.read_info(path, layer)["capabilities"]["fast_spatial_filter"]:

@@ -26,6 +26,7 @@ class SelfAdaptiveOptions(PyramidOptions):
     samples: Any = option(None, "Class samples: polygons, points, a class raster or a CSV. Required.", object)
     class_column: str = option("class", "The samples' column that holds the class.")
     samples_crs: str | None = option(None, "The CRS of samples that state none; by default the image's.", str)
+    samples_encoding: str | None = option(None, "The encoding of a CSV or Shapefile; by default detected.", str)
     levels: tuple[int, ...] | None = option(None, "The first and last level; by default five.", int, many=True, low=1)
     trees: int = option(100, "Trees in the random forest.", low=1, high=10_000)
     seed: int = option(0, "Seed of the random forest.", high=2**32 - 1)
@@ -59,7 +60,8 @@ class SelfAdaptive(Method):
             raise OptionError(f"levels is {options.levels}; give the first and the last, such as 5,9")
 
     def with_files_read(self, options: SelfAdaptiveOptions, grid: Grid) -> SelfAdaptiveOptions:
-        return replace(options, samples=read_samples(options.samples, grid, options.class_column, options.samples_crs))
+        stated = options.class_column, options.samples_crs, options.samples_encoding
+        return replace(options, samples=read_samples(options.samples, grid, *stated))
 
     def segment(self, scene: Scene, options: SelfAdaptiveOptions, stop: Stop) -> Outcome:
         backend = scene.backend

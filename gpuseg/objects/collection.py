@@ -8,11 +8,12 @@ import numpy as np
 
 from gpuseg import progress
 from gpuseg.backend.base import Backend
+from gpuseg.imaging.checksum import checksum
 from gpuseg.imaging.labels import Labels
 from gpuseg.imaging.runs import Runs, find_runs
 from gpuseg.imaging.scene import make_scene
 from gpuseg.io.grid import Grid, Window
-from gpuseg.io.layers import Band
+from gpuseg.io.layers import Band, changed
 from gpuseg.io.source import Raster
 from gpuseg.io.write_vector import Batch
 from gpuseg.merging.edges import between_labels
@@ -27,6 +28,10 @@ class Detail(Options):
     simplify: float = option(0.0, "")
     texture: bool = option(False, "")
     ndvi: Any = option(None, "", object)
+
+    def count_fields(self, bands: int) -> int:
+        extras = len(texture.NAMES) * self.texture + (self.ndvi is not None and self.ndvi is not False)
+        return columns.FIXED_FIELDS + columns.FIELDS_A_BAND * bands + extras
 
 
 class Objects:
@@ -82,13 +87,17 @@ class ObjectsInMemory(Objects):
             return self.on_device.image.astype(np.uint32)
 
     def raster(self) -> Raster:
-        return self._raster
+        raster = self._raster
+        with self.backend.active():
+            if raster.checksum is not None and raster.checksum != checksum(self.backend, raster.values, raster.valid):
+                raise changed("the array")
+        return raster
 
     def blocks(self) -> Iterator[tuple[Window, Any]]:
         return ((window, self.labels()[window.slices]) for window in self.grid.tiles(2048))
 
     def pictures(self) -> Iterator[tuple[Window, Raster, Any]]:
-        yield self.grid.whole, self._raster, self.labels()
+        yield self.grid.whole, self.raster(), self.labels()
 
     def batches(self, detail: Detail, geometry: bool) -> Iterator[Batch]:
         backend, (image, count), transform = self.backend, self.on_device, self.grid.transform
@@ -102,7 +111,7 @@ class ObjectsInMemory(Objects):
 
     def _columns(self, runs: Runs, detail: Detail) -> columns.Columns:
         progress.stage("attributes")
-        backend, (image, count), raster = self.backend, self.on_device, self._raster
+        backend, (image, count), raster = self.backend, self.on_device, self.raster()
         measured = moments.measure(backend, image, runs, raster.values if raster.bands else None)
         neighbours = np.bincount(np.concatenate(neighbour_pairs(backend, self.on_device)), minlength=count)
         ids = np.arange(1, count + 1)

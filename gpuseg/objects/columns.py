@@ -1,6 +1,7 @@
 """From raw moments to the attributes that users see, in metres and in the data's own units."""
 
 import re
+import unicodedata
 from collections.abc import Sequence
 from typing import Any
 
@@ -12,11 +13,12 @@ from gpuseg.io.layers import Band
 from gpuseg.objects.moments import Moments
 
 Columns = dict[str, Any]
+FIXED_FIELDS, FIELDS_A_BAND = 9, 4
 
 
 def band_keys(bands: Sequence[Band]) -> list[str]:
     """Band names as plain, unique parts of a field name. Bands are numbered if their names will not serve."""
-    keys = [re.sub(r"[\W_]+", "_", band.name.lower()).strip("_") for band in bands]
+    keys = [re.sub(r"[\W_]+", "_", unicodedata.normalize("NFC", band.name).lower()).strip("_") for band in bands]
     if len(set(keys)) < len(keys) or not all(0 < len(key) <= 20 for key in keys):
         return [f"b{k + 1}" for k in range(len(bands))]
     return keys

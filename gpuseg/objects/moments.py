@@ -62,6 +62,8 @@ def _spectra(r: int, runs: Runs, values: Array, out: Moments) -> None:
 def measure(backend: Backend, labels: Array, runs: Runs, values: Array | None) -> Moments:
     """Host arrays for a label image in which every label is used, and (bands, rows, cols) values, if any."""
     count, bands = len(runs.offsets) - 1, 0 if values is None else len(values)
+    if values is not None and values.shape[1:] != labels.shape:
+        raise ValueError(f"values of shape {values.shape} do not match labels of shape {labels.shape}")
     shapes = [(count,), (count, 2), (count, 2), (count, 3)] + [(count, bands)] * 4
     out = Moments(*(backend.empty(shape, np.float64) for shape in shapes))
     backend.launch(_shapes, count, runs, labels, out)

@@ -12,9 +12,9 @@ from gpuseg.errors import OptionError
 from gpuseg.imaging.labels import components
 from gpuseg.imaging.runs import find_runs
 from gpuseg.io.grid import Window
+from gpuseg.io.limits import require_room
 from gpuseg.io.source import Raster, Source
 from gpuseg.io.write_vector import Batch
-from gpuseg.job import require_room
 from gpuseg.objects import columns, moments, polygons
 from gpuseg.objects.collection import Detail, Objects, neighbour_pairs
 from gpuseg.objects.moments import Moments
@@ -22,6 +22,7 @@ from gpuseg.tiling import NO_TILED_TEXTURE
 from gpuseg.tiling.layout import Layout, Node
 from gpuseg.tiling.remnant import rows_of, stacked
 from gpuseg.tiling.store import Claim
+from gpuseg.tiling.survey import require_unchanged
 
 # The step to each neighbouring tile, its rim that faces this one, and where that lies in a frame around this tile.
 _AROUND = (
@@ -42,7 +43,10 @@ class _Pieces(NamedTuple):
 
 
 class TiledObjects(Objects):
-    def __init__(self, claim: Claim, layout: Layout, source: Source, backend: Backend, count: int) -> None:
+    def __init__(
+        self, claim: Claim, layout: Layout, source: Source, digests: dict[Node, bytes], backend: Backend, count: int
+    ) -> None:
+        self._digests = digests
         self._claim, self._layout, self._source, self._backend = claim, layout, source, backend
         self.grid, self.bands, self.count = source.grid, source.bands, count
         self._loaded: Any = None
@@ -62,7 +66,16 @@ class TiledObjects(Objects):
 
     def raster(self) -> Raster:
         require_room(self.grid, 60 + (4 + self._source.dtype.itemsize) * len(self.bands))
-        return self._source.read(self.grid.whole)
+        raster = self._source.read(self.grid.whole)
+        for tile, digest in self._digests.items():
+            rows, cols = self._layout.window(tile).slices
+            require_unchanged(self._source, raster.values[:, rows, cols], digest)
+        return raster
+
+    def _read(self, tile: Node) -> Raster:
+        raster = self._source.read(self._layout.window(tile))
+        require_unchanged(self._source, raster.values, self._digests[tile])
+        return raster
 
     def blocks(self) -> Iterator[tuple[Window, Any]]:
         tiles = self._layout.tiles()
@@ -71,7 +84,7 @@ class TiledObjects(Objects):
             yield self._layout.window(tile), self._part(tile, "labels")
 
     def pictures(self) -> Iterator[tuple[Window, Raster, Any]]:
-        return ((window, self._source.read(window), block) for window, block in self.blocks())
+        return ((window, self._read(tile), block) for tile, (window, block) in zip(self._digests, self.blocks()))
 
     def check(self, detail: Detail) -> None:
         super().check(detail)
@@ -106,7 +119,7 @@ class TiledObjects(Objects):
         runs, piece = find_runs(backend, *found), backend.to_host(found.image)
         owner = np.zeros(found.total + 1, np.uint64)
         owner[piece] = labels
-        measured = moments.measure(backend, found.image, runs, self._source.read(window).values)
+        measured = moments.measure(backend, found.image, runs, self._read(tile).values)
         measured.centre[:] += window.col, window.row
         first, second = (owner[side + 1] for side in neighbour_pairs(backend, found))
         contacts, framed = [first << 32 | second, second << 32 | first], np.pad(piece, 1)

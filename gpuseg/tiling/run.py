@@ -2,6 +2,7 @@
 
 import hashlib
 import math
+import shutil
 import uuid
 from pathlib import Path
 from typing import Any
@@ -15,11 +16,13 @@ from gpuseg.backend.base import cache_dir
 from gpuseg.errors import OptionError, TooLargeError
 from gpuseg.imaging.labels import Labels
 from gpuseg.imaging.scene import Scene, make_scene
-from gpuseg.job import Job, gigabytes
+from gpuseg.io.layers import InputChanged
+from gpuseg.io.limits import gigabytes
+from gpuseg.job import Job
 from gpuseg.methods.base import MergingMethod, Outcome
 from gpuseg.results import Segmentation
 from gpuseg.tiling import Tiling, store
-from gpuseg.tiling.layout import Layout
+from gpuseg.tiling.layout import Layout, Node
 from gpuseg.tiling.objects import TiledObjects
 from gpuseg.tiling.runners import Runner, runner
 from gpuseg.tiling.store import Claim
@@ -28,7 +31,6 @@ from gpuseg.tiling.tasks import Plan, run_node
 
 TILE_SIZE = 2048
 _TILE_BYTES = 1 << 30  # the default tile, and the sample that steers the method, shrink to fit this
-_LONGEST_SIDE = 1 << 24  # boxes are float32
 _MOST_TILES = 1 << 20
 _MOST_LABELS = (1 << 32) - 1
 
@@ -47,16 +49,26 @@ def _layout(job: Job, tiling: Tiling) -> Layout:
             "or one of auto, multiresolution, csvd, watershed-lambda and edge-guided"
         )
     layout = Layout(job.source.grid, tiling.tile_size or _default_side(job))
-    if max(layout.grid.shape) > _LONGEST_SIDE or job.pixels > _MOST_TILES * layout.size**2:
+    if math.prod(-(-side // layout.size) for side in layout.grid.shape) > _MOST_TILES:
         raise TooLargeError(
-            f"the scene is too large: the limits are {_LONGEST_SIDE:,} pixels a side and {_MOST_TILES:,} tiles; "
+            f"the scene is too large: the limit is {_MOST_TILES:,} tiles; "
             "use a larger --tile-size, or segment it in parts with --window"
         )
     return layout
 
 
+def _require_disk(job: Job, folder: Path) -> None:
+    """Even a tile of nodata takes a byte a pixel. Tiles that a killed run left may be all that is needed."""
+    free = shutil.disk_usage(next(path for path in (folder, *folder.parents) if path.exists())).free
+    if job.pixels > free and job.pixels > free + sum(file.stat().st_size for file in folder.glob("gpuseg-*/*.npz")):
+        raise TooLargeError(
+            f"the scene is too large: its tiles need up to {gigabytes(4 * job.pixels)} in {folder}, where "
+            f"{gigabytes(free)} is free; pass another --work-dir, or segment it in parts with --window"
+        )
+
+
 def _tiles_at_once(job: Job, layout: Layout, cores: int) -> int:
-    window = layout.window(layout.tiles()[0], 64)
+    window = layout.window(Node(0, 0, 0), 64)
     need, free = window.rows * window.cols * job.bytes_per_pixel, job.backend.free_bytes()
     if need > free:
         raise TooLargeError(
@@ -68,7 +80,12 @@ def _tiles_at_once(job: Job, layout: Layout, cores: int) -> int:
 
 def _identity(job: Job, layout: Layout, pixels_digest: str, thresholds: list[float]) -> str:
     """A hash of everything on which a tile's result depends."""
-    image = pixels_digest, str(job.source.dtype), job.source.bands, layout.grid.shape
+    image = (
+        pixels_digest,
+        str(job.source.dtype),
+        job.source.bands,
+        layout.grid.shape,
+    )
     settings = job.name, job.options, job.stop, job.normalize, layout.size, thresholds
     return hashlib.sha256(repr((store.FORMAT, __version__, image, settings)).encode()).hexdigest()[:32]
 
@@ -77,7 +94,8 @@ def run_tiled(job: Job, tiling: Tiling, device: str, threads: int | None) -> Seg
     layout, cores = _layout(job, tiling), threads or available_threads()
     at_once = 1 if tiling.is_remote else _tiles_at_once(job, layout, cores)
     threads = threads or 1 if tiling.is_remote else max(1, cores // (tiling.workers or at_once))
-    method, folder = job.method, Path(tiling.work_dir or cache_dir() / "tiles")
+    method, folder = job.method, Path(tiling.work_dir or cache_dir() / "tiles").absolute()
+    _require_disk(job, folder)
     assert isinstance(method, MergingMethod)
     with runner(at_once, tiling.workers, tiling.scheduler, tiling.client) as run:
         found = survey(job.source, layout, job.normalize, run)
@@ -89,10 +107,10 @@ def run_tiled(job: Job, tiling: Tiling, device: str, threads: int | None) -> Seg
             drafts, chosen = _steer(job, method, scene, sum(found.valid_counts))
         del sample
         for draft in drafts:
-            claim = Claim(folder, _identity(job, layout, found.digest, draft["thresholds"]))
+            claim = Claim(folder, _identity(job, layout, found.identity, draft["thresholds"]))
             plan = Plan(
-                job.source, layout, claim.store, job.name, job.options, job.normalize, found.stretch, scene.known,
-                n_segments=job.stop.n_segments, device=device if tiling.is_remote else job.backend.name,
+                job.source, found.digests, layout, claim.store, job.name, job.options, job.normalize, found.stretch,
+                scene.known, n_segments=job.stop.n_segments, device=device if tiling.is_remote else job.backend.name,
                 threads=threads, **draft,
             )  # fmt: skip
             with job.running():
@@ -100,7 +118,7 @@ def run_tiled(job: Job, tiling: Tiling, device: str, threads: int | None) -> Seg
             if count >= (job.stop.n_segments or 0):
                 break
     columns = method.columns_at(plan.thresholds, formed) if job.stop.n_segments is None else {}
-    objects = TiledObjects(claim, layout, job.source, job.backend, count)
+    objects = TiledObjects(claim, layout, job.source, found.digests, job.backend, count)
     outcome = Outcome(Labels(None, count), chosen | {"tile size": layout.size}, columns)
     return job.result(objects, outcome, job.stop)
 
@@ -140,11 +158,12 @@ def _merge_all(plan: Plan, claim: Claim, run: Runner) -> tuple[int, Any]:
         for node in layout.nodes()
     }
     try:
+        plan.store.repair(layout, layout.root)
         counts = run({name: plan, **tasks}, list(tasks), "tiles")
         if sum(counts) > _MOST_LABELS:
             raise TooLargeError(f"{sum(counts):,} objects cannot have 32-bit labels; raise the scale or --min-size")
         _number(plan, dict(zip(layout.nodes(), np.cumsum(counts) - counts)))
-    except (KeyboardInterrupt, TooLargeError):
+    except (KeyboardInterrupt, TooLargeError, InputChanged):
         claim.discard()
         raise
     except BaseException:

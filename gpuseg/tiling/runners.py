@@ -2,13 +2,17 @@
 
 import contextlib
 import logging
+import signal
+import sys
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 from functools import partial
 from typing import Any
 
-from gpuseg import progress
+import psutil
+
+from gpuseg import interrupts, progress
 from gpuseg.errors import DeviceError, first_line
 
 TaskGraph = dict[str, Any]
@@ -65,14 +69,43 @@ def _on_cluster(client: Any, graph: TaskGraph, keys: list[str], stage: str) -> l
             client.cancel(futures)
 
 
+@contextlib.contextmanager
+def _deaf_children() -> Iterator[None]:
+    """Ctrl-C reaches every process of a terminal. Those started here inherit a block on it, and are stopped by us."""
+    if not hasattr(signal, "pthread_sigmask"):
+        yield
+        return
+    from multiprocessing import resource_tracker
+
+    # Starting this helper lifts the block, so it comes first. It tidies up after a stop, and need not say so.
+    sys.warnoptions.append("ignore:resource_tracker")
+    try:
+        resource_tracker.ensure_running()
+    finally:
+        sys.warnoptions.pop()
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)
+
+
 def local_cluster(workers: int) -> Any:
     """Worker processes that listen on loopback alone, with no dashboard."""
     from distributed import LocalCluster
 
-    return LocalCluster(
-        n_workers=workers, threads_per_worker=1, host="127.0.0.1", memory_limit=None, silence_logs=logging.CRITICAL,
-        dashboard_address="127.0.0.1:0", scheduler_kwargs={"dashboard": False},
-    )  # fmt: skip
+    with _deaf_children():
+        return LocalCluster(
+            n_workers=workers, threads_per_worker=1, host="127.0.0.1", memory_limit=None,
+            dashboard_address="127.0.0.1:0", silence_logs=logging.CRITICAL, scheduler_kwargs={"dashboard": False},
+        )  # fmt: skip
+
+
+def _kill_workers() -> None:
+    for child in psutil.Process().children():
+        with contextlib.suppress(psutil.Error):
+            if "resource_tracker import" not in " ".join(child.cmdline()):
+                child.kill()
 
 
 @contextlib.contextmanager
@@ -81,6 +114,7 @@ def runner(threads: int, workers: int | None, scheduler: str | None, client: Any
         if client is None and (workers or scheduler):
             from distributed import Client
 
+            stack.callback(interrupts.undo_if_stopped(_kill_workers))
             try:
                 target = scheduler or stack.enter_context(local_cluster(workers or 1))
                 client = stack.enter_context(Client(target, timeout=10, set_as_default=False))

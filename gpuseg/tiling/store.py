@@ -8,16 +8,19 @@ import shutil
 import time
 import uuid
 import weakref
+import zipfile
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from gpuseg.errors import OutputError
-from gpuseg.tiling.layout import Node
+from gpuseg import interrupts
+from gpuseg.errors import OutputError, first_line
+from gpuseg.tiling.layout import Layout, Node
 
 FORMAT = 1  # part of a run's identity, so tiles in another format are never read
+_LAST_ARRAY = {"map": "kept.npy", "graph": "points.weight.npy"}
 _ABANDONED_AFTER = 7 * 24 * 3600
 
 
@@ -49,11 +52,37 @@ class Store:
             ) from error
 
     def load(self, kind: str, node: Node, *names: str) -> dict[str, Any]:
-        with np.load(self._path(kind, node)) as arrays:
-            return {name: arrays[name] for name in names or arrays.files}
+        """An .npz holds a checksum of each array, so damage shows."""
+        try:
+            with np.load(self._path(kind, node)) as arrays:
+                return {name: arrays[name] for name in names or arrays.files}
+        except MemoryError:
+            raise
+        except Exception as error:
+            raise OutputError(
+                f"{self._path(kind, node)} is damaged or has been deleted ({first_line(error)}); run again, and leave "
+                "the work folder alone until the result is saved"
+            ) from error
 
     def drop(self, kind: str, node: Node) -> None:
-        self._path(kind, node).unlink(missing_ok=True)
+        path = self._path(kind, node)
+        shutil.rmtree(path) if path.is_dir() else path.unlink(missing_ok=True)
+
+    def _is_whole(self, kind: str, node: Node) -> bool:
+        try:
+            with zipfile.ZipFile(self._path(kind, node)) as archive:
+                return _LAST_ARRAY[kind] in archive.namelist() and archive.testzip() is None
+        except Exception:  # damage raises many types
+            return False
+
+    def repair(self, layout: Layout, node: Node, needs_graph: bool = False) -> None:
+        """Mark as not done each node below this one whose files are needed, but missing or damaged."""
+        is_done = self._is_whole("map", node) and (not needs_graph or self._is_whole("graph", node))
+        if not is_done:
+            self.drop("map", node)
+            self.drop("graph", node)
+        for child in layout.children(node):
+            self.repair(layout, child, not is_done)
 
 
 def _lock(folder: Path) -> Any:
@@ -69,7 +98,10 @@ def _lock(folder: Path) -> Any:
 
 
 def _remove(folder: Path, lock: Any, owner: int) -> None:
+    """It is renamed first, so that tasks stop adding to it and no run resumes from half of it."""
     if os.getpid() == owner:  # a forked child must not take its parent's files with it
+        with contextlib.suppress(OSError):
+            folder = folder.rename(folder.with_name(f"{folder.name}-deleted-{uuid.uuid4().hex}"))
         shutil.rmtree(folder, ignore_errors=True)
         lock.release()
         shutil.rmtree(folder, ignore_errors=True)  # Windows cannot delete the lock while it is held
@@ -89,8 +121,11 @@ class Claim:
             raise OutputError(f"cannot keep tiles in {parent} ({error.strerror}); pass another --work-dir") from error
         self.store, self._lock = Store(folder), lock
         self.discard = weakref.finalize(self, _remove, folder, lock, os.getpid())
+        weakref.finalize(self, interrupts.undo_if_stopped(self.discard, on_terminate=False))
         for other in parent.iterdir():
             with contextlib.suppress(OSError):
+                if re.fullmatch(r"gpuseg-[0-9a-f]{32}-\d+-deleted-[0-9a-f]{32}", other.name):
+                    shutil.rmtree(other)
                 is_ours = re.fullmatch(r"gpuseg-[0-9a-f]{32}-\d+", other.name)
                 if is_ours and time.time() - other.stat().st_mtime > _ABANDONED_AFTER and (lock := _lock(other)):
                     _remove(other, lock, os.getpid())

@@ -3,7 +3,9 @@
 import hashlib
 import math
 import uuid
+from collections.abc import Iterator
 from dataclasses import replace
+from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,7 +13,9 @@ import numpy as np
 from gpuseg.backend.cpu import CpuBackend, on_host
 from gpuseg.imaging.scene import TAIL, BandSummary, Stretch, extremes, fit_stretch, quantiles, sample_step
 from gpuseg.io.grid import Window
-from gpuseg.io.source import Raster, Source
+from gpuseg.io.layers import changed
+from gpuseg.io.losses import Gaps
+from gpuseg.io.source import Raster, Source, glance_step
 from gpuseg.tiling.layout import Layout, Node
 from gpuseg.tiling.runners import Runner
 
@@ -23,13 +27,25 @@ class _Seen(NamedTuple):
     empty_bands: set[int]
     extremes: Any
     lattice: Any  # (bands, samples) of the valid pixels on the scene's lattice
-    digest: bytes
+    digests: tuple[bytes, bytes]  # of the values and of the flags
+    gaps: Gaps | None
+    glance: Any  # the values and the flags on a coarser lattice, as images
 
 
 class Survey(NamedTuple):
     valid_counts: list[int]  # of each tile, in raster order
     stretch: Stretch
-    digest: str  # of every pixel and its validity
+    digests: dict[Node, bytes]  # of each tile's pixels
+    identity: str  # a hash of those and of which pixels are valid
+
+
+def _digest(values: Any) -> bytes:
+    return hashlib.sha256(np.ascontiguousarray(on_host(values)).data).digest()
+
+
+def require_unchanged(source: Source, values: Any, digest: bytes) -> None:
+    if _digest(values) != digest:
+        raise changed(" or ".join(dict.fromkeys(layer.name for layer in source.layers[:3])))
 
 
 def _look(source: Source, layout: Layout, row: int, col: int, step: int) -> _Seen:
@@ -37,12 +53,19 @@ def _look(source: Source, layout: Layout, row: int, col: int, step: int) -> _See
     raster, backend = source.read(window), CpuBackend(1)
     values, valid = backend.to_device(raster.values), backend.to_device(raster.valid)
     lattice = slice(-window.row % step, None, step), slice(-window.col % step, None, step)
-    digest = hashlib.sha256(values.data)
-    digest.update(valid.data)
-    sample = values[:, lattice[0], lattice[1]][:, valid[lattice]]
+    sample, ends = values[:, lattice[0], lattice[1]][:, valid[lattice]], extremes(backend, values, valid.view(np.uint8))
+    step = glance_step(layout.grid)
+    rows, cols = slice(-window.row % step, None, step), slice(-window.col % step, None, step)
+    glance = values[:, rows, cols].copy(), valid[rows, cols].copy()
     return _Seen(
-        int(valid.sum()), set(raster.empty), extremes(backend, values, valid.view(np.uint8)), sample, digest.digest()
+        int(valid.sum()), set(raster.empty), ends, sample, (_digest(values), _digest(valid)), raster.gaps, glance
     )
+
+
+def _glance(layout: Layout, seen: list[_Seen]) -> Iterator[Any]:
+    across = -(-layout.grid.cols // layout.size)
+    for part in range(2):
+        yield np.block([[tile.glance[part] for tile in seen[k : k + across]] for k in range(0, len(seen), across)])
 
 
 def survey(source: Source, layout: Layout, normalize: str, run: Runner) -> Survey:
@@ -62,11 +85,13 @@ def survey(source: Source, layout: Layout, normalize: str, run: Runner) -> Surve
     minimum, maximum = np.min([t.extremes[0] for t in seen], axis=0), np.max([t.extremes[1] for t in seen], axis=0)
     everywhere = np.ones(sample.shape[1:], np.uint8)
     low, high = quantiles(CpuBackend(), np.ascontiguousarray(sample), everywhere, (TAIL, 1 - TAIL), 1)
-    source.warn_of_fill(source.read(layout.window(layout.tiles()[0])))
-    digest = hashlib.sha256(b"".join(tile.digest for tile in seen)).hexdigest()
-    return Survey(
-        [tile.n_valid for tile in seen], fit_stretch(BandSummary(low, high, minimum, maximum), normalize), digest
-    )
+    if n_valid and seen[0].gaps is not None:
+        gaps = reduce(Gaps.plus, (tile.gaps for tile in seen if tile.gaps))
+        source.warn_of_losses(gaps, *_glance(layout, seen), np.array([minimum, maximum]))  # type: ignore[call-arg]
+    stretch = fit_stretch(BandSummary(low, high, minimum, maximum), normalize)
+    digests = dict(zip(layout.tiles(), (tile.digests[0] for tile in seen)))
+    identity = hashlib.sha256(b"".join(digest for tile in seen for digest in tile.digests)).hexdigest()
+    return Survey([tile.n_valid for tile in seen], stretch, digests, identity)
 
 
 def mosaic(source: Source, layout: Layout, valid_counts: list[int], pixels: int) -> Raster:

@@ -29,6 +29,7 @@ from gpuseg.tiling import remnant
 from gpuseg.tiling.layout import Layout, Node
 from gpuseg.tiling.remnant import NO_POINTS, EdgePoints, Remnant, Sides
 from gpuseg.tiling.store import Store
+from gpuseg.tiling.survey import require_unchanged
 from gpuseg.trial import backend_for
 
 
@@ -37,6 +38,7 @@ class Plan:
     """All that a worker needs, the same for every node."""
 
     source: Source
+    digests: dict[Node, bytes]
     layout: Layout
     store: Store
     method: str
@@ -71,6 +73,7 @@ def _tile(plan: Plan, node: Node, backend: Backend) -> None:
     assert isinstance(method, MergingMethod)
     window, wide = plan.layout.window(node), plan.layout.window(node, method.margin)
     core, raster = window.moved(-wide.col, -wide.row), plan.source.read(wide)
+    require_unchanged(plan.source, raster.values[(slice(None), *core.slices)], plan.digests[node])
     scene = make_scene(backend, raster.values, raster.valid, plan.normalize, raster.rgb, plan.stretch)
     start = method.start(replace(scene, known=dict(plan.known)), plan.options)
     sides, weights = _border_sides(start, core, wide, plan.layout.grid.cols), method.veto_weights(start, plan.options)

@@ -1,0 +1,40 @@
+"""What a command checks of its outputs before the work."""
+
+import warnings
+from collections.abc import Collection, Sequence
+from pathlib import Path
+
+from gpuseg.errors import GpusegError, OutputError
+from gpuseg.io import geopackage, staging
+from gpuseg.io.layers import FileLayer
+from gpuseg.io.source import Source
+
+
+def _require_meant_as_output(path: Path, source: Source, has_other_outputs: bool) -> None:
+    """The last argument is OUT, so whoever forgets it, or names it with -o, offers up their last input."""
+    others: Sequence[object] = [layer.dtype for layer in source.layers] if len(source.layers) > 1 else ()
+    if not path.is_file() or not (has_other_outputs or others) or path.suffix.lower() not in (".tif", ".tiff", ".png"):
+        return
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            layer = FileLayer(path)
+        if not has_other_outputs:
+            source.layers[0].grid.require_overlap(layer.grid, layer.name)
+    except GpusegError:
+        return
+    if "GPUSEG_FORMAT" not in layer.tags and (has_other_outputs or layer.dtype in others):
+        raise OutputError(
+            f"{path} is the last argument, and so OUT, but it looks like an input: gpuseg did not write it; "
+            "put the output's name last, or delete that file first"
+        )
+
+
+def check_before_work(
+    paths: Sequence[Path], suffixes: Collection[str], overwrite: bool, source: Source, *inputs: object,
+    layers: str = geopackage.ONE_LAYER,
+) -> None:  # fmt: skip
+    """For a command whose last argument is `paths[0]`. The advice to pass --overwrite comes only if that is safe."""
+    staging.check_outputs(paths, suffixes, True, (source, *inputs), layers)
+    _require_meant_as_output(paths[0], source, len(paths) > 1)
+    for path in paths if not overwrite else ():
+        staging.require_free(path)

@@ -1,0 +1,144 @@
+"""A GeoPackage is a database that may hold a whole project. Only the layers that gpuseg wrote are replaced."""
+
+import contextlib
+import os
+import re
+import shutil
+import sqlite3
+from collections.abc import Iterator
+from pathlib import Path
+
+from gpuseg.errors import OutputError
+
+ONE_LAYER, LEVELS = "objects", r"level_\d+"
+JOURNALS = "-wal", "-journal"  # these hold changes that are not in the main file yet
+_REGISTRIES = (
+    "gpkg_metadata_reference", "gpkg_data_columns", "gpkg_extensions", "gpkg_ogr_contents", "gpkg_geometry_columns",
+    "gpkg_contents",
+)  # fmt: skip
+
+
+def _is_database(path: Path) -> bool:
+    if not path.is_file():
+        return False
+    with path.open("rb") as stream:
+        return stream.read(16) == b"SQLite format 3\0"
+
+
+@contextlib.contextmanager
+def _opened(path: Path, name: Path, writable: bool = False) -> Iterator[sqlite3.Connection]:
+    """Read-only, it takes no lock, leaves no file and ignores any journal."""
+    try:
+        uri = path.absolute().as_uri() + ("" if writable else "?immutable=1")
+        with contextlib.closing(sqlite3.connect(uri, uri=True)) as database:
+            yield database
+    except sqlite3.OperationalError as error:
+        raise OutputError(f"cannot update {name} ({error}); check the disk, or choose another name") from error
+    except sqlite3.Error as error:
+        raise OutputError(
+            f"{name} is damaged ({error}), so its other layers could not be kept; delete it, or choose another name"
+        ) from error
+
+
+def _tables(database: sqlite3.Connection) -> set[str]:
+    return {name for (name,) in database.execute("SELECT name FROM sqlite_master WHERE type IN ('table', 'view')")}
+
+
+def _own_layers(database: sqlite3.Connection) -> set[str]:
+    """A copy under another name carries our metadata too, but is the user's."""
+    if not {"gpkg_metadata", "gpkg_metadata_reference"} <= _tables(database):
+        return set()
+    marked = database.execute(
+        "SELECT table_name FROM gpkg_metadata_reference JOIN gpkg_metadata ON md_file_id = gpkg_metadata.id "
+        "WHERE table_name NOT NULL AND metadata LIKE '%GPUSEG_FORMAT%'"
+    )
+    return {name for (name,) in marked if re.fullmatch(f"{ONE_LAYER}|{LEVELS}", name)} & _tables(database)
+
+
+def _other_tables(database: sqlite3.Connection, path: Path, layers: str) -> set[str]:
+    tables = _tables(database)
+    others = {name for name in tables - _own_layers(database) if not name.startswith(("gpkg_", "rtree_", "sqlite_"))}
+    if others and "gpkg_contents" not in tables:
+        raise OutputError(f"{path} is a database but not a GeoPackage, and is not replaced; choose another name")
+    for name in others:
+        if re.fullmatch(layers, name, re.IGNORECASE):
+            raise OutputError(
+                f"{path} has a layer '{name}' that gpuseg did not write, and it is not replaced; "
+                "rename that layer, or choose another file"
+            )
+    return others
+
+
+def require_unused(path: Path) -> None:
+    """A program that has the database open would go on writing to the old file, and its edits would be lost."""
+    if os.name == "nt":  # there the rename fails by itself
+        return
+    import fcntl
+
+    try:
+        with path.open("rb+") as stream:
+            fcntl.lockf(stream, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except BlockingIOError:
+        raise OutputError(f"{path} is in use by another program; close it there, or choose another name") from None
+    except OSError:  # a protected file, or a file system without locks
+        return
+
+
+def _has_journal(path: Path) -> bool:
+    return any(os.path.exists(f"{path}{end}") for end in JOURNALS)
+
+
+def check(path: Path, layers: str) -> None:
+    """Refuse a file to which the layers that match this pattern cannot be written without loss."""
+    if _is_database(path):
+        require_unused(path)
+        if not _has_journal(path):  # with one, the main file alone may look damaged
+            with _opened(path, path) as database:
+                _other_tables(database, path, layers)
+
+
+def begin_draft(path: Path, draft: Path, layers: str) -> set[str]:
+    """Start the draft as the old file less gpuseg's layers, if it holds anything else. Returns those tables."""
+    if not _is_database(path):
+        return set()
+    if not _has_journal(path):
+        with _opened(path, path) as database:
+            if not _other_tables(database, path, layers):
+                return set()
+    for end in "", *JOURNALS:
+        if os.path.exists(f"{path}{end}"):
+            shutil.copyfile(f"{path}{end}", f"{draft}{end}")
+    with _opened(draft, path, writable=True) as database:
+        database.execute("PRAGMA journal_mode = DELETE")
+        others = _other_tables(database, path, layers)
+        for layer in _own_layers(database):
+            _drop(database, layer)
+        database.commit()
+    if not others:
+        draft.unlink()
+    return others
+
+
+def _drop(database: sqlite3.Connection, layer: str) -> None:
+    """The table, its spatial index, and its rows in the GeoPackage's registries. The name is one of ours."""
+    tables = _tables(database)
+    columns = database.execute("SELECT column_name FROM gpkg_geometry_columns WHERE table_name = ?", [layer]).fetchall()
+    for table in layer, *(f"rtree_{layer}_{column}" for (column,) in columns):
+        quoted = table.replace('"', '""')
+        database.execute(f'DROP TABLE IF EXISTS "{quoted}"')
+    database.execute(
+        "DELETE FROM gpkg_metadata"
+        " WHERE id IN (SELECT md_file_id FROM gpkg_metadata_reference WHERE table_name = :layer)"
+        " AND id NOT IN (SELECT md_file_id FROM gpkg_metadata_reference WHERE table_name IS NOT :layer)",
+        {"layer": layer},
+    )
+    for registry in _REGISTRIES:
+        if registry in tables:
+            database.execute(f"DELETE FROM {registry} WHERE table_name = ?", [layer])
+
+
+def require_kept(draft: Path, path: Path, others: set[str]) -> None:
+    """pyogrio starts a file afresh if GDAL cannot open it."""
+    with _opened(draft, path) as database:
+        if lost := others - _tables(database):
+            raise OutputError(f"GDAL cannot add to {path} and keep its table '{min(lost)}'; choose another name")

@@ -1,0 +1,93 @@
+"""Bytes to text, for files that do not say how they are encoded."""
+
+import codecs
+import re
+import unicodedata
+import warnings
+
+from gpuseg.errors import GpusegWarning, InputError, OptionError
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF32_BE, "utf-32"), (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"), (codecs.BOM_UTF8, "utf-8-sig"),
+)  # fmt: skip
+# What spreadsheets on Windows save. A few class names are too little text to choose among all known encodings.
+_CODE_PAGES = [
+    "cp1252", "cp1251", "gb18030", "cp932", "cp1250", "cp949", "big5", "cp1253", "cp1254", "cp1256", "cp1255", "cp874",
+]  # fmt: skip
+_LATIN = "cp1252", "cp1250", "cp1254"
+# The national standard within each East Asian page, and the characters of it that ordinary words use.
+_EVERYDAY = {
+    "gb18030": ("gb2312", "[\u3001-\u303f\u4e00-\u9fff\uff01-\uff5e]*"),
+    "cp932": ("cp932", "[\u3001-\u30ff\u4e00-\u9fff\uff01-\uff5e]*"),
+    "cp949": ("euc_kr", "[\uac00-\ud7a3]*"),
+    "big5": ("big5", "[\u3001-\u303f\u4e00-\u9fff\uff01-\uff5e]*"),
+}
+_MARKS_IN_NAMES = "\u00a0\u00ab\u00b0\u00b2\u00bb\u2013\u2014\u2018\u2019\u201c\u201d\u2026\u20ac\u2116"
+
+
+def check_encoding(name: object) -> None:
+    try:
+        "a".encode(name)  # type: ignore[arg-type]
+    except (LookupError, TypeError, ValueError):
+        raise OptionError(f"samples_encoding is {name!r}; give an encoding such as utf-8, cp1251 or gbk") from None
+
+
+def _words(text: str) -> list[str]:
+    """The distinct words that are not plain ASCII."""
+    return [word for word in dict.fromkeys(re.split(r"[\x00-\x40|]+", text)) if not word.isascii()]
+
+
+def _is_plausible(data: bytes, page: str) -> bool:
+    """Whether the words are such as this code page is used for. Most byte strings can be read in most of them."""
+    try:
+        letters = "".join(_words(data.decode(page)))
+    except UnicodeError:
+        return False
+    others = "".join(letter for letter in letters if not letter.isascii() and letter not in _MARKS_IN_NAMES)
+    if page in _EVERYDAY:
+        subset, pattern = _EVERYDAY[page]
+        return len(others.encode(subset, "replace")) == 2 * len(others) and re.fullmatch(pattern, others) is not None
+    if not all(unicodedata.category(letter) in ("Ll", "Lu", "Lo", "Mn") for letter in others):
+        return False
+    share = len(others) / max(len(letters), 1)
+    if page in _LATIN:
+        return share <= (0.4 if page == "cp1252" else 0.6)
+    return share > 0.8 and not any(
+        word[1:] not in (word[1:].lower(), word[1:].upper()) for word in _words(data.decode(page))
+    )
+
+
+def _guess(data: bytes) -> str:
+    pages = [page for page in _CODE_PAGES if _is_plausible(data, page)]
+    if "cp1252" in pages:  # detectors take accents on Latin words for Central European as often as not
+        return "cp1252"
+    from charset_normalizer import from_bytes
+
+    # In a long file, rows of plain ASCII would drown the little text there is.
+    evidence = b"\n".join([line for line in data.splitlines() if not line.isascii()][:1000])
+    best = from_bytes(evidence, cp_isolation=pages or _CODE_PAGES).best()
+    return best.encoding if best else (pages or _CODE_PAGES)[0]
+
+
+def decode(data: bytes, name: object, encoding: str | None = None) -> str:
+    """A byte-order mark decides, then `encoding`. Otherwise it is UTF-8 if it can be, or a guess, with a warning."""
+    stated = next((marked for mark, marked in _MARKS if data.startswith(mark)), encoding)
+    if stated is None and 4 * data.count(0) > len(data):
+        stated = "utf-16-be" if data[::2].count(0) > data[1::2].count(0) else "utf-16-le"
+    try:
+        return data.decode(stated or "utf-8")
+    except UnicodeError as error:
+        if stated is not None and stated != "utf-8-sig":
+            raise InputError(
+                f"{name} is not {stated} text (at byte {getattr(error, 'start', 0)}); "
+                "pass its encoding as --samples-encoding, or save it as CSV UTF-8"
+            ) from None
+    data = data.removeprefix(codecs.BOM_UTF8)
+    guess = encoding or _guess(data)
+    text = data.decode(guess, "replace")
+    warnings.warn(
+        f"{name} is not UTF-8, so it is read as {guess}, which gives {', '.join(_words(text)[:4])[:80]!r}; "
+        "if that is wrong, pass --samples-encoding, or save it as CSV UTF-8", GpusegWarning, stacklevel=2,
+    )  # fmt: skip
+    return text
