@@ -1,0 +1,3 @@
+from tests.released import record
+
+record()
