@@ -81,10 +81,10 @@ def ending_the_process() -> Iterator[None]:
             os._exit(128 + number)
 
     watcher = threading.Thread(target=watch, name="gpuseg-signals", daemon=True)
-    watcher.start()
     signal.set_wakeup_fd(ringing.detach())
     for number in numbers:
         signal.signal(number, lambda *_: _stopping.set())
+    watcher.start()  # last, since it takes a while; a signal waits in the socket
     try:
         yield
     finally:
