@@ -13,6 +13,7 @@ import gpuseg
 from gpuseg import landscape
 from gpuseg.backend.cpu import CpuBackend
 from gpuseg.imaging.scene import make_scene
+from gpuseg.io.label_images import compacted
 from gpuseg.io.source import Source
 
 SLOW = 8  # seconds; anything slower is run once
@@ -22,11 +23,13 @@ class Sample(NamedTuple):
     name: str
     values: np.ndarray
     reference: np.ndarray | None
+    valid: np.ndarray | None = None
 
     @property
     def planes(self):
         """Stretched as gpuseg does it."""
-        return make_scene(CpuBackend(), self.values, np.ones(self.values.shape[1:], bool)).planes
+        valid = np.ones(self.values.shape[1:], bool) if self.valid is None else self.valid
+        return make_scene(CpuBackend(), self.values, valid).planes
 
     @property
     def picture(self):
@@ -37,7 +40,8 @@ class Sample(NamedTuple):
 def load(path):
     ids = path.with_name("reference_ids.tif")
     name = path.parent.name if path.name == "image.tif" else path.stem
-    return Sample(name, Source(path).read().values, Source(ids).read().values[0] if ids.exists() else None)
+    raster = Source(path).read()
+    return Sample(name, raster.values, Source(ids).read().values[0] if ids.exists() else None, raster.valid)
 
 
 def synthetic(size=1024, seed=0):
@@ -120,6 +124,12 @@ def watched(*command):
 
 def best_iou(labels, reference):
     return None if reference is None else gpuseg.evaluate(labels, reference=reference, device="cpu")["best_iou"]
+
+
+def counted(drawn):
+    """The drawn objects that count in the best IoU, which are those of 25 pixels or more, numbered from 1."""
+    drawn = compacted(drawn).image
+    return compacted(drawn * (np.bincount(drawn.ravel()) >= 25)[drawn]).image
 
 
 def table(title, heads, rows):

@@ -20,6 +20,8 @@ def segment(
     scale: float | None = None,
     n_segments: int | None = None,
     min_size: int | None = None,
+    examples: Any = None,
+    boundaries: Any = None,
     bands: Sequence[int] | None = None,
     nodata: float | Sequence[float] | None = None,
     mask: Any = None,
@@ -51,6 +53,11 @@ def segment(
         Stop at exactly this many objects instead.
     min_size : int, optional
         Merge objects with fewer pixels into their cheapest neighbour.
+    examples : optional
+        Five to ten drawn objects that the result should resemble: polygons in any CRS, or a raster or array of ids
+        with 0 for none. They choose the scale and adapt "auto". Pass `**result.chosen` to cut another scene alike.
+    boundaries : optional
+        Lines or polygons in any CRS, or a raster or array of zones, that no object crosses.
     bands : list of int, optional
         The bands to use, from 1. By default all but alpha.
     nodata : float or list of float, optional
@@ -62,7 +69,7 @@ def segment(
     channel_axis : int, optional
         The axis of an array that holds the bands: -1 for scikit-image's order.
     normalize : {"robust", "none"}
-        "robust" stretches each band's 1st to 99th percentile over 0-255, without clipping.
+        "robust" stretches each band's 1st to 99th percentile, cloud and sea aside, over 0-255 without clipping.
     device : {"auto", "cpu", "cuda", "cuda:N"}
     threads : int, optional
         CPU threads; by default one a core. The labels do not depend on it.
@@ -88,7 +95,7 @@ def segment(
     tiling = Tiling(tile_size, workers, scheduler, client, work_dir)
     # With a cluster, `device` is the workers' affair: this machine may have no GPU.
     backend = backend_for("cpu" if tiling.is_remote and is_device_name(device) else device, threads, method, image)
-    job = Job(source, method, configured, stop, normalize, backend)
+    job = Job(source, method, configured, stop, normalize, backend, examples, boundaries)
     if tiling.is_asked_for or job.shortage():
         from gpuseg.tiling.run import run_tiled
 

@@ -21,7 +21,7 @@ def detect(
             raise OptionError(f"thresholds is {thresholds}; give the low one and then the high one")
     job = Job(source, "edge-guided", options, Stop(), normalize, backend_for(device, threads, "edge-guided"))
     with job.running():
-        raster, scene = job.load()
+        raster, scene, _ = job.load()
         strength = edge_strength(scene, options.sigma, options.high_quantile, options.low_ratio, thresholds)
         return job.backend.to_host(strength), raster
 

@@ -30,10 +30,10 @@ class Hierarchy:
 
     def __init__(self, job: Job) -> None:
         with job.running():
-            self._raster, scene = job.load()
+            self._raster, scene, self._taught = job.load()
             if scene.n_valid == 0:
                 raise InputError("every pixel is nodata or masked; check the image, nodata and mask")
-            self._cuts = job.method.hierarchy(scene, job.options)
+            self._cuts = job.method.hierarchy(scene, self._taught.options)
         self._job, self.method, self.n_levels = job, job.name, self._cuts.n_levels
 
     def cut(
@@ -50,7 +50,7 @@ class Hierarchy:
         """
         stop = self._stop(scale, n_segments, level, min_size)
         with self._job.running():
-            return self._result(self._cuts.cut(stop, level), stop)
+            return self._result(self._cuts.cut(self._taught.stop(stop), level), stop)
 
     def cuts(
         self,
@@ -104,7 +104,8 @@ class Hierarchy:
         return stop
 
     def _result(self, outcome: Outcome, stop: Stop) -> Segmentation:
-        return self._job.result(ObjectsInMemory(self._job.backend, outcome.labels, self._raster), outcome, stop)
+        objects = ObjectsInMemory(self._job.backend, outcome.labels, self._raster)
+        return self._job.result(objects, self._taught.reported(outcome), stop)
 
     def __repr__(self) -> str:
         return f"<Hierarchy of {self._raster.grid.cols} x {self._raster.grid.rows} pixels, by {self.method}>"
@@ -138,6 +139,8 @@ def hierarchy(
     image: Any,
     method: str = methods.DEFAULT,
     *,
+    examples: Any = None,
+    boundaries: Any = None,
     bands: Sequence[int] | None = None,
     nodata: float | Sequence[float] | None = None,
     mask: Any = None,
@@ -162,4 +165,5 @@ def hierarchy(
     source = Source(
         image, bands=bands, nodata=nodata, mask=mask, window=window, bounds=bounds, channel_axis=channel_axis
     )
-    return Hierarchy(Job(source, method, configured, Stop(), normalize, backend_for(device, threads, method, image)))
+    backend = backend_for(device, threads, method, image)
+    return Hierarchy(Job(source, method, configured, Stop(), normalize, backend, examples, boundaries))

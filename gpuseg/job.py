@@ -5,27 +5,46 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from gpuseg import methods, progress
+from gpuseg import methods, progress, steering
 from gpuseg.backend import memory
 from gpuseg.backend.base import Backend
 from gpuseg.errors import GpusegWarning, OptionError, TooLargeError
 from gpuseg.imaging.checksum import checksum
 from gpuseg.imaging.labels import Labels
 from gpuseg.imaging.scene import Scene, make_scene
+from gpuseg.io.boundaries import Boundaries
+from gpuseg.io.examples import Examples
 from gpuseg.io.limits import MOST_PIXELS, gigabytes
 from gpuseg.io.paths import files_behind
 from gpuseg.io.source import Raster, Source
-from gpuseg.methods.base import Method, Outcome
+from gpuseg.methods.base import MergingMethod, Method, Outcome
 from gpuseg.objects.collection import Objects, ObjectsInMemory
 from gpuseg.options import Spec, Stop
 from gpuseg.results import Segmentation
 
 NORMALIZE = Spec("", str, choices=("robust", "none"))
 _ALWAYS_FITS = 64 << 20
+
+
+@dataclass(frozen=True)
+class Taught:
+    """The method's options and default scale after any examples, and what to report besides the scale."""
+
+    options: Any
+    scale: float | None
+    chosen: dict[str, Any]
+
+    def stop(self, asked: Stop) -> Stop:
+        is_open = asked.scale is None and asked.n_segments is None
+        return dataclasses.replace(asked, scale=self.scale) if is_open else asked
+
+    def reported(self, outcome: Outcome) -> Outcome:
+        return dataclasses.replace(outcome, chosen=outcome.chosen | self.chosen)
 
 
 @dataclass(frozen=True)
@@ -36,11 +55,49 @@ class Job:
     stop: Stop
     normalize: str
     backend: Backend
+    examples: Any = None  # as the user gave them
+    boundaries: Any = None
 
     def __post_init__(self) -> None:
         NORMALIZE.check("normalize", self.normalize)
         self.method.check(self.options, self.stop, len(self.source.bands))
         self.check_count(self.stop)
+        self._check_guides()
+
+    def _check_guides(self) -> None:
+        for name in "examples", "boundaries":
+            if getattr(self, name) is not None and not isinstance(self.method, MergingMethod):
+                raise OptionError(f"method '{self.name}' takes no {name}; choose one of {methods.merging()}")
+        if self.examples is not None and getattr(self.options, "adaptation", None):
+            raise OptionError("examples make an adaptation of their own; give one of the two")
+        if (
+            self.examples is not None
+            and self.name != "auto"
+            and (self.stop.scale, self.stop.n_segments) != (None, None)
+        ):
+            raise OptionError(
+                f"examples choose the scale of '{self.name}'; leave out scale and n_segments (--segments)"
+            )
+        _ = self.drawn, self.walls  # so that a bad file is refused before the work
+
+    @cached_property
+    def drawn(self) -> Examples | None:
+        return None if self.examples is None else Examples(self.examples, *self.source.placement)
+
+    @cached_property
+    def walls(self) -> Boundaries | None:
+        return None if self.boundaries is None else Boundaries(self.boundaries, *self.source.placement)
+
+    @property
+    def sample_pixels(self) -> int:
+        return steering.sample_pixels(self.bytes_per_pixel)
+
+    def taught(self, parts: steering.Parts, known: dict[str, Any]) -> "Taught":
+        if self.drawn is None or not isinstance(self.method, MergingMethod):
+            return Taught(self.options, None, {})
+        learned = steering.learn(self.method, self.options, parts, known, self.drawn, self.walls)
+        scale = learned.pop("scale")
+        return Taught(dataclasses.replace(self.options, **learned), scale, learned)
 
     @property
     def method(self) -> Method:
@@ -96,21 +153,31 @@ class Job:
         if shortage := self.shortage():
             raise TooLargeError(f"the scene is too large: {shortage}; use --window or --bounds, or fewer --bands")
 
-    def load(self) -> tuple[Raster, Scene]:
+    def load(self) -> tuple[Raster, Scene, Taught]:
         self.require_fit()
+        method, options = self.method, self.method.with_files_read(self.options, self.source.grid)
         raster = self.source.read()
         progress.stage("preparing")
         if not self.source.has_files:
             raster = dataclasses.replace(raster, checksum=checksum(self.backend, raster.values, raster.valid))
-        return raster, make_scene(self.backend, raster.values, raster.valid, self.normalize, raster.rgb)
+        layers = self.source.named_layers
+        scene = make_scene(self.backend, raster.values, raster.valid, self.normalize, raster.rgb, layers=layers)
+        if not isinstance(method, MergingMethod) or scene.n_valid == 0 or scene.overview is None:
+            return raster, scene, Taught(options, None, {})
+        parts = steering.Parts(self.backend, raster.grid, raster.part, scene.overview, self.normalize)
+        if method.steered and (self.pixels > self.sample_pixels or self.drawn):
+            with progress.listening(progress.Compiles()):
+                scene.known = steering.statistics(method, options, parts.sample(self.sample_pixels))
+        if self.walls:
+            scene.walls = self.backend.to_device(self.walls.read(raster.grid.whole))
+        return raster, scene, self.taught(parts, scene.known)
 
     def run(self) -> Segmentation:
         with self.running():
-            self.require_fit()
-            options = self.method.with_files_read(self.options, self.source.grid)
-            raster, scene = self.load()
-            outcome = self.method.segment(scene, options, self.stop) if scene.n_valid else self.nothing()
-        return self.result(ObjectsInMemory(self.backend, outcome.labels, raster), outcome, self.stop)
+            raster, scene, taught = self.load()
+            stop = taught.stop(self.stop)
+            outcome = self.method.segment(scene, taught.options, stop) if scene.n_valid else self.nothing()
+        return self.result(ObjectsInMemory(self.backend, outcome.labels, raster), taught.reported(outcome), self.stop)
 
     def nothing(self) -> Outcome:
         return Outcome(Labels(self.backend.zeros(self.source.grid.shape, np.int32), 0))
@@ -120,7 +187,7 @@ class Job:
             warnings.warn("every pixel is nodata or masked, so there are no objects", GpusegWarning, stacklevel=4)
         elif stop.n_segments not in (None, objects.count):
             cause = (
-                "nodata, or the method's edges, part the scene into that many"
+                "nodata, the boundaries or the method's edges part the scene into that many"
                 if objects.count > (stop.n_segments or 0)
                 else "nodata, min_size or the method's first regions allow no more"
             )
@@ -128,7 +195,7 @@ class Job:
                 f"there are {objects.count} objects, not {stop.n_segments}: {cause}", GpusegWarning, stacklevel=4
             )
         settings = {f.name: getattr(part, f.name) for part in (stop, self.options) for f in dataclasses.fields(part)}
-        inputs = (*self.source.files, *files_behind(settings.get("samples")))
+        inputs = (*self.source.files, *files_behind(settings.get("samples"), self.examples, self.boundaries))
         settings = {key: value for key, value in settings.items() if type(value) in (int, float, bool, str, tuple)}
         settings["normalize"] = self.normalize
         return Segmentation(objects, self.name, settings, outcome.chosen, self.backend.name, outcome.columns, inputs)

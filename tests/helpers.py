@@ -14,7 +14,8 @@ import gpuseg
 from gpuseg import landscape, methods
 from gpuseg.backend.cpu import CpuBackend
 from gpuseg.cli import cli
-from gpuseg.imaging.scene import Stretch, make_scene
+from gpuseg.imaging.scene import make_scene
+from gpuseg.imaging.stretch import Stretch
 
 DATA = Path(__file__).parents[2] / "shared" / "data"
 SCENES = sorted(

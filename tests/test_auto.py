@@ -10,38 +10,13 @@ from PIL import Image
 
 import gpuseg
 from gpuseg import methods
-from gpuseg.merging.criterion import Criterion
-from gpuseg.methods.auto import Rung, boundary_cost, choose_scale
-from tests.helpers import assert_one_line_error, assert_partition, command, images, real, synthetic, write
-from tests.test_csvd_and_lambda import two_objects
-from tests.test_merging import costs_of
+from tests.helpers import DATA, assert_one_line_error, assert_partition, command, images, read, real, synthetic, write
 
 MERGING = [name for name in methods.MODULES if methods.get(name).stops_at_count]
-REFERENCES = "atlanta_buildings_4band austin_buildings_inria denmark_fields_s2 massachusetts_buildings_1"
-REFERENCES += " mozambique_fields_s2 zanzibar_buildings_drone"
 
 
 def is_nested(fine, coarse):
     return np.unique([fine.ravel(), coarse.ravel()], axis=1).shape[1] == len(np.unique(fine))
-
-
-def test_the_cost_matches_a_hand_worked_value():
-    sides = np.full((2, 4, 8), 6, np.float32)
-    assert costs_of(*two_objects(4, 3), Criterion(boundary_cost), sides) == pytest.approx([(8 * 3 * 6 * 16 / 4) ** 0.5])
-
-
-@pytest.mark.parametrize(
-    ("variance", "morans_i", "expected"),
-    [
-        ([0.1, 0.2, 0.3, 0.4, 0.5], [0.9, 0.7, 0.4, 0.2, 0.0], (100 * 4 ** (2 + 1 / 3) * 600) ** 0.5),  # they meet
-        ([0.1, 0.1, 0.1, 0.1, 0.5], [0.5, 0.1, 0.0, 0.0, 0.0], 6400),  # merging costs nothing
-        ([0.3, 0.35, 0.5, 0.6, 0.61], [0.2, 0.1, 0.3, 0.5, 0.2], 25_600),  # speckle
-        ([0.3, 0.35, 0.5, 0.9, 0.91], [0.2, 0.1, 0.1, 0.0, 0.0], (100 * 600) ** 0.5),  # fine detail is not speckle
-    ],
-)
-def test_the_choice_of_scale(variance, morans_i, expected):
-    rungs = [Rung(100 * 4**k, v, i, 10_000) for k, (v, i) in enumerate(zip(variance, morans_i))]
-    assert choose_scale(rungs, 600) == pytest.approx(expected, rel=0.005)
 
 
 @pytest.mark.parametrize("noise", [0, 2, 20])
@@ -62,10 +37,44 @@ def test_a_shadow_parts_a_surface_less_than_a_change_of_hue():
     assert labels[0, 0] == labels[0, 45] != labels[0, 80]
 
 
-def test_speckle_gives_objects_not_grains():
-    truth = synthetic(512)
-    result = gpuseg.segment(truth.values[3] * np.random.default_rng(0).gamma(2, 0.5, (512, 512)))
-    assert 100 < result.labels.size / result.n_segments < 10_000
+@pytest.mark.parametrize("units", [np.abs, np.sqrt, np.log10], ids=["power", "amplitude", "decibels"])
+@pytest.mark.parametrize("seed", range(2))
+def test_single_look_radar_gives_objects_not_grains(units, seed):
+    y, x = np.indices((300, 300))
+    truth = 1 + (x > 130) + 2 * (np.hypot(y - 150, x - 230) < 50)
+    power = np.array([0, 1, 5, 0, 30])[truth] * np.random.default_rng(seed).exponential(size=truth.shape)
+    labels = gpuseg.segment(units(power)).labels
+    assert np.bincount(labels[:, :120].ravel()).max() > 0.97 * 300 * 120
+    assert gpuseg.evaluate(labels, reference=truth)["best_iou"] > 0.8
+
+
+def test_even_ground_in_real_single_look_radar_is_a_few_objects():
+    labels = gpuseg.segment(real("scenes/sar_umbra_2000.tif"), window=(700, 700, 500, 500)).labels
+    assert len(np.unique(labels[:150, 250:])) <= 20 < labels.max()
+
+
+@pytest.mark.parametrize("bands", [1, 2, 13, 220])
+def test_any_number_of_bands(bands):
+    truth, random = synthetic(256), np.random.default_rng(0)
+    image = np.tensordot(random.dirichlet(np.full(4, 0.3), bands), truth.values, 1)
+    labels = gpuseg.segment(image + random.normal(0, 5, image.shape), channel_axis=0).labels
+    assert gpuseg.evaluate(labels, reference=truth.objects)["best_iou"] > (0.7 if bands > 2 else 0.5)
+
+
+def test_a_dark_noisy_lake_below_the_first_percentile_is_whole():
+    image, (y, x) = synthetic(384).values.astype(float), np.indices((384, 384))
+    lake = np.hypot(y - 60, x - 320) < 19
+    image[:, lake] = np.random.default_rng(0).normal(20, 15, (4, lake.sum()))
+    labels = gpuseg.segment(image).labels
+    assert np.bincount(labels[lake]).max() > 0.97 * lake.sum()
+
+
+@pytest.mark.parametrize("factor", [1e-4, 0.05, 1])
+def test_stored_values_of_any_size_get_a_scale_that_suits_them(factor):
+    truth = synthetic(256)
+    result = gpuseg.segment(truth.values * factor, normalize="none")
+    assert gpuseg.evaluate(result, reference=truth.objects)["best_iou"] > 0.65
+    assert (gpuseg.segment(truth.values * factor, normalize="none", **result.chosen).labels == result.labels).all()
 
 
 @pytest.mark.parametrize("seed", [0, 1])
@@ -74,13 +83,16 @@ def test_it_finds_the_objects_of_a_landscape(seed):
     assert gpuseg.evaluate(gpuseg.segment(truth.values), reference=truth.objects)["best_iou"] > 0.75
 
 
-def test_it_beats_the_best_tuned_peer_on_real_scenes():
-    folders = [real(f"reference/{name}") for name in REFERENCES.split()]
-    scores = [
-        gpuseg.evaluate(gpuseg.segment(f / "image.tif").labels, reference=f / "reference_ids.tif")["best_iou"]
-        for f in folders
-    ]
-    assert np.mean(scores) >= 0.48
+@pytest.mark.filterwarnings("ignore::gpuseg.GpusegWarning")
+def test_its_score_on_the_real_scenes():
+    """The shipped weights were fitted on these, so this guards against regressions and measures nothing."""
+    real("reference")
+    scores, counts = [], []
+    for folder in sorted(DATA.glob("reference/*")):
+        labels = gpuseg.segment(folder / "image.tif").labels
+        scores.append(gpuseg.evaluate(labels, reference=read(folder / "reference_ids.tif")[0])["best_iou"])
+        counts.append(labels.max())
+    assert np.mean(scores) >= 0.53 and np.exp(np.log(counts).mean()) <= 1300
 
 
 def test_units_do_not_matter():
@@ -95,6 +107,12 @@ def test_the_reported_scale_reproduces_the_result():
     assert (gpuseg.segment(synthetic().values, **result.chosen).labels == result.labels).all()
     assert (tree.cut().labels == result.labels).all()
     assert tree.cut(scale=result.chosen["scale"] * 2).n_segments < result.n_segments
+
+
+@pytest.mark.parametrize("scale", [0, 100, 320, 500, 999, 1000, 1001, 2345, 1e9])
+def test_stopping_at_a_scale_gives_the_cut_of_the_whole_tree(scale):
+    values = synthetic().values
+    assert (gpuseg.segment(values, scale=scale).labels == gpuseg.hierarchy(values).cut(scale=scale).labels).all()
 
 
 @pytest.mark.parametrize("method", MERGING)

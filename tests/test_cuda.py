@@ -78,6 +78,12 @@ def workloads(device):
     yield gpuseg.hierarchy(values, "edge-guided", device=device).cut(n_segments=3).labels
     resident = sys.modules["cupy"].asarray(values) if device == "cuda" else values
     yield gpuseg.segment(resident, device=device).to_geodataframe()["mean_b1"].to_numpy()
+    zones, drawn = np.add(*np.indices((128, 128))) // 50, synthetic(128).objects
+    yield gpuseg.segment(values, examples=drawn * (drawn % 3 == 0), device=device).labels
+    yield gpuseg.segment(values[:, :48], boundaries=zones[:48], tile_size=64, device=device).labels
+    yield gpuseg.segment(values[:, :48], "csvd", normalize="none", device=device).labels
+    yield gpuseg.segment(values, "multiresolution", boundaries=zones, device=device).labels
+    yield gpuseg.segment(np.stack([*values[:3], drawn / 7]), band_weights=(1, 1, 1, 2), device=device).labels
     yield gpuseg.canny(values, sigma=0.4, device=device)
     yield gpuseg.segment(values, "swa", salient=True, device=device).labels
     for cost in "fast", "full":
@@ -115,17 +121,21 @@ def test_no_kernel_escapes_the_checks(emulated):
     """Compiling for the emulated device assembles a kernel and checks it, so each must be launched there."""
     from tests.emulator import threads
 
-    for order in range(2):
-        with emulated(cucim=order == 0):
+    modules = [importlib.import_module(found.name) for found in pkgutil.walk_packages(gpuseg.__path__, "gpuseg.")]
+    defined = {value.function for module in modules for value in vars(module).values() if isinstance(value, Kernel)}
+
+    def missed():
+        return defined - {launched.function for launched, *_ in threads.checked}
+
+    if missed():  # as when the tests above have not run in this process
+        with emulated(cucim=False):
             for method in methods.MODULES:
                 run(synthetic(128).values, method, device="cuda")
             list(workloads("cuda"))
+        with emulated():
             backend = devices.open_gpu(0)
             components(backend, backend.full((2, 2), 1, np.int32))
-    modules = [importlib.import_module(found.name) for found in pkgutil.walk_packages(gpuseg.__path__, "gpuseg.")]
-    defined = {value.function for module in modules for value in vars(module).values() if isinstance(value, Kernel)}
-    missed = defined - {launched.function for launched, *_ in threads.checked}
-    assert len(defined) > 30 and not {f"{function.__module__}.{function.__name__}" for function in missed}
+    assert len(defined) > 30 and not {f"{function.__module__}.{function.__name__}" for function in missed()}
 
 
 def test_a_cupy_array_never_visits_the_host(emulated):

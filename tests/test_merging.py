@@ -98,9 +98,10 @@ def test_band_weights_choose_the_boundary():
 )
 def test_squared_error_is_close_to_a_heaps(name):
     values = synthetic().values if name == "synthetic" else read(real(name))[:, :400, :400]
-    planes = make_scene(CPU, values, np.ones(values.shape[1:], bool)).planes
+    low, high = np.percentile(values, (1, 99), axis=(1, 2))[..., None, None]
+    planes = ((values - low) / (high - low) * 255).astype(np.float32)  # the rounds are on trial here, not the stretch
     for options in {"scale": 15}, {"n_segments": 1000}:
-        result = gpuseg.segment(values, "multiresolution", **options)
+        result = gpuseg.segment(planes, "multiresolution", normalize="none", **options)
         expected = heap.heap_merge(planes, heap.BAATZ, 0.1, 0.5, n_segments=result.n_segments)
         limit = 1.05 if name == "synthetic" else 1.03  # its few, uniform objects make the ratio unsteady
         assert heap.squared_error(planes, result.labels) <= limit * heap.squared_error(planes, expected)

@@ -14,7 +14,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import gpuseg
-from gpuseg import progress
+from gpuseg import progress, steering
 from gpuseg.tiling import run as tiled_run
 from gpuseg.tiling import tasks
 from gpuseg.tiling.runners import local_cluster
@@ -44,23 +44,27 @@ def test_tiled_labels_are_a_partition_at_any_thread_count(method, image, size, m
         assert not (flags & (a != b) & (a > 0) & (b > 0)).any()
 
 
+def on_borders(result):
+    return sum((turned[127:-1:128] != turned[128::128]).sum() for turned in (result.labels, result.labels.T))
+
+
 @every_method
-@pytest.mark.parametrize("name", ["synthetic", "reference/austin_buildings_inria/image.tif"])
-def test_tile_borders_leave_no_trace(method, name):
-    values = synthetic(768).values if name == "synthetic" else read(real(name))
+def test_tile_borders_leave_no_trace_in_made_scenes(method):
+    """In one such scene the count scatters by a fifth, since it has few objects."""
+    images = [synthetic(512, seed).values for seed in range(5)]
+    wholes, parts = [gpuseg.segment(image, method) for image in images], [tiled(image, method) for image in images]
+    assert sum(map(on_borders, parts)) < 1.1 * sum(map(on_borders, wholes))
+    assert [part.chosen["scale"] for part in parts] == [whole.chosen["scale"] for whole in wholes]
+
+
+@every_method
+def test_tile_borders_leave_no_trace_in_a_real_scene(method):
+    values = read(real("reference/austin_buildings_inria/image.tif"))
     whole, parts = gpuseg.segment(values, method), tiled(values, method)
-
-    def on_borders(labels):
-        return sum((turned[127:-1:128] != turned[128::128]).sum() for turned in (labels, labels.T))
-
-    assert on_borders(parts.labels) < 1.1 * on_borders(whole.labels)
-    if name != "synthetic":  # which has too few objects for these to be steady
-        assert on_borders(parts.labels) > 0.9 * on_borders(whole.labels)
-        assert parts.n_segments == pytest.approx(whole.n_segments, rel=0.03)
-        error = squared_error(values, whole.labels)
-        assert squared_error(values, parts.labels) == pytest.approx(
-            error, rel=0.05 if method == "edge-guided" else 0.02
-        )
+    assert 0.9 * on_borders(whole) < on_borders(parts) < 1.1 * on_borders(whole)
+    assert parts.n_segments == pytest.approx(whole.n_segments, rel=0.03)
+    error = squared_error(values, whole.labels)
+    assert squared_error(values, parts.labels) == pytest.approx(error, rel=0.05 if method == "edge-guided" else 0.02)
     assert parts.chosen["scale"] == whole.chosen["scale"]
 
 
@@ -104,9 +108,11 @@ def test_a_scene_too_large_for_a_sample_is_steered_by_patches_of_all_of_it(monke
     values = synthetic(768).values.copy()
     values[:, :384] = values[:, :384] // 8  # any one tile would give very different statistics
     valid = np.add(*np.indices((768, 768))) > 200
-    whole = gpuseg.segment(values, "watershed-lambda", mask=valid)
-    monkeypatch.setattr(tiled_run, "TILE_SIZE", 384)
-    assert tiled(values, "watershed-lambda", mask=valid).n_segments == pytest.approx(whole.n_segments, rel=0.1)
+    unsampled = gpuseg.segment(values, "watershed-lambda", mask=valid)
+    monkeypatch.setattr(steering, "SAMPLE_PIXELS", 767**2)
+    whole, parts = gpuseg.segment(values, "watershed-lambda", mask=valid), tiled(values, "watershed-lambda", mask=valid)
+    assert parts.chosen["scale"] == whole.chosen["scale"] != unsampled.chosen["scale"]
+    assert parts.n_segments == pytest.approx(unsampled.n_segments, rel=0.1)
 
 
 @settings(max_examples=20)

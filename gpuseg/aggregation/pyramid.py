@@ -126,7 +126,7 @@ class Pyramid:
 
         def add(saliency: Array) -> None:
             scored = len(graph) * _SCORED_PIXELS <= scene.n_valid
-            self.levels.append(Level(table, len(graph), saliency, of_graph(graph) if scored else None))
+            self.levels.append(Level(table, len(graph), saliency, of_graph(graph, scene) if scored else None))
 
         self.levels: list[Level] = []
         add(steps[0].saliency)

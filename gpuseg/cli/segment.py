@@ -26,12 +26,16 @@ from gpuseg.tiling import NO_TILED_TEXTURE
 def report(results: Iterable[Segmentation], seconds: float, paths: list[Path]) -> None:
     for result in results:
         tables = {key: value for key, value in result.chosen.items() if isinstance(value, dict)}
-        chosen = ", ".join(f"{key} {shared.show(value)}" for key, value in result.chosen.items() if key not in tables)
+        brief = {key: value for key, value in result.chosen.items() if key not in (*tables, "adaptation")}
+        chosen = ", ".join(f"{key} {shared.show(value)}" for key, value in brief.items())
         click.echo(
             f"{result.n_segments:,} objects by {result.method}{f' ({chosen})' if chosen else ''} on {result.device}"
         )
         for key, rows in tables.items():
             click.echo(shared.keyed_table(key, rows))
+    if adaptation := result.chosen.get("adaptation"):
+        scale = f"--scale {result.chosen['scale']:g} " if "scale" in result.chosen else ""
+        click.echo(f"To cut another scene alike: {scale}--adaptation {','.join(f'{x:g}' for x in adaptation)}")
     click.echo(f"Wrote {', '.join(map(str, paths))} in {seconds:.1f} s")
 
 
@@ -63,6 +67,10 @@ def _layers(
 @click.option("--segments", "n_segments", type=Numbers(int), metavar="N[,N]", help="Stop at exactly this many instead.")
 @click.option("--all-levels", is_flag=True, help="With swa, write every level.")
 @click.option("--min-size", type=int, metavar="PX", help="Merge smaller objects into a neighbour.")
+@click.option(
+    "--examples", metavar="FILE", help="Five to ten drawn objects, as polygons or ids: cut the scene like them."
+)
+@click.option("--boundaries", metavar="FILE", help="Lines or polygons, in any CRS, that no object crosses.")
 @shared.reading_options
 @click.option("--normalize", default="robust", metavar="robust|none", help="none keeps raw values.  [default: robust]")
 @click.option("--output", "-o", "more", multiple=True, metavar="OUT", help="A further output. May be repeated.")
@@ -98,7 +106,8 @@ def command(
     reading = {name: given.get(name) for name in ("bands", "mask", "window", "bounds")}
     source, is_nested = Source(list(inputs), **reading), _is_nested(**given)
     layers_named = geopackage.LEVELS if is_nested else geopackage.ONE_LAYER
-    check_before_work(paths, FORMATS, overwrite, source, given.get("samples"), layers=layers_named)
+    others = (given.get(name) for name in ("samples", "examples", "boundaries"))
+    check_before_work(paths, FORMATS, overwrite, source, *others, layers=layers_named)
     check_formats(paths, source.grid, detail.count_fields(len(source.bands)) + 2 * is_nested)
     if ndvi:
         ndvi_bands(ndvi, source.bands)

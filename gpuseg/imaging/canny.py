@@ -64,7 +64,7 @@ def edge_strength(
 
     def from_quantile() -> tuple[float, float]:
         step = sample_step(scene.n_valid // 4)  # about a quarter of the pixels are peaks
-        high = quantiles(backend, slope.reshape(1, rows, cols), peaks, [high_quantile], step).item()
+        high = quantiles(backend, slope.reshape(1, rows, cols), peaks & scene.ordinary, [high_quantile], step).item()
         high = max(high, _LEAST_HIGH * scene.stretched)
         return low_ratio * high, high
 

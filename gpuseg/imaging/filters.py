@@ -8,6 +8,7 @@ import numpy as np
 from gpuseg.backend.base import Backend
 from gpuseg.backend.kernels import Array, atomic_add, device, float32, float64, int32, kernel
 from gpuseg.backend.maths import square
+from gpuseg.imaging.gradients import pad
 from gpuseg.imaging.scene import Scene, quantiles, sample_step
 
 
@@ -52,7 +53,7 @@ def wiener(scene: Scene, planes: Array, window: int) -> Array:
 
     def mean_variance() -> Any:
         sums = backend.empty((2, len(planes), len(scene.valid[::step])), np.float64)
-        backend.launch(_sum_variances, sums.shape[1:], planes, scene.valid, window // 2, step, sums)
+        backend.launch(_sum_variances, sums.shape[1:], planes, scene.ordinary, window // 2, step, sums)
         totals, counts = backend.to_host(sums).sum(axis=2)
         return (totals / np.maximum(counts, 1)).astype(np.float32)
 
@@ -89,11 +90,11 @@ def equalise(scene: Scene, planes: Array, bins: int = 1024, tail: float = 0.0005
     backend, step = scene.backend, sample_step(scene.n_valid)
 
     def cumulative() -> Bins:
-        low, high = quantiles(backend, planes, scene.valid, (tail, 1 - tail), step)
+        low, high = quantiles(backend, planes, scene.ordinary, (tail, 1 - tail), step)
         per_unit = bins / np.where(high - low > 1e-20, high - low, 1)
         found = Bins(low.astype(np.float32), per_unit.astype(np.float32), np.zeros((len(planes), bins), np.float32))
         counts, shape = backend.zeros(found.table.size, np.int32), (len(planes), *scene.valid[::step, ::step].shape)
-        backend.launch(_histogram, shape, planes, scene.valid, step, Bins(*map(backend.to_device, found)), counts)
+        backend.launch(_histogram, shape, planes, scene.ordinary, step, Bins(*map(backend.to_device, found)), counts)
         sums = backend.to_host(counts).reshape(found.table.shape).cumsum(axis=1)
         return found._replace(table=(255 * sums / np.maximum(sums[:, -1:], 1)).astype(np.float32))
 
@@ -134,35 +135,66 @@ def raise_floor(backend: Backend, relief: Array, gain: float, floor: float) -> N
 
 
 @kernel()
-def _strip_contrast(direction: int, y: int, x: int, planes: Array, valid: Array, out: Array) -> None:
-    dy, dx = direction, 1 - direction
-    y1, x1, total = min(y + dy, valid.shape[0] - 1), min(x + dx, valid.shape[1] - 1), 0.0
-    for band in range(planes.shape[0]):
-        outwards = near(planes, valid, band, y1, x1, dy, dx) - near(planes, valid, band, y, x, -dy, -dx)
-        total += square(planes[band, y1, x1] - planes[band, y, x] + 0.5 * outwards)
-    out[direction, y, x] = math.sqrt(total / float32(planes.shape[0]))
+def _add_strips(y: int, x: int, plane: Array, valid: Array, dy: int, dx: int, total: Array) -> None:
+    """The planes have a margin of 2, so that the kernel needs no test and vectorises."""
+    y0, x0 = y + 2, x + 2
+    here, there = plane[y0, x0], plane[y0 + dy, x0 + dx]
+    behind = (plane[y0 - dy, x0 - dx] - here) * valid[y0 - dy, x0 - dx]
+    beyond = (plane[y0 + 2 * dy, x0 + 2 * dx] - there) * valid[y0 + 2 * dy, x0 + 2 * dx]
+    total[y, x] += square(there - here + 0.5 * (beyond - behind))
+
+
+@kernel()
+def _root_mean(i: int, totals: Array, count: float) -> None:
+    totals[i] = math.sqrt(totals[i] / count)
 
 
 def strip_contrast(scene: Scene) -> Array:
     """For each pixel's right and lower side, the RMS over bands of the difference of the two pixels on each side."""
-    out = scene.backend.empty((2, *scene.shape), np.float32)
-    scene.backend.launch(_strip_contrast, out.shape, scene.planes, scene.valid, out)
+    backend, (rows, cols) = scene.backend, scene.shape
+    out, (plane, valid) = (
+        backend.zeros((2, rows, cols), np.float32),
+        (backend.zeros((rows + 4, cols + 4), np.float32) for _ in range(2)),
+    )
+    backend.launch(pad, scene.shape, scene.valid, 2, valid)
+    for band in range(len(scene.planes)):
+        backend.launch(pad, scene.shape, scene.planes[band], 2, plane)
+        for down in range(2):
+            backend.launch(_add_strips, scene.shape, plane, valid, down, 1 - down, out[down])
+    backend.launch(_root_mean, out.size, out.reshape(-1), float(len(scene.planes)))
     return out
 
 
 @kernel()
-def _side_distances(y: int, x: int, planes: Array, valid: Array, distances: Array) -> None:
+def _add_steps(i: int, plane: Array, cols: int, across: Array, down: Array) -> None:
+    """On flat planes, less their last row, so that it vectorises."""
+    across[i] += square(plane[i] - plane[i + 1])
+    down[i] += square(plane[i] - plane[i + cols])
+
+
+@kernel()
+def _finish_steps(y: int, x: int, planes: Array, valid: Array, distances: Array) -> None:
     y1, x1 = min(y + 1, valid.shape[0] - 1), min(x + 1, valid.shape[1] - 1)
-    across, down = 0.0, 0.0
-    for band in range(planes.shape[0]):
+    across = distances[0, y, x]
+    for band in range(planes.shape[0] * (y1 == y)):
         across += square(planes[band, y, x] - planes[band, y, x1])
-        down += square(planes[band, y, x] - planes[band, y1, x])
     distances[0, y, x] = across if valid[y, x] & valid[y, x1] & (x1 > x) else -1.0
-    distances[1, y, x] = down if valid[y, x] & valid[y1, x] & (y1 > y) else -1.0
+    distances[1, y, x] = distances[1, y, x] if valid[y, x] & valid[y1, x] & (y1 > y) else -1.0
+
+
+@kernel()
+def _close_walls(direction: int, y: int, x: int, walls: Array, distances: Array) -> None:
+    if walls[direction, y, x]:
+        distances[direction, y, x] = -1.0
 
 
 def side_distances(scene: Scene) -> Array:
-    """The squared distance to the pixel on the right and the one below, or -1 where there is none."""
-    out = scene.backend.empty((2, *scene.shape), np.float32)
-    scene.backend.launch(_side_distances, scene.shape, scene.planes, scene.valid, out)
+    """The squared distance to the pixel on the right and the one below, or -1 where there is none, or a wall."""
+    out, (rows, cols) = scene.backend.zeros((2, *scene.shape), np.float32), scene.shape
+    for band in range(len(scene.planes)):
+        flat = (part.reshape(-1) for part in (out[0], out[1]))
+        scene.backend.launch(_add_steps, (rows - 1) * cols, scene.planes[band].reshape(-1), cols, *flat)
+    scene.backend.launch(_finish_steps, scene.shape, scene.planes, scene.valid, out)
+    if scene.walls is not None:
+        scene.backend.launch(_close_walls, out.shape, scene.walls, out)
     return out

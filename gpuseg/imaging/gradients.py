@@ -24,7 +24,7 @@ class Tensor(NamedTuple):
 
 
 @kernel()
-def _pad(y: int, x: int, plane: Array, margin: int, out: Array) -> None:
+def pad(y: int, x: int, plane: Array, margin: int, out: Array) -> None:
     out[y + margin, x + margin] = plane[y, x]
 
 
@@ -59,7 +59,7 @@ def smoothed(scene: Scene, planes: Array, sigma: float) -> Iterator[Array]:
     half = backend.empty((rows + 2 * margin, cols + 2), np.float32)
     out, coverage = backend.full((rows + 2, cols + 2), 1, np.float32), backend.empty((rows + 2, cols + 2), np.float32)
     for k in range(-1, len(planes)):
-        backend.launch(_pad, scene.shape, scene.valid if k < 0 else planes[k], margin, padded)
+        backend.launch(pad, scene.shape, scene.valid if k < 0 else planes[k], margin, padded)
         backend.launch(_blur_rows, half.shape, padded, weights, half)
         backend.launch(_blur_columns, out.shape, half, weights, *((out, coverage) if k < 0 else (coverage, out)))
         if k >= 0:

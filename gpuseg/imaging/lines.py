@@ -53,7 +53,7 @@ def grey_image(scene: Scene, rgb: Sequence[int] | None = None) -> Array:
     brightness, grey = backend.empty((1, *scene.shape), np.float32), backend.empty(scene.shape, np.uint8)
     limit = _TOLERATED if scene.stretched else float("inf")
     backend.launch(_mix, scene.shape, scene.planes, backend.to_device(weights), limit, brightness)
-    low, high = (value.item() for value in extremes(backend, brightness, scene.valid))
+    low, high = (value.item() for value in extremes(backend, brightness, scene.ordinary))
     backend.launch(_to_bytes, scene.shape, brightness, low, 255 / (high - low) if high > low + 1e-20 else 0.0, grey)
     return grey
 
@@ -86,10 +86,10 @@ def _entropies(i: int, ends: Array, grey: Array, valid: Array, counts: Array, ou
 
 
 def entropies(scene: Scene, grey: Array, ends: Any) -> Any:
-    """In bits, over each line's valid pixels; -1 for a line that has none."""
+    """In bits, over each line's ordinary pixels; -1 for a line that has none."""
     backend = scene.backend
     counts, out = backend.zeros((len(ends), 256), np.int32), backend.empty(len(ends), np.float32)
-    backend.launch(_entropies, len(ends), backend.to_device(ends), grey, scene.valid, counts, out)
+    backend.launch(_entropies, len(ends), backend.to_device(ends), grey, scene.ordinary, counts, out)
     return backend.to_host(out)
 
 

@@ -26,7 +26,7 @@ def principal_components(scene: Scene, count: int) -> Scene:
     def leading_axes() -> Any:
         step = sample_step(8 * scene.n_valid)  # a few thousand spectra fix the leading axes
         for lattice in slice(None, None, step), slice(None):
-            valid = backend.to_host(scene.valid[lattice, lattice]) != 0
+            valid = backend.to_host(scene.ordinary[lattice, lattice]) != 0
             if valid.sum() > 1:
                 break
         sample = backend.to_host(scene.planes[:, lattice, lattice])[:, valid].astype(np.float64)

@@ -1,21 +1,19 @@
-"""The stretch that puts every kind of data on one scale, and the scene that the methods work on."""
+"""The scene that the methods work on, and its statistics."""
 
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from gpuseg.backend.base import Backend
 from gpuseg.backend.kernels import Array, float32, float64, kernel
 from gpuseg.backend.maths import INFINITY
-from gpuseg.errors import OptionError
+from gpuseg.imaging import lattice
+from gpuseg.imaging.stretch import INTRUDER, LIMIT, Overview, Stretch, fit
 
-SAMPLE_SIZE = 1 << 15  # enough for a 1st percentile to a few hundredths of the range
-TAIL = 0.01
-# Stretched values are held within this, so that sums of their squares stay finite in float32.
-LIMIT = 1e9
+SAMPLE_SIZE = 1 << 15
 # Adding this in float32 and taking it off rounds to 1/64, so one scene in other units has the same planes and ties.
 _ROUNDER = 1.5 * 2**17
 
@@ -32,6 +30,15 @@ class Scene:
     rgb: tuple[int, ...] = ()  # the input's red, green and blue bands, where it names them
     stretched: bool = True
     known: dict[str, Any] = field(default_factory=dict)  # see `statistic`
+    levels: Any = None  # as in Stretch
+    layers: tuple[int, ...] = ()
+    ordinary: Array = None  # `valid` less cloud, sea and the like: where statistics that steer a method are taken
+    cues: Array = None  # (an even number, rows, cols) uint8, which a graph sums along its edges
+    walls: Array = None  # (2, rows, cols) uint8 flags on each pixel's right and lower side, which no object crosses
+    overview: Overview | None = None  # if the scene is the whole
+
+    def __post_init__(self) -> None:
+        self.ordinary = self.valid if self.ordinary is None else self.ordinary
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -39,7 +46,7 @@ class Scene:
 
     def release(self) -> None:
         """Free the planes, once a graph holds all that the rest of the run needs."""
-        self.planes = None
+        self.planes = self.cues = None
 
     def statistic(self, name: str, compute: Callable[[], Any]) -> Any:
         """A host value that steers a method. A tile arrives knowing the whole scene's, and does not compute its own."""
@@ -48,26 +55,9 @@ class Scene:
         return self.known[name]
 
     def quantile(self, name: str, plane: Array, share: float) -> float:
-        """As a statistic, a quantile of a (rows, cols) plane over the valid pixels."""
+        """As a statistic, a quantile of a (rows, cols) plane over the ordinary ground."""
         planes, step = plane.reshape(1, *plane.shape), sample_step(self.n_valid)
-        return self.statistic(name, lambda: quantiles(self.backend, planes, self.valid, [share], step).item())
-
-
-class Stretch(NamedTuple):
-    """plane = (values[band] - low) * gain, for each band that is kept. Host arrays."""
-
-    bands: Any
-    low: Any
-    gain: Any
-
-
-class BandSummary(NamedTuple):
-    """What the stretch needs to know of the valid pixels. Host arrays, one value a band."""
-
-    low: Any
-    high: Any
-    minimum: Any
-    maximum: Any
+        return self.statistic(name, lambda: quantiles(self.backend, planes, self.ordinary, [share], step).item())
 
 
 @kernel(grain=64)
@@ -94,11 +84,20 @@ def _sample(band: int, y: int, x: int, values: Array, valid: Array, step: int, o
 
 @kernel(uses_float64=True)
 def _apply(
-    plane: int, y: int, x: int, values: Array, valid: Array, stretch: Stretch, rounder: float, out: Array
-) -> None:
-    value = float32((float64(values[stretch.bands[plane], y, x]) - stretch.low[plane]) * stretch.gain[plane])
+    plane: int, y: int, x: int, values: Array, valid: Array, bands: Array, low: Array, gain: Array, rounder: float,
+    out: Array,
+) -> None:  # fmt: skip
+    value = float32((float64(values[bands[plane], y, x]) - low[plane]) * gain[plane])
     value = min(max(value, -LIMIT), LIMIT)
     out[plane, y, x] = ((value + rounder) - rounder) if valid[y, x] else 0.0
+
+
+@kernel()
+def _clear_intruders(j: int, i: int, marks: Array, step: int, ordinary: Array) -> None:
+    if marks[j, i] == INTRUDER:
+        for y in range(j * step, min((j + 1) * step, ordinary.shape[0])):
+            for x in range(i * step, min((i + 1) * step, ordinary.shape[1])):
+                ordinary[y, x] = 0
 
 
 def count_valid(backend: Backend, valid: Array) -> int:
@@ -130,30 +129,6 @@ def quantiles(backend: Backend, values: Array, valid: Array, shares: Sequence[fl
     return np.array([backend.to_host(ordered[:, round(share * (count - 1))]) for share in shares])
 
 
-def summarise(backend: Backend, values: Array, valid: Array, step: int, normalize: str) -> BandSummary:
-    low, high = quantiles(backend, values, valid, (TAIL, 1 - TAIL), step)
-    if normalize == "robust" and (high > low).all():
-        return BandSummary(low, high, low, high)  # the extremes would change nothing, so spare the pass
-    return BandSummary(low, high, *extremes(backend, values, valid))
-
-
-def fit_stretch(summary: BandSummary, normalize: str) -> Stretch:
-    """Map each band's 1st and 99th percentiles (its extremes, if those are equal) to 0 and 255.
-
-    Constant bands are left out, so that they do not dilute a mean over bands.
-    """
-    bands = np.flatnonzero(summary.maximum > summary.minimum).astype(np.int32)
-    if len(bands) == 0:
-        return Stretch(np.zeros(1, np.int32), np.zeros(1), np.zeros(1))
-    low, high, minimum, maximum = (column[bands] for column in summary)
-    if normalize == "none":
-        if max(-minimum.min(), maximum.max()) > LIMIT:
-            raise OptionError(f"values beyond {LIMIT:g} are too large for normalize='none'; use normalize='robust'")
-        return Stretch(bands, np.zeros(len(bands)), np.ones(len(bands)))
-    low, high = np.where(high > low, low, minimum), np.where(high > low, high, maximum)
-    return Stretch(bands, low, 127.5 / np.maximum(high / 2 - low / 2, 1e-300))
-
-
 def make_scene(
     backend: Backend,
     values: Array,
@@ -161,13 +136,19 @@ def make_scene(
     normalize: str = "robust",
     rgb: tuple[int, ...] = (),
     stretch: Stretch | None = None,
+    layers: Sequence[int] = (),
 ) -> Scene:
     """Upload (bands, rows, cols) values and a bool mask, and stretch them, by their own statistics if none is given."""
     values, valid = backend.to_device(values), backend.to_device(valid).view(np.uint8)
-    n_valid = count_valid(backend, valid)
+    n_valid, ordinary, overview, is_stretched = count_valid(backend, valid), valid, None, normalize != "none"
     if stretch is None:
-        stretch = fit_stretch(summarise(backend, values, valid, sample_step(n_valid), normalize), normalize)
-    rounder = _ROUNDER if normalize == "robust" else 0.0
+        step = lattice.spacing(valid.size, n_valid)
+        points = lattice.take(backend, values, valid, *(range(0, side, step) for side in valid.shape))
+        overview = fit(backend, points, step, lambda: extremes(backend, values, valid), normalize, layers)
+        stretch, ordinary = overview.stretch, valid.copy()
+        backend.launch(_clear_intruders, overview.marks.shape, overview.marks, step, ordinary)
     planes = backend.empty((len(stretch.bands), *valid.shape), np.float32)
-    backend.launch(_apply, planes.shape, values, valid, Stretch(*map(backend.to_device, stretch)), rounder, planes)
-    return Scene(backend, planes, valid, n_valid, tuple(stretch.bands.tolist()), rgb, normalize != "none")
+    mapping = map(backend.to_device, stretch[:3])
+    backend.launch(_apply, planes.shape, values, valid, *mapping, _ROUNDER * is_stretched, planes)
+    about = {"levels": stretch.levels, "layers": stretch.layers, "ordinary": ordinary, "overview": overview}
+    return Scene(backend, planes, valid, n_valid, tuple(stretch.bands.tolist()), rgb, is_stretched, **about)

@@ -119,7 +119,7 @@ def _for_each_band(cube: Any, dim: Any, values: Any) -> Any:
     """rioxarray keeps the whole file's list in an attribute, also after bands are chosen or put in another order."""
     if np.ndim(values) != 1:
         return None
-    numbers = cube.coords["band"].values if "band" in cube.coords else np.empty(0)
+    numbers: Any = cube.coords["band"].values if "band" in cube.coords else np.empty(0)
     if numbers.dtype.kind in "iu" and numbers.min() >= 1 and numbers.max() <= len(values):
         return np.broadcast_to(np.array(values, object)[numbers - 1], cube.sizes.get("band", 1))
     return np.array(values, object) if len(values) == cube.sizes.get(dim, 1) else None

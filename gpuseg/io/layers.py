@@ -12,7 +12,7 @@ import numpy as np
 
 from gpuseg.backend.cpu import is_device_array
 from gpuseg.errors import GpusegWarning, InputError, OptionError, first_line
-from gpuseg.io import limits, paths, remote
+from gpuseg.io import collars, limits, paths, remote
 from gpuseg.io.grid import Grid, Window
 
 COLOURS = "red", "green", "blue"
@@ -27,6 +27,7 @@ class Band:
     scale: float = 1.0
     offset: float = 0.0
     colour: str = ""  # red, green, blue, or alpha
+    is_layer: bool = False  # whether its name or its file shows that it is a height, an index or the like
 
 
 def is_file(image: Any) -> bool:
@@ -207,7 +208,17 @@ class FileLayer(Layer):
                 colours = self._palette[:, values[0].clip(0, self._palette.shape[1] - 1)]
                 clear = (colours[3:] == 0) | np.isin(values, [dataset.nodata] if nodata is None else nodata)
                 values, hidden = colours[list(indexes)], clear if hidden is None else hidden | clear
+            elif (fill := collars.fill_that_rings(dataset, nodata)) is not None:
+                ringing = self._ringing(dataset, window, fill)
+                hidden = ringing if hidden is None else hidden | ringing
         return as_real(values, self.dtype), hidden
+
+    def _ringing(self, dataset: Any, window: Window, fill: int) -> Any:
+        (rows, cols), margin = window.slices, collars.MARGIN
+        wide = self.grid.clip(cols.start - margin, rows.start - margin, cols.stop + margin, rows.stop + margin)
+        numbers = [k + 1 for k, band in enumerate(self.bands) if band.colour != "alpha"]
+        values = dataset.read(numbers, window=tuple((part.start, part.stop) for part in wide.slices))
+        return collars.collar(values, fill)[None][(..., *window.moved(-wide.col, -wide.row).slices)]
 
 
 class InputChanged(InputError):

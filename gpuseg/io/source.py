@@ -1,5 +1,6 @@
 """An image as the user gave it: its header at once, its pixels by windows."""
 
+import re
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -21,6 +22,8 @@ from gpuseg.io.layers import COLOURS, ArrayLayer, Band, FileLayer, Layer, is_fil
 from gpuseg.io.masks import Mask, nearest_in, read_onto
 from gpuseg.io.paths import files_behind
 
+_LAYER_NAME = re.compile(r"(?<![a-z])(n?d[est]m|chm|height|elevation|slope|m?nd[a-z]{1,2}i|evi2?|m?savi|nbr)(?![a-z])")
+
 
 @dataclass(frozen=True)
 class Raster:
@@ -38,6 +41,12 @@ class Raster:
     @property
     def rgb(self) -> tuple[int, ...]:
         return _rgb(self.bands)
+
+    def part(self, window: Window) -> "Raster":
+        rows, cols = window.slices
+        return replace(
+            self, values=self.values[:, rows, cols], valid=self.valid[rows, cols], grid=self.grid.part(window)
+        )
 
 
 def _rgb(bands: Sequence[Band]) -> tuple[int, ...]:
@@ -132,7 +141,19 @@ class Source:
         band = layer.bands[index]
         stem = Path(layer.name).stem if len(self.layers) > 1 and len(layer.bands) == 1 and self.has_files else ""
         name = band.name or (band.colour if band.colour in COLOURS else "") or stem or f"b{number}"
-        return replace(band, name=name, nodata=band.nodata if self._nodata is None else self._nodata[0])
+        nodata = band.nodata if self._nodata is None else self._nodata[0]
+        fullest = max(self.layers, key=lambda other: len(other.bands))
+        is_added = len(layer.bands) == 1 < len(fullest.bands) and layer.dtype != fullest.dtype
+        return replace(band, name=name, nodata=nodata, is_layer=is_added or bool(_LAYER_NAME.search(name.lower())))
+
+    @property
+    def named_layers(self) -> list[int]:
+        return [k for k, band in enumerate(self.bands) if band.is_layer]
+
+    @property
+    def placement(self) -> tuple[Grid, Window]:
+        """The image's own grid, on which arrays that go with it lie, and the part of it that is in use."""
+        return self._full, self._area
 
     def _warn_of_extents(self) -> float:
         """Objects are made only where all layers lie. Returns the share of the grid that they do not all cover."""

@@ -1,9 +1,12 @@
 """How a merge criterion plugs into the engine."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
-from gpuseg.backend.kernels import Function, Substitutions, device
+from gpuseg.backend.base import Backend
+from gpuseg.backend.kernels import Array, Function, Substitutions, device
+from gpuseg.merging.edges import Edges
 from gpuseg.merging.regions import OWN_COST, Regions
 
 
@@ -34,6 +37,16 @@ def break_ties(regions: Regions, a: int, b: int, length: float, cost: float) -> 
     return cost
 
 
+class Refinement(Protocol):
+    """A second opinion on all edges at once. It changes only costs of at least `above`, and keeps them so."""
+
+    @property
+    def above(self) -> float: ...
+
+    def on(self, backend: Backend) -> Callable[[Regions, Edges, Array], None]:
+        """A function that revises the costs in place."""
+
+
 @dataclass(frozen=True)
 class Criterion:
     """A cost function with its parameters (a NamedTuple of numbers). It must be symmetric in a and b."""
@@ -43,6 +56,8 @@ class Criterion:
     region_term: Function | None = None
     tie_rule: Function | None = None
     needs_spreads: bool = False
+    cues: int = 0  # how many of these the scene has
+    refinement: Refinement | None = None
 
     @property
     def substitutions(self) -> Substitutions:

@@ -22,11 +22,30 @@ class Edges(NamedTuple):
     second: Array
     length: Array  # int32: pixel sides on the shared boundary
     weight: Array  # int64: a value summed along the shared boundary; empty if the method has none
+    sums: Array  # (edges, words) int64: two of the scene's cues to a word; then, if it has walls, the sides on one
 
 
-def allocate(backend: Backend, count: int, weighted: bool) -> Edges:
+class SideValues(NamedTuple):
+    """What edges sum along their boundaries. Each has no entries on its first axis if it is not in use."""
+
+    weights: Array  # (2, rows, cols) for each pixel's right and lower side
+    cues: Array  # as in Scene; a side has the sum of its two pixels', so 32 bits hold 8 million sides
+    walls: Array  # as in Scene
+
+    @property
+    def words(self) -> int:
+        return len(self.cues) // 2 + bool(len(self.walls))
+
+
+def side_values(backend: Backend, weights: Array = None, cues: Array = None, walls: Array = None) -> SideValues:
+    given = (weights, np.float32), (cues, np.uint8), (walls, np.uint8)
+    return SideValues(*(backend.empty((0, 0, 0), kind) if part is None else part for part, kind in given))
+
+
+def allocate(backend: Backend, count: int, weighted: bool, words: int = 0) -> Edges:
     first, second, length = (backend.empty(count, np.int32) for _ in range(3))
-    return Edges(first, second, length, backend.empty(count * weighted, np.int64))
+    weight, sums = backend.empty(count * weighted, np.int64), backend.empty((count, words), np.int64)
+    return Edges(first, second, length, weight, sums)
 
 
 @device
@@ -45,6 +64,12 @@ def weight_of(edges: Edges, e: int) -> float:
 
 
 @device
+def cue_sum(edges: Edges, e: int, cue: int) -> float:
+    """Over the pixels on both sides of the boundary."""
+    return float32((edges.sums[e, cue // 2] >> (32 * (cue & 1))) & LOW_32)
+
+
+@device
 def _parts(a: int, b: int) -> bool:
     return (a != b) & (a != 0) & (b != 0)
 
@@ -56,14 +81,37 @@ def _count_sides(y: int, x: int, labels: Array, counts: Array) -> None:
 
 
 @device
-def _put_side(out: Edges, e: int, a: int, b: int, sides: Array, direction: int, y: int, x: int) -> None:
-    out.first[e], out.second[e], out.length[e] = min(a, b) - 1, max(a, b) - 1, 1
+def _put_values(out: Edges, e: int, sides: SideValues, direction: int, y: int, x: int) -> None:
     if out.weight.shape[0]:
-        out.weight[e] = to_weight(sides[direction, y, x])
+        out.weight[e] = to_weight(sides.weights[direction, y, x]) if sides.weights.shape[0] else 0
+    cues, y1, x1 = sides.cues, y + direction, x + 1 - direction
+    for k in range(cues.shape[0] // 2):
+        low = int64(cues[2 * k, y, x]) + int64(cues[2 * k, y1, x1])
+        out.sums[e, k] = low + ((int64(cues[2 * k + 1, y, x]) + int64(cues[2 * k + 1, y1, x1])) << 32)
+    if sides.walls.shape[0]:
+        out.sums[e, cues.shape[0] // 2] = sides.walls[direction, y, x]
 
 
 @kernel()
-def _list_sides(y: int, x: int, labels: Array, sides: Array, ends: Array, out: Edges) -> None:
+def _look_up_sides(e: int, places: Array, sides: SideValues, out: Edges) -> None:
+    _put_values(out, e, sides, places[0, e], places[1, e], places[2, e])
+
+
+def values_at(backend: Backend, sides: SideValues, places: Array) -> Edges:
+    """The weights and sums of single sides, from their (3, sides) directions, rows and columns."""
+    out = allocate(backend, places.shape[1], True, sides.words)
+    backend.launch(_look_up_sides, places.shape[1], places, sides, out)
+    return out
+
+
+@device
+def _put_side(out: Edges, e: int, a: int, b: int, sides: SideValues, direction: int, y: int, x: int) -> None:
+    out.first[e], out.second[e], out.length[e] = min(a, b) - 1, max(a, b) - 1, 1
+    _put_values(out, e, sides, direction, y, x)
+
+
+@kernel()
+def _list_sides(y: int, x: int, labels: Array, sides: SideValues, ends: Array, out: Edges) -> None:
     here, e = labels[y, x], int64(ends[y, x])
     right, below = labels[y, min(x + 1, labels.shape[1] - 1)], labels[min(y + 1, labels.shape[0] - 1), x]
     if _parts(here, below):
@@ -103,6 +151,8 @@ def _pool_duplicates(e: int, edges: Edges, width: int, table: Array, kept: Array
             atomic_add(edges.length, holder, edges.length[e])
             if edges.weight.shape[0]:
                 atomic_add(edges.weight, holder, edges.weight[e])
+            for k in range(edges.sums.shape[1]):
+                atomic_add(edges.sums[holder], k, edges.sums[e, k])
             return
         attempt += 1
 
@@ -114,6 +164,8 @@ def _compact(e: int, edges: Edges, kept: Array, position: Array, out: Edges) -> 
         out.first[k], out.second[k], out.length[k] = edges.first[e], edges.second[e], edges.length[e]
         if edges.weight.shape[0]:
             out.weight[k] = edges.weight[e]
+        for word in range(edges.sums.shape[1]):
+            out.sums[k, word] = edges.sums[e, word]
 
 
 def pool(backend: Backend, edges: Edges, regions: int, visit: Callable[[int, Array], None] | None = None) -> Edges:
@@ -129,18 +181,18 @@ def pool(backend: Backend, edges: Edges, regions: int, visit: Callable[[int, Arr
         visit(width, table)
     del table
     position, total = backend.positions(kept)
-    out = allocate(backend, total, len(edges.weight) > 0)
+    out = allocate(backend, total, len(edges.weight) > 0, edges.sums.shape[1])
     backend.launch(_compact, count, edges, kept, position, out)
     return out
 
 
-def between_labels(backend: Backend, labels: Array, count: int, sides: Array | None = None) -> Edges:
-    """The edges of a label image. `sides` (2, rows, cols) weighs each pixel's right and lower side."""
+def between_labels(backend: Backend, labels: Array, count: int, sides: SideValues | None = None) -> Edges:
+    """The edges of a label image."""
     counts = backend.empty(labels.shape, np.uint8)
     backend.launch(_count_sides, labels.shape, labels, counts)
     ends, total = backend.positions(counts.reshape(-1))
-    edges = allocate(backend, total, sides is not None)
-    sides = backend.empty((0, 0, 0), np.float32) if sides is None else sides
+    sides = sides or side_values(backend)
+    edges = allocate(backend, total, len(sides.weights) > 0, sides.words)
     backend.launch(_list_sides, labels.shape, labels, sides, ends.reshape(labels.shape), edges)
     del counts, ends
     return pool(backend, edges, count)

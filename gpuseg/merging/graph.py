@@ -6,17 +6,22 @@ import numpy as np
 
 from gpuseg.backend.base import Backend
 from gpuseg.backend.kernels import Array, Kernel
+from gpuseg.backend.maths import INFINITY
 from gpuseg.imaging.filters import side_distances
 from gpuseg.imaging.labels import Labels, relabel
 from gpuseg.imaging.runs import find_runs
 from gpuseg.imaging.scene import Scene
 from gpuseg.merging import edges as edge_list
-from gpuseg.merging import picks, regions
+from gpuseg.merging import picks, regions, walls
 from gpuseg.merging.criterion import Criterion, break_ties, own_cost, region_cost
-from gpuseg.merging.edges import Edges
+from gpuseg.merging.edges import Edges, SideValues
 from gpuseg.merging.groups import Groups, carry_flags, pool_groups, pool_pixel_pairs, settle
 from gpuseg.merging.picks import NO_PICK, Rule
 from gpuseg.merging.regions import AS_PIXELS, Pixels, Regions
+
+
+def values_on_sides(scene: Scene, weights: Array) -> SideValues:
+    return edge_list.side_values(scene.backend, weights, scene.cues, scene.walls)
 
 
 class RegionGraph:
@@ -32,6 +37,7 @@ class RegionGraph:
         self.backend, self.regions, self.edges = backend, nodes, edges
         self.frozen = backend.empty(0, np.uint8)
         self._tables = [leaves]
+        self._refine: Any = None
         self.use(criterion, inner)
 
     @classmethod
@@ -39,14 +45,15 @@ class RegionGraph:
         """One region for each label. `sides` (2, rows, cols) weighs each pixel's right and lower side."""
         backend, (image, count) = scene.backend, labels
         nodes = regions.measure(backend, find_runs(backend, image, count), image, scene.planes, criterion.needs_spreads)
-        return cls(backend, image, nodes, edge_list.between_labels(backend, image, count, sides), criterion)
+        edges = edge_list.between_labels(backend, image, count, values_on_sides(scene, sides))
+        return cls(backend, image, nodes, edges, criterion)
 
     def __len__(self) -> int:
         return len(self.regions.geometry)
 
     def use(self, criterion: Criterion, inner: Array = None) -> None:
         """Merge by this criterion from now on."""
-        self.criterion = criterion
+        self.criterion, self._refine = criterion, None
         if criterion.region_term is not None or inner is not None:
             kernel, parameters = self._with_own_term(settle)
             inner = self.backend.zeros(len(self), np.int32) if inner is None else inner
@@ -75,11 +82,20 @@ class RegionGraph:
         self._tables = [table]
         return Labels(table, len(self))
 
-    def costs(self) -> Array:
-        """The criterion's cost of each edge, in the order of the edge list."""
+    @property
+    def has_walls(self) -> bool:
+        return self.edges.sums.shape[1] > self.criterion.cues // 2
+
+    def costs(self, threshold: float = INFINITY) -> Array:
+        """The criterion's cost of each edge, in the order of the edge list. Above the threshold it may be a bound."""
         criterion, costs = self.criterion, self.backend.empty(len(self.edges.first), np.float32)
         kernel = picks.cost_edges.using(*criterion.substitutions)
         self.backend.launch(kernel, len(costs), self.regions, self.edges, criterion.parameters, costs)
+        if criterion.refinement is not None and threshold > criterion.refinement.above:
+            self._refine = self._refine or criterion.refinement.on(self.backend)
+            self._refine(self.regions, self.edges, costs)
+        if self.has_walls:
+            self.backend.launch(walls.forbid, len(costs), self.edges, costs)
         return costs
 
     def choose(self, rule: Rule) -> tuple[Array, Array]:
@@ -87,11 +103,13 @@ class RegionGraph:
         backend, criterion = self.backend, self.criterion
         best, target = backend.full(len(self), NO_PICK, np.int64), backend.empty(len(self), np.int32)
         offer = picks.offer_edges.using((break_ties, criterion.tie_rule)) if criterion.tie_rule else picks.offer_edges
-        backend.launch(offer, len(self.edges.first), self.regions, self.edges, self.costs(), rule, best)
+        backend.launch(offer, len(self.edges.first), self.regions, self.edges, self.costs(rule.threshold), rule, best)
         ceiling = backend.full(1, NO_PICK, np.int64)
         if rule.share < 1 and len(self):
             backend.launch(picks.find_ceiling, picks.SAMPLE, best, int(rule.share * picks.SAMPLE), ceiling)
         backend.launch(picks.choose_targets, len(self), self.regions, self.frozen, best, ceiling, rule, target)
+        if self.has_walls:
+            walls.keep_apart(backend, self.edges, best, target)
         return target, best
 
     def _pool_edges(self, table: Array, count: int) -> None:
@@ -142,7 +160,8 @@ class PixelGraph:
 
     def contracted(self, groups: Groups, count: int) -> RegionGraph:
         backend, labels = self.backend, groups.table.reshape(self.scene.shape)
-        edges = edge_list.between_labels(backend, labels, count, self._sides)
+        sides = values_on_sides(self.scene, self._sides)
+        edges = edge_list.between_labels(backend, labels, count, sides)
         nodes = regions.allocate(backend, count, len(self.scene.planes), self.criterion.needs_spreads)
         inner = backend.empty(count, np.int32)
         backend.launch(pool_pixel_pairs.using(*AS_PIXELS), count, self._pixels, groups, nodes, inner)

@@ -141,6 +141,19 @@ def combine(regions: Regions, a: int, others: Regions, b: int, times: float, out
             out.spreads[o, band] = apart + size_a * share * step * step
 
 
+@device
+def _added(sums: tuple[float, float], step: float) -> tuple[float, float]:
+    return sums[0] + float64(step), sums[1] + float64(step) * float64(step)
+
+
+@device
+def _put_moments(out: Regions, r: int, band: int, origin: float, sums: tuple[float, float], pixels: int) -> None:
+    shift = sums[0] / pixels
+    out.means[r, band] = origin + shift
+    if out.spreads.shape[1]:
+        out.spreads[r, band] = max(sums[1] - sums[0] * shift, float64(0))
+
+
 @kernel(uses_float64=True, grain=64)
 def _measure(r: int, runs: Runs, labels: Array, planes: Array, out: Regions) -> None:
     first, last = runs.offsets[r], runs.offsets[r + 1]
@@ -155,18 +168,20 @@ def _measure(r: int, runs: Runs, labels: Array, planes: Array, out: Regions) -> 
     geometry = out.geometry
     geometry[r, SIZE], geometry[r, PERIMETER] = pixels, outline
     geometry[r, TOP], geometry[r, LEFT], geometry[r, BOTTOM], geometry[r, RIGHT] = top, left, bottom, right
-    for band in range(planes.shape[0]):
+    for one in range(0, planes.shape[0], 3):  # runs are short, so walking them costs more than the sums
+        two, three = min(one + 1, planes.shape[0] - 1), min(one + 2, planes.shape[0] - 1)
         y, start, stop = span(runs, first)
-        origin, total, squares = planes[band, y, start], float64(0), float64(0)
+        origins = planes[one, y, start], planes[two, y, start], planes[three, y, start]
+        ones = twos = threes = float64(0), float64(0)
         for k in range(first, last):
             y, start, stop = span(runs, k)
             for x in range(start, stop):
-                step = float64(planes[band, y, x] - origin)
-                total += step
-                squares += step * step
-        out.means[r, band] = origin + total / pixels
-        if out.spreads.shape[1]:
-            out.spreads[r, band] = max(squares - total * total / pixels, float64(0))
+                ones = _added(ones, planes[one, y, x] - origins[0])
+                twos = _added(twos, planes[two, y, x] - origins[1])
+                threes = _added(threes, planes[three, y, x] - origins[2])
+        _put_moments(out, r, one, origins[0], ones, pixels)
+        _put_moments(out, r, two, origins[1], twos, pixels)
+        _put_moments(out, r, three, origins[2], threes, pixels)
 
 
 def measure(backend: Backend, runs: Runs, labels: Array, planes: Array, with_spreads: bool) -> Regions:

@@ -17,7 +17,7 @@ _FEW_REGIONS = 256  # below this, chains of picks are too short to matter, so co
 # A dear merge made early misses the better neighbours that grow up beside it. So once the graph is this many times
 # smaller, and rounds are cheap, only this share of the picks go ahead, which follows a heap more closely.
 _LATE, _LATE_SHARE = 16, 0.4
-_STRAGGLERS = 0.03  # a rough merge ends with the first round that removes a smaller share of the regions
+ROUGH = 0.03
 
 
 def _rule(graph: Graph, threshold: float, size_limit: float, number: int, share: float = 1.0) -> Rule:
@@ -36,11 +36,12 @@ def merge_pixels(graph: PixelGraph, threshold: float, tree: Tree | None = None) 
 
 
 def merge(
-    graph: Graph, threshold: float, size_limit: float = INFINITY, tree: Tree | None = None, rough: bool = False
+    graph: Graph, threshold: float, size_limit: float = INFINITY, tree: Tree | None = None, rough: float = 0.0
 ) -> RegionGraph:
     """Merge until no pair costs less than the threshold, of those with a member under `size_limit` pixels.
 
-    A `rough` merge leaves the last few pairs, which take most of the rounds, to a merge that follows it.
+    The last few pairs take most of the rounds. To leave them to a merge that follows, end with the first round that
+    removes less than the share `rough` of the regions.
     """
     backend, start = graph.backend, len(graph)
     if isinstance(graph, PixelGraph):
@@ -62,7 +63,7 @@ def merge(
         groups = groups._replace(target=target[:0].copy(), roots_so_far=target[:0].copy())  # frees them for the peak
         del best, target
         graph.contract(groups, count)
-        if rough and before - count < _STRAGGLERS * before:
+        if before - count < rough * before:
             break
     return graph
 
@@ -70,7 +71,7 @@ def merge(
 def climb(graph: RegionGraph, thresholds: Sequence[float], tree: Tree | None = None) -> None:
     for step, threshold in enumerate(thresholds):
         graph.begin_step(step)
-        merge(graph, threshold, tree=tree, rough=step + 1 < len(thresholds))
+        merge(graph, threshold, tree=tree, rough=ROUGH * (step + 1 < len(thresholds)))
 
 
 def waiting(graph: RegionGraph, threshold: float) -> Array:

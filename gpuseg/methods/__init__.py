@@ -29,6 +29,11 @@ def get(name: str) -> "Method":
     return importlib.import_module(f"{__name__}.{MODULES[name]}").METHOD
 
 
+def merging() -> str:
+    """The names of the merging methods, for a message."""
+    return ", ".join(name for name in MODULES if get(name).stops_at_count)
+
+
 def option_fields(name: str) -> dict[str, dataclasses.Field[Any]]:
     return {field.name: field for field in dataclasses.fields(get(name).options)}
 

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from gpuseg.backend.kernels import Array
+from gpuseg.errors import OptionError
 from gpuseg.imaging.labels import Labels
 from gpuseg.imaging.scene import Scene
 from gpuseg.io.grid import Grid
@@ -11,7 +12,7 @@ from gpuseg.merging.criterion import Criterion
 from gpuseg.merging.graph import Graph, PixelGraph, RegionGraph
 from gpuseg.merging.rounds import absorb_small, build_tree, merge, merge_pixels
 from gpuseg.merging.tree import Tree
-from gpuseg.options import Options, Stop
+from gpuseg.options import Options, Stop, option
 
 
 @dataclass(frozen=True)
@@ -21,12 +22,22 @@ class Outcome:
     columns: dict[str, Any] = field(default_factory=dict)  # host arrays, one value an object
 
 
+@dataclass(frozen=True)
+class WeightedOptions(Options):
+    band_weights: tuple[float, ...] | None = option(None, "One weight for each band in use.", float, many=True)
+
+    def check_weights(self, bands: int) -> None:
+        if self.band_weights is not None and (len(self.band_weights) != bands or not any(self.band_weights)):
+            raise OptionError(f"band_weights is {self.band_weights}; give {bands}, one for each band in use, not all 0")
+
+
 class Method:
     summary: str
     options: type[Options] = Options
     bytes_per_pixel: tuple[int, int]  # working memory: a fixed part, and a part for each band
     stops_at_count = False
     has_hierarchy = False
+    tile_bytes = 1 << 30  # the default tile shrinks to fit this
 
     def check(self, options: Any, stop: Stop, bands: int) -> None:
         """Refuse what cannot work, before any pixel is read."""
@@ -64,6 +75,7 @@ class Start:
     labels: Labels | None = None  # None for single pixels
     sides: Array = None  # (2, rows, cols) values that edges sum along their boundaries
     ready: RegionGraph | None = None  # the graph of `labels`, if the method had to build it anyway
+    unit: float = 1.0  # the scale at which the threshold is that of scale 1
 
     def graph(self) -> Graph:
         """A fresh graph of the first regions. Merging uses one up."""
@@ -84,6 +96,7 @@ class MergingMethod(Method):
     has_hierarchy = True
     margin = 48  # how far around a tile its first regions, edges and filters must see
     steered = True  # by statistics of the whole scene, beyond the stretch
+    largest_scale = float("inf")  # that examples may choose
 
     def start(self, scene: Scene, options: Any) -> Start:
         raise NotImplementedError
@@ -93,6 +106,13 @@ class MergingMethod(Method):
 
     def threshold(self, scale: float) -> float:
         return scale
+
+    def scale_at(self, threshold: float) -> float:
+        return threshold
+
+    def learn(self, scene: Scene, options: Any, drawn: Any) -> dict[str, Any]:
+        """Options, in JSON types, that suit the drawn objects: a host image of ids from 1. The scale comes after."""
+        return {}
 
     def thresholds(self, options: Any, last: float) -> list[float]:
         """The steps by which the threshold rises in tiles, where rounds cannot hold back their dearest picks."""
@@ -145,7 +165,7 @@ class TreeCuts(Cuts):
         if stop.n_segments is not None:
             return Outcome(exactly(self.start, self.tree, stop.n_segments, stop.min_size or 1))
         scale = self.default_scale if stop.scale is None else stop.scale
-        labels = self.tree.cut_cost(self.method.threshold(scale))
+        labels = self.tree.cut_cost(self.method.threshold(scale / self.start.unit))
         return Outcome(without_small(self.start, labels, stop.min_size or 1), {"scale": scale})
 
 

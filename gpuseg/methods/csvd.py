@@ -15,7 +15,7 @@ from gpuseg.merging.criterion import Criterion, NoParameters
 from gpuseg.merging.edges import Edges, weight_of
 from gpuseg.merging.graph import Graph, PixelGraph, RegionGraph
 from gpuseg.merging.regions import Regions, band_count, size, size_factor, squared_distance
-from gpuseg.merging.rounds import merge
+from gpuseg.merging.rounds import ROUGH, merge
 from gpuseg.methods.base import MergingMethod, Start, without_small
 from gpuseg.options import Options, option
 
@@ -74,7 +74,7 @@ class Csvd(MergingMethod):
     min_size = 20
 
     def start(self, scene: Scene, options: CsvdOptions) -> Start:
-        initial = merge(PixelGraph(scene, Criterion(svd)), options.initial_scale, rough=True).labels()
+        initial = merge(PixelGraph(scene, Criterion(svd)), options.initial_scale, rough=ROUGH).labels()
         sides = strip_contrast(scene) if options.edge_penalty else None
         graph = RegionGraph.from_labels(scene, initial, Criterion(svd), sides)
         # The paper's data end at 255. Stretched values do not, so one glint would set the maximum for the scene.

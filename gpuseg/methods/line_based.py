@@ -82,7 +82,7 @@ class LineBased(Method):
         progress.stage("lines")
         backend, grey = scene.backend, lines.grey_image(scene, options.rgb and [band - 1 for band in options.rgb])
         line, entropy = lines.richest(scene, grey)
-        starts, threshold = starts_on_line(backend, grey, scene.valid, line), options.threshold
+        starts, threshold = starts_on_line(backend, grey, scene.ordinary, line), options.threshold
         if threshold is None:
             candidates = np.arange(1, HIGHEST_THRESHOLD + 1)
             threshold = int(candidates[knee(candidates, starts[candidates].sum(axis=1))])

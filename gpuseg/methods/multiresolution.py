@@ -4,23 +4,17 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gpuseg.errors import OptionError
 from gpuseg.imaging.scene import Scene
 from gpuseg.merging.baatz import baatz_schaepe
 from gpuseg.merging.graph import Graph
-from gpuseg.methods.base import MergingMethod, Start
-from gpuseg.options import Options, Stop, option
+from gpuseg.methods.base import MergingMethod, Start, WeightedOptions
+from gpuseg.options import Stop, option
 
 
 @dataclass(frozen=True)
-class MultiresolutionOptions(Options):
+class MultiresolutionOptions(WeightedOptions):
     shape: float = option(0.1, "Weight of shape against colour.", high=1)
     compactness: float = option(0.5, "Within shape, the weight of compactness against smoothness.", high=1)
-    band_weights: tuple[float, ...] | None = option(None, "One weight for each band in use.", float, many=True)
-
-    def check_weights(self, bands: int) -> None:
-        if self.band_weights is not None and (len(self.band_weights) != bands or not any(self.band_weights)):
-            raise OptionError(f"band_weights is {self.band_weights}; give {bands}, one for each band in use, not all 0")
 
 
 def weighted(scene: Scene, band_weights: tuple[float, ...] | None) -> Scene:
@@ -50,6 +44,9 @@ class Multiresolution(MergingMethod):
 
     def threshold(self, scale: float) -> float:
         return scale * scale
+
+    def scale_at(self, threshold: float) -> float:
+        return threshold**0.5
 
 
 METHOD = Multiresolution()

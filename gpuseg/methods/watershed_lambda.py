@@ -1,19 +1,24 @@
 """Watershed basins merged by a lambda-schedule with a boundary-length penalty (Wang et al. 2019)."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
+import numpy as np
+
 from gpuseg import progress
-from gpuseg.backend.kernels import Array, device, float_to_bits, int64
-from gpuseg.backend.maths import from_ordered_bits, ordered_bits
+from gpuseg.backend.kernels import Array, device, float_to_bits, int64, kernel
+from gpuseg.backend.maths import INFINITY, from_ordered_bits, ordered_bits
 from gpuseg.errors import OptionError
 from gpuseg.imaging import filters
+from gpuseg.imaging.lattice import ranks
 from gpuseg.imaging.scene import Scene
 from gpuseg.imaging.watershed import watershed
 from gpuseg.merging.criterion import Criterion
+from gpuseg.merging.edges import Edges
 from gpuseg.merging.graph import Graph, RegionGraph
 from gpuseg.merging.regions import Regions, size, size_factor, squared_distance
+from gpuseg.merging.walls import split_at_walls
 from gpuseg.methods.base import MergingMethod, Start
 from gpuseg.options import Options, Stop, option
 
@@ -76,6 +81,29 @@ def relief(scene: Scene, options: WatershedLambdaOptions) -> Array:
     return gradient
 
 
+@kernel()
+def _mark_ordinary(y: int, x: int, labels: Array, ordinary: Array, flags: Array) -> None:
+    if ordinary[y, x]:
+        flags[labels[y, x] - 1] = 1
+
+
+@kernel()
+def _hide_others(e: int, edges: Edges, flags: Array, costs: Array) -> None:
+    if not flags[edges.first[e]] & flags[edges.second[e]]:
+        costs[e] = INFINITY
+
+
+def cost_quantile(scene: Scene, graph: RegionGraph, share: float) -> float:
+    """Over the pairs on ordinary ground, or 0 if there are none."""
+    backend, costs, flags = graph.backend, graph.costs(), graph.backend.zeros(len(graph), np.uint8)
+    if len(costs) == 0:
+        return 0.0
+    backend.launch(_mark_ordinary, scene.shape, graph.labels().image, scene.ordinary, flags)
+    backend.launch(_hide_others, len(costs), graph.edges, flags, costs)
+    found = backend.item(ranks(backend, costs.reshape(1, -1), share)[0], 0)
+    return found if found < INFINITY else 0.0
+
+
 class WatershedLambda(MergingMethod):
     summary = "Watershed basins, merged by spectral cost and shared boundary. The scale is a threshold on that cost."
     options = WatershedLambdaOptions
@@ -89,14 +117,14 @@ class WatershedLambda(MergingMethod):
         progress.stage("watershed")
         basins = watershed(scene.backend, relief(scene, options), scene.valid)
         criterion = Criterion(COSTS[options.cost], Parameters(options.length_penalty), tie_rule=longer_then_smaller)
-        return Start(scene, criterion, basins)
+        return Start(scene, criterion, split_at_walls(scene, basins))
 
     def default_scale(self, start: Start, graph: Graph, options: WatershedLambdaOptions) -> float:
+        if start.scene.walls is not None:  # which split basins, and would so lower the quantile
+            start = self.start(replace(start.scene, walls=None), options)
+            graph = start.graph()
         assert isinstance(graph, RegionGraph)
-        backend, count = graph.backend, len(graph.edges.first)
-        if count == 0:
-            return 0.0
-        return backend.item(backend.sort(graph.costs()), round(options.merge_quantile * (count - 1)))
+        return start.scene.statistic("scale", lambda: cost_quantile(start.scene, graph, options.merge_quantile))
 
 
 METHOD = WatershedLambda()

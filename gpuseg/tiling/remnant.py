@@ -20,6 +20,7 @@ class Sides(NamedTuple):
     pixel: Any  # flat index in the scene
     key: Any  # shared with the twin
     weight: Any
+    sums: Any  # as in Edges
     inside: Any  # whether the method's first regions, made with a margin, had both pixels in one
 
 
@@ -110,7 +111,9 @@ def joined(parts: Sequence[Remnant], weighted: bool) -> tuple[Remnant, Edges]:
     sides = rows_of(sides, np.argsort(sides.key, kind="stable"))
     twins = np.flatnonzero(np.diff(sides.key) == 0)
     weights = sides.weight[twins] if weighted else edges.weight[:0]
-    seam = Edges(sides.region[twins], sides.region[twins + 1], np.ones(len(twins), np.int32), weights)
+    seam = Edges(
+        sides.region[twins], sides.region[twins + 1], np.ones(len(twins), np.int32), weights, sides.sums[twins]
+    )
     still_open = np.ones(len(sides.key), bool)
     still_open[twins] = still_open[twins + 1] = False
     whole = Remnant(regions, totals, stacked([edges, seam]), rows_of(sides, still_open), points)

@@ -10,34 +10,34 @@ from typing import Any
 import numpy as np
 
 from cpu_fallback import available_threads
-from gpuseg import progress
+from gpuseg import methods, progress, steering
 from gpuseg._version import __version__
 from gpuseg.backend.base import cache_dir
 from gpuseg.errors import OptionError, TooLargeError
 from gpuseg.imaging.labels import Labels
-from gpuseg.imaging.scene import Scene, make_scene
+from gpuseg.imaging.scene import Scene
 from gpuseg.io.layers import InputChanged
 from gpuseg.io.limits import gigabytes
-from gpuseg.job import Job
+from gpuseg.job import Job, Taught
 from gpuseg.methods.base import MergingMethod, Outcome
+from gpuseg.options import Stop
 from gpuseg.results import Segmentation
 from gpuseg.tiling import Tiling, store
 from gpuseg.tiling.layout import Layout, Node
 from gpuseg.tiling.objects import TiledObjects
 from gpuseg.tiling.runners import Runner, runner
 from gpuseg.tiling.store import Claim
-from gpuseg.tiling.survey import mosaic, survey
+from gpuseg.tiling.survey import survey
 from gpuseg.tiling.tasks import Plan, run_node
 
 TILE_SIZE = 2048
-_TILE_BYTES = 1 << 30  # the default tile, and the sample that steers the method, shrink to fit this
 _MOST_TILES = 1 << 20
 _MOST_LABELS = (1 << 32) - 1
 
 
 def _default_side(job: Job) -> int:
     """It depends on the scene and the method alone, since the labels depend on it."""
-    return min(TILE_SIZE, max(math.isqrt(_TILE_BYTES // job.bytes_per_pixel) // 256 * 256, 128))
+    return min(TILE_SIZE, max(math.isqrt(job.method.tile_bytes // job.bytes_per_pixel) // 256 * 256, 128))
 
 
 def _layout(job: Job, tiling: Tiling) -> Layout:
@@ -46,7 +46,7 @@ def _layout(job: Job, tiling: Tiling) -> Layout:
         raise error(
             f"method '{job.name}' cannot work in tiles, and the scene {verdict} "
             f"in one piece, which needs about {gigabytes(job.pixels * job.bytes_per_pixel)}; use a --window, "
-            "or one of auto, multiresolution, csvd, watershed-lambda and edge-guided"
+            f"or one of {methods.merging()}"
         )
     layout = Layout(job.source.grid, tiling.tile_size or _default_side(job))
     if math.prod(-(-side // layout.size) for side in layout.grid.shape) > _MOST_TILES:
@@ -78,7 +78,7 @@ def _tiles_at_once(job: Job, layout: Layout, cores: int) -> int:
     return 1 if job.backend.name != "cpu" else max(1, min(cores, len(layout.tiles()), int(0.7 * free // need)))
 
 
-def _identity(job: Job, layout: Layout, pixels_digest: str, thresholds: list[float]) -> str:
+def _identity(job: Job, options: Any, layout: Layout, pixels_digest: str, thresholds: list[float]) -> str:
     """A hash of everything on which a tile's result depends."""
     image = (
         pixels_digest,
@@ -86,7 +86,8 @@ def _identity(job: Job, layout: Layout, pixels_digest: str, thresholds: list[flo
         job.source.bands,
         layout.grid.shape,
     )
-    settings = job.name, job.options, job.stop, job.normalize, layout.size, thresholds
+    walls = job.walls and [job.walls.digest(layout.window(tile, 1)) for tile in layout.tiles()]
+    settings = job.name, options, job.stop, job.normalize, layout.size, thresholds, walls
     return hashlib.sha256(repr((store.FORMAT, __version__, image, settings)).encode()).hexdigest()[:32]
 
 
@@ -101,15 +102,17 @@ def run_tiled(job: Job, tiling: Tiling, device: str, threads: int | None) -> Seg
         found = survey(job.source, layout, job.normalize, run)
         progress.stage("planning")
         with job.running(), progress.listening(progress.Compiles()):
-            pixels = _default_side(job) ** 2 if method.steered or job.stop.n_segments else 1
-            sample = mosaic(job.source, layout, found.valid_counts, pixels)
-            scene = make_scene(job.backend, sample.values, sample.valid, job.normalize, sample.rgb, found.stretch)
-            drafts, chosen = _steer(job, method, scene, sum(found.valid_counts))
-        del sample
+            parts = steering.Parts(job.backend, layout.grid, job.source.read, found.overview, job.normalize)
+            scene = parts.sample(job.sample_pixels if method.steered or job.stop.n_segments else 1)
+            if job.drawn and method.steered:
+                steering.statistics(method, job.options, scene)
+            taught = job.taught(parts, scene.known) if found.n_valid else Taught(job.options, None, {})
+            drafts, chosen = _steer(method, taught.options, taught.stop(job.stop), scene, found.n_valid)
         for draft in drafts:
-            claim = Claim(folder, _identity(job, layout, found.identity, draft["thresholds"]))
+            claim = Claim(folder, _identity(job, taught.options, layout, found.identity, draft["thresholds"]))
             plan = Plan(
-                job.source, found.digests, layout, claim.store, job.name, job.options, job.normalize, found.stretch,
+                job.source, job.walls, found.digests, layout, claim.store, job.name, taught.options, job.normalize,
+                found.overview.stretch,
                 scene.known, n_segments=job.stop.n_segments, device=device if tiling.is_remote else job.backend.name,
                 threads=threads, **draft,
             )  # fmt: skip
@@ -120,29 +123,31 @@ def run_tiled(job: Job, tiling: Tiling, device: str, threads: int | None) -> Seg
     columns = method.columns_at(plan.thresholds, formed) if job.stop.n_segments is None else {}
     objects = TiledObjects(claim, layout, job.source, found.digests, job.backend, count)
     outcome = Outcome(Labels(None, count), chosen | {"tile size": layout.size}, columns)
-    return job.result(objects, outcome, job.stop)
+    return job.result(objects, taught.reported(outcome), job.stop)
 
 
-def _steer(job: Job, method: MergingMethod, sample: Scene, n_valid: int) -> tuple[list[dict[str, Any]], dict[str, Any]]:
+def _steer(
+    method: MergingMethod, options: Any, stop: Stop, sample: Scene, n_valid: int
+) -> tuple[list[dict[str, Any]], dict[str, Any]]:
     """Run the method on the sample, which learns its statistics. Returns settings to try, and the scale."""
-    stop, start = job.stop, method.start(sample, job.options)
-    guarded = method.veto_weights(start, job.options) is not None
+    start = method.start(sample, options)
+    guarded = method.veto_weights(start, options) is not None
     chosen = {}
     if stop.n_segments is None:
-        chosen["scale"] = method.default_scale(start, start.graph(), job.options) if stop.scale is None else stop.scale
-        targets = [method.threshold(chosen["scale"])]
+        chosen["scale"] = method.default_scale(start, start.graph(), options) if stop.scale is None else stop.scale
+        targets = [method.threshold(chosen["scale"] / start.unit)]
         min_size = method.min_size if stop.min_size is None else stop.min_size
     else:  # merge to well short of the count, and let the root do the rest; if that was too far, try shorter
-        tree = method.tree(start, start.graph(), job.options)
+        tree = method.tree(start, start.graph(), options)
         wanted = max(stop.n_segments * sample.n_valid // max(n_valid, 1), 30)
         targets, min_size = [tree.cost_at(3 * wanted), tree.cost_at(20 * wanted), -math.inf], stop.min_size or 1
     common = {
         "criterion": start.criterion,
         "weighted": guarded or start.sides is not None,
-        "epsilon": job.options.epsilon if guarded else None,
+        "epsilon": options.epsilon if guarded else None,
         "min_size": min_size,
     }
-    return [common | {"thresholds": method.thresholds(job.options, target)} for target in targets], chosen
+    return [common | {"thresholds": method.thresholds(options, target)} for target in targets], chosen
 
 
 def _merge_all(plan: Plan, claim: Claim, run: Runner) -> tuple[int, Any]:

@@ -19,7 +19,7 @@ from gpuseg import interrupts
 from gpuseg.errors import OutputError, first_line
 from gpuseg.tiling.layout import Layout, Node
 
-FORMAT = 1  # part of a run's identity, so tiles in another format are never read
+FORMAT = 2  # part of a run's identity, so tiles in another format are never read
 _LAST_ARRAY = {"map": "kept.npy", "graph": "points.weight.npy"}
 _ABANDONED_AFTER = 7 * 24 * 3600
 

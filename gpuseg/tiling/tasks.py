@@ -12,18 +12,21 @@ import numpy as np
 from gpuseg import methods
 from gpuseg.backend.base import Backend
 from gpuseg.imaging.labels import components
-from gpuseg.imaging.scene import Stretch, make_scene
+from gpuseg.imaging.scene import make_scene
+from gpuseg.imaging.stretch import Stretch
+from gpuseg.io.boundaries import Boundaries
 from gpuseg.io.grid import Window
 from gpuseg.io.source import Source
 from gpuseg.merging import edges as edge_list
 from gpuseg.merging import veto
 from gpuseg.merging.criterion import Criterion
 from gpuseg.merging.edges import WEIGHT_UNIT, Edges
-from gpuseg.merging.graph import PixelGraph, RegionGraph
+from gpuseg.merging.graph import PixelGraph, RegionGraph, values_on_sides
 from gpuseg.merging.groups import join_pairs
 from gpuseg.merging.regions import BOTTOM, SIZE, TOP, Regions
 from gpuseg.merging.rounds import absorb_small, build_tree, climb, merge, merge_pixels, waiting
 from gpuseg.merging.veto import GuardedGraph, Totals
+from gpuseg.merging.walls import beside_walls
 from gpuseg.methods.base import MergingMethod, Start
 from gpuseg.tiling import remnant
 from gpuseg.tiling.layout import Layout, Node
@@ -38,6 +41,7 @@ class Plan:
     """All that a worker needs, the same for every node."""
 
     source: Source
+    boundaries: Boundaries | None
     digests: dict[Node, bytes]
     layout: Layout
     store: Store
@@ -75,6 +79,7 @@ def _tile(plan: Plan, node: Node, backend: Backend) -> None:
     core, raster = window.moved(-wide.col, -wide.row), plan.source.read(wide)
     require_unchanged(plan.source, raster.values[(slice(None), *core.slices)], plan.digests[node])
     scene = make_scene(backend, raster.values, raster.valid, plan.normalize, raster.rgb, plan.stretch)
+    scene.walls = plan.boundaries and backend.to_device(plan.boundaries.read(wide))
     start = method.start(replace(scene, known=dict(plan.known)), plan.options)
     sides, weights = _border_sides(start, core, wide, plan.layout.grid.cols), method.veto_weights(start, plan.options)
     del raster, scene
@@ -95,30 +100,36 @@ def _tile(plan: Plan, node: Node, backend: Backend) -> None:
 
 
 def _cropped(start: Start, core: Window) -> Start:
-    rows, cols = core.slices
-    scene = replace(
-        start.scene, planes=start.scene.planes[:, rows, cols].copy(), valid=start.scene.valid[rows, cols].copy()
-    )
-    labels = start.labels and components(scene.backend, start.labels.image[rows, cols].copy())
-    return Start(scene, start.criterion, labels, None if start.sides is None else start.sides[:, rows, cols].copy())
+    def cut(image: Any) -> Any:
+        return None if image is None else image[(..., *core.slices)].copy()
+
+    old = start.scene
+    scene = replace(old, **{name: cut(getattr(old, name)) for name in ("planes", "valid", "ordinary", "cues", "walls")})
+    labels = start.labels and components(scene.backend, cut(start.labels.image))
+    return Start(scene, start.criterion, labels, cut(start.sides))
 
 
 def _border_sides(start: Start, core: Window, wide: Window, scene_cols: int) -> Sides:
     """For now, `region` holds each side's pixel within the tile."""
-    to_host, (rows, cols), found = start.scene.backend.to_host, core.slices, []
+    backend, (rows, cols), found = start.scene.backend, core.slices, []
+    to_host, values = backend.to_host, values_on_sides(start.scene, start.sides)
+    # Tiles may differ on the first regions, and a chain of joins must not bring the two sides of a wall together.
+    is_walled = None if start.labels is None else to_host(beside_walls(start.scene, start.labels)) != 0
     for down, edge, outwards in (1, rows.start, -1), (1, rows.stop - 1, 1), (0, cols.start, -1), (0, cols.stop - 1, 1):
         beyond = min(max(edge + outwards, 0), (wide.rows if down else wide.cols) - 1)
-        here, there, lower = (((k, cols) if down else (rows, k)) for k in (edge, beyond, min(edge, beyond)))
+        here, there = (((k, cols) if down else (rows, k)) for k in (edge, beyond))
         both = np.flatnonzero(to_host(start.scene.valid[here] & start.scene.valid[there]) & (beyond != edge))
         y, x = np.broadcast_arrays(*((edge, cols.start + both) if down else (rows.start + both, edge)))
-        pixel = (y + wide.row) * scene_cols + x + wide.col
-        key = 2 * (pixel - (outwards < 0) * (scene_cols if down else 1)) + down
-        weight = np.zeros(len(both)) if start.sides is None else to_host(start.sides[down][lower])[both]
+        pixel, back = (y + wide.row) * scene_cols + x + wide.col, outwards < 0
+        key = 2 * (pixel - back * (scene_cols if down else 1)) + down
+        places = np.array([np.full_like(y, down), y - back * down, x - back * (1 - down)], np.int32)
+        summed = edge_list.values_at(backend, values, backend.to_device(places))
         inside = np.zeros(len(both), bool)
-        if start.labels is not None:
-            inside = to_host(start.labels.image[here] == start.labels.image[there])[both]
+        if start.labels is not None and is_walled is not None:
+            ours, theirs = (to_host(start.labels.image[line])[both] for line in (here, there))
+            inside = (ours == theirs) & ~is_walled[ours]
         own = (y - core.row) * core.cols + x - core.col
-        found.append(Sides(own, pixel, key, (weight.clip(max=1e7) * WEIGHT_UNIT).astype(np.int64), inside))
+        found.append(Sides(own, pixel, key, to_host(summed.weight), to_host(summed.sums), inside))
     return remnant.stacked(found)
 
 

@@ -1,0 +1,206 @@
+"""Fit auto's network to a folder of scenes, and report how it does on sources left out of the fit.
+
+Each scene is a folder with image.tif and reference_ids.tif (drawn objects, with 0 where nothing is drawn).
+"""
+
+import argparse
+import math
+import warnings
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+from pathlib import Path
+from unittest import mock
+
+import numpy as np
+
+import gpuseg
+from benchmarks.common import counted, table
+from cpu_fallback import available_threads
+from gpuseg import methods
+from gpuseg.backend.cpu import CpuBackend
+from gpuseg.fitted import lessons, network
+from gpuseg.fitted.network import DEFAULT_SCALE, FIRST_SCALE, UNITS, Model
+from gpuseg.imaging.scene import make_scene
+from gpuseg.io.label_images import compacted
+from gpuseg.io.source import Source
+from gpuseg.steering import mean_best_iou
+
+STEPS, BATCH, RATE, DECAY = 3000, 512, 0.012, 3e-3
+PAIRS = 3000  # drawn from each scene
+GROUND = 0.05  # the weight of "one object" for pairs outside all drawn objects
+SLOPE = 0.65  # of the cost's exponent, at which the number of objects falls with the scale as under the plain cost
+PLAIN_STEPS = FIRST_SCALE, FIRST_SCALE, *np.geomspace(FIRST_SCALE, 10_000, 11)  # early mistakes cost most
+SHIFTS = np.arange(-3, 3.01, 0.25)  # of the log-odds, at which the threshold is tried
+HEADS = "no option", "best cut", "with examples", "objects", "under 10 pixels"
+# Scenes whose names hold the same of these words come from one source. Any other scene is a source of its own.
+SOURCES = {word: word for word in ("brazil", "dubai", "naip", "friesland", "flood", "solar")}
+SOURCES |= dict.fromkeys(("kampala", "nepal", "philippines"), "openaerialmap")
+
+
+def source_of(folder):
+    return next((source for word, source in SOURCES.items() if word in folder.name), folder.name)
+
+
+def load(folder):
+    raster = Source(folder / "image.tif").read()
+    return raster.values, raster.valid, counted(Source(folder / "reference_ids.tif").read().values[0])
+
+
+def as_radar(power, random):
+    """As amplitude, power, decibels, or decibels cut off at a floor."""
+    decibels = 10 * np.log10(power)
+    return (np.sqrt(power), power, decibels, decibels.clip(np.quantile(decibels, 0.1)))[random.integers(4)]
+
+
+def variants(values, valid, drawn, random):
+    """The scene, and what other sensors would make of it, each with its share of the pairs."""
+    yield 1.0, values, valid, drawn
+    low, high = np.percentile(values[:, valid], (1, 99), axis=1)[..., None, None]
+    shares = np.where(valid, (values - low) / np.where(high > low, high - low, 1), 0)[(high > low).ravel()]
+    yield 0.06, shares.mean(axis=0, keepdims=True), valid, drawn
+    power = np.exp(3 * shares[random.permutation(len(shares))[: random.integers(1, 3)]].clip(-0.2, 1.5))
+    looks = random.choice([1, 2, 4])
+    yield 0.06, as_radar(power * random.gamma(looks, 1 / looks, power.shape), random), valid, drawn
+
+
+def noisy_patches(random, side=320):
+    """Even patches under noise or speckle. Drawn scenes seldom show that an even area is one object however noisy."""
+    from scipy import ndimage, spatial
+
+    is_radar = random.random() < 0.65
+    count, bands = random.choice([3, 10, 40]), random.choice([1, 1, 1, 1, 2] if is_radar else [1, 1, 3, 4])
+    drawn = spatial.KDTree(random.uniform(0, side, (count, 2))).query(np.indices((side, side)).transpose(1, 2, 0))[1]
+    levels, noise = random.uniform(0, 1, (bands, count))[:, drawn], random.normal(size=(2, bands, side, side))
+    noise = ndimage.gaussian_filter(noise, random.choice([0, 0.6, 1.0]), axes=(2, 3))
+    noise /= noise.std()
+    if is_radar:
+        values = as_radar(np.exp(4 * levels) * (noise**2).sum(axis=0), random)
+    else:
+        values = levels + noise[0] * 10 ** random.uniform(-2, -0.8)
+    return 0.07 if bands == 1 else 0.02, values, np.ones((side, side), bool), counted(drawn + 1)
+
+
+def pairs_of(share, values, valid, drawn, random):
+    """Features and verdicts of pairs that the plain cost meets, drawn by their weights."""
+    graph = methods.get("auto").start(make_scene(CpuBackend(1), values, valid), methods.configure("auto", {})).graph()
+    graph.use(replace(graph.criterion, refinement=None))
+    features, differ, weight, ground = map(np.concatenate, zip(*lessons.gather(graph, drawn, PLAIN_STEPS)))
+    chances = weight / (weight.sum() or 1) + GROUND * (ground > 0).mean() * ground / (ground.sum() or 1)
+    chosen = np.repeat(np.arange(len(chances)), random.poisson(share * PAIRS * chances))
+    return features[chosen], differ[chosen]
+
+
+def train(parts, seed):
+    """Adam on the cross-entropy, with weight decay and a rate that falls to 0."""
+    (features, differ), random = map(np.concatenate, zip(*parts)), np.random.default_rng(seed)
+    centre, spread = (part.astype(np.float16).astype(float) for part in (features.mean(0), features.std(0) + 1e-3))
+    model = Model(centre, spread, None, None, None)
+    inputs = np.ascontiguousarray(model.standardised(features), np.float32)
+    weights = random.normal(0, 0.15, (inputs.shape[1] + 1) * UNITS + 1).astype(np.float32)
+    hidden, output = weights[: -UNITS - 1].reshape(-1, UNITS), weights[-UNITS - 1 :]
+    decays = np.full_like(weights, DECAY)
+    decays[hidden.size - UNITS : hidden.size] = decays[-1] = 0  # the biases
+    momentum, energy = np.zeros((2, len(weights)), np.float32)
+    for step in range(STEPS):
+        batch = random.integers(len(inputs), size=BATCH)
+        units = np.maximum((x := inputs[batch]) @ hidden, 0)
+        error = (0.5 + 0.5 * np.tanh((units @ output[:-1] + output[-1]) / 2) - differ[batch]) / BATCH
+        back = x.T @ (np.outer(error, output[:-1]) * (units > 0))
+        slope = np.concatenate([back.ravel(), error @ units, [error.sum()]]) + decays * weights
+        momentum += 0.1 * (slope - momentum)
+        energy += 0.01 * (slope * slope + 1e-16 - energy)
+        rate = RATE * min(1, (step + 1) / 30) * (1 - step / STEPS)
+        weights -= rate * momentum / (np.sqrt(energy / (1 - 0.99 ** (step + 1))) + 1e-6)
+        weights[abs(weights) < 1e-10] = momentum[abs(momentum) < 1e-20] = 0  # denormals are slow
+    rounded = (part.astype(np.float16).astype(float) for part in (hidden, output))
+    return shifted(Model(centre, spread, *rounded, None), 0.0)
+
+
+def shifted(model, shift):
+    """The default scale then cuts where the log-odds of a usual pair reach `shift`."""
+    usual = sum(weight * model.centre[feature] for feature, weight in network.BLEND.items())
+    offset = math.log(DEFAULT_SCALE - FIRST_SCALE) - SLOPE * (usual + shift)
+    return model._replace(calibration=np.array([SLOPE, offset], np.float16).astype(float))
+
+
+def using(model):
+    return mock.patch.object(network, "shipped", lambda: model)
+
+
+def curve(model, values, valid, drawn):
+    """Best IoU at each of SHIFTS."""
+    with using(model):
+        tree = gpuseg.hierarchy(values, mask=valid, channel_axis=0, device="cpu")
+    scales = FIRST_SCALE + (DEFAULT_SCALE - FIRST_SCALE) * np.exp(SLOPE * SHIFTS)
+    return [mean_best_iou(tree.cut(scale=scale).labels, drawn) for scale in scales]
+
+
+def best_shift(curves):
+    """The top of a parabola through the mean curve near its peak, which is steadier than the peak."""
+    mean = np.mean(curves, axis=0)
+    near = abs(SHIFTS - SHIFTS[mean.argmax()]) <= 1.5
+    return SHIFTS[near][np.polyval(np.polyfit(SHIFTS[near], mean[near], 2), SHIFTS[near]).argmax()]
+
+
+def score(model, values, valid, drawn):
+    """The columns of HEADS. Examples are ten of the drawn objects, or half of them, and the rest are scored."""
+    count, common = int(drawn.max()), {"mask": valid, "channel_axis": 0, "device": "cpu"}
+    given = np.isin(drawn, 1 + np.random.default_rng(0).choice(count, min(10, count // 2), replace=False))
+    with using(model):
+        tree = gpuseg.hierarchy(values, **common)
+        taught = gpuseg.segment(values, examples=drawn * given, **common).labels if given.any() else None
+    labels = tree.cut().labels
+    sizes = np.bincount(labels.ravel())[1:]
+    cuts = (tree.cut(n_segments=max(2, int(drawn.size / size))).labels for size in np.geomspace(20, 50_000, 28))
+    rest = np.nan if taught is None else mean_best_iou(taught, compacted(drawn * ~given).image)
+    best = max(mean_best_iou(cut, drawn) for cut in cuts)
+    return mean_best_iou(labels, drawn), best, rest, len(sizes), (sizes < 10).mean()
+
+
+def refit(folders, seed):
+    """The model of all scenes, and each scene's score by a model and a threshold that come from the other sources."""
+    scenes = {folder: load(folder) for folder in folders}
+
+    def of_scene(k):
+        random = np.random.default_rng([seed, k])
+        real = [pairs_of(*variant, random) for variant in variants(*scenes[folders[k]], random)]
+        return real, [pairs_of(*noisy_patches(random), random) for _ in range(2)]
+
+    with ThreadPoolExecutor(min(available_threads(), 8)) as pool:
+        real, made = zip(*pool.map(of_scene, range(len(folders))))
+    pairs, made = dict(zip(folders, real)), [part for parts in made for part in parts]
+
+    def others(source):
+        return [folder for folder in folders if source_of(folder) != source] or folders
+
+    sources = None, *dict.fromkeys(map(source_of, folders))
+    models = {source: train([part for f in others(source) for part in pairs[f]] + made, seed) for source in sources}
+    curves = {folder: curve(models[source_of(folder)], *scenes[folder]) for folder in folders}
+    models = {source: shifted(models[source], best_shift([curves[f] for f in others(source)])) for source in sources}
+    return models[None], {folder: score(models[source_of(folder)], *scenes[folder]) for folder in folders}
+
+
+def main():
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.refit", description=__doc__)
+    parser.add_argument("scenes", type=Path, help="the folder of scenes")
+    parser.add_argument("--write", action="store_true", help="replace the package's weights")
+    parser.add_argument("--seed", type=int, default=0)
+    settings = parser.parse_args()
+    folders = [path.parent for path in sorted(settings.scenes.glob("*/reference_ids.tif"))]
+    if not folders:
+        parser.error(f"{settings.scenes} holds no folder with an image.tif and a reference_ids.tif")
+    warnings.simplefilter("ignore")
+    model, scores = refit(folders, settings.seed)
+    *ious, objects, specks = np.array(list(scores.values())).T
+    rows = [[folder.name, *row] for folder, row in scores.items()]
+    rows.append(["mean", *np.nanmean(ious, axis=1), round(np.exp(np.log(objects).mean())), specks.mean()])
+    heading = (
+        f"Best IoU with each of {len(set(map(source_of, folders)))} sources left out of the fit, seed {settings.seed}"
+    )
+    table(heading, ["scene", *HEADS], rows)
+    if settings.write:
+        model.save(network.WEIGHTS)
+
+
+if __name__ == "__main__":
+    main()

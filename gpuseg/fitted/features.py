@@ -1,0 +1,126 @@
+"""The plain cost of merging two regions, and the features from which a network revises it."""
+
+import math
+
+import numpy as np
+
+from gpuseg.backend.base import Backend
+from gpuseg.backend.kernels import Array, device, float32, kernel
+from gpuseg.backend.maths import logarithm, square
+from gpuseg.fitted.colours import AROUND, COARSE, FINE, LIGHT, Colours
+from gpuseg.fitted.cues import ACROSS, ALONG, CUE_UNIT, WIDE_COARSE, WIDE_FINE
+from gpuseg.merging.edges import Edges, cue_sum, weight_of
+from gpuseg.merging.regions import Regions, band_count, mean, perimeter, size, size_factor, spread
+
+# Features are laid out as (blocks, FEATURES, LANES): one block stays in a CPU's cache, and its lanes vectorise.
+LANES = 128
+FEATURES, LOGGED = 40, 23  # a multiple of 4; the first LOGGED are logarithms
+PLAIN_COST, SPECK, LENGTH = 0, 1, 2
+SMALLEST = 5.0  # pixels; the gradient dips where boundaries cross, and leaves basins of up to 2 x 2 there
+_SPECK_SIZE = 55.0
+_LARGEST, _LONGEST = 2e5, 4e3  # pixels and sides; the network has seen nothing beyond, where the plain cost decides
+
+
+@device
+def _squared_step(regions: Regions, a: int, b: int, first: int) -> float:
+    total = 0.0
+    for band in range(first, band_count(regions)):
+        total += square(mean(regions, a, band) - mean(regions, b, band))
+    return total
+
+
+@device
+def plain_cost(regions: Regions, a: int, b: int, length: float, weight: float, colours: Colours) -> float:
+    """sqrt(n1 n2 / (n1 + n2) * colour distance * contrast along the boundary * smaller perimeter / boundary).
+
+    For a region under SMALLEST it is brought below 1, in the same order.
+    """
+    distance = math.sqrt(_squared_step(regions, a, b, LIGHT) * colours.share)
+    exposure = min(perimeter(regions, a), perimeter(regions, b)) / length
+    cost = math.sqrt(size_factor(size(regions, a), size(regions, b)) * distance * (weight / length) * exposure)
+    return cost if min(size(regions, a), size(regions, b)) >= SMALLEST else min(cost * 1e-4, 0.99)
+
+
+@device
+def _put_interior(out: Array, at: int, n: float, outline: float, light: float, hue: float, colours: Colours) -> None:
+    """Size, raggedness, and the variance of brightness and of the rest, from their sums of squares."""
+    each = 1.0 / n
+    out[at], out[at + LANES] = min(n, _LARGEST), min(outline * outline * each * 0.0625, 200.0)
+    out[at + 2 * LANES] = light * each * colours.share + 16.0
+    out[at + 3 * LANES] = hue * each * colours.share + 16.0
+
+
+@device
+def _put_region(out: Array, at: int, cues_at: int, regions: Regions, r: int, colours: Colours) -> float:
+    """Returns the region's sum of squares in all planes after brightness."""
+    hue = saturation = 0.0
+    for band in range(LIGHT + 1, band_count(regions)):
+        hue += spread(regions, r, band)
+        saturation += square(mean(regions, r, band)) if band <= LIGHT + colours.hues else 0.0
+    _put_interior(out, at, size(regions, r), perimeter(regions, r), spread(regions, r, LIGHT), hue, colours)
+    out[at + 4 * LANES] = min(saturation * colours.gain * colours.gain, 1e6) + 200.0
+    out[cues_at], out[cues_at + LANES] = mean(regions, r, FINE), mean(regions, r, COARSE)
+    out[cues_at + 2 * LANES] = mean(regions, r, AROUND)
+    out[cues_at + 3 * LANES] = min(max(mean(regions, r, LIGHT) * colours.gain * 0.005, -0.3), 2.6)
+    return hue
+
+
+@device
+def _put_boundary(out: Array, at: int, regions: Regions, a: int, b: int, edges: Edges, e: int) -> None:
+    """How steep it is, by itself and against the regions; the texture far around; its straightness; the change."""
+    length = float32(edges.length[e])
+    each = 0.5 / (CUE_UNIT * length)
+    fine, coarse = cue_sum(edges, e, FINE) * each, cue_sum(edges, e, COARSE) * each
+    out[at], out[at + LANES] = fine, coarse
+    out[at + 2 * LANES] = fine - 0.5 * (mean(regions, a, AROUND) + mean(regions, b, AROUND))
+    out[at + 3 * LANES] = coarse - max(mean(regions, a, COARSE), mean(regions, b, COARSE))
+    wide = cue_sum(edges, e, WIDE_FINE) * each
+    out[at + 4 * LANES], out[at + 5 * LANES] = wide, cue_sum(edges, e, WIDE_COARSE) * each - wide
+    across, along = cue_sum(edges, e, ACROSS) - 256.0 * length, cue_sum(edges, e, ALONG) - 256.0 * length
+    out[at + 6 * LANES] = math.sqrt(across * across + along * along) / (254.0 * (length + 2.0))
+    out[at + 7 * LANES] = abs(mean(regions, a, FINE) - mean(regions, b, FINE))
+    out[at + 8 * LANES] = abs(mean(regions, a, COARSE) - mean(regions, b, COARSE))
+
+
+@kernel(grain=1024)
+def _describe(
+    k: int, start: int, last: int, regions: Regions, edges: Edges, colours: Colours, costs: Array, out: Array
+) -> None:
+    """The last block is filled up with the last edge."""
+    e, at = min(start + k, last), k // LANES * (FEATURES * LANES) + k % LANES
+    a, b, length = edges.first[e], edges.second[e], float32(edges.length[e])
+    a, b = (b, a) if size(regions, a) > size(regions, b) else (a, b)
+    light, hue = square(mean(regions, a, LIGHT) - mean(regions, b, LIGHT)), _squared_step(regions, a, b, LIGHT + 1)
+    out[at + PLAIN_COST * LANES] = min(max(costs[e], 1.0), 1e12)
+    out[at + SPECK * LANES] = min(size(regions, a), _SPECK_SIZE)
+    out[at + LENGTH * LANES] = min(length, _LONGEST)
+    out[at + 3 * LANES] = length / perimeter(regions, a)
+    out[at + 4 * LANES] = max(length / perimeter(regions, b), 1e-4)
+    out[at + 5 * LANES] = light * colours.share + 9.0
+    out[at + 6 * LANES] = hue * colours.share + 9.0
+    out[at + 7 * LANES] = (light + hue) * colours.share + 9.0
+    out[at + 8 * LANES] = weight_of(edges, e) / length + 2.0
+
+    factor = size_factor(size(regions, a), size(regions, b))
+    hue = factor * hue + _put_region(out, at + 9 * LANES, at + LOGGED * LANES, regions, a, colours)
+    hue += _put_region(out, at + 14 * LANES, at + (LOGGED + 4) * LANES, regions, b, colours)
+    light = factor * light + spread(regions, a, LIGHT) + spread(regions, b, LIGHT)
+    outline = max(perimeter(regions, a) + perimeter(regions, b) - 2.0 * length, 4.0)
+    _put_interior(out, at + 19 * LANES, size(regions, a) + size(regions, b), outline, light, hue, colours)
+
+    _put_boundary(out, at + (LOGGED + 8) * LANES, regions, a, b, edges, e)
+
+
+@kernel()
+def _take_logarithms(block: int, k: int, features: Array) -> None:
+    at = block * (FEATURES * LANES) + k
+    features[at] = logarithm(min(features[at], 1e12))
+
+
+def describe(backend: Backend, regions: Regions, edges: Edges, colours: Colours, costs: Array, which: range) -> Array:
+    """The features of these edges, flat, from their plain costs."""
+    blocks = -(-len(which) // LANES)
+    out = backend.empty(blocks * FEATURES * LANES, np.float32)
+    backend.launch(_describe, blocks * LANES, which.start, which.stop - 1, regions, edges, colours, costs, out)
+    backend.launch(_take_logarithms, (blocks, LOGGED * LANES), out)
+    return out

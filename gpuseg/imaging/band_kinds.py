@@ -1,0 +1,50 @@
+"""Which bands are not reflected light but a layer of another kind, such as a height or an index."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from gpuseg.backend.base import Backend
+from gpuseg.backend.kernels import Array, float64, int64, kernel
+
+_OTHER_UNITS = 12.0  # times the size of the other bands' values
+_FEW_BANDS = 8  # in a fuller spectrum, very dark bands are those that the air absorbs
+_ALIKE = 0.5  # a correlation of detail above this shows the same light in other units
+
+
+@kernel(uses_float64=True)
+def _find_fractions(band: int, j: int, i: int, values: Array, found: Array) -> None:
+    if abs(values[band, j, i]) < 1e15 and float64(int64(values[band, j, i])) != values[band, j, i]:
+        found[band] = 1
+
+
+def _in_other_units(has_fractions: Any, low: Any, high: Any) -> Any:
+    size, is_signed = np.maximum(abs(low), abs(high)), low < -0.25 * abs(high)
+    usual = np.sort(size)[(len(size) - 1) // 2] if len(size) > 2 else size[0]
+    odd = (size / _OTHER_UNITS > usual) | ((size < usual / _OTHER_UNITS) & (len(size) <= _FEW_BANDS))
+    for trait in has_fractions, is_signed:
+        odd |= trait & (2 * trait.sum() <= len(trait))
+    return odd
+
+
+def _shares_detail(values: Any, low: Any, high: Any, odd: Any) -> Any:
+    """Whether each band brightens and darkens with the mean of those that are not odd."""
+    with np.errstate(all="ignore"):
+        shares = ((values - low[:, None, None]) / (high - low)[:, None, None]).clip(0, 1)
+        detail = np.diff(np.where(np.isfinite(values), shares, np.nan)).reshape(len(values), -1)
+        detail = detail[:, np.isfinite(detail).all(axis=0)]
+        light = detail[~odd].mean(axis=0)
+        return (detail * light).sum(axis=1) > _ALIKE * np.sqrt((detail**2).sum(axis=1) * (light**2).sum())
+
+
+def find_layers(backend: Backend, values: Array, low: Any, high: Any, named: Sequence[int]) -> Any:
+    """Host flags, from a lattice's values, each band's usual ends, and the bands that their files give away."""
+    layers, varied = np.isin(np.arange(len(values)), named), np.flatnonzero(high > low)
+    if len(varied) > 1:
+        fractions = backend.zeros(len(values), np.uint8)
+        backend.launch(_find_fractions, values.shape, values, fractions)
+        odd = _in_other_units(backend.to_host(fractions)[varied] != 0, low[varied], high[varied])
+        if (odd & ~layers[varied]).any() and not (odd := odd | layers[varied]).all():
+            layers[varied] |= odd & ~_shares_detail(backend.to_host(values)[varied], low[varied], high[varied], odd)
+    return layers

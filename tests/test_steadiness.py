@@ -1,0 +1,116 @@
+"""Cloud, sea, fill and hot pixels do not change the objects on the other ground."""
+
+import numpy as np
+import pytest
+from scipy import ndimage
+
+import gpuseg
+from gpuseg.imaging.scene import make_scene
+from gpuseg.io.source import Source
+from gpuseg.tiling.layout import Layout
+from gpuseg.tiling.runners import runner
+from gpuseg.tiling.survey import survey
+from tests.helpers import CPU, read, real, synthetic, write
+
+DENMARK = "reference/denmark_fields_s2/image.tif"
+KINDS = ["cloud", "puffs", "snow", "sea", "fill", "hot pixels"]
+
+
+def spoiled(values, kind, share, seed=0):
+    """The scene with something beside it on the left, and the columns that hold the scene."""
+    random, (low, high) = np.random.default_rng(seed), np.percentile(values, (1, 99), axis=(1, 2))[..., None, None]
+    strip = np.pad(values, ((0, 0), (0, 0), (round(values.shape[2] * share / (1 - share)), 0)), "symmetric").astype(
+        float
+    )
+    width, span = strip.shape[2] - values.shape[2], high - low
+    part, waves = strip[..., :width], ndimage.gaussian_filter(random.normal(size=(values.shape[1], width)), 7)
+    waves /= waves.std()
+    if kind == "hot pixels":
+        part[:, random.random(waves.shape) < 0.002] = 1e6
+    else:
+        cover = (waves + 0.5).clip(0, 1) if kind == "puffs" else 1
+        bright, water = high + span * (3 + 0.4 * waves), low + span * random.normal(-0.1, 0.003, part.shape)
+        part += cover * ({"snow": high + 2 * span, "sea": water, "fill": -9999}.get(kind, bright) - part)
+    return strip, np.s_[:, width:]
+
+
+def stretch_of(values, valid=None):
+    return make_scene(CPU, values, np.ones(values.shape[1:], bool) if valid is None else valid).overview.stretch
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("share", [0.05, 0.4])
+def test_the_stretch_is_that_of_the_land(kind, share):
+    values = read(real("reference/fields_s2_friesland_pasture/image.tif"))
+    clean, found = stretch_of(values), stretch_of(spoiled(values, kind, share)[0])
+    np.testing.assert_allclose(found.gain, clean.gain, rtol=0.15)
+    assert (abs(found.low - clean.low) * clean.gain).max() < 15
+
+
+@pytest.mark.parametrize("kind", ["cloud", "snow", "fill"])
+def test_the_stretch_of_a_made_scene_is_that_of_the_land(kind):
+    values = synthetic(384).values
+    np.testing.assert_allclose(stretch_of(spoiled(values, kind, 0.25)[0]).gain, stretch_of(values).gain, rtol=0.15)
+
+
+def test_a_little_land_in_a_wide_sea_is_not_taken_for_cloud():
+    land = read(real("scenes/landsat7_olinda_6band.tif"))
+    sea = np.pad(land[:, 260:, 300:], ((0, 0), (0, 260), (0, 2000)), "symmetric")
+    assert (stretch_of(np.concatenate([sea, land], axis=2)).gain[1:] < 1.4 * stretch_of(land).gain[1:]).all()
+
+
+@pytest.mark.parametrize("background", [0.0, 2.0])
+def test_a_bright_object_on_plain_ground_is_not_taken_for_cloud(background):
+    random = np.random.default_rng(0)
+    image = np.pad(random.normal(200, 2, (60, 60)), 70) + random.normal(0, background, (200, 200))
+    assert 1.1 < stretch_of(image[None]).gain.item() < 1.3 and gpuseg.segment(image).n_segments == 2
+
+
+@pytest.mark.filterwarnings("ignore::gpuseg.GpusegWarning")
+@pytest.mark.parametrize("method", ["auto", "multiresolution", "csvd", "watershed-lambda", "edge-guided"])
+@pytest.mark.parametrize("kind", ["cloud", "sea", "hot pixels"])
+def test_the_objects_on_the_land_stay(method, kind):
+    values = read(real(DENMARK))
+    image, land = spoiled(values, kind, 0.25)
+    found = len(np.unique(gpuseg.segment(image, method).labels[land]))
+    assert found == pytest.approx(gpuseg.segment(values, method).n_segments, rel=0.15)
+
+
+@pytest.mark.parametrize("size", [16, 50, 127])
+@pytest.mark.parametrize("nodata", [0, 0.9])
+def test_the_stretch_is_the_same_whole_and_in_tiles(size, nodata):
+    values = spoiled(synthetic(384).values[:, : 100 if size == 16 else None], "cloud", 0.2)[0]
+    valid = np.add(*np.indices(values.shape[1:])) >= nodata * sum(values.shape[1:]) * 0.8
+    source = Source(values, mask=valid)
+    with runner(1, None, None, None) as run:
+        found = survey(source, Layout(source.grid, size), "robust", run).overview
+    expected = make_scene(CPU, values, valid).overview
+    np.testing.assert_equal(tuple(found), tuple(expected))
+
+
+@pytest.mark.parametrize("fill", [0, 255])
+@pytest.mark.parametrize("quality", [50, 85])
+def test_the_ringing_of_a_jpeg_collar_is_nodata(fill, quality, here):
+    inside = np.hypot(*(np.indices((384, 384)) - 190)) < 170
+    photo = np.where(inside, (50 + synthetic(384).values[:3] / 20).clip(0, 205), fill).astype(np.uint8)
+    jpeg = {"compress": "jpeg", "photometric": "ycbcr", "tiled": True, "jpeg_quality": quality}
+    path = write(here / "a.tif", photo, nodata=fill, **jpeg)
+    assert (read(path) != fill).any(axis=0)[~inside].sum() > 2000
+    labels = gpuseg.segment(path).labels
+    assert len(np.setdiff1d(labels[~inside], [0, *labels[inside]])) <= 2
+    assert (labels[~inside] > 0).sum() < 400 and (labels[inside] == 0).sum() < 100
+    assert ((gpuseg.segment(path, tile_size=100).labels > 0) == (labels > 0)).all()
+
+
+def test_dark_ground_beside_a_lossless_collar_is_kept(here):
+    photo = np.pad(np.full((3, 40, 40), 3, np.uint8), ((0, 0), (20, 20), (20, 20)))
+    assert (gpuseg.segment(write(here / "a.tif", photo, nodata=0, compress="deflate")).labels > 0).sum() == 1600
+
+
+@pytest.mark.parametrize("kind", ["cloud", "hot pixels"])
+def test_swa_scores_its_levels_on_the_land(kind):
+    def variances(image):
+        return gpuseg.hierarchy(image, "swa")._cuts.pyramid.levels[3].homogeneity.image_variance
+
+    values = read(real(DENMARK))
+    np.testing.assert_allclose(variances(spoiled(values, kind, 0.1)[0]), variances(values), rtol=0.3)
