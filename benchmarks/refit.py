@@ -25,8 +25,9 @@ from gpuseg.io.label_images import compacted
 from gpuseg.io.source import Source
 from gpuseg.steering import mean_best_iou
 
-STEPS, BATCH, RATE, DECAY = 3000, 512, 0.012, 3e-3
-PAIRS = 3000  # drawn from each scene
+STEPS, BATCH, RATE, DECAY = 2000, 512, 0.012, 3e-3
+PAIRS = 6000  # drawn from each scene
+BALANCE = 0.8  # how far a scene's two verdicts are evened out, lest the network learn to tell scenes apart
 GROUND = 0.05  # the weight of "one object" for pairs outside all drawn objects
 SLOPE = 0.65  # of the cost's exponent, at which the number of objects falls with the scale as under the plain cost
 PLAIN_STEPS = FIRST_SCALE, FIRST_SCALE, *np.geomspace(FIRST_SCALE, 10_000, 11)  # early mistakes cost most
@@ -86,6 +87,9 @@ def pairs_of(share, values, valid, drawn, random):
     graph.use(replace(graph.criterion, refinement=None))
     features, differ, weight, ground = map(np.concatenate, zip(*lessons.gather(graph, drawn, PLAIN_STEPS)))
     chances = weight / (weight.sum() or 1) + GROUND * (ground > 0).mean() * ground / (ground.sum() or 1)
+    if share == 1:  # a copy or a made scene is there to teach that most of its pairs are one object
+        differing = np.clip(chances[differ].sum() / (chances.sum() or 1), 0.02, 0.98)
+        chances *= (2 * np.where(differ, differing, 1 - differing)) ** -BALANCE
     chosen = np.repeat(np.arange(len(chances)), random.poisson(share * PAIRS * chances))
     return features[chosen], differ[chosen]
 

@@ -55,7 +55,8 @@ def segment(
         Merge objects with fewer pixels into their cheapest neighbour.
     examples : optional
         Five to ten drawn objects that the result should resemble: polygons in any CRS, or a raster or array of ids
-        with 0 for none. They choose the scale and adapt "auto". Pass `**result.chosen` to cut another scene alike.
+        with 0 for none. They choose the scale and adapt "auto". To cut another scene alike, pass it the
+        `scale` and the `adaptation` in `result.chosen`.
     boundaries : optional
         Lines or polygons in any CRS, or a raster or array of zones, that no object crosses.
     bands : list of int, optional

@@ -29,7 +29,7 @@ def iou(image, truth, **options):
 def test_the_plain_cost_matches_a_hand_worked_value():
     labels = np.repeat([[1, 2]], 4, axis=0).repeat(4, axis=1)
     planes = np.stack([labels * 99] * colours.LIGHT + [labels * 3])  # texture does not count
-    criterion, sides = Criterion(plain_cost, colours.Colours(1.0, 0, 1.0)), np.full((2, 4, 8), 6, np.float32)
+    criterion, sides = Criterion(plain_cost, colours.Colours(1.0, 1.0)), np.full((2, 4, 8), 6, np.float32)
     assert costs_of(planes, labels, criterion, sides) == pytest.approx([(8 * 3 * 6 * 16 / 4) ** 0.5])
 
 
@@ -43,16 +43,17 @@ def test_the_planes_keep_the_distances_of_logarithms_with_tripled_hue():
     np.testing.assert_allclose(scene.planes[colours.LIGHT] * how.gain, tones.mean(axis=0), rtol=1e-5)
 
 
-def test_the_cues_of_a_ramp_are_its_slope_and_direction_even_beside_nodata():
+def test_the_cues_of_a_ramp_are_its_slope_at_each_width_even_beside_nodata():
     y, x = np.indices((160, 160))
     valid = np.hypot(y - 30, x - 30) > 9
     scene = raw_scene(np.stack([0 * x] * colours.LIGHT + [6 * x + 8 * y]), valid)
     cues.add_cues(scene)
-    middle, expected = np.s_[76:84, 76:84], np.log([12, 12, 27, 12, 27])
-    found = [scene.planes[k][middle].mean() for k in (colours.FINE, colours.AROUND, colours.COARSE)]
-    found += [scene.cues[k][middle].mean() / cues.CUE_UNIT for k in (cues.WIDE_FINE, cues.WIDE_COARSE)]
-    np.testing.assert_allclose(found, expected, atol=0.03)
-    np.testing.assert_allclose(scene.cues[cues.ACROSS :, 80, 80], 128 + 126 * np.array([-0.28, 0.96]), atol=1)
+    middle, expected = np.s_[76:84, 76:84], np.log([12, 27, 12, 12, 27, 82])
+    found = [*scene.planes[: colours.LIGHT, *middle], *scene.cues[:, *middle] / cues.CUE_UNIT]
+    np.testing.assert_allclose(np.mean(found, axis=(1, 2)), expected, atol=0.03)
+    assert scene.cues[cues.BROAD][valid].max() < cues.CUE_UNIT * np.log(
+        95
+    )  # a mean of part of a square lies off its centre
     assert scene.planes[colours.FINE][valid].max() < np.log(13)
 
 
@@ -79,16 +80,15 @@ def test_the_features_of_merged_regions_are_those_of_their_pixels():
             sum(plane[part][side].sum(dtype=float) for pair, side in zip(shifts, sides) for part in pair)
             for plane in cue
         ]
-        fine, coarse, wide_fine, wide_coarse = np.array(along[:4]) / 2 / length / cues.CUE_UNIT
-        straight = np.hypot(*(np.array(along[4:]) / 2 - 128 * length)) / 127 / (length + 2)
+        fine, coarse, broad = np.array(along) / 2 / length / cues.CUE_UNIT
         (outline_a, inner_a), (outline_b, inner_b) = interior(a), interior(b)
         m, n = (planes[:, mask].astype(float).mean(axis=1) for mask in (a, b))
         light, hue = (m[3] - n[3]) ** 2 / 4, ((m[4:] - n[4:]) ** 2).sum() / 4
         logged = [graph.costs()[e], min(a.sum(), 55), length, length / outline_a, length / outline_b]
         logged += [light + 9, hue + 9, light + hue + 9, contrast + 2]
-        logged += [*inner_a, (m[4:] ** 2).sum() / 4 + 200, *inner_b, (n[4:] ** 2).sum() / 4 + 200, *interior(a | b)[1]]
+        logged += [*inner_a, *inner_b, *interior(a | b)[1]]
         rest = [*m[:3], np.clip(m[3] / 400, -0.3, 2.6), *n[:3], np.clip(n[3] / 400, -0.3, 2.6), fine, coarse]
-        rest += [fine - (m[2] + n[2]) / 2, coarse - max(m[1], n[1]), wide_fine, wide_coarse - wide_fine, straight]
+        rest += [fine - (m[2] + n[2]) / 2, coarse - max(m[1], n[1]), broad]
         np.testing.assert_allclose(found[e], [*np.log(logged), *rest, *abs(m - n)[:2]], atol=2e-3)
 
 
@@ -99,7 +99,7 @@ def test_the_kernels_give_the_cost_of_the_formula(at_once, monkeypatch):
     graph, model = merge(started(synthetic().values, adaptation=[1, *terms]).graph(), 250), network.shipped()
     features, found = lessons.features_of(graph).astype(float), graph.costs()
     hidden = np.maximum((features - model.centre) / model.spread @ model.hidden[:-1] + model.hidden[-1], 0)
-    z = hidden @ model.output[:-1] + model.output[-1] + features[:, :3] @ [0.6, 0.35, -0.2]
+    z = hidden @ model.output[:-1] + model.output[-1] + features[:, :3] @ [0.6, 0.35, -0.4]
     fitted = 320 + np.exp(model.calibration[0] * (z + features @ terms[:-1] + terms[-1]) + model.calibration[1])
     plain = graph.costs(threshold=320)
     assert (plain < 320).any() and (plain > 320).sum() > 300

@@ -217,9 +217,9 @@ class TestExamples:
             ({"examples": np.ones((5, 5))}, "shape"),
             ({"examples": np.eye(20), "method": "line-based"}, "takes no examples"),
             ({"examples": np.eye(20), "method": "csvd", "scale": 5}, "leave out scale"),
-            ({"examples": np.eye(20), "adaptation": [1] * 42}, "one of the two"),
-            ({"adaptation": [1, 2, 3]}, "give all 42"),
-            ({"adaptation": [2] * 42}, "the first is 1"),
+            ({"examples": np.eye(20), "adaptation": [1] * 38}, "one of the two"),
+            ({"adaptation": [1, 2, 3]}, "give all 38"),
+            ({"adaptation": [2] * 38}, "the first is 1"),
         ],
     )
     def test_what_is_unusable_is_refused(self, options, words, here):

@@ -10,6 +10,7 @@ import numpy as np
 from gpuseg.backend.kernels import Array, device, kernel
 from gpuseg.backend.maths import logarithm
 from gpuseg.imaging.scene import Scene
+from gpuseg.imaging.stretch import LIMIT
 
 FINE, COARSE, AROUND, LIGHT = 0, 1, 2, 3  # `cues` fills in the first three
 MIDDLE_GREY = 90.0  # where the bands' medians are put
@@ -25,8 +26,8 @@ class Colours(NamedTuple):
     """How to read the planes. From LIGHT on, their mean squared difference is a squared distance of colour."""
 
     share: float  # 1 / the number of those planes
-    hues: int
     gain: float  # from the planes of brightness and hue to those of a scene without layers
+    lift: float = 0.0  # then brings the usual brightness to middle grey, where the values were not stretched
 
 
 @device
@@ -61,19 +62,18 @@ def _shares(scene: Scene, band_weights: Sequence[float] | None) -> tuple[Any, An
     return squares / squares.sum(), is_layer
 
 
-def _exposure(scene: Scene, colours: Any) -> tuple[float, float]:
-    """The gain that brings the colours' medians to middle grey, and the unit of the scale.
+def _exposure(scene: Scene, colours: Any) -> tuple[float, float, float]:
+    """The gain that brings the colours' medians to middle grey, the unit of the scale, and the lift.
 
     Unlike the stretch's upper end, a median hardly moves with thin cloud, or with the long tail of radar.
     """
     if scene.levels is None:
-        return 1.0, 1.0
+        return 1.0, 1.0, 0.0
     if scene.stretched:
-        return MIDDLE_GREY / float(scene.levels[1, colours].clip(_DARKEST_MEDIAN, 255).mean()), 1.0
-    ratios = scene.levels[::2, colours] / BLACK_LEVEL
-    slopes = np.where(ratios >= 0, 1, -_BELOW_BLACK)
-    spans = np.diff(np.log1p(slopes * ratios) / slopes, axis=0)
-    return 1.0, max(float(spans.mean()) / math.log1p(255 / BLACK_LEVEL), 1e-4)
+        return MIDDLE_GREY / float(scene.levels[1, colours].clip(_DARKEST_MEDIAN, 255).mean()), 1.0, 0.0
+    low, middle, high = np.vectorize(_tone)(scene.levels[:, colours].clip(-LIMIT, LIMIT)).mean(axis=1).tolist()
+    unit = max((high - low) / _tone(255.0), 1e-4)
+    return 1.0, unit, _tone(MIDDLE_GREY) - middle / unit
 
 
 def colour_planes(scene: Scene, band_weights: Sequence[float] | None) -> tuple[Scene, Colours, float]:
@@ -83,7 +83,7 @@ def colour_planes(scene: Scene, band_weights: Sequence[float] | None) -> tuple[S
     """
     backend, (shares, is_layer) = scene.backend, _shares(scene, band_weights)
     colours, layers = (np.flatnonzero((shares > 0) & (is_layer == kind)).tolist() for kind in (False, True))
-    count, (gain, unit) = len(colours) + len(layers), _exposure(scene, colours)
+    count, (gain, unit, lift) = len(colours) + len(layers), _exposure(scene, colours)
     planes, light = backend.empty((LIGHT + count, *scene.shape), np.float32), backend.zeros(scene.shape, np.float32)
     so_far = 0.0
     for k, band in enumerate(colours, LIGHT):
@@ -96,7 +96,7 @@ def colour_planes(scene: Scene, band_weights: Sequence[float] | None) -> tuple[S
         span = 255.0 if scene.stretched else float(np.ptp(scene.levels[:, band]))
         factor = LAYER_GAIN * math.sqrt(count * shares[band]) * 255 / span
         backend.launch(_scaled, scene.shape, scene.planes[band], factor, planes[k])
-    return replace(scene, planes=planes), Colours(1 / count, len(colours) - 1, (count * so_far) ** -0.5), unit
+    return replace(scene, planes=planes), Colours(1 / count, (count * so_far) ** -0.5, lift), unit
 
 
 def colours_of(scene: Scene) -> Scene:

@@ -8,13 +8,13 @@ from gpuseg.backend.base import Backend
 from gpuseg.backend.kernels import Array, device, float32, kernel
 from gpuseg.backend.maths import logarithm, square
 from gpuseg.fitted.colours import AROUND, COARSE, FINE, LIGHT, Colours
-from gpuseg.fitted.cues import ACROSS, ALONG, CUE_UNIT, WIDE_COARSE, WIDE_FINE
+from gpuseg.fitted.cues import BROAD, CUE_UNIT
 from gpuseg.merging.edges import Edges, cue_sum, weight_of
 from gpuseg.merging.regions import Regions, band_count, mean, perimeter, size, size_factor, spread
 
 # Features are laid out as (blocks, FEATURES, LANES): one block stays in a CPU's cache, and its lanes vectorise.
 LANES = 128
-FEATURES, LOGGED = 40, 23  # a multiple of 4; the first LOGGED are logarithms
+FEATURES, LOGGED = 36, 21  # a multiple of 4; the first LOGGED are logarithms
 PLAIN_COST, SPECK, LENGTH = 0, 1, 2
 SMALLEST = 5.0  # pixels; the gradient dips where boundaries cross, and leaves basins of up to 2 x 2 there
 _SPECK_SIZE = 55.0
@@ -53,33 +53,28 @@ def _put_interior(out: Array, at: int, n: float, outline: float, light: float, h
 @device
 def _put_region(out: Array, at: int, cues_at: int, regions: Regions, r: int, colours: Colours) -> float:
     """Returns the region's sum of squares in all planes after brightness."""
-    hue = saturation = 0.0
+    hue = 0.0
     for band in range(LIGHT + 1, band_count(regions)):
         hue += spread(regions, r, band)
-        saturation += square(mean(regions, r, band)) if band <= LIGHT + colours.hues else 0.0
     _put_interior(out, at, size(regions, r), perimeter(regions, r), spread(regions, r, LIGHT), hue, colours)
-    out[at + 4 * LANES] = min(saturation * colours.gain * colours.gain, 1e6) + 200.0
     out[cues_at], out[cues_at + LANES] = mean(regions, r, FINE), mean(regions, r, COARSE)
     out[cues_at + 2 * LANES] = mean(regions, r, AROUND)
-    out[cues_at + 3 * LANES] = min(max(mean(regions, r, LIGHT) * colours.gain * 0.005, -0.3), 2.6)
+    out[cues_at + 3 * LANES] = min(max((mean(regions, r, LIGHT) * colours.gain + colours.lift) * 0.005, -0.3), 2.6)
     return hue
 
 
 @device
 def _put_boundary(out: Array, at: int, regions: Regions, a: int, b: int, edges: Edges, e: int) -> None:
-    """How steep it is, by itself and against the regions; the texture far around; its straightness; the change."""
+    """How steep it is, at three widths and against the regions, and how their textures differ."""
     length = float32(edges.length[e])
     each = 0.5 / (CUE_UNIT * length)
     fine, coarse = cue_sum(edges, e, FINE) * each, cue_sum(edges, e, COARSE) * each
     out[at], out[at + LANES] = fine, coarse
     out[at + 2 * LANES] = fine - 0.5 * (mean(regions, a, AROUND) + mean(regions, b, AROUND))
     out[at + 3 * LANES] = coarse - max(mean(regions, a, COARSE), mean(regions, b, COARSE))
-    wide = cue_sum(edges, e, WIDE_FINE) * each
-    out[at + 4 * LANES], out[at + 5 * LANES] = wide, cue_sum(edges, e, WIDE_COARSE) * each - wide
-    across, along = cue_sum(edges, e, ACROSS) - 256.0 * length, cue_sum(edges, e, ALONG) - 256.0 * length
-    out[at + 6 * LANES] = math.sqrt(across * across + along * along) / (254.0 * (length + 2.0))
-    out[at + 7 * LANES] = abs(mean(regions, a, FINE) - mean(regions, b, FINE))
-    out[at + 8 * LANES] = abs(mean(regions, a, COARSE) - mean(regions, b, COARSE))
+    out[at + 4 * LANES] = cue_sum(edges, e, BROAD) * each
+    out[at + 5 * LANES] = abs(mean(regions, a, FINE) - mean(regions, b, FINE))
+    out[at + 6 * LANES] = abs(mean(regions, a, COARSE) - mean(regions, b, COARSE))
 
 
 @kernel(grain=1024)
@@ -103,10 +98,10 @@ def _describe(
 
     factor = size_factor(size(regions, a), size(regions, b))
     hue = factor * hue + _put_region(out, at + 9 * LANES, at + LOGGED * LANES, regions, a, colours)
-    hue += _put_region(out, at + 14 * LANES, at + (LOGGED + 4) * LANES, regions, b, colours)
+    hue += _put_region(out, at + 13 * LANES, at + (LOGGED + 4) * LANES, regions, b, colours)
     light = factor * light + spread(regions, a, LIGHT) + spread(regions, b, LIGHT)
     outline = max(perimeter(regions, a) + perimeter(regions, b) - 2.0 * length, 4.0)
-    _put_interior(out, at + 19 * LANES, size(regions, a) + size(regions, b), outline, light, hue, colours)
+    _put_interior(out, at + 17 * LANES, size(regions, a) + size(regions, b), outline, light, hue, colours)
 
     _put_boundary(out, at + (LOGGED + 8) * LANES, regions, a, b, edges, e)
 

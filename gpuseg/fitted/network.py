@@ -24,7 +24,7 @@ WEIGHTS = Path(__file__).with_name("weights.npz")
 FIRST_SCALE = 320.0  # pairs whose plain cost is lower merge without asking the network
 DEFAULT_SCALE = 1000.0  # the calibration puts the best threshold here
 # Added to the log-odds, so that small and cheap merges still come first, and a long boundary closes sooner.
-BLEND = {PLAIN_COST: 0.6, SPECK: 0.35, LENGTH: -0.2}
+BLEND = {PLAIN_COST: 0.6, SPECK: 0.35, LENGTH: -0.4}
 UNITS = 31
 _ROWS = UNITS + 1
 _CEILING = 30.0  # of the exponent, so that every cost is finite

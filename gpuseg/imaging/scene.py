@@ -33,7 +33,7 @@ class Scene:
     levels: Any = None  # as in Stretch
     layers: tuple[int, ...] = ()
     ordinary: Array = None  # `valid` less cloud, sea and the like: where statistics that steer a method are taken
-    cues: Array = None  # (an even number, rows, cols) uint8, which a graph sums along its edges
+    cues: Array = None  # (cues, rows, cols) uint8, which a graph sums along its edges
     walls: Array = None  # (2, rows, cols) uint8 flags on each pixel's right and lower side, which no object crosses
     overview: Overview | None = None  # if the scene is the whole
 

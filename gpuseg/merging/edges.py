@@ -34,7 +34,7 @@ class SideValues(NamedTuple):
 
     @property
     def words(self) -> int:
-        return len(self.cues) // 2 + bool(len(self.walls))
+        return (len(self.cues) + 1) // 2 + bool(len(self.walls))
 
 
 def side_values(backend: Backend, weights: Array = None, cues: Array = None, walls: Array = None) -> SideValues:
@@ -85,11 +85,12 @@ def _put_values(out: Edges, e: int, sides: SideValues, direction: int, y: int, x
     if out.weight.shape[0]:
         out.weight[e] = to_weight(sides.weights[direction, y, x]) if sides.weights.shape[0] else 0
     cues, y1, x1 = sides.cues, y + direction, x + 1 - direction
-    for k in range(cues.shape[0] // 2):
-        low = int64(cues[2 * k, y, x]) + int64(cues[2 * k, y1, x1])
-        out.sums[e, k] = low + ((int64(cues[2 * k + 1, y, x]) + int64(cues[2 * k + 1, y1, x1])) << 32)
+    for k in range((cues.shape[0] + 1) // 2):
+        low, high = 2 * k, min(2 * k + 1, cues.shape[0] - 1)
+        both = int64(cues[high, y, x]) + int64(cues[high, y1, x1])
+        out.sums[e, k] = (both << 32) + int64(cues[low, y, x]) + int64(cues[low, y1, x1])
     if sides.walls.shape[0]:
-        out.sums[e, cues.shape[0] // 2] = sides.walls[direction, y, x]
+        out.sums[e, out.sums.shape[1] - 1] = sides.walls[direction, y, x]
 
 
 @kernel()

@@ -84,7 +84,7 @@ class RegionGraph:
 
     @property
     def has_walls(self) -> bool:
-        return self.edges.sums.shape[1] > self.criterion.cues // 2
+        return self.edges.sums.shape[1] > (self.criterion.cues + 1) // 2
 
     def costs(self, threshold: float = INFINITY) -> Array:
         """The criterion's cost of each edge, in the order of the edge list. Above the threshold it may be a bound."""
