@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpuseg.backend.base import Backend
-from gpuseg.backend.kernels import Array, atomic_add, device, float_to_bits, int64, kernel
+from gpuseg.backend.kernels import Array, atomic_add, atomic_max, device, float_to_bits, int64, kernel
 from gpuseg.backend.maths import LOW_32, scramble
 from gpuseg.errors import TooLargeError
 
@@ -18,7 +18,7 @@ WEAKEST = 1e-20  # no coupling is less, so that none underflows and every connec
 _RIVAL_SHARE = 0.1
 _NEGLIGIBLE = 0.1  # of a row's largest entry
 _OPEN, _SEED, _FOLLOWER, _ABSENT = range(4)
-_WORKERS, _SCRATCH_SLOTS = 1 << 13, 1 << 22
+_WORKERS, _ROWS_A_WORKER, _SCRATCH_SLOTS = 1 << 13, 8, 1 << 22
 
 
 class Couplings(NamedTuple):
@@ -171,6 +171,7 @@ def _add_row(p: Interpolation, j: int, amount: float, scratch: _Scratch, w: int,
 @kernel(grain=32)
 def _galerkin(
     w: int,
+    first: int,
     rows: int,
     graph: Couplings,
     p: Interpolation,
@@ -179,8 +180,8 @@ def _galerkin(
     out: Couplings,
     status: Array,
 ) -> None:
-    """status: the entries written or needed, and whether a table overflowed."""
-    for row in range(w * rows, min((w + 1) * rows, out.start.shape[0])):
+    """status: the entries written or needed, whether a table overflowed, and the longest row."""
+    for row in range(first + w * rows, min(first + (w + 1) * rows, out.start.shape[0])):
         used = 0
         for m in range(members.offsets[row + 1], members.offsets[row + 2]):
             i, share = member(members, p, m)
@@ -189,6 +190,8 @@ def _galerkin(
                 used = _add_row(p, graph.neighbour[k], share * graph.weight[k], scratch, w, used)
         if used == scratch.filled.shape[1]:
             status[1] = 1
+        if used - 1 > status[2]:
+            atomic_max(status, 2, used - 1)
         k = atomic_add(status, 0, used - 1)
         out.start[row], out.degree[row] = k, used - 1
         for n in range(used):
@@ -208,16 +211,18 @@ def allocate(backend: Backend, nodes: int, entries: int) -> Couplings:
     return Couplings(*(backend.empty(*size) for size in sizes))
 
 
-def coarse_graph(backend: Backend, graph: Couplings, p: Interpolation, members: Members) -> Couplings:
-    """P'WP. The room that it needs is guessed, and the step repeated if the guess was short."""
+def coarse_graph(backend: Backend, graph: Couplings, p: Interpolation, members: Members) -> tuple[Couplings, int]:
+    """P'WP, and its longest row. The room that it needs is guessed, and the step repeated if the guess was short."""
     count, slots, room = len(members.offsets) - 2, 256, len(graph.neighbour) * 5 // 4 + 64
     while True:
         workers = max(1, min(count, _WORKERS, _SCRATCH_SLOTS // slots))
         keys, sums = backend.full((workers, slots), -1, np.int32), backend.zeros((workers, slots), np.float32)
         scratch = _Scratch(keys, sums, backend.empty((workers, slots // 2), np.int32))
-        out, status = allocate(backend, count, room), backend.zeros(2, np.int64)
-        backend.launch(_galerkin, workers, -(-count // workers), graph, p, members, scratch, out, status)
-        entries, overflowed = backend.to_host(status).tolist()
+        out, status = allocate(backend, count, room), backend.zeros(3, np.int64)
+        rows = min(-(-count // workers), _ROWS_A_WORKER)
+        for first in range(0, count, max(workers * rows, 1)):
+            backend.launch(_galerkin, workers, first, rows, graph, p, members, scratch, out, status)
+        entries, overflowed, longest = backend.to_host(status).tolist()
         if entries <= room and not overflowed:
-            return out._replace(neighbour=out.neighbour[:entries], weight=out.weight[:entries])
+            return out._replace(neighbour=out.neighbour[:entries], weight=out.weight[:entries]), longest
         slots, room = slots * 4 if overflowed else slots, max(room, entries)

@@ -11,17 +11,18 @@ from gpuseg.aggregation.coarsen import ROW_LENGTH, Interpolation
 from gpuseg.backend.base import Backend
 from gpuseg.backend.kernels import Array, atomic_max, int64, kernel
 from gpuseg.backend.maths import LOW_32
-from gpuseg.imaging.labels import Labels, relabel, unite
+from gpuseg.imaging.labels import Labels, relabel, unite, united
 from gpuseg.imaging.scene import Scene
 from gpuseg.merging import edges as edge_list
 from gpuseg.merging.criterion import Criterion, merge_cost
 from gpuseg.merging.edges import Edges
 from gpuseg.merging.graph import RegionGraph
-from gpuseg.merging.groups import form_groups
+from gpuseg.merging.groups import groups_of_forest
 from gpuseg.merging.homogeneity import Homogeneity, of_graph
 from gpuseg.merging.regions import SIZE
 
 _SURE = 0.85  # a membership above this snaps to 1
+_LONGEST_ROW = 64  # neighbours of a node; a lake has thousands
 _SCORED_PIXELS = 12  # levels of smaller objects, on average, are never the best
 
 
@@ -38,15 +39,18 @@ class Level(NamedTuple):
 
 
 def coarsened(scene: Scene, contrast: float, weights: properties.Weights) -> Iterator[Step]:
-    """Steps until each connected patch is one node."""
+    """Steps until each connected patch is one node. A row is one thread's, so the CPU takes over at a long one."""
     backend, (graph, nodes), level = scene.backend, properties.pixel_level(scene, contrast), 0
     while level == 0 or len(graph.neighbour):
         level += 1
         progress.stage("aggregating", 1 - (len(nodes.volume) / scene.valid.size) ** 0.5)
         p, members = coarsen.interpolation(backend, graph, coarsen.choose_seeds(backend, graph, nodes.volume))
         nodes = properties.aggregate(backend, nodes, p, members, level)
-        graph = coarsen.coarse_graph(backend, graph, p, members)
-        yield Step(p, properties.damp(backend, graph, nodes, weights))
+        graph, longest = coarsen.coarse_graph(backend, graph, p, members)
+        if longest > _LONGEST_ROW and backend is scene.backend:
+            backend = backend.host
+            graph, nodes = backend.take(graph), backend.take(nodes)
+        yield scene.backend.take(Step(p, properties.damp(backend, graph, nodes, weights)))
 
 
 @kernel()
@@ -104,9 +108,9 @@ def _count_votes(e: int, votes: Edges, objects: int, winner: Array) -> None:
 
 
 @kernel()
-def _join_allies(e: int, edges: Edges, winner: Array, parent: Array) -> None:
+def _join_allies(e: int, parent: Array, gave_up: Array, edges: Edges, winner: Array) -> None:
     if winner[edges.first[e]] & LOW_32 == winner[edges.second[e]] & LOW_32:
-        unite(parent, edges.first[e], edges.second[e])
+        unite(parent, edges.first[e], edges.second[e], gave_up)
 
 
 @kernel()
@@ -134,14 +138,10 @@ class Pyramid:
             progress.stage("sharpening", top / len(steps))
             objects, votes = len(graph), edge_list.allocate(backend, count, weighted=False)
             backend.launch(_cast_votes, count, table, sizes, memberships(backend, steps[: top + 1]), objects, votes)
-            votes, winner, parent = (
-                edge_list.pool(backend, votes, objects),
-                backend.zeros(objects, np.int64),
-                backend.arange(objects),
-            )
+            votes, winner = edge_list.pool(backend, votes, objects), backend.zeros(objects, np.int64)
             backend.launch(_count_votes, len(votes.first), votes, objects, winner)
-            backend.launch(_join_allies, len(graph.edges.first), graph.edges, winner, parent)
-            groups, total = form_groups(backend, parent)
+            allies = united(backend, _join_allies, len(graph.edges.first), backend.arange(objects), graph.edges, winner)
+            groups, total = groups_of_forest(backend, allies)
             graph.contract(groups, total)
             table, saliency = relabel(backend, table, groups.table), backend.empty(total, np.float32)
             backend.launch(_inherit, objects, winner, groups.table, steps[top].saliency, saliency)

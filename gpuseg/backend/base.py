@@ -3,6 +3,7 @@
 import os
 from abc import ABC, abstractmethod
 from contextlib import AbstractContextManager, nullcontext
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -32,11 +33,23 @@ class Backend(ABC):
     """Allocates arrays on one device and runs kernels there.
 
     Besides these methods, host code may use an array's shape, dtype, reshape, view, astype, copy, slices and
-    operators. Only `to_host` and `item` wait for the device.
+    operators. Only what returns a host value waits for the device.
     """
 
     name: str
+    threads: int  # of the CPU
+    is_optional = False  # whether the CPU takes over if it fails
+    memory_margin = 1.0  # what its allocator takes for each byte in use
+    lanes: int  # the neighbouring indices that one thread should take, where a kernel lets the backend choose
+    longest_walk: int  # steps, for a kernel that can leave the rest of a walk to a later launch
     _xp: Any  # numpy or cupy
+
+    @cached_property
+    def host(self) -> "Backend":
+        """The CPU, for work that is one long walk."""
+        from gpuseg.backend.cpu import CpuBackend
+
+        return CpuBackend(self.threads)
 
     def empty(self, shape: Shape, dtype: Any) -> Array:
         return self._xp.empty(shape, dtype)
@@ -69,6 +82,16 @@ class Backend(ABC):
         sums = self._scan(counts)
         return sums, self.item(sums, -1)
 
+    def flagged_positions(self, marks: Array) -> tuple[Array, int, bool]:
+        """`positions` of all marks but the last. That one is a flag from a kernel, which so costs no second wait."""
+        sums = self._scan(marks)
+        total, with_flag = [0, *self.to_host(sums[-2:]).tolist()][-2:]
+        return sums[:-1], total, with_flag > total
+
+    def take(self, value: Any) -> Any:
+        """An array, or a named tuple of them, from any device."""
+        return value._make(map(self.take, value)) if hasattr(value, "_make") else self.to_device(value)
+
     def label(self, values: Array, diagonal: bool) -> Array | None:
         """Connected patches of equal non-zero value, in any numbering, if the device has a library for it."""
         return None
@@ -76,6 +99,16 @@ class Backend(ABC):
     def active(self) -> AbstractContextManager[Any]:
         """The context in which all work on this device happens."""
         return nullcontext()
+
+    def wait(self) -> None:  # noqa: B027
+        """Until all launches so far have ended, for timing."""
+
+    def release(self) -> None:  # noqa: B027
+        """Give back the memory that is kept for reuse."""
+
+    def is_own_fault(self, error: Exception) -> bool:
+        """Whether the error comes from this device, so that the CPU might not meet it."""
+        return False
 
     @abstractmethod
     def to_device(self, array: Array) -> Array:

@@ -40,6 +40,7 @@ def _loop(kernel: Kernel, folder: Path) -> cpu_fallback.Loop:
 
 class CpuBackend(Backend):
     name = "cpu"
+    lanes, longest_walk = 1 << 10, 1 << 62
     _xp = np
 
     def __init__(self, threads: int | None = None) -> None:

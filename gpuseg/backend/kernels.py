@@ -23,6 +23,10 @@ float64: Any = np.float64
 int32: Any = np.int32
 int64: Any = np.int64
 
+# The most steps that a thread takes along a row, a path or a tree. A GPU's thread is slow, and Windows resets a card
+# whose kernel runs for 2 s.
+WALK = 1024
+
 
 def device(function: F) -> F:
     """Mark a helper that kernels call. It stays callable from Python."""
@@ -37,6 +41,7 @@ class Kernel:
     function: Function
     uses_float64: bool  # most GPUs are 32 to 64 times slower at it, so it has to be declared
     grain: int  # the fewest indices that are worth a CPU thread
+    on_host: bool = False  # one index may be a walk of any length, so a GPU refuses it
     substitutions: Substitutions = ()
 
     def using(self, *substitutions: tuple[Function, Function]) -> "Kernel":
@@ -49,9 +54,9 @@ def _specialised(original: Kernel, substitutions: Substitutions) -> Kernel:
     return replace(original, substitutions=original.substitutions + substitutions) if substitutions else original
 
 
-def kernel(*, uses_float64: bool = False, grain: int = 8192) -> Callable[[Function], Kernel]:
+def kernel(*, uses_float64: bool = False, grain: int = 8192, on_host: bool = False) -> Callable[[Function], Kernel]:
     """Mark a kernel. Give a small `grain` where one index is much work."""
-    return lambda function: Kernel(device(function), uses_float64, grain)
+    return lambda function: Kernel(device(function), uses_float64, grain, on_host)
 
 
 def _intrinsic(function: F) -> F:

@@ -2,10 +2,7 @@
 
 import math
 
-import numpy as np
-
-from gpuseg.backend.base import Backend
-from gpuseg.backend.kernels import Array, device, float32, kernel
+from gpuseg.backend.kernels import Array, device, float32
 from gpuseg.backend.maths import logarithm, square
 from gpuseg.fitted.colours import AROUND, COARSE, FINE, LIGHT, Colours
 from gpuseg.fitted.cues import BROAD, CUE_UNIT
@@ -77,16 +74,12 @@ def _put_boundary(out: Array, at: int, regions: Regions, a: int, b: int, edges: 
     out[at + 6 * LANES] = abs(mean(regions, a, COARSE) - mean(regions, b, COARSE))
 
 
-@kernel(grain=1024)
-def _describe(
-    k: int, start: int, last: int, regions: Regions, edges: Edges, colours: Colours, costs: Array, out: Array
-) -> None:
-    """The last block is filled up with the last edge."""
-    e, at = min(start + k, last), k // LANES * (FEATURES * LANES) + k % LANES
+@device
+def _describe(e: int, at: int, regions: Regions, edges: Edges, colours: Colours, cost: float, out: Array) -> None:
     a, b, length = edges.first[e], edges.second[e], float32(edges.length[e])
     a, b = (b, a) if size(regions, a) > size(regions, b) else (a, b)
     light, hue = square(mean(regions, a, LIGHT) - mean(regions, b, LIGHT)), _squared_step(regions, a, b, LIGHT + 1)
-    out[at + PLAIN_COST * LANES] = min(max(costs[e], 1.0), 1e12)
+    out[at + PLAIN_COST * LANES] = min(max(cost, 1.0), 1e12)
     out[at + SPECK * LANES] = min(size(regions, a), _SPECK_SIZE)
     out[at + LENGTH * LANES] = min(length, _LONGEST)
     out[at + 3 * LANES] = length / perimeter(regions, a)
@@ -106,16 +99,20 @@ def _describe(
     _put_boundary(out, at + (LOGGED + 8) * LANES, regions, a, b, edges, e)
 
 
-@kernel()
-def _take_logarithms(block: int, k: int, features: Array) -> None:
-    at = block * (FEATURES * LANES) + k
-    features[at] = logarithm(min(features[at], 1e12))
-
-
-def describe(backend: Backend, regions: Regions, edges: Edges, colours: Colours, costs: Array, which: range) -> Array:
-    """The features of these edges, flat, from their plain costs."""
-    blocks = -(-len(which) // LANES)
-    out = backend.empty(blocks * FEATURES * LANES, np.float32)
-    backend.launch(_describe, blocks * LANES, which.start, which.stop - 1, regions, edges, colours, costs, out)
-    backend.launch(_take_logarithms, (blocks, LOGGED * LANES), out)
-    return out
+@device
+def describe(
+    block: int, low: int, high: int, start: int, regions: Regions, edges: Edges, colours: Colours, costs: Array,
+    out: Array,
+) -> None:  # fmt: skip
+    """The plain costs and the features of some lanes of a block. Its first lane is edge `start + block * LANES`."""
+    first, at = start + block * LANES, block * (FEATURES * LANES)
+    for lane in range(low, high):
+        e = first + lane
+        costs[e] = plain_cost(
+            regions, edges.first[e], edges.second[e], float32(edges.length[e]), weight_of(edges, e), colours
+        )
+    for lane in range(low, high):
+        _describe(first + lane, at + lane, regions, edges, colours, costs[first + lane], out)
+    for row in range(LOGGED):
+        for lane in range(low, high):
+            out[at + row * LANES + lane] = logarithm(min(out[at + row * LANES + lane], 1e12))

@@ -1,16 +1,17 @@
 """What drawn objects teach: pairs of regions that the merging meets, and whether each is two objects or one."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from gpuseg.backend.kernels import Array, kernel
+from gpuseg.fitted.colours import Colours
 from gpuseg.fitted.features import FEATURES, LANES, describe
 from gpuseg.fitted.network import Model
-from gpuseg.merging import picks
+from gpuseg.merging.edges import Edges
 from gpuseg.merging.graph import RegionGraph
-from gpuseg.merging.regions import SIZE
+from gpuseg.merging.regions import SIZE, Regions
 from gpuseg.merging.rounds import ROUGH, merge
 
 _PATIENCE = 0.5  # a pair this much dearer than the threshold, in the logarithm, counts half
@@ -26,14 +27,16 @@ class Lessons(NamedTuple):
     ground: Any  # a weight for the pairs that both lie outside all drawn objects
 
 
+@kernel(grain=1024)
+def _describe(e: int, regions: Regions, edges: Edges, colours: Colours, costs: Array, out: Array) -> None:
+    describe(e // LANES, e % LANES, e % LANES + 1, 0, regions, edges, colours, costs, out)
+
+
 def features_of(graph: RegionGraph) -> Any:
     """(edges, FEATURES) on the host, in the order of the edge list."""
-    backend, criterion, count = graph.backend, graph.criterion, len(graph.edges.first)
-    costs, plain = backend.empty(count, np.float32), replace(criterion, refinement=None)
-    backend.launch(
-        picks.cost_edges.using(*plain.substitutions), count, graph.regions, graph.edges, plain.parameters, costs
-    )
-    flat = describe(backend, graph.regions, graph.edges, plain.parameters, costs, range(count))  # type: ignore[arg-type]
+    backend, count = graph.backend, len(graph.edges.first)
+    costs, flat = (backend.empty(size, np.float32) for size in (count, -(-count // LANES) * LANES * FEATURES))
+    backend.launch(_describe, count, graph.regions, graph.edges, graph.criterion.parameters, costs, flat)
     return backend.to_host(flat).reshape(-1, FEATURES, LANES).transpose(0, 2, 1).reshape(-1, FEATURES)[:count]
 
 

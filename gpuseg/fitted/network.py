@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpuseg.backend.base import Backend
-from gpuseg.backend.kernels import Array, kernel
+from gpuseg.backend.kernels import Array, device, kernel
 from gpuseg.backend.maths import INFINITY, decay
 from gpuseg.fitted.colours import Colours
 from gpuseg.fitted.features import FEATURES, LANES, LENGTH, PLAIN_COST, SPECK, describe
@@ -26,10 +26,9 @@ DEFAULT_SCALE = 1000.0  # the calibration puts the best threshold here
 # Added to the log-odds, so that small and cheap merges still come first, and a long boundary closes sooner.
 BLEND = {PLAIN_COST: 0.6, SPECK: 0.35, LENGTH: -0.4}
 UNITS = 31
-_ROWS = UNITS + 1
 _CEILING = 30.0  # of the exponent, so that every cost is finite
 _HIGHEST = math.exp(_CEILING)
-_AT_ONCE = 1 << 16  # edges, which bounds the memory
+_AT_ONCE = 1 << 18  # edges, which bounds the memory
 
 
 class Model(NamedTuple):
@@ -64,10 +63,9 @@ def shipped() -> Model:
     return load(WEIGHTS)
 
 
-@kernel(grain=4096)
-def _weigh(block: int, unit: int, lane: int, features: Array, weights: Array, out: Array) -> None:
+@device
+def _unit(weights: Array, row: int, features: Array, at: int) -> float:
     """A unit's row holds its weights, its bias, its floor and its share of the output. Four sums overlap in time."""
-    row, at = unit * (FEATURES + 3), block * (FEATURES * LANES) + lane
     first, second, third, fourth = weights[row + FEATURES], 0.0, 0.0, 0.0
     for group in range(FEATURES // 4):
         k, place = row + 4 * group, at + 4 * group * LANES
@@ -75,28 +73,31 @@ def _weigh(block: int, unit: int, lane: int, features: Array, weights: Array, ou
         second += weights[k + 1] * features[place + LANES]
         third += weights[k + 2] * features[place + 2 * LANES]
         fourth += weights[k + 3] * features[place + 3 * LANES]
-    total = max((first + second) + (third + fourth), weights[row + FEATURES + 1])
-    out[(block * _ROWS + unit) * LANES + lane] = total * weights[row + FEATURES + 2]
+    return max((first + second) + (third + fourth), weights[row + FEATURES + 1]) * weights[row + FEATURES + 2]
 
 
-@kernel(grain=4096)
-def _add_units(block: int, lane: int, units: Array, out: Array) -> None:
-    total = 0.0
-    for unit in range(_ROWS):
-        total += units[(block * _ROWS + unit) * LANES + lane]
-    out[block * LANES + lane] = total
-
-
-@kernel()
-def _revise(k: int, start: int, exponents: Array, costs: Array) -> None:
-    cost = costs[start + k]
-    revised = FIRST_SCALE + _HIGHEST * decay(max(_CEILING - exponents[k], 0.0))
-    costs[start + k] = revised if cost >= FIRST_SCALE else cost
+@kernel(grain=4)
+def _fitted_costs(
+    block: int, part: int, lanes: int, start: int, regions: Regions, edges: Edges, colours: Colours, weights: Array,
+    features: Array, exponents: Array, costs: Array,
+) -> None:  # fmt: skip
+    """A CPU's thread takes all lanes of a block through each step, which vectorises. A GPU's takes one."""
+    first, low = start + block * LANES, part * lanes
+    high = min(low + lanes, costs.shape[0] - first)
+    describe(block, low, high, start, regions, edges, colours, costs, features)
+    for lane in range(low, high):
+        exponents[block * LANES + lane] = 0.0
+    for row in range(0, weights.shape[0], FEATURES + 3):
+        for lane in range(low, high):
+            exponents[block * LANES + lane] += _unit(weights, row, features, block * (FEATURES * LANES) + lane)
+    for lane in range(low, high):
+        revised = FIRST_SCALE + _HIGHEST * decay(max(_CEILING - exponents[block * LANES + lane], 0.0))
+        costs[first + lane] = revised if costs[first + lane] >= FIRST_SCALE else costs[first + lane]
 
 
 @dataclass(frozen=True, eq=False)
 class FittedCost:
-    """Revises plain costs. `adaptation` holds a term for each feature and a constant, to add to the log-odds."""
+    """`adaptation` holds a term for each feature and a constant, to add to the log-odds."""
 
     model: Model
     colours: Colours
@@ -114,16 +115,13 @@ class FittedCost:
         return np.vstack([units, [*linear, -INFINITY, slope]]).astype(np.float32)
 
     def on(self, backend: Backend) -> Callable[[Regions, Edges, Array], None]:
-        weights = backend.to_device(self._rows().reshape(-1))
+        weights, lanes = backend.to_device(self._rows().reshape(-1)), min(backend.lanes, LANES)
 
-        def revise(regions: Regions, edges: Edges, costs: Array) -> None:
+        def fill(regions: Regions, edges: Edges, costs: Array) -> None:
             for start in range(0, len(costs), _AT_ONCE):
-                which = range(start, min(start + _AT_ONCE, len(costs)))
-                features = describe(backend, regions, edges, self.colours, costs, which)
-                blocks = len(features) // (FEATURES * LANES)
-                units, exponents = (backend.empty(blocks * rows * LANES, np.float32) for rows in (_ROWS, 1))
-                backend.launch(_weigh, (blocks, _ROWS, LANES), features, weights, units)
-                backend.launch(_add_units, (blocks, LANES), units, exponents)
-                backend.launch(_revise, len(which), start, exponents, costs)
+                blocks = -(-min(len(costs) - start, _AT_ONCE) // LANES)
+                scratch = (backend.empty(blocks * rows * LANES, np.float32) for rows in (FEATURES, 1))
+                graph = regions, edges, self.colours
+                backend.launch(_fitted_costs, (blocks, LANES // lanes), lanes, start, *graph, weights, *scratch, costs)
 
-        return revise
+        return fill

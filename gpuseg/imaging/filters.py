@@ -156,9 +156,9 @@ def strip_contrast(scene: Scene) -> Array:
         backend.zeros((2, rows, cols), np.float32),
         (backend.zeros((rows + 4, cols + 4), np.float32) for _ in range(2)),
     )
-    backend.launch(pad, scene.shape, scene.valid, 2, valid)
+    backend.launch(pad, (1, rows, cols), scene.valid[None], 2, valid[None])
     for band in range(len(scene.planes)):
-        backend.launch(pad, scene.shape, scene.planes[band], 2, plane)
+        backend.launch(pad, (1, rows, cols), scene.planes[band : band + 1], 2, plane[None])
         for down in range(2):
             backend.launch(_add_strips, scene.shape, plane, valid, down, 1 - down, out[down])
     backend.launch(_root_mean, out.size, out.reshape(-1), float(len(scene.planes)))

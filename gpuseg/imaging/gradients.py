@@ -14,6 +14,8 @@ from gpuseg.backend.kernels import Array, device, kernel
 from gpuseg.backend.maths import square
 from gpuseg.imaging.scene import Scene
 
+_AT_ONCE = 1 << 22  # values; small planes share their launches
+
 
 class Tensor(NamedTuple):
     """J'J, averaged over the bands, in squared units of value per pixel."""
@@ -24,24 +26,26 @@ class Tensor(NamedTuple):
 
 
 @kernel()
-def pad(y: int, x: int, plane: Array, margin: int, out: Array) -> None:
-    out[y + margin, x + margin] = plane[y, x]
+def pad(k: int, y: int, x: int, planes: Array, margin: int, out: Array) -> None:
+    out[k, y + margin, x + margin] = planes[k, y, x]
 
 
 @kernel()
-def _blur_rows(y: int, x: int, plane: Array, weights: tuple[float, ...], out: Array) -> None:
+def _blur_rows(k: int, y: int, x: int, planes: Array, weights: tuple[float, ...], out: Array) -> None:
     total = 0.0
-    for k in range(len(weights)):
-        total += weights[k] * plane[y, x + k]
-    out[y, x] = total
+    for tap in range(len(weights)):
+        total += weights[tap] * planes[k, y, x + tap]
+    out[k, y, x] = total
 
 
 @kernel()
-def _blur_columns(y: int, x: int, plane: Array, weights: tuple[float, ...], divisor: Array, out: Array) -> None:
+def _blur_columns(
+    k: int, y: int, x: int, planes: Array, weights: tuple[float, ...], divisor: Array, out: Array
+) -> None:
     total = 0.0
-    for k in range(len(weights)):
-        total += weights[k] * plane[y + k, x]
-    out[y, x] = total / max(divisor[y, x], 1e-20)
+    for tap in range(len(weights)):
+        total += weights[tap] * planes[k, y + tap, x]
+    out[k, y, x] = total / max(divisor[y, x], 1e-20)
 
 
 def _weights(sigma: float) -> tuple[float, ...]:
@@ -54,16 +58,21 @@ def _weights(sigma: float) -> tuple[float, ...]:
 def smoothed(scene: Scene, planes: Array, sigma: float) -> Iterator[Array]:
     """Each plane's Gaussian mean over the valid pixels, with a margin of one pixel. The array is reused."""
     backend, weights, (rows, cols) = scene.backend, _weights(sigma), scene.shape
-    margin = len(weights) // 2 + 1
-    padded = backend.zeros((rows + 2 * margin, cols + 2 * margin), np.float32)
-    half = backend.empty((rows + 2 * margin, cols + 2), np.float32)
-    out, coverage = backend.full((rows + 2, cols + 2), 1, np.float32), backend.empty((rows + 2, cols + 2), np.float32)
-    for k in range(-1, len(planes)):
-        backend.launch(pad, scene.shape, scene.valid if k < 0 else planes[k], margin, padded)
-        backend.launch(_blur_rows, half.shape, padded, weights, half)
-        backend.launch(_blur_columns, out.shape, half, weights, *((out, coverage) if k < 0 else (coverage, out)))
-        if k >= 0:
-            yield out
+    margin, batch = len(weights) // 2 + 1, min(max(_AT_ONCE // (rows * cols), 1), len(planes))
+    padded = backend.zeros((batch, rows + 2 * margin, cols + 2 * margin), np.float32)
+    half = backend.empty((batch, rows + 2 * margin, cols + 2), np.float32)
+    out, coverage = (backend.empty((count, rows + 2, cols + 2), np.float32) for count in (batch, 1))
+
+    def blur(some: Array, divisor: Array, result: Array) -> Array:
+        backend.launch(pad, some.shape, some, margin, padded)
+        backend.launch(_blur_rows, (len(some), *half.shape[1:]), padded, weights, half)
+        backend.launch(_blur_columns, (len(some), *result.shape[1:]), half, weights, divisor, result)
+        return result[: len(some)]
+
+    out[0] = 1
+    blur(scene.valid[None], out[0], coverage)
+    for first in range(0, len(planes), batch):
+        yield from blur(planes[first : first + batch], coverage[0], out)
 
 
 @device

@@ -88,25 +88,21 @@ def _erase(i: int, claims: Array, redo: Array, robbed: Array) -> None:
 @device
 def _take(claims: Array, i: int, claim: int, robbed: Array, busy: Array) -> bool:
     before = atomic_min(claims, i, claim)
-    if before > claim and before != _FREE:
+    if before >> 16 > claim >> 16 and before != _FREE:
         robbed[before >> 16], busy[0] = 1, 1
     return before > claim
 
 
-@kernel(grain=2048)
-def _flood(
-    rank: int, pixels: Array, cols: int, grey: Array, threshold: int, redo: Array, again: Array, claims: Array,
-    robbed: Array, busy: Array,
-) -> None:  # fmt: skip
-    """Depth first with no stack: the way back is in the claims. `grey` and `claims` have a margin of one pixel."""
-    if not redo[rank] | again[rank]:
-        return
-    redo[rank] = again[rank] = 0
-    i = pixels[rank] + 2 * (pixels[rank] // cols) + cols + 3
-    mine, steps, side = (rank << 16) | (int64(grey[i]) << 8), (-1, 1, -cols - 2, cols + 2), 0
-    if claims[i] < mine or not _take(claims, i, mine | _SEED, robbed, busy):
-        return
-    while True:
+@device
+def _walk(
+    origin: int, mine: int, cols: int, grey: Array, threshold: int, most: int, claims: Array, robbed: Array, busy: Array
+) -> int:
+    """Depth first with no stack: the way back is in the claims. `grey` and `claims` have a margin of one pixel.
+
+    Returns the steps that it took, which are `most` at most, and 4 if there was nothing to take.
+    """
+    i, steps, side = origin, (-1, 1, -cols - 2, cols + 2), 0
+    for taken in range(most):
         if side < 4:
             j = i + steps[side]
             if _wants(mine, claims[j], grey[j], threshold) and _take(claims, j, mine | side, robbed, busy):
@@ -114,10 +110,37 @@ def _flood(
         else:
             claim = claims[i]
             side = claim & 255
-            if claim >> 16 != rank or side == _SEED:
-                return
+            if i == origin or claim >> 16 != mine >> 16 or side == _SEED:
+                return taken
             i -= steps[side]
         side += 1
+    return most
+
+
+@kernel(grain=2048)
+def _flood(
+    rank: int, pixels: Array, cols: int, grey: Array, threshold: int, redo: Array, again: Array, claims: Array,
+    robbed: Array, busy: Array, most: int, unfinished: Array,
+) -> None:  # fmt: skip
+    if not redo[rank] | again[rank]:
+        return
+    redo[rank] = again[rank] = 0
+    i = pixels[rank] + 2 * (pixels[rank] // cols) + cols + 3
+    mine = (rank << 16) | (int64(grey[i]) << 8)
+    if claims[i] < mine or not _take(claims, i, mine | _SEED, robbed, busy):
+        return
+    if _walk(i, mine, cols, grey, threshold, most, claims, robbed, busy) == most:
+        unfinished[0] = 1
+
+
+@kernel()
+def _extend(
+    i: int, cols: int, grey: Array, threshold: int, claims: Array, robbed: Array, busy: Array, most: int, grew: Array
+) -> None:
+    """Where a flood was cut short, every pixel of its front goes on at once."""
+    claim = claims[i]
+    if 0 <= claim < _FREE and _walk(i, claim & ~255, cols, grey, threshold, most, claims, robbed, busy) > 4:
+        grew[0] = 1
 
 
 @kernel()
@@ -142,9 +165,10 @@ def grow(backend: Backend, grey: Array, valid: Array, order: Order, threshold: i
         if backend.item(busy, 0):
             busy, (robbed, spare) = backend.zeros(1, np.uint8), (spare, robbed)
             backend.launch(_erase, len(flat), flat, redo, spare)
-            backend.launch(
-                _flood, limit, order.pixel, cols, framed.reshape(-1), threshold, redo, spare, flat, robbed, busy
-            )
+            ground, state = (cols, framed.reshape(-1), threshold), (flat, robbed, busy, backend.longest_walk)
+            backend.launch(_flood, limit, order.pixel, *ground, redo, spare, *state, more := backend.zeros(1, np.uint8))
+            while backend.item(more, 0):
+                backend.launch(_extend, len(flat), *ground, *state, more := backend.zeros(1, np.uint8))
         elif limit < len(redo):
             limit = min(limit * _BATCH_GROWTH, len(redo))
         else:

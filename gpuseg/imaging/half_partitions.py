@@ -25,11 +25,12 @@ class Pass(NamedTuple):
 
 
 class RunTable(NamedTuple):
-    """Kept at each run's first pixel."""
-
+    first: Array  # its first pixel
+    points: Array
     before: Array  # pixels that it brings from the gap before it
     after: Array
-    successor: Array  # the first pixel of the piece's next run, or -1
+    successor: Array  # the piece's next run, or -1
+    continues: Array  # whether it is the successor of one
 
 
 @kernel()
@@ -71,73 +72,100 @@ def _starts_run(kinds: Array, i: int, scan: Pass) -> bool:
 
 
 @kernel()
-def _describe_runs(i: int, kinds: Array, scan: Pass, table: RunTable, continues: Array) -> None:
+def _mark_runs(i: int, kinds: Array, scan: Pass, marks: Array) -> None:
+    marks[i] = _starts_run(kinds, i, scan)
+
+
+@kernel()
+def _describe_runs(i: int, kinds: Array, scan: Pass, number: Array, table: RunTable) -> None:
     if _starts_run(kinds, i, scan):
         place, points = (i // scan.along) % scan.length, _stretch(kinds, i, scan.along, _EDGE, scan.length)
-        table.before[i] = (_stretch(kinds, i - scan.along, -scan.along, _GROUND, place) + 1) >> 1
-        room = scan.length - place - points
-        table.after[i] = (_stretch(kinds, i + points * scan.along, scan.along, _GROUND, room) + 1) >> 1
-        table.successor[i] = _linked(kinds, i, scan, scan.across)
-        if table.successor[i] >= 0:
-            continues[table.successor[i]] = 1
+        run, room, other = number[i] - 1, scan.length - place - points, _linked(kinds, i, scan, scan.across)
+        table.first[run], table.points[run] = i, points
+        table.before[run] = (_stretch(kinds, i - scan.along, -scan.along, _GROUND, place) + 1) >> 1
+        table.after[run] = (_stretch(kinds, i + points * scan.along, scan.along, _GROUND, room) + 1) >> 1
+        table.successor[run] = number[other] - 1 if other >= 0 else -1
+        if other >= 0:
+            table.continues[number[other] - 1] = 1
+
+
+@kernel(uses_float64=True)
+def _sum_gaps(run: int, plane: Array, scan: Pass, table: RunTable, sums: Array) -> None:
+    """For each side, the sum and the sum of squares of the pixels that the run brings."""
+    for side in range(2):
+        first, step, pixels = table.first[run] - scan.along, -scan.along, table.before[run]
+        if side:
+            first, step, pixels = table.first[run] + table.points[run] * scan.along, scan.along, table.after[run]
+        total = squares = float64(0)
+        for k in range(pixels):
+            value = float64(plane[first + k * step])
+            total, squares = total + value, squares + value * value
+        sums[run, side, 0], sums[run, side, 1] = total, squares
 
 
 @device
-def _side(
-    planes: Array, band: int, kinds: Array, head: int, scan: Pass, table: RunTable, after: bool
-) -> tuple[float, ...]:
-    """The count, mean and variance of one half-partition in one band."""
+def _side(head: int, table: RunTable, sums: Array, side: int) -> tuple[float, ...]:
+    """The count, mean and variance of one half-partition."""
     run, count, total, squares = int64(head), 0, float64(0), float64(0)
     while run >= 0:
-        first, step, pixels = run - scan.along, -scan.along, table.before[run]
-        if after:
-            first, step = run + _stretch(kinds, run, scan.along, _EDGE, scan.length) * scan.along, scan.along
-            pixels = table.after[run]
-        for k in range(pixels):
-            value = float64(planes[band, first + k * step])
-            total, squares = total + value, squares + value * value
-        run, count = table.successor[run], count + pixels
+        total, squares = total + sums[run, side, 0], squares + sums[run, side, 1]
+        run, count = table.successor[run], count + (table.after[run] if side else table.before[run])
     mean = total / max(count, 1)
     return count, mean, max(squares / max(count, 1) - mean * mean, float64(0))
 
 
 @kernel(uses_float64=True)
-def _assess_pieces(
-    i: int, planes: Array, kinds: Array, scan: Pass, table: RunTable, continues: Array, support: Array, p: Array
-) -> None:
-    """One thread a piece. A point keeps the verdict of the pass in which its piece has more runs."""
-    if not _starts_run(kinds, i, scan) or continues[i]:
+def _add_band(head: int, table: RunTable, sums: Array, terms: Array) -> None:
+    """To a piece's squared distance between its sides, which is -1 if it lacks one, and their two variances."""
+    if not table.continues[head]:
+        count_a, mean_a, spread_a = _side(head, table, sums, 0)
+        count_b, mean_b, spread_b = _side(head, table, sums, 1)
+        terms[head, 0] = terms[head, 0] + (mean_a - mean_b) * (mean_a - mean_b) if min(count_a, count_b) else -1.0
+        terms[head, 1] += spread_a
+        terms[head, 2] += spread_b
+
+
+@kernel(uses_float64=True)
+def _assess_pieces(head: int, table: RunTable, terms: Array, lengths: Array, verdicts: Array) -> None:
+    """Each run gets its piece's number of runs, and its verdict."""
+    distance, low, high = terms[head, 0], min(terms[head, 1], terms[head, 2]), max(terms[head, 1], terms[head, 2])
+    if table.continues[head] or distance < 0.0:
         return
-    distance = variance_a = variance_b = float64(0)
-    for band in range(planes.shape[0]):
-        count_a, mean_a, spread_a = _side(planes, band, kinds, i, scan, table, False)
-        count_b, mean_b, spread_b = _side(planes, band, kinds, i, scan, table, True)
-        if count_a == 0 or count_b == 0:
-            return
-        distance += (mean_a - mean_b) * (mean_a - mean_b)
-        variance_a, variance_b = variance_a + spread_a, variance_b + spread_b
-    verdict = (
-        1.0 if distance >= max(variance_a, variance_b) else 0.5 if distance < min(variance_a, variance_b) else 0.75
-    )
-    run, runs = int64(i), 0
+    run, runs = int64(head), 0
     while run >= 0:
         run, runs = table.successor[run], runs + 1
-    run = i
+    run = head
     while run >= 0:
-        for k in range(_stretch(kinds, run, scan.along, _EDGE, scan.length)):
-            if runs > support[run + k * scan.along]:
-                support[run + k * scan.along], p[run + k * scan.along] = runs, verdict
+        lengths[run], verdicts[run] = runs, 1.0 if distance >= high else 0.5 if distance < low else 0.75
         run = table.successor[run]
+
+
+@kernel()
+def _paint(run: int, scan: Pass, table: RunTable, lengths: Array, verdicts: Array, support: Array, p: Array) -> None:
+    """A point keeps the verdict of the pass in which its piece has more runs."""
+    for k in range(table.points[run]):
+        i = table.first[run] + k * scan.along
+        if lengths[run] > support[i]:
+            support[i], p[i] = lengths[run], verdicts[run]
 
 
 def significance(scene: Scene, strength: Array) -> Array:
     """p at each edge point: 1, 0.75 or 0.5 as the sides' distance reaches both, one or neither of their deviations."""
     backend, (rows, cols), size = scene.backend, scene.shape, strength.size
-    kinds, table = backend.empty(size, np.uint8), RunTable(*(backend.empty(size, np.int32) for _ in range(3)))
+    kinds, marks = backend.empty(size, np.uint8), backend.empty(size, np.uint8)
     backend.launch(_classify, size, strength.reshape(-1), scene.valid.reshape(-1), kinds)
     support, p = backend.zeros(size, np.int32), backend.full(size, _UNJUDGED, np.float32)
     for scan in Pass(1, cols, cols), Pass(cols, 1, rows):
-        continues = backend.zeros(size, np.uint8)
-        backend.launch(_describe_runs, size, kinds, scan, table, continues)
-        backend.launch(_assess_pieces, size, scene.planes.reshape(-1, size), kinds, scan, table, continues, support, p)
+        backend.launch(_mark_runs, size, kinds, scan, marks)
+        number, runs = backend.positions(marks)
+        table = RunTable(*(backend.zeros(runs, np.int32) for _ in RunTable._fields))
+        backend.launch(_describe_runs, size, kinds, scan, number, table)
+        del number
+        sums, terms = backend.empty((runs, 2, 2), np.float64), backend.zeros((runs, 3), np.float64)
+        for plane in scene.planes.reshape(-1, size):
+            backend.launch(_sum_gaps, runs, plane, scan, table, sums)
+            backend.launch(_add_band, runs, table, sums, terms)
+        lengths, verdicts = backend.zeros(runs, np.int32), backend.empty(runs, np.float32)
+        backend.launch(_assess_pieces, runs, table, terms, lengths, verdicts)
+        backend.launch(_paint, runs, scan, table, lengths, verdicts, support, p)
     return p.reshape(scene.shape)

@@ -1,11 +1,11 @@
 """Label images: int32, 0 for nodata, objects numbered from 1."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpuseg.backend.base import Backend
-from gpuseg.backend.kernels import Array, atomic_min, device, kernel
+from gpuseg.backend.base import Backend, Shape
+from gpuseg.backend.kernels import WALK, Array, Kernel, atomic_cas, atomic_min, device, kernel
 
 
 class Labels(NamedTuple):
@@ -27,28 +27,58 @@ def relabel(backend: Backend, labels: Array, table: Array) -> Array:
 
 @device
 def find_root(parent: Array, node: int) -> int:
+    """In a forest that is known to be shallow."""
     while parent[node] != node:
         node = parent[node]
     return node
 
 
 @kernel()
-def _mark_roots(i: int, parent: Array, is_root: Array) -> None:
-    is_root[i] = parent[i] == i
+def _find_roots(i: int, parent: Array, roots: Array, marks: Array) -> None:
+    """Threads halve each other's paths unguarded, which is safe: whatever one writes lies on the same path."""
+    node = parent[i]
+    marks[i], roots[i] = node == i, node
+    if node < 0 or parent[node] == node:
+        return
+    for _ in range(WALK):
+        ahead = parent[parent[node]]
+        if ahead == node:
+            parent[i] = roots[i] = node
+            return
+        parent[node] = ahead
+        node = ahead
+    parent[i], marks[roots.shape[0]] = node, 1
+
+
+def find_roots(backend: Backend, parent: Array) -> tuple[Array, Array]:
+    """Each node's root in a 1-D forest of any depth, or -1 where its parent is; and flags on the roots.
+
+    The forest's paths are shortened in place.
+    """
+    roots = backend.empty(len(parent), np.int32)
+    while True:
+        marks = backend.zeros(len(parent) + 1, np.uint8)  # the last says that a path was too long for one launch
+        backend.launch(_find_roots, len(parent), parent, roots, marks)
+        if not backend.item(marks, -1):
+            return roots, marks[:-1]
 
 
 @kernel()
-def _number_by_root(i: int, parent: Array, number: Array, out: Array) -> None:
-    out[i] = number[find_root(parent, i)] if parent[i] >= 0 else 0
+def _number_by_root(i: int, number: Array, roots: Array) -> None:
+    roots[i] = number[roots[i]] if roots[i] >= 0 else 0
+
+
+def number_by_root(backend: Backend, roots: Array, numbers: Array) -> Array:
+    """In place, each node gets its root's number, or 0 if it has none."""
+    backend.launch(_number_by_root, len(roots), numbers, roots)
+    return roots
 
 
 def number_trees(backend: Backend, parent: Array) -> Labels:
     """Label the trees of a 1-D forest in the order of their roots. Nodes whose parent is -1 get 0."""
-    is_root, out = backend.empty(len(parent), np.uint8), backend.empty(len(parent), np.int32)
-    backend.launch(_mark_roots, len(parent), parent, is_root)
-    number, total = backend.positions(is_root)
-    backend.launch(_number_by_root, len(parent), parent, number, out)
-    return Labels(out, total)
+    roots, is_root = find_roots(backend, parent)
+    numbers, total = backend.positions(is_root)
+    return Labels(number_by_root(backend, roots, numbers), total)
 
 
 @kernel()
@@ -62,48 +92,61 @@ def _start_rows(y: int, x: int, values: Array, parent: Array) -> None:
 
 
 @device
-def _shorten_to_root(parent: Array, node: int) -> int:
-    while parent[node] != node:
-        above = parent[node]
-        if parent[above] != above:
-            atomic_min(parent, node, parent[above])
-        node = above
-    return node
+def _step_up(parent: Array, node: int, above: int) -> int:
+    ahead = parent[above]
+    if ahead != above:
+        atomic_min(parent, node, ahead)
+    return ahead
 
 
 @device
-def unite(parent: Array, a: int, b: int) -> None:
+def unite(parent: Array, a: int, b: int, gave_up: Array) -> None:
     """Lock-free union. Parents only ever fall, so each tree's root ends as its lowest node in any order."""
+    for _ in range(WALK):
+        above_a, above_b = parent[a], parent[b]
+        if above_a == above_b:
+            return
+        if above_a != a:
+            a = _step_up(parent, a, above_a)
+        elif above_b != b:
+            b = _step_up(parent, b, above_b)
+        else:
+            high, b = max(a, b), min(a, b)
+            a = atomic_cas(parent, high, high, b)
+            if a == high:
+                return
+    gave_up[0] = 1
+
+
+def united(backend: Backend, uniting: Kernel, shape: Shape, parent: Array, *args: Any) -> Array:
+    """The forest after a kernel of (index, parent, gave_up, *args) has called `unite` to its end."""
     while True:
-        a, b = _shorten_to_root(parent, a), _shorten_to_root(parent, b)
-        if a == b:
-            return
-        high, low = max(a, b), min(a, b)
-        a, b = atomic_min(parent, high, low), low
-        if a == high:
-            return
+        backend.launch(uniting, shape, parent, gave_up := backend.zeros(1, np.uint8), *args)
+        if not backend.item(gave_up, 0):
+            return parent
+        parent = find_roots(backend, parent)[0]
 
 
 @kernel()
-def _join_rows(y: int, x: int, values: Array, diagonal: int, parent: Array) -> None:
+def _join_rows(y: int, x: int, parent: Array, gave_up: Array, values: Array, diagonal: int) -> None:
     value, cols = values[y, x], values.shape[1]
     if value == 0:
         return
     i = y * cols + x
     same_left = x > 0 and values[y, x - 1] == value
     if same_left and x & 31 == 0:
-        unite(parent, i, i - 1)
+        unite(parent, i, i - 1, gave_up)
     if y == 0:
         return
     same_corner = x > 0 and values[y - 1, x - 1] == value
     if values[y - 1, x] == value:
         if not (same_left and same_corner):
-            unite(parent, i, i - cols)
+            unite(parent, i, i - cols, gave_up)
     elif diagonal:
         if same_corner:
-            unite(parent, i, i - cols - 1)
+            unite(parent, i, i - cols - 1, gave_up)
         if x + 1 < cols and values[y - 1, x + 1] == value:
-            unite(parent, i, i - cols + 1)
+            unite(parent, i, i - cols + 1, gave_up)
 
 
 @kernel()
@@ -134,6 +177,5 @@ def components(backend: Backend, values: Array, diagonal: bool = False) -> Label
         return in_raster_order(backend, found, found.size)
     parent = backend.empty(values.size, np.int32)
     backend.launch(_start_rows, values.shape, values, parent)
-    backend.launch(_join_rows, values.shape, values, int(diagonal), parent)
-    image, total = number_trees(backend, parent)
+    image, total = number_trees(backend, united(backend, _join_rows, values.shape, parent, values, int(diagonal)))
     return Labels(image.reshape(values.shape), total)

@@ -12,6 +12,7 @@ from gpuseg.backend.maths import INFINITY
 REACH = 2  # pixels to the neighbours that give the roughness; at 1, a band that was enlarged twice would seem flat
 _POINTS = 1 << 14  # enough for a 1st percentile to a few hundredths of the range
 _MOST_THINNING = 4
+_MOST_SHARES = 3  # always this many are passed, so that one compiled kernel serves
 
 
 class Lattice(NamedTuple):
@@ -48,17 +49,16 @@ def take(backend: Backend, values: Array, valid: Array, rows: range, cols: range
 
 
 @kernel(uses_float64=True)
-def _rank(band: int, ordered: Array, share: float, out: Array) -> None:
+def _rank(k: int, band: int, ordered: Array, shares: tuple[float, ...], out: Array) -> None:
     count, beyond = 0, ordered.shape[1]
     while count < beyond:
         middle = (count + beyond) // 2
         count, beyond = (middle + 1, beyond) if ordered[band, middle] < INFINITY else (count, middle)
-    out[band] = ordered[band, int64(share * float64(max(count - 1, 0)) + 0.5)]
+    out[k, band] = ordered[band, int64(shares[k] * float64(max(count - 1, 0)) + 0.5)]
 
 
-def ranks(backend: Backend, keys: Array, *shares: float) -> list[Array]:
-    """For each share, each band's quantile of its finite keys, or infinity if it has none. On the device."""
-    ordered, found = backend.sort(keys.reshape(len(keys), -1)), [backend.empty(len(keys), np.float64) for _ in shares]
-    for share, out in zip(shares, found):
-        backend.launch(_rank, len(keys), ordered, float(share), out)
-    return found
+def ranks(backend: Backend, keys: Array, *shares: float) -> Array:
+    """(shares, bands) quantiles of the finite keys, or infinity where a band has none. On the device."""
+    ordered, out = backend.sort(keys.reshape(len(keys), -1)), backend.empty((len(shares), len(keys)), np.float64)
+    backend.launch(_rank, out.shape, ordered, tuple(np.resize(np.array(shares, np.float32), _MOST_SHARES)), out)
+    return out

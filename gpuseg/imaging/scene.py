@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from gpuseg.backend.base import Backend
-from gpuseg.backend.kernels import Array, float32, float64, kernel
+from gpuseg.backend.kernels import WALK, Array, atomic_add, float32, float64, kernel
 from gpuseg.backend.maths import INFINITY
 from gpuseg.imaging import lattice
 from gpuseg.imaging.stretch import INTRUDER, LIMIT, Overview, Stretch, fit
@@ -61,25 +61,20 @@ class Scene:
 
 
 @kernel(grain=64)
-def _count_rows(y: int, valid: Array, counts: Array) -> None:
+def _count(part: int, flags: Array, total: Array) -> None:
     count = 0
-    for x in range(valid.shape[1]):
-        count += valid[y, x]
-    counts[y] = count
+    for i in range(part * WALK, min((part + 1) * WALK, flags.shape[0])):
+        count += flags[i]
+    atomic_add(total, 0, count)
 
 
 @kernel(uses_float64=True, grain=16)
-def _row_extremes(band: int, y: int, values: Array, valid: Array, lows: Array, highs: Array) -> None:
+def _find_extremes(band: int, part: int, values: Array, valid: Array, out: Array) -> None:
     low, high = float64(INFINITY), -float64(INFINITY)
-    for x in range(valid.shape[1]):
-        if valid[y, x]:
-            low, high = min(low, float64(values[band, y, x])), max(high, float64(values[band, y, x]))
-    lows[band, y], highs[band, y] = low, high
-
-
-@kernel(uses_float64=True)
-def _sample(band: int, y: int, x: int, values: Array, valid: Array, step: int, out: Array) -> None:
-    out[band, y, x] = float64(values[band, y * step, x * step]) if valid[y * step, x * step] else float64(INFINITY)
+    for i in range(part * WALK, min((part + 1) * WALK, valid.shape[0])):
+        if valid[i]:
+            low, high = min(low, float64(values[band, i])), max(high, float64(values[band, i]))
+    out[0, band, part], out[1, band, part] = low, high
 
 
 @kernel(uses_float64=True)
@@ -101,9 +96,8 @@ def _clear_intruders(j: int, i: int, marks: Array, step: int, ordinary: Array) -
 
 
 def count_valid(backend: Backend, valid: Array) -> int:
-    counts = backend.empty(len(valid), np.int32)
-    backend.launch(_count_rows, len(valid), valid, counts)
-    return backend.positions(counts)[1]
+    backend.launch(_count, -(-valid.size // WALK), valid.reshape(-1), total := backend.zeros(1, np.int64))
+    return backend.item(total, 0)
 
 
 def sample_step(n_valid: int) -> int:
@@ -113,20 +107,19 @@ def sample_step(n_valid: int) -> int:
 
 def extremes(backend: Backend, values: Array, valid: Array) -> tuple[Any, Any]:
     """Each band's minimum and maximum over the valid pixels."""
-    lows, highs = (backend.empty(values.shape[:2], np.float64) for _ in range(2))
-    backend.launch(_row_extremes, lows.shape, values, valid, lows, highs)
-    return backend.to_host(lows).min(axis=1), backend.to_host(highs).max(axis=1)
+    out = backend.empty((2, len(values), -(-valid.size // WALK)), np.float64)
+    backend.launch(_find_extremes, out.shape[1:], values.reshape(len(values), valid.size), valid.reshape(-1), out)
+    lows, highs = backend.to_host(out)
+    return lows.min(axis=1), highs.max(axis=1)
 
 
 def quantiles(backend: Backend, values: Array, valid: Array, shares: Sequence[float], step: int) -> Any:
     """(shares, bands) order statistics of the valid pixels on a lattice."""
-    count = count_valid(backend, valid[::step, ::step].copy())
-    if count == 0:
-        return quantiles(backend, values, valid, shares, 1) if step > 1 else np.zeros((len(shares), len(values)))
-    sample = backend.empty((len(values), *valid[::step, ::step].shape), np.float64)
-    backend.launch(_sample, sample.shape, values, valid, step, sample)
-    ordered = backend.sort(sample.reshape(len(values), -1))
-    return np.array([backend.to_host(ordered[:, round(share * (count - 1))]) for share in shares])
+    points = lattice.take(backend, values, valid, *(range(0, side, step) for side in valid.shape))
+    found = backend.to_host(lattice.ranks(backend, points.values, *shares))
+    if np.isinf(found).any():
+        return quantiles(backend, values, valid, shares, 1) if step > 1 else np.zeros(found.shape)
+    return found
 
 
 def make_scene(

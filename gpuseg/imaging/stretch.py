@@ -48,7 +48,7 @@ def _hide(band: int, j: int, i: int, values: Array, own: Array, agreed: Array, o
 
 
 def _levels(backend: Backend, keys: Array) -> Any:
-    return np.array([backend.to_host(found) for found in ranks(backend, keys, *LEVELS)])
+    return backend.to_host(ranks(backend, keys, *LEVELS))
 
 
 def fit(

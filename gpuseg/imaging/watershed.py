@@ -3,11 +3,11 @@
 import numpy as np
 
 from gpuseg.backend.base import Backend
-from gpuseg.backend.kernels import Array, atomic_add, atomic_cas, device, kernel
+from gpuseg.backend.kernels import WALK, Array, atomic_add, atomic_exchange, atomic_min, device, kernel
 from gpuseg.backend.maths import INFINITY
-from gpuseg.imaging.labels import Labels, components
+from gpuseg.imaging.labels import Labels, components, find_roots, number_by_root
 
-_UNREACHED, _NODATA = -1, -2  # in place of a pixel's distance from the way down
+_UNREACHED, _NODATA = (1 << 31) - 1, -2  # in place of a pixel's distance from the way down
 _SHEER = 100.0  # a step is sheer at ten times the distance to the pixel's nearest neighbour
 
 
@@ -62,33 +62,32 @@ def _first_front(y: int, x: int, relief: Array, distance: Array, front: Array, s
         front[atomic_add(size, 0, 1)] = i
 
 
-@kernel()
-def _advance(k: int, front: Array, start: int, relief: Array, distance: Array, parent: Array, size: Array) -> None:
-    """Point one pixel of the front back at the last front, and append its unreached neighbours."""
-    i, (rows, cols) = front[start + k], relief.shape
-    y, x = i // cols, i % cols
-    parent[i] = _step_to(relief, distance, y, x, distance[i] - 1)
+@kernel(grain=1024)
+def _advance(
+    k: int, front: Array, turn: int, relief: Array, distance: Array, parent: Array, ahead: Array, size: Array
+) -> None:
+    """Lower the distances along four straight lines from one pixel, and list the pixels that were lowered.
+
+    So a plateau costs a turn for each bend of its shortest ways, whatever its width. `parent` notes who is listed.
+    """
+    i, (rows, cols) = front[k], relief.shape
+    level, start = relief[i // cols, i % cols], distance[i]
     for side in range(4):
-        y1, x1 = _neighbour(y, x, side, rows, cols)
-        j = y1 * cols + x1
-        if relief[y1, x1] == relief[y, x] and atomic_cas(distance, j, _UNREACHED, distance[i] + 1) == _UNREACHED:
-            front[atomic_add(size, 0, 1)] = j
+        y, x = i // cols, i % cols
+        for far in range(start + 1, start + 1 + WALK):
+            y, x = _neighbour(y, x, side, rows, cols)
+            if relief[y, x] != level or atomic_min(distance, y * cols + x, far) <= far:
+                break
+            if atomic_exchange(parent, y * cols + x, -turn) != -turn:
+                ahead[atomic_add(size, 0, 1)] = y * cols + x
 
 
 @kernel()
-def _mark_minima(i: int, distance: Array) -> None:
-    distance[i] = distance[i] == _UNREACHED
-
-
-@kernel()
-def _drain(i: int, parent: Array, minima: Array, out: Array) -> None:
-    """Threads halve each other's paths unguarded, which is safe: whatever one writes lies on the same path."""
-    node = i
-    while parent[node] != node:
-        ahead = parent[parent[node]]
-        parent[node] = ahead
-        node = ahead
-    out[i] = minima[node]
+def _leave_plateaus(y: int, x: int, relief: Array, distance: Array, parent: Array, minima: Array) -> None:
+    i = y * relief.shape[1] + x
+    minima[i] = distance[i] == _UNREACHED
+    if 0 < distance[i] < _UNREACHED:
+        parent[i] = _step_to(relief, distance, y, x, distance[i] - 1)
 
 
 def watershed(backend: Backend, relief: Array, valid: Array, steps: Array = None, wall: float = 0.0) -> Labels:
@@ -98,14 +97,16 @@ def watershed(backend: Backend, relief: Array, valid: Array, steps: Array = None
     gradient alone would hand the corner of a sharp rectangle, or a thin line, to the ground beside it.
     """
     steps = backend.empty((0, 0, 0), np.float32) if steps is None else steps
-    parent, distance, front = (backend.empty(relief.size, np.int32) for _ in range(3))
-    size, done = backend.zeros(1, np.int32), 0
+    parent, distance, front, ahead = (backend.empty(relief.size, np.int32) for _ in range(4))
+    size, turn = backend.zeros(1, np.int32), 0
     backend.launch(_descend, relief.shape, relief, valid, steps, wall * wall, parent, distance)
     backend.launch(_first_front, relief.shape, relief, distance, front, size)
-    while (reached := backend.item(size, 0)) > done:
-        backend.launch(_advance, reached - done, front, done, relief, distance, parent, size)
-        done = reached
-    backend.launch(_mark_minima, relief.size, distance)
-    minima, count = components(backend, distance.reshape(relief.shape))
-    backend.launch(_drain, relief.size, parent, minima.reshape(-1), front)
-    return Labels(front.reshape(relief.shape), count)
+    while listed := backend.item(size, 0):
+        size, turn = backend.zeros(1, np.int32), turn + 1
+        backend.launch(_advance, listed, front, turn, relief, distance, parent, ahead, size)
+        front, ahead = ahead, front
+    backend.launch(_leave_plateaus, relief.shape, relief, distance, parent, front)
+    del distance, ahead
+    minima, count = components(backend, front.reshape(relief.shape))
+    basins = number_by_root(backend, find_roots(backend, parent)[0], minima.reshape(-1))
+    return Labels(basins.reshape(relief.shape), count)

@@ -38,13 +38,13 @@ def break_ties(regions: Regions, a: int, b: int, length: float, cost: float) -> 
 
 
 class Refinement(Protocol):
-    """A second opinion on all edges at once. It changes only costs of at least `above`, and keeps them so."""
+    """A dearer cost, of all edges at once. It differs only for costs of at least `above`, and keeps them so."""
 
     @property
     def above(self) -> float: ...
 
     def on(self, backend: Backend) -> Callable[[Regions, Edges, Array], None]:
-        """A function that revises the costs in place."""
+        """A function that fills in the costs."""
 
 
 @dataclass(frozen=True)

@@ -15,7 +15,7 @@ from gpuseg.merging import edges as edge_list
 from gpuseg.merging import picks, regions, walls
 from gpuseg.merging.criterion import Criterion, break_ties, own_cost, region_cost
 from gpuseg.merging.edges import Edges, SideValues
-from gpuseg.merging.groups import Groups, carry_flags, pool_groups, pool_pixel_pairs, settle
+from gpuseg.merging.groups import Groups, carry_flags, fold_crowds, pool_groups, pool_pixel_pairs, settle
 from gpuseg.merging.picks import NO_PICK, Rule
 from gpuseg.merging.regions import AS_PIXELS, Pixels, Regions
 
@@ -89,11 +89,12 @@ class RegionGraph:
     def costs(self, threshold: float = INFINITY) -> Array:
         """The criterion's cost of each edge, in the order of the edge list. Above the threshold it may be a bound."""
         criterion, costs = self.criterion, self.backend.empty(len(self.edges.first), np.float32)
-        kernel = picks.cost_edges.using(*criterion.substitutions)
-        self.backend.launch(kernel, len(costs), self.regions, self.edges, criterion.parameters, costs)
         if criterion.refinement is not None and threshold > criterion.refinement.above:
             self._refine = self._refine or criterion.refinement.on(self.backend)
             self._refine(self.regions, self.edges, costs)
+        else:
+            kernel = picks.cost_edges.using(*criterion.substitutions)
+            self.backend.launch(kernel, len(costs), self.regions, self.edges, criterion.parameters, costs)
         if self.has_walls:
             self.backend.launch(walls.forbid, len(costs), self.edges, costs)
         return costs
@@ -119,6 +120,8 @@ class RegionGraph:
         backend, old = self.backend, self.regions
         inner = edge_list.rename(backend, self.edges, groups.table, count)
         self._pool_edges(groups.table, count)
+        if groups.crowded:
+            fold_crowds(backend, old, groups)
         self.regions = regions.allocate(backend, count, old.means.shape[1], old.spreads.shape[1] > 0)
         kernel, parameters = self._with_own_term(pool_groups)
         backend.launch(kernel, count, old, groups, inner, parameters, self.regions)

@@ -5,19 +5,23 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpuseg.backend.base import Backend
-from gpuseg.backend.kernels import Array, atomic_exchange, device, float32, int64, kernel
-from gpuseg.imaging.labels import find_root, unite
+from gpuseg.backend.kernels import Array, atomic_add, atomic_exchange, device, float32, int64, kernel
+from gpuseg.imaging.labels import find_root, find_roots, unite, united
 from gpuseg.merging.criterion import region_cost
 from gpuseg.merging.regions import OWN_COST, PERIMETER, Regions, combine
+
+CROWD = 256  # the most members that one thread pools
+_LAST_COUNT = CROWD - 2  # a count begins at -1, with the second member
 
 
 class Groups(NamedTuple):
     target: Array  # whom each region joins: itself for a group's root, -1 for nodata
-    head: Array  # at twice its number, a root's first member, or -1
+    head: Array  # three cells a root: its first member or -1, a spare, and a count of its members
     following: Array  # a member's next member, or -1
     roots_so_far: Array  # roots up to and including each region
     table: Array  # each region's new label
     root_of: Array  # each new region
+    crowded: int  # whether a group may have more than CROWD members
 
 
 @kernel()
@@ -28,7 +32,9 @@ def _enlist(r: int, target: Array, head: Array, following: Array, roots: Array, 
         root = find_root(target, root)
     roots[r] = root
     # Roots and nodata exchange with a cell of their own that nothing reads, which is cheaper than a branch.
-    following[r] = atomic_exchange(head, 2 * root + (root == r) if root >= 0 else 2 * r + 1, r)
+    following[r] = atomic_exchange(head, 3 * root + (root == r) if root >= 0 else 3 * r + 1, r)
+    if following[r] >= 0 and atomic_add(head, 3 * root + 2, 1) == _LAST_COUNT:
+        is_root[target.shape[0]] = 1
 
 
 @kernel()
@@ -40,26 +46,66 @@ def _number(r: int, roots_so_far: Array, table: Array, root_of: Array) -> None:
 
 
 def form_groups(backend: Backend, target: Array) -> tuple[Groups, int]:
+    """`target` is a shallow forest."""
     count = len(target)
-    head, is_root = backend.full(2 * count, -1, np.int32), backend.empty(count, np.uint8)
+    head, is_root = backend.full(3 * count, -1, np.int32), backend.zeros(count + 1, np.uint8)
     following, table = backend.empty(count, np.int32), backend.empty(count, np.int32)
     backend.launch(_enlist, count, target, head, following, table, is_root)
-    roots_so_far, total = backend.positions(is_root)
+    roots_so_far, total, crowded = backend.flagged_positions(is_root)
     root_of = backend.empty(total, np.int32)
     backend.launch(_number, count, roots_so_far, table, root_of)
-    return Groups(target, head, following, roots_so_far, table, root_of), total
+    return Groups(target, head, following, roots_so_far, table, root_of, int(crowded)), total
+
+
+def groups_of_forest(backend: Backend, parent: Array) -> tuple[Groups, int]:
+    return form_groups(backend, find_roots(backend, parent)[0])
 
 
 @kernel()
-def _unite_pairs(e: int, first: Array, second: Array, parent: Array) -> None:
-    unite(parent, first[e], second[e])
+def _unite_pairs(e: int, parent: Array, gave_up: Array, first: Array, second: Array) -> None:
+    unite(parent, first[e], second[e], gave_up)
 
 
 def join_pairs(backend: Backend, first: Array, second: Array, count: int) -> tuple[Groups, int]:
     """The groups that these pairs of regions form."""
-    parent = backend.arange(count)
-    backend.launch(_unite_pairs, len(first), first, second, parent)
-    return form_groups(backend, parent)
+    return groups_of_forest(backend, united(backend, _unite_pairs, len(first), backend.arange(count), first, second))
+
+
+@kernel()
+def _mark_crowds(r: int, groups: Groups, marks: Array) -> None:
+    root = groups.root_of[groups.table[r] - 1]
+    marks[r] = root != r and groups.head[3 * root + 2] > _LAST_COUNT
+
+
+@kernel()
+def _list_crowds(r: int, table: Array, marks: Array, position: Array, members: Array, keys: Array) -> None:
+    if marks[r]:
+        members[position[r] - 1], keys[position[r] - 1] = r, table[r] - 1
+
+
+@kernel()
+def _fold_crowds(
+    k: int, members: Array, order: Array, offsets: Array, stride: int, groups: Groups, regions: Regions
+) -> None:
+    member = members[order[k]]
+    group = groups.table[member] - 1
+    if (k - offsets[group]) % (stride * CROWD) == 0:
+        for other in range(k + stride, min(k + stride * CROWD, offsets[group + 1]), stride):
+            combine(regions, member, regions, members[order[other]], 1.0, regions, member)
+    if k == offsets[group]:
+        groups.head[3 * groups.root_of[group]], groups.following[member] = member, -1
+
+
+def fold_crowds(backend: Backend, regions: Regions, groups: Groups) -> None:
+    """Pool each crowded group's members into one of them, in place, by a tree of fixed shape."""
+    backend.launch(_mark_crowds, len(groups.table), groups, marks := backend.empty(len(groups.table), np.uint8))
+    position, total = backend.positions(marks)
+    members, keys, stride = backend.empty(total, np.int32), backend.empty(total, np.int32), 1
+    backend.launch(_list_crowds, len(marks), groups.table, marks, position, members, keys)
+    order, offsets = backend.group(keys, len(groups.root_of))
+    while stride < total:
+        backend.launch(_fold_crowds, total, members, order, offsets, stride, groups, regions)
+        stride *= CROWD
 
 
 @device
@@ -99,7 +145,7 @@ def _settle(regions: Regions, r: int, swallowed: int, parameters: Any) -> None:
 @kernel()
 def pool_groups(o: int, regions: Regions, groups: Groups, inner: Array, parameters: Any, out: Regions) -> None:
     root = groups.root_of[o]
-    first = int64(groups.head[2 * root])
+    first = int64(groups.head[3 * root])
     alone = first >> 63  # all ones or 0, to do without a branch
     if groups.following[first & ~alone] | alone >= 0:
         first = _in_falling_order(first, groups.following)
@@ -114,7 +160,7 @@ def pool_groups(o: int, regions: Regions, groups: Groups, inner: Array, paramete
 @kernel()
 def pool_pixel_pairs(o: int, pixels: Any, groups: Groups, out: Regions, inner: Array) -> None:
     root = groups.root_of[o]
-    other = groups.head[2 * root]  # always the later pixel
+    other = groups.head[3 * root]  # always the later pixel
     inner[o] = other >= 0
     combine(pixels, root, pixels, max(other, root), float32(inner[o]), out, o)
 

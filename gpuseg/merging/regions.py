@@ -11,9 +11,10 @@ import numpy as np
 from gpuseg.backend.base import Backend
 from gpuseg.backend.kernels import Array, device, float32, float64, int32, kernel
 from gpuseg.backend.maths import square
-from gpuseg.imaging.runs import Runs, label_at, span
+from gpuseg.imaging.runs import Pooling, Runs, highest, label_at, launch_by_pieces, piece, span, total
 
 SIZE, PERIMETER, TOP, LEFT, BOTTOM, RIGHT, OWN_COST, GEOMETRY_COLUMNS = 0, 1, 2, 3, 4, 5, 6, 7
+_SHAPE_COLUMNS = 5  # of what pieces pool: three sides of the box, the size and the outline
 
 
 class Regions(NamedTuple):
@@ -114,10 +115,10 @@ def size_factor(size_a: float, size_b: float) -> float:
 
 @device
 def squared_distance(regions: Regions, a: int, b: int) -> float:
-    total = 0.0
+    found = 0.0
     for band in range(band_count(regions)):
-        total += square(mean(regions, a, band) - mean(regions, b, band))
-    return total
+        found += square(mean(regions, a, band) - mean(regions, b, band))
+    return found
 
 
 @device
@@ -147,30 +148,54 @@ def _added(sums: tuple[float, float], step: float) -> tuple[float, float]:
 
 
 @device
-def _put_moments(out: Regions, r: int, band: int, origin: float, sums: tuple[float, float], pixels: int) -> None:
-    shift = sums[0] / pixels
-    out.means[r, band] = origin + shift
-    if out.spreads.shape[1]:
-        out.spreads[r, band] = max(sums[1] - sums[0] * shift, float64(0))
+def _put_moments(
+    out: Regions,
+    r: int,
+    band: int,
+    origin: float,
+    sums: tuple[float, float],
+    pixels: float,
+    pooling: Pooling,
+    slot: int,
+) -> None:
+    column = _SHAPE_COLUMNS + 2 * band
+    steps, squares = total(pooling, slot, column, sums[0]), total(pooling, slot, column + 1, sums[1])
+    if pooling.is_first:
+        out.means[r, band] = origin + steps / pixels
+        if out.spreads.shape[1]:
+            out.spreads[r, band] = max(squares - steps * (steps / pixels), float64(0))
 
 
-@kernel(uses_float64=True, grain=64)
-def _measure(r: int, runs: Runs, labels: Array, planes: Array, out: Regions) -> None:
-    first, last = runs.offsets[r], runs.offsets[r + 1]
-    pixels, outline, top, left, bottom, right = 0, 0, labels.shape[0], labels.shape[1], 0, 0
+@device
+def _put_shape(
+    out: Regions, r: int, runs: Runs, first: int, last: int, labels: Array, pooling: Pooling, slot: int
+) -> float:
+    """Returns the object's size."""
+    pixels, outline, left, bottom, right = 0, 0, labels.shape[1], 0, 0
     for k in range(first, last):
         y, start, stop = span(runs, k)
         pixels += stop - start
-        outline += 2 + 2 * (stop - start)
-        top, left, bottom, right = min(top, y), min(left, start), y + 1, max(right, stop)
+        outline += 2 * (label_at(labels, y, start - 1) != r + 1)
+        left, bottom, right = min(left, start), y + 1, max(right, stop)
         for x in range(start, stop):
-            outline -= 2 * (label_at(labels, y - 1, x) == r + 1)
-    geometry = out.geometry
-    geometry[r, SIZE], geometry[r, PERIMETER] = pixels, outline
-    geometry[r, TOP], geometry[r, LEFT], geometry[r, BOTTOM], geometry[r, RIGHT] = top, left, bottom, right
+            outline += 2 * (label_at(labels, y - 1, x) != r + 1)
+    ends = highest(pooling, slot, 0, -left), highest(pooling, slot, 1, bottom), highest(pooling, slot, 2, right)
+    whole, around, geometry = total(pooling, slot, 3, pixels), total(pooling, slot, 4, outline), out.geometry
+    if pooling.is_first:
+        geometry[r, SIZE], geometry[r, PERIMETER], geometry[r, TOP] = whole, around, span(runs, first)[0]
+        geometry[r, LEFT], geometry[r, BOTTOM], geometry[r, RIGHT] = abs(ends[0]), ends[1], ends[2]
+    return whole
+
+
+@kernel(uses_float64=True, grain=64)
+def _measure(i: int, runs: Runs, pooling: Pooling, labels: Array, planes: Array, out: Regions) -> None:
+    r, first, last, slot = piece(runs, i, pooling)
+    if first >= last:
+        return
+    pixels = _put_shape(out, r, runs, first, last, labels, pooling, slot)
     for one in range(0, planes.shape[0], 3):  # runs are short, so walking them costs more than the sums
         two, three = min(one + 1, planes.shape[0] - 1), min(one + 2, planes.shape[0] - 1)
-        y, start, stop = span(runs, first)
+        y, start, stop = span(runs, runs.offsets[r])
         origins = planes[one, y, start], planes[two, y, start], planes[three, y, start]
         ones = twos = threes = float64(0), float64(0)
         for k in range(first, last):
@@ -179,14 +204,14 @@ def _measure(r: int, runs: Runs, labels: Array, planes: Array, out: Regions) -> 
                 ones = _added(ones, planes[one, y, x] - origins[0])
                 twos = _added(twos, planes[two, y, x] - origins[1])
                 threes = _added(threes, planes[three, y, x] - origins[2])
-        _put_moments(out, r, one, origins[0], ones, pixels)
-        _put_moments(out, r, two, origins[1], twos, pixels)
-        _put_moments(out, r, three, origins[2], threes, pixels)
+        _put_moments(out, r, one, origins[0], ones, pixels, pooling, slot)
+        _put_moments(out, r, two, origins[1], twos, pixels, pooling, slot)
+        _put_moments(out, r, three, origins[2], threes, pixels, pooling, slot)
 
 
 def measure(backend: Backend, runs: Runs, labels: Array, planes: Array, with_spreads: bool) -> Regions:
     """The statistics of each object of a label image in which every label is used."""
     count = len(runs.offsets) - 1
     out = allocate(backend, count, len(planes), with_spreads)
-    backend.launch(_measure, count, runs, labels, planes, out)
+    launch_by_pieces(backend, _measure, runs, 3, _SHAPE_COLUMNS - 3 + 2 * len(planes), labels, planes, out)
     return out

@@ -21,10 +21,10 @@ from gpuseg.imaging.scene import Scene
 from gpuseg.imaging.watershed import watershed
 from gpuseg.merging.criterion import Criterion
 from gpuseg.merging.graph import Graph, PixelGraph, RegionGraph
-from gpuseg.merging.rounds import merge, new_tree
+from gpuseg.merging.rounds import merge, merge_pixels, new_tree
 from gpuseg.merging.tree import Tree
 from gpuseg.merging.walls import split_at_walls
-from gpuseg.methods.base import MergingMethod, Outcome, Start, TreeCuts, WeightedOptions
+from gpuseg.methods.base import MergingMethod, Outcome, Start, TreeCuts, WeightedOptions, without_small
 from gpuseg.options import Stop, option
 
 WALL = 40.0  # a sheer change of colour beyond this always parts two basins
@@ -50,15 +50,20 @@ def ladder() -> Iterator[float]:
     yield from takewhile(lambda rung: rung < _LAST_RUNG, rungs)
 
 
-def climb(graph: Graph, last: float) -> Tree:
-    """The tree, complete below `last`. No later merge is lower than an earlier step, so stopping changes no cut."""
-    tree = new_tree(graph)
+def climb(graph: RegionGraph, last: float, tree: Tree | None) -> None:
+    """Up to the first step at or above `last`. No later merge is lower than a step, so stopping changes no cut."""
     for threshold in (*ladder(), INFINITY):
         rough = _HASTY if threshold < FIRST_SCALE else _BRISK if threshold < DEFAULT_SCALE else 0
-        graph = merge(graph, threshold, tree=tree, rough=rough)
+        merge(graph, threshold, tree=tree, rough=rough)
         if threshold >= last or len(graph.edges.first) == 0:
             break
-        tree.raise_front(threshold)
+        if tree is not None:
+            tree.raise_front(threshold)
+
+
+def tree_below(graph: Graph, last: float) -> Tree:
+    tree = new_tree(graph)
+    climb(merge_pixels(graph, next(ladder()), tree) if isinstance(graph, PixelGraph) else graph, last, tree)
     return tree
 
 
@@ -104,7 +109,7 @@ class Auto(MergingMethod):
         return {"adaptation": [ADAPTATION_FORMAT, *terms]}
 
     def tree(self, start: Start, graph: Graph, options: AutoOptions) -> Tree:
-        return climb(graph, INFINITY)
+        return tree_below(graph, INFINITY)
 
     def segment(self, scene: Scene, options: AutoOptions, stop: Stop) -> Outcome:
         if stop.n_segments is not None:
@@ -112,7 +117,10 @@ class Auto(MergingMethod):
         start = self.start(scene, options)
         graph = start.graph()
         scale = self.default_scale(start, graph, options) if stop.scale is None else stop.scale
-        return TreeCuts(self, start, climb(graph, scale / start.unit), scale).cut(stop)
+        if scale / start.unit not in ladder() or not isinstance(graph, RegionGraph):
+            return TreeCuts(self, start, tree_below(graph, scale / start.unit), scale).cut(stop)
+        climb(graph, scale / start.unit, None)  # the cut at a step holds every merge so far, and needs no record
+        return Outcome(without_small(start, graph.labels(), stop.min_size or 1), {"scale": scale})
 
 
 METHOD = Auto()

@@ -6,7 +6,7 @@ import numpy as np
 
 from gpuseg.backend.base import Backend
 from gpuseg.backend.kernels import Array, float64, kernel
-from gpuseg.imaging.runs import Runs, label_at, span
+from gpuseg.imaging.runs import Pooling, Runs, highest, label_at, launch_by_pieces, piece, span, total
 
 
 class Moments(NamedTuple):
@@ -23,40 +23,47 @@ class Moments(NamedTuple):
 
 
 @kernel(uses_float64=True, grain=64)
-def _shapes(r: int, runs: Runs, labels: Array, out: Moments) -> None:
-    first, last = runs.offsets[r], runs.offsets[r + 1]
-    origin_y, origin_x, _ = span(runs, first)
-    pixels, tops = 0, 0
+def _shapes(i: int, runs: Runs, pooling: Pooling, labels: Array, out: Moments) -> None:
+    r, first, last, slot = piece(runs, i, pooling)
+    origin_y, origin_x, _ = span(runs, runs.offsets[r])
+    count, tops, lefts = 0, 0, 0
     sum_x = sum_y = xx = yy = xy = float64(0)
     for k in range(first, last):
         y, start, stop = span(runs, k)
         n, dx, dy = float64(stop - start), (start + stop - 1) * 0.5 - origin_x, float64(y - origin_y)
-        pixels += stop - start
+        count, lefts = count + stop - start, lefts + (label_at(labels, y, start - 1) != r + 1)
         sum_x, sum_y = sum_x + n * dx, sum_y + n * dy
         xx, yy, xy = xx + n * (dx * dx + (n * n - 1) / 12), yy + n * dy * dy, xy + n * dx * dy
         for x in range(start, stop):
             tops += label_at(labels, y - 1, x) != r + 1
-    out.pixels[r], out.sides[r, 0], out.sides[r, 1] = pixels, 2 * tops, 2 * (last - first)
-    out.centre[r, 0], out.centre[r, 1] = origin_x + sum_x / pixels + 0.5, origin_y + sum_y / pixels + 0.5
-    out.scatter[r, 0], out.scatter[r, 1] = xx - sum_x * sum_x / pixels, yy - sum_y * sum_y / pixels
-    out.scatter[r, 2] = xy - sum_x * sum_y / pixels
+    pixels, sides = total(pooling, slot, 0, count), (total(pooling, slot, 1, tops), total(pooling, slot, 2, lefts))
+    sum_x, sum_y = total(pooling, slot, 3, sum_x), total(pooling, slot, 4, sum_y)
+    xx, yy, xy = total(pooling, slot, 5, xx), total(pooling, slot, 6, yy), total(pooling, slot, 7, xy)
+    if pooling.is_first:
+        out.pixels[r], out.sides[r, 0], out.sides[r, 1] = pixels, 2 * sides[0], 2 * sides[1]
+        out.centre[r, 0], out.centre[r, 1] = origin_x + sum_x / pixels + 0.5, origin_y + sum_y / pixels + 0.5
+        out.scatter[r, 0], out.scatter[r, 1] = xx - sum_x * sum_x / pixels, yy - sum_y * sum_y / pixels
+        out.scatter[r, 2] = xy - sum_x * sum_y / pixels
 
 
 @kernel(uses_float64=True, grain=64)
-def _spectra(r: int, runs: Runs, values: Array, out: Moments) -> None:
-    first, last = runs.offsets[r], runs.offsets[r + 1]
-    for band in range(values.shape[0]):
-        y, start, stop = span(runs, first)
+def _spectra(i: int, runs: Runs, pooling: Pooling, values: Array, out: Moments) -> None:
+    (r, first, last, slot), bands = piece(runs, i, pooling), values.shape[0]
+    for band in range(bands):
+        y, start, stop = span(runs, runs.offsets[r])
         low = high = values[band, y, start]
-        origin, total, squares = float64(low), float64(0), float64(0)  # sums about a member cancel little
+        origin, steps, squares = float64(low), float64(0), float64(0)  # sums about a member cancel little
         for k in range(first, last):
             y, start, stop = span(runs, k)
             for x in range(start, stop):
                 value = values[band, y, x]
                 step = float64(value) - origin
-                total, squares, low, high = total + step, squares + step * step, min(low, value), max(high, value)
-        out.mean[r, band], out.minimum[r, band], out.maximum[r, band] = origin + total / out.pixels[r], low, high
-        out.spread[r, band] = max(squares - total * total / out.pixels[r], float64(0))
+                steps, squares, low, high = steps + step, squares + step * step, min(low, value), max(high, value)
+        least, most = -highest(pooling, slot, band, -float64(low)), highest(pooling, slot, bands + band, float64(high))
+        steps, squares = total(pooling, slot, 2 * bands + band, steps), total(pooling, slot, 3 * bands + band, squares)
+        if pooling.is_first:
+            out.mean[r, band], out.minimum[r, band], out.maximum[r, band] = origin + steps / out.pixels[r], least, most
+            out.spread[r, band] = max(squares - steps * steps / out.pixels[r], float64(0))
 
 
 def measure(backend: Backend, labels: Array, runs: Runs, values: Array | None) -> Moments:
@@ -66,9 +73,9 @@ def measure(backend: Backend, labels: Array, runs: Runs, values: Array | None) -
         raise ValueError(f"values of shape {values.shape} do not match labels of shape {labels.shape}")
     shapes = [(count,), (count, 2), (count, 2), (count, 3)] + [(count, bands)] * 4
     out = Moments(*(backend.empty(shape, np.float64) for shape in shapes))
-    backend.launch(_shapes, count, runs, labels, out)
+    launch_by_pieces(backend, _shapes, runs, 0, 8, labels, out)
     if bands:
-        backend.launch(_spectra, count, runs, backend.to_device(values), out)
+        launch_by_pieces(backend, _spectra, runs, 2 * bands, 2 * bands, backend.to_device(values), out)
     return Moments(*map(backend.to_host, out))
 
 

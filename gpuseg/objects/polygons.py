@@ -1,4 +1,7 @@
-"""Polygons traced along pixel edges, one thread an object."""
+"""Polygons traced along pixel edges, one thread an object.
+
+An outline is one walk of any length, and Shapely wants it on the host, so this always runs on the CPU.
+"""
 
 from typing import Any, NamedTuple
 
@@ -51,7 +54,7 @@ def _trace(labels: Array, label: int, start_y: int, start_x: int, seen: Array, t
             return n + 1
 
 
-@kernel(grain=64)
+@kernel(grain=64, on_host=True)
 def _trace_objects(r: int, runs: Runs, labels: Array, seen: Array, turn: int, out: Outlines) -> None:
     """Turn 1 counts and turn 2 writes. The first ring found is the outer one."""
     points, rings = 0, 0
@@ -90,6 +93,8 @@ def trace_polygons(backend: Backend, labels: Array, runs: Runs, transform: Affin
     count = len(runs.offsets) - 1
     if count == 0:
         return np.empty(0, object)
+    backend = backend.host
+    labels, runs = backend.take(labels), backend.take(runs)
     seen, nothing = backend.zeros(labels.shape, np.uint8), backend.empty((0, 2), np.int32)
     sizes = Outlines(nothing, *(backend.empty(n, np.int32) for n in (0, count, count)))
     backend.launch(_trace_objects, count, runs, labels, seen, 1, sizes)
