@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from gpuseg.backend.base import Backend
+from gpuseg.backend.recovery import attempt
 from gpuseg.errors import InputError, OptionError
 from gpuseg.evaluation import supervised, unsupervised
 from gpuseg.imaging import lines
@@ -53,26 +54,29 @@ def evaluate(
     tolerance = Spec("", int, high=50).check("tolerance", tolerance)
     if image is None and reference is None and not isinstance(labels, Segmentation):
         raise OptionError("there is nothing to measure against; give an image, a reference, or both")
-    objects, raster = gather(labels, None if image is None else Source(image, **reading), reference)
+    source = None if image is None else Source(image, **reading)
+    objects, raster = gather(labels, source, reference)
     chosen = None if line is None else _checked_line(line, raster.grid)
     drawn = None if reference is None else read_id_image(placed(reference), raster.grid, "reference", objects.image > 0)
     if drawn is not None and len(drawn.ids) == 0:
         raise InputError("the reference covers no segmented pixel of the image; check that both show one place")
-    backend = backend_for(device)
-    with backend.active():
-        found = upload(backend, objects)
+
+    def measure(backend: Backend) -> dict[str, Any]:
+        found, ends = upload(backend, objects), chosen
         result: dict[str, Any] = {"n_segments": found.total}
         if raster.bands:
             scales = [band.scale for band in raster.bands]
             result |= unsupervised.measures(unsupervised.homogeneity(backend, found, raster.values), scales)
         if drawn is not None:
             result |= supervised.measures(backend, found, upload(backend, drawn), size_classes, tolerance)
-            if chosen is None and raster.bands:
+            if ends is None and raster.bands:
                 scene = make_scene(backend, raster.values, raster.valid, rgb=raster.rgb)
-                chosen = lines.richest(scene, lines.grey_image(scene))[0]
-            if chosen is not None:
-                result["line"] = _along(backend, chosen, objects.image, drawn.image)
-    return result
+                ends = lines.richest(scene, lines.grey_image(scene))[0]
+            if ends is not None:
+                result["line"] = _along(backend, ends, objects.image, drawn.image)
+        return result
+
+    return attempt(backend_for(device, source=source, one_pass=True), measure)
 
 
 def _checked_line(line: Sequence[int], grid: Grid) -> lines.Line:

@@ -72,6 +72,7 @@ def segment(
     normalize : {"robust", "none"}
         "robust" stretches each band's 1st to 99th percentile, cloud and sea aside, over 0-255 without clipping.
     device : {"auto", "cpu", "cuda", "cuda:N"}
+        "auto" takes whichever should finish first, and the CPU if a card fails. The labels do not depend on it.
     threads : int, optional
         CPU threads; by default one a core. The labels do not depend on it.
     tile_size : int, optional
@@ -94,10 +95,10 @@ def segment(
         image, bands=bands, nodata=nodata, mask=mask, window=window, bounds=bounds, channel_axis=channel_axis
     )
     tiling = Tiling(tile_size, workers, scheduler, client, work_dir)
-    # With a cluster, `device` is the workers' affair: this machine may have no GPU.
-    backend = backend_for("cpu" if tiling.is_remote and is_device_name(device) else device, threads, method, image)
+    # With a cluster, `device` is the workers' affair: this machine may have no GPU, and a card may take one process.
+    backend = backend_for("cpu" if tiling.has_cluster and is_device_name(device) else device, threads, method, source)
     job = Job(source, method, configured, stop, normalize, backend, examples, boundaries)
-    if tiling.is_asked_for or job.shortage():
+    if tiling.is_asked_for or job.needs_tiles():
         from gpuseg.tiling.run import run_tiled
 
         return run_tiled(job, tiling, device, threads)

@@ -9,8 +9,10 @@ from typing import Any
 import numpy as np
 
 from gpuseg import progress
+from gpuseg.backend.base import Backend
+from gpuseg.backend.recovery import attempt
 from gpuseg.errors import GpusegWarning, InputError
-from gpuseg.imaging.labels import components
+from gpuseg.imaging.labels import Labels, components
 from gpuseg.imaging.scene import make_scene
 from gpuseg.io import write_raster, write_vector
 from gpuseg.io.grid import Window
@@ -141,12 +143,15 @@ def classify(
     if not raster.bands:
         raise InputError("classifying needs pixels; give the image as well")
     known = read_samples(placed(samples), raster.grid, class_column, samples_crs, samples_encoding).on(ids.image)
-    backend, ours = backend_for(device, threads), isinstance(labels, Segmentation)
+    backend, ours = backend_for(device, threads, source=source, one_pass=True), isinstance(labels, Segmentation)
     progress.stage("learning")
-    with backend.active():
+
+    def describe(backend: Backend) -> tuple[Backend, Labels, Any, Any]:
         objects = components(backend, backend.to_device(ids.image))
-        on_host = backend.to_host(objects.image)
         table = forest.features(make_scene(backend, raster.values, raster.valid), objects)
+        return backend, objects, backend.to_host(objects.image), table
+
+    backend, objects, on_host, table = attempt(backend, describe)
     model = forest.train(table, forest.examples(known, on_host), trees, seed)
     if len(unseen := np.delete(known.names, model.classes_)):
         warnings.warn(

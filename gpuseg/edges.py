@@ -19,11 +19,14 @@ def detect(
         thresholds = Spec("", many=True).check("thresholds", thresholds)
         if len(thresholds) != 2 or thresholds[0] > thresholds[1]:
             raise OptionError(f"thresholds is {thresholds}; give the low one and then the high one")
-    job = Job(source, "edge-guided", options, Stop(), normalize, backend_for(device, threads, "edge-guided"))
-    with job.running():
+
+    def work(job: Job) -> tuple[Any, Raster]:
         raster, scene, _ = job.load()
         strength = edge_strength(scene, options.sigma, options.high_quantile, options.low_ratio, thresholds)
         return job.backend.to_host(strength), raster
+
+    backend = backend_for(device, threads, "edge-guided", source, one_pass=True)
+    return Job(source, "edge-guided", options, Stop(), normalize, backend).attempt(work)
 
 
 def canny(

@@ -1,21 +1,30 @@
 """`hierarchy`: merge once, cut many times."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
 
 import numpy as np
 
 from gpuseg import methods
 from gpuseg.errors import InputError, OptionError
-from gpuseg.io.source import Source
-from gpuseg.job import Job
-from gpuseg.methods.base import Outcome
+from gpuseg.io.layers import changed
+from gpuseg.io.source import Raster, Source
+from gpuseg.job import Job, Taught
+from gpuseg.methods.base import Cuts, Outcome
 from gpuseg.objects.collection import Detail, ObjectsInMemory
 from gpuseg.options import Spec, Stop
 from gpuseg.results import PathLike, Segmentation, save_layers
 from gpuseg.trial import backend_for
 
 _LEVEL = Spec("", int, low=1)
+T = TypeVar("T")
+
+
+def _merged(job: Job) -> tuple[Job, Raster, Taught, Cuts]:
+    raster, scene, taught = job.load()
+    if scene.n_valid == 0:
+        raise InputError("every pixel is nodata or masked; check the image, nodata and mask")
+    return job, raster, taught, job.method.hierarchy(scene, taught.options)
 
 
 class Hierarchy:
@@ -29,12 +38,21 @@ class Hierarchy:
     """
 
     def __init__(self, job: Job) -> None:
-        with job.running():
-            self._raster, scene, self._taught = job.load()
-            if scene.n_valid == 0:
-                raise InputError("every pixel is nodata or masked; check the image, nodata and mask")
-            self._cuts = job.method.hierarchy(scene, self._taught.options)
-        self._job, self.method, self.n_levels = job, job.name, self._cuts.n_levels
+        self._job, self._raster, self._taught, self._cuts = job.attempt(_merged)
+        self.method, self.n_levels = job.name, self._cuts.n_levels
+
+    def _attempt(self, work: Callable[[], T]) -> T:
+        """If the CPU has to take over from a card, it first merges again."""
+
+        def on(job: Job) -> T:
+            if job is not self._job:
+                merged = _merged(job)
+                if merged[1].checksum != self._raster.checksum:
+                    raise changed("the array")
+                self._job, self._raster, self._taught, self._cuts = merged
+            return work()
+
+        return self._job.attempt(on)
 
     def cut(
         self,
@@ -49,8 +67,7 @@ class Hierarchy:
         Cuts are nested, unless `min_size` is given: to have both, use `cuts`.
         """
         stop = self._stop(scale, n_segments, level, min_size)
-        with self._job.running():
-            return self._result(self._cuts.cut(self._taught.stop(stop), level), stop)
+        return self._result(self._attempt(lambda: self._cuts.cut(self._taught.stop(stop), level)), stop)
 
     def cuts(
         self,
@@ -68,13 +85,17 @@ class Hierarchy:
             raise OptionError(
                 "min_size would break the nesting of swa's levels; leave it out, or start at a higher level"
             )
-        cuts, outcomes, stops = self._cuts, [], [self._stop(*request, min_size) for request in asked]
-        with self._job.running():
+        stops = [self._stop(*request, min_size) for request in asked]
+
+        def cut_all() -> list[Outcome]:
+            cuts, outcomes = self._cuts, []
             for stop, (_, _, level) in zip(stops, asked):
                 outcomes.append(cuts.cut(stop, level))
                 if len(outcomes) == 1 and (min_size or 1) > 1:
                     cuts = cuts.above(outcomes[0].labels)
-            results = [self._result(outcome, stop) for outcome, stop in zip(outcomes, stops)]
+            return outcomes
+
+        results = [self._result(outcome, stop) for outcome, stop in zip(self._attempt(cut_all), stops)]
         for number, (result, above) in enumerate(zip(results, [*results[1:], None]), 1):
             parent = np.zeros(result.n_segments + 1, np.int64)
             parent[result.labels] = 0 if above is None else above.labels
@@ -105,7 +126,7 @@ class Hierarchy:
 
     def _result(self, outcome: Outcome, stop: Stop) -> Segmentation:
         objects = ObjectsInMemory(self._job.backend, outcome.labels, self._raster)
-        return self._job.result(objects, self._taught.reported(outcome), stop)
+        return self._job.result(objects, self._taught.reported(outcome), self._job.backend.name, stop)
 
     def __repr__(self) -> str:
         return f"<Hierarchy of {self._raster.grid.cols} x {self._raster.grid.rows} pixels, by {self.method}>"
@@ -165,5 +186,5 @@ def hierarchy(
     source = Source(
         image, bands=bands, nodata=nodata, mask=mask, window=window, bounds=bounds, channel_axis=channel_axis
     )
-    backend = backend_for(device, threads, method, image)
+    backend = backend_for(device, threads, method, source)
     return Hierarchy(Job(source, method, configured, Stop(), normalize, backend, examples, boundaries))

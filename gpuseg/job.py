@@ -2,16 +2,16 @@
 
 import dataclasses
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from gpuseg import methods, progress, steering
-from gpuseg.backend import memory
+from gpuseg.backend import memory, recovery
 from gpuseg.backend.base import Backend
 from gpuseg.errors import GpusegWarning, OptionError, TooLargeError
 from gpuseg.imaging.checksum import checksum
@@ -29,6 +29,7 @@ from gpuseg.results import Segmentation
 
 NORMALIZE = Spec("", str, choices=("robust", "none"))
 _ALWAYS_FITS = 64 << 20
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -109,8 +110,7 @@ class Job:
 
     @property
     def bytes_per_pixel(self) -> int:
-        fixed, per_band = self.method.bytes_per_pixel
-        return fixed + (per_band + self.source.dtype.itemsize) * len(self.source.bands)
+        return self.method.bytes_a_pixel_of(len(self.source.bands), self.source.dtype.itemsize)
 
     def check_count(self, stop: Stop) -> None:
         if (stop.n_segments or 0) * (stop.min_size or 1) > self.pixels and stop.n_segments != 1:
@@ -119,7 +119,7 @@ class Job:
 
     def shortage(self) -> str | None:
         """Why the scene cannot be done in one piece, judged from its header."""
-        need = self.pixels * self.bytes_per_pixel
+        need = int(self.pixels * self.bytes_per_pixel * self.backend.memory_margin)
         if need < _ALWAYS_FITS:
             return None
         raw = self.pixels * len(self.source.bands) * (self.source.dtype.itemsize + 1)
@@ -133,21 +133,37 @@ class Job:
             return f"'{self.name}' would need {gigabytes(need)}, and takes {MOST_PIXELS:,} pixels in one piece at most"
         return None
 
+    def on(self, backend: Backend) -> "Job":
+        return self if backend is self.backend else dataclasses.replace(self, backend=backend)
+
+    def needs_tiles(self) -> bool:
+        """A card that gpuseg chose has no say, so that the labels do not depend on that choice."""
+        if self.backend.is_optional:
+            return self.on(self.backend.host).needs_tiles()
+        return self.attempt(Job.shortage) is not None
+
     @contextmanager
-    def running(self) -> Iterator[None]:
-        """Make the device current, and explain it if memory runs out."""
-        with self.backend.active():
-            try:
-                yield
-            except TooLargeError:
-                raise
-            except MemoryError as error:
-                need, free = gigabytes(self.pixels * self.bytes_per_pixel), gigabytes(self.backend.free_bytes())
-                other = "" if self.backend.name == "cpu" else ", or --device cpu"
-                raise TooLargeError(
-                    f"{self.backend.name} ran out of memory: the scene needs about {need} and {free} is free; "
-                    f"use a smaller --tile-size or --window, or fewer --bands{other}"
-                ) from error
+    def explaining_memory(self) -> Iterator[None]:
+        try:
+            yield
+        except TooLargeError:
+            raise
+        except MemoryError as error:
+            need, free = gigabytes(self.pixels * self.bytes_per_pixel), gigabytes(self.backend.free_bytes())
+            other = "" if self.backend.name == "cpu" else ", or --device cpu"
+            raise TooLargeError(
+                f"{self.backend.name} ran out of memory: the scene needs about {need} and {free} is free; "
+                f"use a smaller --tile-size or --window, or fewer --bands{other}"
+            ) from error
+
+    def attempt(self, work: Callable[["Job"], T]) -> T:
+        """The work is given this job with its device current, and then the same on the CPU if that has to take over."""
+
+        def on(backend: Backend) -> T:
+            with (job := self.on(backend)).explaining_memory():
+                return work(job)
+
+        return recovery.attempt(self.backend, on)
 
     def require_fit(self) -> None:
         if shortage := self.shortage():
@@ -173,16 +189,18 @@ class Job:
         return raster, scene, self.taught(parts, scene.known)
 
     def run(self) -> Segmentation:
-        with self.running():
-            raster, scene, taught = self.load()
-            stop = taught.stop(self.stop)
-            outcome = self.method.segment(scene, taught.options, stop) if scene.n_valid else self.nothing()
-        return self.result(ObjectsInMemory(self.backend, outcome.labels, raster), taught.reported(outcome), self.stop)
+        def work(job: Job) -> tuple[Objects, Outcome, str]:
+            raster, scene, taught = job.load()
+            stop = taught.stop(job.stop)
+            outcome = job.method.segment(scene, taught.options, stop) if scene.n_valid else job.nothing()
+            return ObjectsInMemory(job.backend, outcome.labels, raster), taught.reported(outcome), job.backend.name
+
+        return self.result(*self.attempt(work), self.stop)
 
     def nothing(self) -> Outcome:
         return Outcome(Labels(self.backend.zeros(self.source.grid.shape, np.int32), 0))
 
-    def result(self, objects: Objects, outcome: Outcome, stop: Stop) -> Segmentation:
+    def result(self, objects: Objects, outcome: Outcome, device: str, stop: Stop) -> Segmentation:
         if objects.count == 0:
             warnings.warn("every pixel is nodata or masked, so there are no objects", GpusegWarning, stacklevel=4)
         elif stop.n_segments not in (None, objects.count):
@@ -198,4 +216,4 @@ class Job:
         inputs = (*self.source.files, *files_behind(settings.get("samples"), self.examples, self.boundaries))
         settings = {key: value for key, value in settings.items() if type(value) in (int, float, bool, str, tuple)}
         settings["normalize"] = self.normalize
-        return Segmentation(objects, self.name, settings, outcome.chosen, self.backend.name, outcome.columns, inputs)
+        return Segmentation(objects, self.name, settings, outcome.chosen, device, outcome.columns, inputs)

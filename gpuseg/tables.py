@@ -9,6 +9,7 @@ from gpuseg import pairing
 from gpuseg.backend.base import Backend
 from gpuseg.backend.cpu import on_host
 from gpuseg.errors import GpusegWarning, InputError, OptionError
+from gpuseg.imaging.labels import Labels
 from gpuseg.io import limits, vectors
 from gpuseg.io.grid import Grid
 from gpuseg.io.label_images import IdImage, compacted, grid_of, read_id_image, read_polygons, warn_of_objects, within
@@ -21,8 +22,7 @@ from gpuseg.trial import backend_for
 def _describe(backend: Backend, objects: IdImage, raster: Raster, detail: Detail) -> Any:
     import pandas
 
-    with backend.active():
-        found = ObjectsInMemory(backend, pairing.upload(backend, objects), raster)
+    found = ObjectsInMemory(backend, Labels(objects.image, len(objects.ids)), raster)
     table = pandas.DataFrame(next(found.batches(detail, geometry=False)).columns)
     return table.assign(label=objects.ids).set_axis(objects.ids)
 
@@ -107,7 +107,7 @@ def attributes(
     detail, source = Detail(0.0, texture, ndvi), None if image is None else Source(image, **reading)
     if texture and source is None and not isinstance(labels, Segmentation):
         raise OptionError("texture needs pixels; give the image as well")
-    backend = backend_for(device)
+    backend = backend_for(device, source=source, one_pass=True)
     if source is None:
         return _describe(backend, *pairing.gather(labels, None), detail).reset_index(drop=True)
     labels = pairing.placed(labels)

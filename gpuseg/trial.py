@@ -1,4 +1,4 @@
-"""The small scene on which a GPU must match the CPU before it runs a method."""
+"""The small scene on which a GPU must match the CPU before it runs a method, and the backend for a run."""
 
 from functools import partial
 from typing import Any
@@ -7,32 +7,54 @@ import numpy as np
 
 from gpuseg import methods
 from gpuseg.backend.base import Backend
-from gpuseg.backend.devices import Trial, choose
+from gpuseg.backend.devices import Work, choose
+from gpuseg.backend.speeds import size_of
+from gpuseg.imaging.checksum import checksum
+from gpuseg.imaging.labels import Labels
 from gpuseg.imaging.scene import make_scene
+from gpuseg.io.grid import Grid
+from gpuseg.io.layers import Band
+from gpuseg.io.source import Raster, Source
+from gpuseg.objects.collection import Detail, ObjectsInMemory
 from gpuseg.options import Stop
 
+_SIDE = 128
 
-def run_method(name: str, values: Any, valid: Any, classes: Any, backend: Backend) -> Any:
-    """Host labels by a method's defaults. `classes` (from 1) serve as samples, if the method needs some."""
+
+def run_method(
+    name: str, values: Any, valid: Any, classes: Any, backend: Backend, min_size: int | None = None
+) -> Labels:
+    """Labels by a method's defaults. `classes` (from 1) serve as samples, if the method needs some."""
     method = methods.get(name)
     options = methods.configure(name, {"samples": classes} if "samples" in methods.option_fields(name) else {})
-    return backend.to_host(method.segment(make_scene(backend, values, valid), options, Stop(min_size=3)).labels.image)
+    return method.segment(make_scene(backend, values, valid), options, Stop(min_size=min_size)).labels
 
 
-def _labels(name: str, backend: Backend) -> Any:
-    """Noisy blocks for the arithmetic, a flat strip with specks for ties and hubs, and a hole of nodata."""
+def _trial(name: str, backend: Backend) -> bytes:
+    """Noisy blocks for the arithmetic, a flat lake with a crowd of specks for ties and hubs, and a hole of nodata."""
     random = np.random.default_rng(0)
-    blocks = random.integers(0, 200, (3, 8, 8)).repeat(12, 1).repeat(12, 2)
-    values = blocks + random.integers(0, 30, blocks.shape)
-    values[:, :24], values[:, 2:22:4, ::4] = 100, 140
-    valid = np.ones((96, 96), bool)
-    valid[40:50, 30:70] = False
-    return run_method(name, values.astype(np.uint8), valid, 1 + blocks[0] // 100, backend)
+    blocks = random.integers(0, 200, (3, 8, 8)).repeat(_SIDE // 8, 1).repeat(_SIDE // 8, 2)
+    values, valid = (blocks + random.integers(0, 30, blocks.shape)).astype(np.uint8), np.ones((_SIDE, _SIDE), bool)
+    values[:, :72], values[:, 2:70:5, 2::5], valid[90:100, 30:70] = 100, 140, False
+    labels = run_method(name, values, valid, 1 + blocks[0] // 100, backend, min_size=3)
+    values, valid = backend.to_device(values), backend.to_device(valid)
+    raster = Raster(values, valid, Grid(_SIDE, _SIDE), (Band(),) * 3)
+    columns = next(ObjectsInMemory(backend, labels, raster).batches(Detail(), geometry=False)).columns
+    parts = backend.to_host(labels.image), np.array(checksum(backend, values, valid)), *columns.values()
+    return b"".join(part.tobytes() for part in parts)
 
 
-def trial(name: str) -> Trial:
-    return partial(_labels, name)
+def work_of(method: str = methods.DEFAULT, source: Source | None = None, one_pass: bool = False) -> Work:
+    if source is None:
+        return Work(method, partial(_trial, method))
+    pixels = source.grid.rows * source.grid.cols
+    size = 0 if one_pass else size_of(pixels, len(source.bands))
+    need = pixels * methods.get(method).bytes_a_pixel_of(len(source.bands), source.dtype.itemsize)
+    return Work(method, partial(_trial, method), size, need, source.card)
 
 
-def backend_for(device: str, threads: int | None = None, method: str = methods.DEFAULT, image: Any = None) -> Backend:
-    return choose(device, threads, method, trial(method), image)
+def backend_for(
+    device: str, threads: int | None = None, method: str = methods.DEFAULT, source: Source | None = None,
+    one_pass: bool = False,
+) -> Backend:  # fmt: skip
+    return choose(device, threads, work_of(method, source, one_pass))

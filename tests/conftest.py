@@ -12,11 +12,12 @@ pytest.register_assert_rewrite("tests.helpers")
 
 @pytest.fixture
 def own_cache(tmp_path_factory, monkeypatch):
-    """A cache that shares the compiled kernels but holds no record of a GPU check."""
-    from gpuseg.backend import devices
+    """A cache that shares the compiled kernels but holds no record of a GPU's checks or times."""
+    from gpuseg.backend import devices, speeds
 
     folder = tmp_path_factory.mktemp("cache")
-    monkeypatch.setattr(devices, "cache_dir", lambda: folder)
+    for module in devices, speeds:
+        monkeypatch.setattr(module, "cache_dir", lambda: folder)
     return folder
 
 

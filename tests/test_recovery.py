@@ -49,7 +49,7 @@ class TestWorkFolder:
         data[200] ^= 1
         flipped.write_bytes(data)
         redone, original = [], tasks._tile
-        monkeypatch.setattr(tasks, "_tile", lambda *args: (redone.append(1), original(*args)))
+        monkeypatch.setattr(tasks, "_tile", lambda *args: redone.append(1) or original(*args))
         assert (self.run().labels == expected).all() and redone
         assert seed % 2 or len(redone) < 16
 

@@ -196,7 +196,7 @@ with progress.listening(Stop()):
         write(here / "a.tif", VALUES)
         assert subprocess.run([sys.executable, "-c", self.PROGRAM.format(stop="os._exit(9)")]).returncode == 9
         done, original = [], tasks._tile
-        monkeypatch.setattr(tasks, "_tile", lambda *args: (done.append(args[1]), original(*args)))
+        monkeypatch.setattr(tasks, "_tile", lambda *args: done.append(args[1]) or original(*args))
         return done
 
     def test_a_killed_run_goes_on_from_its_finished_tiles(self, tiles_done):

@@ -38,6 +38,11 @@ def _loop(kernel: Kernel, folder: Path) -> cpu_fallback.Loop:
     return cpu_fallback.Loop(name, digest(kernel.function, kernel.substitutions), build, folder, kernel.grain)
 
 
+def forget_kernels() -> None:
+    """So that they are loaded again, as by a new process."""
+    _loop.cache_clear()
+
+
 class CpuBackend(Backend):
     name = "cpu"
     lanes, longest_walk = 1 << 10, 1 << 62

@@ -7,29 +7,33 @@ import importlib.util
 import json
 import re
 import sys
-import warnings
 from collections.abc import Callable
-from importlib import metadata
+from dataclasses import dataclass
 from numbers import Integral
+from pathlib import Path
 from typing import Any
 
+from cpu_fallback import available_threads
+from gpuseg.backend import installed, speeds
 from gpuseg.backend.base import Backend, cache_dir
-from gpuseg.backend.cpu import CpuBackend, is_device_array
-from gpuseg.errors import DeviceError, GpusegWarning, OptionError, first_line
+from gpuseg.backend.cpu import CpuBackend
+from gpuseg.backend.cuda_cache import write_whole
+from gpuseg.backend.recovery import Warn, warn_user
+from gpuseg.errors import DeviceError, OptionError, first_line
 
-Trial = Callable[[Backend], Any]  # gives a host array that every device must reproduce
+Trial = Callable[[Backend], bytes]  # gives what every device must reproduce
 INSTALL = "install the extra that matches your driver, gpuseg[cuda12] or gpuseg[cuda13]"
-PACKAGES = "gpuseg", "numpy", "numba", "llvmlite", "numba-cuda", "cuda-core", "cuda-bindings"
-PACKAGES_BY_CUDA = "cupy-cuda12x", "cupy-cuda13x", "cupy", "cucim-cu12", "cucim-cu13", "cucim"
-_failures: dict[tuple[int, str], str | None] = {}
+_PASSING = "CUDARuntimeError", "CUDADriverError"  # as a busy card raises
+_verdicts: dict[tuple[int, str], str | None] = {}
 
 
-def versions(names: tuple[str, ...] = PACKAGES + PACKAGES_BY_CUDA) -> dict[str, str]:
-    found = {}
-    for name in names:
-        with contextlib.suppress(metadata.PackageNotFoundError):
-            found[name] = metadata.version(name)
-    return found
+@dataclass(frozen=True)
+class Work:
+    method: str
+    trial: Trial
+    size: float = 0  # as `speeds.size_of` gives it; 0 for a single pass, which cannot repay the upload
+    need: int = 0  # bytes
+    card: int | None = None  # that holds the input, or was given to this worker
 
 
 def count_gpus() -> int:
@@ -64,37 +68,49 @@ def describe_gpu(index: int) -> dict[str, Any]:
     }
 
 
-def open_gpu(index: int) -> Backend:
+def open_gpu(index: int, threads: int | None = None) -> Backend:
     if importlib.util.find_spec("numba_cuda") is None:
         raise DeviceError(f"numba-cuda is not installed; {INSTALL}")
     from gpuseg.backend.cuda import CudaBackend
 
-    return CudaBackend(index)
+    return CudaBackend(index, threads)
 
 
-def gpu_failure(index: int, subject: str, trial: Trial, remember: bool = True) -> str | None:
-    """Why a card fails the trial, or None. A pass is kept on disk, for this card, driver and set of versions.
+def _hash(*parts: Any) -> str:
+    return hashlib.sha256(json.dumps(parts).encode()).hexdigest()[:16]
 
-    A failure is kept only while the process lives, since its cause (a full card, say) may go away.
+
+def _passes(method: str) -> Path:
+    """The folder with a file for each card and driver that has passed."""
+    return cache_dir() / "gpu-checks" / f"{method}-{_hash(installed.versions())}"
+
+
+def gpu_failure(index: int, work: Work, remember: bool = True) -> str | None:
+    """Why a card cannot be used now, or None.
+
+    A pass of the trial is kept on disk, and a failure while the process lives, unless the card was only busy or full.
     """
-    if remember and (index, subject) in _failures:
-        return _failures[index, subject]
-    failure = None
+    key, failure = (index, work.method), None
     try:
-        identity = json.dumps([describe_gpu(index), versions(), subject])
-        record = cache_dir() / "gpu-checks" / hashlib.sha256(identity.encode()).hexdigest()[:24]
         backend = open_gpu(index)
+        backend.free_bytes()  # the first call that a busy or exclusive card refuses
+        if remember and key in _verdicts:
+            return _verdicts[key]
+        record = _passes(work.method) / _hash(describe_gpu(index))
         if not (remember and record.exists()):
-            with backend.active():
-                found = trial(backend)
-            if (found != trial(CpuBackend())).any():
-                failure = "its labels differ from the CPU's on a test scene"
             with contextlib.suppress(OSError):
-                record.parent.mkdir(parents=True, exist_ok=True)
-                record.unlink(missing_ok=True) if failure else record.write_text(identity)
+                record.unlink()
+            with backend.active():
+                found = work.trial(backend)
+            if found == work.trial(backend.host):
+                write_whole(record, b"")
+            else:
+                failure = "its results differ from the CPU's on a test scene"
     except Exception as error:
         failure = f"{type(error).__name__}: {first_line(error)}"
-    _failures[index, subject] = failure
+        if isinstance(error, MemoryError) or type(error).__name__ in _PASSING:
+            return failure
+    _verdicts[key] = failure
     return failure
 
 
@@ -102,34 +118,61 @@ def is_device_name(device: Any) -> bool:
     return isinstance(device, str) and re.fullmatch(r"auto|cpu|cuda(:\d+)?", device) is not None
 
 
-def choose(device: str, threads: int | None, subject: str, trial: Trial, image: Any = None) -> Backend:
-    """The backend for "auto", "cpu", "cuda" or "cuda:N". A CuPy `image` makes its own card the first choice."""
+def _pays_unmeasured(work: Work) -> bool:
+    if speeds.is_loaded(work.method):
+        return work.size >= speeds.LOADED
+    return work.size >= speeds.ON_DISK and (work.size >= speeds.UNCOMPILED or any(_passes(work.method).glob("*")))
+
+
+def cards_for(device: str, threads: int | None, work: Work) -> list[int]:
+    """The cards to try for "auto", "cpu", "cuda" or "cuda:N", best first. None of them is opened."""
     if threads is not None and (not isinstance(threads, Integral) or threads < 1):
         raise OptionError(f"threads is {threads!r}; give a whole number of at least 1")
     if not is_device_name(device):
         raise OptionError(f"device is {device!r}; choose auto, cpu, cuda, or cuda:N for card N")
     if device == "cpu":
-        return CpuBackend(threads)
+        return []
+    wanted = None if work.card is None else [work.card]
+    if device == "auto" and wanted is None:  # decided before CuPy's slow import
+        wanted = speeds.winners(work.method, work.size, threads or available_threads()) if work.size else []
+        if wanted == [] or (wanted is None and not _pays_unmeasured(work)):
+            return []
     try:
         cards = list(range(count_gpus()))
     except DeviceError as error:
         if device == "auto":
-            return CpuBackend(threads)
+            return []
         raise DeviceError(f"device '{device}' cannot be used: {error}, or use --device cpu") from error
     if ":" in device:
         if int(device[5:]) not in cards:
             raise DeviceError(f"there is no {device}; choose from {', '.join(f'cuda:{card}' for card in cards)}")
-        cards = [int(device[5:])]
-    elif is_device_array(image):
-        cards.sort(key=lambda card: card != image.device.id)
-    causes = []
-    for card in cards:
-        if (failure := gpu_failure(card, subject, trial)) is None:
-            return open_gpu(card)
-        causes.append(f"cuda:{card} failed its check ({failure})")
-    if device != "auto":
+        return [int(device[5:])]
+    return cards if wanted is None else [card for card in wanted if card in cards]
+
+
+def _has_room(backend: Backend, need: int) -> bool:
+    with contextlib.suppress(Exception):
+        return backend.free_bytes() >= need * backend.memory_margin
+    return False
+
+
+def choose(device: str, threads: int | None, work: Work, warn: Warn = warn_user) -> Backend:
+    """The first usable card with room for the work, or else the first usable one, or else the CPU."""
+    causes, usable = [], []
+    for card in cards_for(device, threads, work):
+        if (failure := gpu_failure(card, work)) is not None:
+            causes.append(f"cuda:{card} cannot be used ({failure})")
+            continue
+        speeds.loaded.add((card, work.method))
+        usable.append(backend := open_gpu(card, threads))
+        backend.is_optional = device == "auto"
+        if _has_room(backend, work.need):
+            return backend
+    if usable:
+        return usable[0]
+    if causes and device != "auto":
         raise DeviceError(f"{', '.join(causes)}; run `gpuseg doctor` for details, or use --device cpu")
-    warnings.warn(
-        f"{', '.join(causes)}, so the CPU is used; run `gpuseg doctor` for details", GpusegWarning, stacklevel=3
-    )
+    if causes:
+        warn(f"{', '.join(causes)}, so the CPU is used; run `gpuseg doctor` for details")
+    speeds.loaded.add((speeds.CPU, work.method))
     return CpuBackend(threads)

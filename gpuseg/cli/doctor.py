@@ -2,71 +2,108 @@
 
 import platform
 import time
-from typing import Any
 
 import click
-import numpy as np
 
-from gpuseg import landscape, methods
-from gpuseg.backend import devices
-from gpuseg.backend.base import Backend
+from gpuseg import landscape, methods, timing
+from gpuseg.backend import devices, installed, speeds
 from gpuseg.backend.cpu import CpuBackend
 from gpuseg.cli import shared
 from gpuseg.errors import DeviceError, first_line
-from gpuseg.trial import run_method, trial
+from gpuseg.landscape import Landscape
+from gpuseg.timing import Series
+from gpuseg.trial import work_of
 
 _LIBRARIES = "rasterio", "pyogrio", "shapely", "geopandas", "scikit-learn", "dask", "distributed"
+_SMALLEST = 128
+KEPT_FROM = 1024  # smaller scenes say too little of large ones
 
 
-def _timed(name: str, backend: Backend, scene: landscape.Landscape) -> tuple[Any, float]:
-    """The labels, and the seconds of a second run, from host array to host labels."""
-    arguments = name, scene.values, np.ones(scene.objects.shape, bool), scene.classes[scene.objects - 1] + 1, backend
-    with backend.active():
-        run_method(*arguments)
-        began = time.perf_counter()
-        return run_method(*arguments), time.perf_counter() - began
+def _open(card: int) -> float | None:
+    """Describe a card. Returns the seconds that it takes to open, or None if it refuses."""
+    began = time.perf_counter()
+    try:
+        about = devices.describe_gpu(card) | {"free": f"{devices.open_gpu(card).free_bytes() / 1e9:.1f} GB"}
+    except Exception as error:  # the report matters most when something is broken
+        click.echo(f"cuda:{card} cannot be opened, so it may be busy or exclusive: {first_line(error)}")
+        return None
+    click.echo(f"cuda:{card}: " + ", ".join(f"{key} {value}" for key, value in about.items()))
+    return time.perf_counter() - began
 
 
-def _compare(card: int, scene: landscape.Landscape) -> bool:
-    rows = [["method", "labels", "cpu s", "gpu s", "speed-up"]]
-    for name in methods.MODULES:
-        failure = devices.gpu_failure(card, name, trial(name), remember=False)
-        try:
-            if failure is None:
-                (wanted, cpu), (found, gpu) = (_timed(name, b, scene) for b in (CpuBackend(), devices.open_gpu(card)))
-                verdict = "equal" if (wanted == found).all() else "DIFFERENT"
-                rows.append([name, verdict, f"{cpu:.3f}", f"{gpu:.3f}", f"{cpu / gpu:.2f}x"])
-        except Exception as error:  # the report matters most when something is broken
-            failure = f"{type(error).__name__}: {first_line(error)}"
-        if failure:
-            click.echo(f"{name} failed: {failure}")
-            rows.append([name, "FAILED", "-", "-", "-"])
+def _try(card: int, name: str, scenes: list[Landscape], cpu: Series) -> Series | None:
+    """Prints the check, and gives the times if the card passes."""
+    began = time.perf_counter()
+    failure = devices.gpu_failure(card, work_of(name), remember=False)
+    checking = time.perf_counter() - began
+    try:
+        if failure is None:
+            found = timing.series(name, devices.open_gpu(card), scenes)
+            if all((ours.labels == theirs.labels).all() for ours, theirs in zip(found.warm, cpu.warm)):
+                click.echo(f"{name} on cuda:{card}: labels equal; the check took {checking:.1f} s, with any compiling")
+                return found
+            failure = "its labels differ from the CPU's"
+    except Exception as error:
+        failure = f"{type(error).__name__}: {first_line(error)}"
+    click.echo(f"{name} on cuda:{card} FAILED: {failure}")
+    return None
+
+
+def _rows(device: str, found: Series, start: float, cpu: Series) -> list[list[str]]:
+    rows = []
+    for run, on_cpu in zip(found.warm, cpu.warm):
+        times = f"{start + run.seconds:.3f}", f"{run.seconds:.3f}", f"{on_cpu.seconds / run.seconds:.2f}x"
+        stages = ", ".join(f"{stage} {seconds:.3f}" for stage, seconds in run.stages.items())
+        rows.append([device, str(len(run.labels)), *times, stages])
+    return rows
+
+
+def _compare(name: str, opening: dict[int, float], scenes: list[Landscape], keep: bool) -> bool:
+    backend, cards = CpuBackend(), {}
+    cpu = timing.series(name, backend, scenes)
+    rows = [["device", "side", "cold s", "warm s", "speed-up", "warm s by stage"], *_rows("cpu", cpu, cpu.loading, cpu)]
+    for card, seconds in opening.items():
+        if found := _try(card, name, scenes, cpu):
+            cards[card] = speeds.Timing(seconds + found.loading, [run.seconds for run in found.warm])
+            rows += _rows(f"cuda:{card}", found, cards[card].start, cpu)
     click.echo(shared.table(rows))
-    return all(row[1] == "equal" for row in rows[1:])
+    if keep and cards:
+        sizes = [speeds.size_of(scene.objects.size, len(scene.values)) for scene in scenes]
+        on_cpu = speeds.Timing(cpu.loading, [run.seconds for run in cpu.warm])
+        speeds.save(name, speeds.Measured(sizes, backend.threads, on_cpu, cards))
+    return len(cards) == len(opening)
 
 
 @click.command("doctor")
-@click.option("--size", type=click.IntRange(128, 16_000), default=1024, show_default=True, help="Test scene side.")
+@click.option(
+    "--size", type=click.IntRange(_SMALLEST, 16_000), default=2048, show_default=True, help="Largest test scene's side."
+)
 def command(size: int) -> None:
-    """Report versions and devices, and test every method on each GPU against the CPU.
+    """Report versions and devices, and test and time every method on each GPU against the CPU.
 
-    Paste the output into a bug report. The exit status is 1 if a GPU fails; having none is not a failure.
+    --device auto goes by these times from then on. Paste the output into a bug report. The exit status is 1 if a GPU
+    fails; having none is not a failure.
     """
     import rasterio
 
-    cpu = CpuBackend()
-    found = devices.versions(devices.PACKAGES + devices.PACKAGES_BY_CUDA + _LIBRARIES)
+    cpu, found = CpuBackend(), installed.versions(installed.PACKAGES + _LIBRARIES)
     click.echo(f"Python {platform.python_version()} on {platform.platform()}, GDAL {rasterio.__gdal_version__}")
     click.echo("\n".join(f"  {name} {version}" for name, version in found.items()))
     click.echo(f"CPU: usable, {cpu.threads} threads, {cpu.free_bytes() / 1e9:.1f} GB free")
+    began = time.perf_counter()
     try:
         cards = devices.count_gpus()
     except DeviceError as error:
         click.echo(f"GPU: none usable. {error}.")
         return
-    scene, passed = landscape.generate(size), True
-    for card in range(cards):
-        click.echo(f"cuda:{card}: " + ", ".join(f"{key} {value}" for key, value in devices.describe_gpu(card).items()))
-        passed &= _compare(card, scene)
+    importing = time.perf_counter() - began
+    opening = {card: importing + seconds for card in range(cards) if (seconds := _open(card)) is not None}
+    passed = len(opening) == cards
+    if opening:
+        click.echo("Cold is a new process with its kernels on disk, and warm is any later call.")
+        scenes = [landscape.generate(side) for side in sorted({max(size // k, _SMALLEST) for k in (4, 2, 1)})]
+        passed &= all([_compare(name, opening, scenes, size >= KEPT_FROM) for name in methods.MODULES])  # noqa: C419
     if not passed:
-        raise DeviceError("a GPU did not match the CPU; use --device cpu, and report the output above")
+        raise DeviceError(
+            "a GPU could not be used or did not match the CPU; use --device cpu, and report the output above"
+        )

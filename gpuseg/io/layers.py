@@ -40,6 +40,7 @@ class Layer:
     bands: list[Band]
     dtype: Any
     is_picture = True  # whether black or white in it may be fill
+    card: int | None = None  # the GPU that holds it
 
     def read(self, indexes: Sequence[int], window: Window, nodata: Sequence[float] | None) -> tuple[Any, Any]:
         """(bands, rows, cols) values, and what masks hide: None, or bools that broadcast to the values."""
@@ -74,7 +75,7 @@ class ArrayLayer(Layer):
                 raise InputError(f"the image is not an array ({first_line(error)}); give rows of one length") from None
         if image.ndim not in (2, 3) or image.size == 0:
             raise InputError(f"the image has shape {image.shape}; give (bands, rows, cols) or (rows, cols), not empty")
-        self.dtype = usable_type(image.dtype)
+        self.dtype, self.card = usable_type(image.dtype), image.device.id if is_device_array(image) else None
         self._values = _bands_first(image, channel_axis)
         limits.require_bands(len(self._values), self.name)
         self.grid, self.bands = grid or Grid(*self._values.shape[1:]), [Band()] * len(self._values)

@@ -131,6 +131,7 @@ class Source:
         limits.require_bands(len(bands), "the stack of inputs")
         self._numbers, self._chosen = bands, [found[n - 1] for n in bands]
         self.has_files = any(isinstance(layer, FileLayer) for layer in self.layers)
+        self.card = next((layer.card for layer in self.layers if layer.card is not None), None)  # that holds pixels
         self.bands = tuple(self._describe(n, *found[n - 1]) for n in bands)
         self._mask = None if mask is None else Mask(mask, self._full)
         self.is_narrowed = mask is not None or self._area != self._full.whole  # by the user, so without a warning

@@ -39,6 +39,10 @@ class Method:
     has_hierarchy = False
     tile_bytes = 1 << 30  # the default tile shrinks to fit this
 
+    def bytes_a_pixel_of(self, bands: int, itemsize: int) -> int:
+        """With the stored values."""
+        return self.bytes_per_pixel[0] + (self.bytes_per_pixel[1] + itemsize) * bands
+
     def check(self, options: Any, stop: Stop, bands: int) -> None:
         """Refuse what cannot work, before any pixel is read."""
 

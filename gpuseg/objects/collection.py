@@ -8,6 +8,8 @@ import numpy as np
 
 from gpuseg import progress
 from gpuseg.backend.base import Backend
+from gpuseg.backend.cpu import on_host
+from gpuseg.backend.recovery import attempt
 from gpuseg.imaging.checksum import checksum
 from gpuseg.imaging.labels import Labels
 from gpuseg.imaging.runs import Runs, find_runs
@@ -77,9 +79,8 @@ class ObjectsInMemory(Objects):
 
     def labels(self) -> Any:
         if self._on_host is None:
-            with self.backend.active():
-                # A copy: kernels do not check bounds, so they must never see labels that a user has edited.
-                self._on_host = np.array(self.backend.to_host(self.on_device.image.view(np.uint32)))
+            # A copy: kernels do not check bounds, so they must never see labels that a user has edited.
+            self._on_host = attempt(self.backend, lambda _: np.array(on_host(self.on_device.image)).view(np.uint32))
         return self._on_host
 
     def device_labels(self) -> Any:
@@ -88,8 +89,8 @@ class ObjectsInMemory(Objects):
 
     def raster(self) -> Raster:
         raster = self._raster
-        with self.backend.active():
-            if raster.checksum is not None and raster.checksum != checksum(self.backend, raster.values, raster.valid):
+        if raster.checksum is not None:
+            if raster.checksum != attempt(self.backend, lambda backend: checksum(backend, raster.values, raster.valid)):
                 raise changed("the array")
         return raster
 
@@ -100,20 +101,25 @@ class ObjectsInMemory(Objects):
         yield self.grid.whole, self.raster(), self.labels()
 
     def batches(self, detail: Detail, geometry: bool) -> Iterator[Batch]:
-        backend, (image, count), transform = self.backend, self.on_device, self.grid.transform
-        with backend.active():
-            runs = find_runs(backend, image, count)
-            table, shapes = self._columns(runs, detail), None
-            if geometry:
-                progress.stage("polygons")
-                shapes = polygons.trace_polygons(backend, image, runs, transform)
-        yield Batch(table, None if shapes is None else polygons.simplified(shapes, detail.simplify, transform))
+        raster, transform = self.raster(), self.grid.transform
 
-    def _columns(self, runs: Runs, detail: Detail) -> columns.Columns:
+        def describe(backend: Backend) -> Batch:
+            labels = Labels(backend.to_device(self.on_device.image), self.count)
+            runs = find_runs(backend, *labels)
+            table = self._columns(backend, labels, runs, raster, detail)
+            if not geometry:
+                return Batch(table, None)
+            progress.stage("polygons")
+            shapes = polygons.trace_polygons(backend, labels.image, runs, transform)
+            return Batch(table, polygons.simplified(shapes, detail.simplify, transform))
+
+        yield attempt(self.backend, describe)
+
+    def _columns(self, backend: Backend, labels: Labels, runs: Runs, raster: Raster, detail: Detail) -> columns.Columns:
         progress.stage("attributes")
-        backend, (image, count), raster = self.backend, self.on_device, self.raster()
+        image, count = labels
         measured = moments.measure(backend, image, runs, raster.values if raster.bands else None)
-        neighbours = np.bincount(np.concatenate(neighbour_pairs(backend, self.on_device)), minlength=count)
+        neighbours = np.bincount(np.concatenate(neighbour_pairs(backend, labels)), minlength=count)
         ids = np.arange(1, count + 1)
         table = columns.describe(ids, measured, neighbours, self.grid, self.bands, raster.dead, detail.ndvi)
         if detail.texture:

@@ -27,5 +27,9 @@ class Tiling(Options):
         return self.scheduler is not None or self.client is not None
 
     @property
+    def has_cluster(self) -> bool:
+        return self.is_remote or self.workers is not None
+
+    @property
     def is_asked_for(self) -> bool:
-        return self.is_remote or self.tile_size is not None or self.workers is not None
+        return self.has_cluster or self.tile_size is not None

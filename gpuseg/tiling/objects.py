@@ -1,4 +1,4 @@
-"""The objects of a tiled run, which stay on disk and are read, described and traced tile by tile."""
+"""The objects of a tiled run, which stay on disk and are read, described and traced tile by tile, on the CPU."""
 
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -47,7 +47,7 @@ class TiledObjects(Objects):
         self, claim: Claim, layout: Layout, source: Source, digests: dict[Node, bytes], backend: Backend, count: int
     ) -> None:
         self._digests = digests
-        self._claim, self._layout, self._source, self._backend = claim, layout, source, backend
+        self._claim, self._layout, self._source, self._backend = claim, layout, source, backend.host
         self.grid, self.bands, self.count = source.grid, source.bands, count
         self._loaded: Any = None
 
@@ -98,8 +98,7 @@ class TiledObjects(Objects):
         on_rims, last = np.unique(np.concatenate(rims)[::-1], return_index=True)
         last_tile = np.repeat(np.arange(len(tiles)), list(map(len, rims)))[::-1][last]
         for k, (tile, (window, labels)) in enumerate(zip(tiles, self.blocks())):
-            with self._backend.active():
-                pieces = self._pieces(tile, window, labels, geometry)
+            pieces = self._pieces(tile, window, labels, geometry)
             if pending is not None:
                 pieces = stacked([pending, pieces])
             later = on_rims[last_tile > k]

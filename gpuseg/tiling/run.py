@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from cpu_fallback import available_threads
 from gpuseg import methods, progress, steering
 from gpuseg._version import __version__
 from gpuseg.backend.base import cache_dir
+from gpuseg.backend.recovery import warn_user
 from gpuseg.errors import OptionError, TooLargeError
 from gpuseg.imaging.labels import Labels
 from gpuseg.imaging.scene import Scene
@@ -23,12 +23,13 @@ from gpuseg.methods.base import MergingMethod, Outcome
 from gpuseg.options import Stop
 from gpuseg.results import Segmentation
 from gpuseg.tiling import Tiling, store
-from gpuseg.tiling.layout import Layout, Node
+from gpuseg.tiling.layout import Layout
 from gpuseg.tiling.objects import TiledObjects
+from gpuseg.tiling.placement import place
 from gpuseg.tiling.runners import Runner, runner
 from gpuseg.tiling.store import Claim
 from gpuseg.tiling.survey import survey
-from gpuseg.tiling.tasks import Plan, run_node
+from gpuseg.tiling.tasks import Plan, Report, run_node
 
 TILE_SIZE = 2048
 _MOST_TILES = 1 << 20
@@ -67,17 +68,6 @@ def _require_disk(job: Job, folder: Path) -> None:
         )
 
 
-def _tiles_at_once(job: Job, layout: Layout, cores: int) -> int:
-    window = layout.window(Node(0, 0, 0), 64)
-    need, free = window.rows * window.cols * job.bytes_per_pixel, job.backend.free_bytes()
-    if need > free:
-        raise TooLargeError(
-            f"one tile needs about {gigabytes(need)} on {job.backend.name}, where {gigabytes(free)} is free; "
-            "use a smaller --tile-size"
-        )
-    return 1 if job.backend.name != "cpu" else max(1, min(cores, len(layout.tiles()), int(0.7 * free // need)))
-
-
 def _identity(job: Job, options: Any, layout: Layout, pixels_digest: str, thresholds: list[float]) -> str:
     """A hash of everything on which a tile's result depends."""
     image = (
@@ -92,38 +82,42 @@ def _identity(job: Job, options: Any, layout: Layout, pixels_digest: str, thresh
 
 
 def run_tiled(job: Job, tiling: Tiling, device: str, threads: int | None) -> Segmentation:
-    layout, cores = _layout(job, tiling), threads or available_threads()
-    at_once = 1 if tiling.is_remote else _tiles_at_once(job, layout, cores)
-    threads = threads or 1 if tiling.is_remote else max(1, cores // (tiling.workers or at_once))
+    layout = _layout(job, tiling)
+    job, placement = job.attempt(lambda job: (job, place(job, layout, tiling, device, threads)))
     method, folder = job.method, Path(tiling.work_dir or cache_dir() / "tiles").absolute()
     _require_disk(job, folder)
     assert isinstance(method, MergingMethod)
-    with runner(at_once, tiling.workers, tiling.scheduler, tiling.client) as run:
+
+    def prepare(job: Job) -> tuple[Taught, dict[str, Any], list[dict[str, Any]], dict[str, Any]]:
+        parts = steering.Parts(job.backend, layout.grid, job.source.read, found.overview, job.normalize)
+        scene = parts.sample(job.sample_pixels if method.steered or job.stop.n_segments else 1)
+        if job.drawn and method.steered:
+            steering.statistics(method, job.options, scene)
+        taught = job.taught(parts, scene.known) if found.n_valid else Taught(job.options, None, {})
+        return taught, scene.known, *_steer(method, taught.options, taught.stop(job.stop), scene, found.n_valid)
+
+    with runner(placement.tasks, placement.workers, tiling.scheduler, tiling.client) as run:
         found = survey(job.source, layout, job.normalize, run)
         progress.stage("planning")
-        with job.running(), progress.listening(progress.Compiles()):
-            parts = steering.Parts(job.backend, layout.grid, job.source.read, found.overview, job.normalize)
-            scene = parts.sample(job.sample_pixels if method.steered or job.stop.n_segments else 1)
-            if job.drawn and method.steered:
-                steering.statistics(method, job.options, scene)
-            taught = job.taught(parts, scene.known) if found.n_valid else Taught(job.options, None, {})
-            drafts, chosen = _steer(method, taught.options, taught.stop(job.stop), scene, found.n_valid)
+        with progress.listening(progress.Compiles()):
+            taught, known, drafts, chosen = job.attempt(prepare)
         for draft in drafts:
             claim = Claim(folder, _identity(job, taught.options, layout, found.identity, draft["thresholds"]))
             plan = Plan(
                 job.source, job.walls, found.digests, layout, claim.store, job.name, taught.options, job.normalize,
-                found.overview.stretch,
-                scene.known, n_segments=job.stop.n_segments, device=device if tiling.is_remote else job.backend.name,
-                threads=threads, **draft,
+                found.overview.stretch, known, n_segments=job.stop.n_segments, placement=placement, **draft,
             )  # fmt: skip
-            with job.running():
-                count, formed = _merge_all(plan, claim, run)
+            with job.explaining_memory():
+                count, formed, reports = _merge_all(plan, claim, run)
             if count >= (job.stop.n_segments or 0):
                 break
+    for message in sorted({message for report in reports for message in report.warnings})[:1]:
+        warn_user(message)
+    used = sorted({report.device for report in reports if report.device}, key=lambda name: (name == "cpu", name))
     columns = method.columns_at(plan.thresholds, formed) if job.stop.n_segments is None else {}
     objects = TiledObjects(claim, layout, job.source, found.digests, job.backend, count)
     outcome = Outcome(Labels(None, count), chosen | {"tile size": layout.size}, columns)
-    return job.result(objects, taught.reported(outcome), job.stop)
+    return job.result(objects, taught.reported(outcome), [*used, job.backend.name][0], job.stop)
 
 
 def _steer(
@@ -150,8 +144,8 @@ def _steer(
     return [common | {"thresholds": method.thresholds(options, target)} for target in targets], chosen
 
 
-def _merge_all(plan: Plan, claim: Claim, run: Runner) -> tuple[int, Any]:
-    """Returns the number of objects, and the step at which each formed if the method reports that."""
+def _merge_all(plan: Plan, claim: Claim, run: Runner) -> tuple[int, Any, list[Report]]:
+    """Returns the number of objects, the step at which each formed if the method reports that, and the reports."""
     layout, name = plan.layout, f"gpuseg-{uuid.uuid4().hex}"
     tasks = {
         f"{name}-{node.name}": (
@@ -164,7 +158,8 @@ def _merge_all(plan: Plan, claim: Claim, run: Runner) -> tuple[int, Any]:
     }
     try:
         plan.store.repair(layout, layout.root)
-        counts = run({name: plan, **tasks}, list(tasks), "tiles")
+        reports = run({name: plan, **tasks}, list(tasks), "tiles")
+        counts = [report.finished for report in reports]
         if sum(counts) > _MOST_LABELS:
             raise TooLargeError(f"{sum(counts):,} objects cannot have 32-bit labels; raise the scale or --min-size")
         _number(plan, dict(zip(layout.nodes(), np.cumsum(counts) - counts)))
@@ -175,9 +170,8 @@ def _merge_all(plan: Plan, claim: Claim, run: Runner) -> tuple[int, Any]:
         claim.leave_for_resuming()
         raise
     nodes = layout.nodes() if plan.epsilon is not None else ()
-    return sum(counts), np.concatenate(
-        [np.empty(0, np.int32), *(plan.store.load("map", node, "formed")["formed"] for node in nodes)]
-    )
+    formed = [np.empty(0, np.int32), *(plan.store.load("map", node, "formed")["formed"] for node in nodes)]
+    return sum(counts), np.concatenate(formed), reports
 
 
 def _number(plan: Plan, before: dict[Any, int]) -> None:

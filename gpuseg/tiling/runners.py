@@ -90,13 +90,13 @@ def _deaf_children() -> Iterator[None]:
         signal.pthread_sigmask(signal.SIG_SETMASK, before)
 
 
-def local_cluster(workers: int) -> Any:
+def local_cluster(workers: int, threads: int = 1) -> Any:
     """Worker processes that listen on loopback alone, with no dashboard."""
     from distributed import LocalCluster
 
     with _deaf_children():
         return LocalCluster(
-            n_workers=workers, threads_per_worker=1, host="127.0.0.1", memory_limit=None,
+            n_workers=workers, threads_per_worker=threads, host="127.0.0.1", memory_limit=None,
             dashboard_address="127.0.0.1:0", silence_logs=logging.CRITICAL, scheduler_kwargs={"dashboard": False},
         )  # fmt: skip
 
@@ -110,13 +110,14 @@ def _kill_workers() -> None:
 
 @contextlib.contextmanager
 def runner(threads: int, workers: int | None, scheduler: str | None, client: Any) -> Iterator[Runner]:
+    """`threads` are the tasks at once in this process, or in each of the `workers`."""
     with contextlib.ExitStack() as stack:
         if client is None and (workers or scheduler):
             from distributed import Client
 
             stack.callback(interrupts.undo_if_stopped(_kill_workers))
             try:
-                target = scheduler or stack.enter_context(local_cluster(workers or 1))
+                target = scheduler or stack.enter_context(local_cluster(workers or 1, threads))
                 client = stack.enter_context(Client(target, timeout=10, set_as_default=False))
             except (OSError, ValueError, RuntimeError) as error:
                 remedy = "check the address" if scheduler else "in a script, call it under `if __name__ == '__main__':`"

@@ -4,19 +4,21 @@ A node finishes the regions that are clear of those, and hands the rest up. It l
 remnant, and then `map`, which says for each of its regions where it went. A task whose `map` exists is done.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from gpuseg import methods
 from gpuseg.backend.base import Backend
+from gpuseg.backend.recovery import attempt
 from gpuseg.imaging.labels import components
 from gpuseg.imaging.scene import make_scene
 from gpuseg.imaging.stretch import Stretch
 from gpuseg.io.boundaries import Boundaries
 from gpuseg.io.grid import Window
-from gpuseg.io.source import Source
+from gpuseg.io.source import Raster, Source
 from gpuseg.merging import edges as edge_list
 from gpuseg.merging import veto
 from gpuseg.merging.criterion import Criterion
@@ -30,10 +32,10 @@ from gpuseg.merging.walls import beside_walls
 from gpuseg.methods.base import MergingMethod, Start
 from gpuseg.tiling import remnant
 from gpuseg.tiling.layout import Layout, Node
+from gpuseg.tiling.placement import Placement
 from gpuseg.tiling.remnant import NO_POINTS, EdgePoints, Remnant, Sides
 from gpuseg.tiling.store import Store
 from gpuseg.tiling.survey import require_unchanged
-from gpuseg.trial import backend_for
 
 
 @dataclass(frozen=True)
@@ -56,33 +58,61 @@ class Plan:
     thresholds: list[float]  # rising
     min_size: int
     n_segments: int | None  # if given, nothing is finished below the root, which merges on to this count
-    device: str
-    threads: int
+    placement: Placement
 
 
-def run_node(plan: Plan, name: list[int], *_: Any) -> int:
-    """Returns how many objects the node finished."""
-    node = Node(*name)
+class Report(NamedTuple):
+    finished: int  # objects
+    device: str | None  # None if an earlier run did the work
+    warnings: list[str]
+
+
+Files = dict[str, dict[str, Any]]  # the arrays of each kind, in the order in which they are saved
+
+
+def run_node(plan: Plan, name: list[int], *_: Any) -> Report:
+    """Only the merging takes a turn on the device, so other tasks read and write meanwhile."""
+    node, device, warnings = Node(*name), None, list[str]()
+    steps: tuple[Callable[..., Any], Callable[..., Files]] = (_read_join, _join) if node.level else (_read_tile, _tile)
     if not plan.store.has("map", node):
-        backend = backend_for(plan.device, plan.threads, plan.method)
-        with backend.active():
-            (_join if node.level else _tile)(plan, node, backend)
+        backend = plan.placement.backend(plan.method, plan.source, warnings.append)
+        # The work takes it out of the list, and so can free it. A CuPy input is read with its card current.
+        ahead = [steps[0](plan, node)] if plan.source.card is None else []
+
+        def work(backend: Backend) -> tuple[str, Files]:
+            return backend.name, steps[1](plan, node, backend, ahead or [steps[0](plan, node)])
+
+        with plan.placement.turn(backend):
+            device, files = attempt(backend, work, warnings.append)
+        for kind, arrays in files.items():
+            plan.store.save(kind, node, **arrays)
     for child in plan.layout.children(node):
         plan.store.drop("graph", child)
-    return len(plan.store.load("map", node, "formed")["formed"])
+    return Report(len(plan.store.load("map", node, "formed")["formed"]), device, warnings)
 
 
-def _tile(plan: Plan, node: Node, backend: Backend) -> None:
+def _windows(plan: Plan, node: Node) -> tuple[MergingMethod, Window, Window]:
+    """The method, the tile with its margin, and the tile within that."""
     method = methods.get(plan.method)
     assert isinstance(method, MergingMethod)
-    window, wide = plan.layout.window(node), plan.layout.window(node, method.margin)
-    core, raster = window.moved(-wide.col, -wide.row), plan.source.read(wide)
+    wide = plan.layout.window(node, method.margin)
+    return method, wide, plan.layout.window(node).moved(-wide.col, -wide.row)
+
+
+def _read_tile(plan: Plan, node: Node) -> tuple[Raster, Any]:
+    _, wide, core = _windows(plan, node)
+    raster = plan.source.read(wide)
     require_unchanged(plan.source, raster.values[(slice(None), *core.slices)], plan.digests[node])
+    return raster, plan.boundaries and plan.boundaries.read(wide)
+
+
+def _tile(plan: Plan, node: Node, backend: Backend, read: list[tuple[Raster, Any]]) -> Files:
+    (method, wide, core), window, (raster, walls) = _windows(plan, node), plan.layout.window(node), read.pop()
     scene = make_scene(backend, raster.values, raster.valid, plan.normalize, raster.rgb, plan.stretch)
-    scene.walls = plan.boundaries and backend.to_device(plan.boundaries.read(wide))
+    scene.walls = None if walls is None else backend.to_device(walls)
     start = method.start(replace(scene, known=dict(plan.known)), plan.options)
     sides, weights = _border_sides(start, core, wide, plan.layout.grid.cols), method.veto_weights(start, plan.options)
-    del raster, scene
+    del raster, walls, scene
     start, (rows, cols) = _cropped(start, core), core.slices
 
     graph, points = start.graph(), NO_POINTS
@@ -96,7 +126,7 @@ def _tile(plan: Plan, node: Node, backend: Backend) -> None:
         inner[1:-1, 1:-1] = weights[1:-1, 1:-1]
         points = _border_points(backend.to_host(weights - inner), window, plan.layout.grid.cols)
         graph = GuardedGraph(graph, veto.edge_points(graph, inner), plan.epsilon)
-    _advance(plan, node, graph, sides, points, window)
+    return _advance(plan, node, graph, sides, points, window)
 
 
 def _cropped(start: Start, core: Window) -> Start:
@@ -151,10 +181,13 @@ def _flags(backend: Backend, count: int, chosen: Any) -> Any:
     return backend.to_device(flags if flags.any() else flags[:0])
 
 
-def _join(plan: Plan, node: Node, backend: Backend) -> None:
+def _read_join(plan: Plan, node: Node) -> tuple[Remnant, Edges]:
     parts = [Remnant.from_arrays(plan.store.load("graph", child)) for child in plan.layout.children(node)]
-    whole, same = remnant.joined(parts, plan.weighted)
-    del parts
+    return remnant.joined(parts, plan.weighted)
+
+
+def _join(plan: Plan, node: Node, backend: Backend, read: list[tuple[Remnant, Edges]]) -> Files:
+    whole, same = read.pop()
     count, up = len(whole.regions.geometry), backend.to_device
     edges = edge_list.pool(backend, Edges(*map(up, whole.edges)), count)
     graph = RegionGraph(backend, backend.arange(count) + 1, Regions(*map(up, whole.regions)), edges, plan.criterion)
@@ -168,7 +201,7 @@ def _join(plan: Plan, node: Node, backend: Backend) -> None:
         points = remnant.rows_of(points, ~ready)
     sides = whole.sides
     del whole, edges
-    _advance(plan, node, graph, sides, points, Window(0, 0, 0, 0))
+    return _advance(plan, node, graph, sides, points, Window(0, 0, 0, 0))
 
 
 def _edges_on_host(graph: RegionGraph) -> Edges:
@@ -193,7 +226,7 @@ def _merge_what_is_clear(plan: Plan, graph: RegionGraph) -> Any:
     return remnant.with_neighbours(near, _edges_on_host(graph))
 
 
-def _advance(plan: Plan, node: Node, graph: RegionGraph, sides: Sides, points: EdgePoints, window: Window) -> None:
+def _advance(plan: Plan, node: Node, graph: RegionGraph, sides: Sides, points: EdgePoints, window: Window) -> Files:
     """`sides` and `points` refer to the graph's leaves."""
     backend, is_root = graph.backend, node == plan.layout.root
     keep = (_merge_what_is_clear(plan, graph) | (plan.n_segments is not None)) & (not is_root)
@@ -211,15 +244,15 @@ def _advance(plan: Plan, node: Node, graph: RegionGraph, sides: Sides, points: E
         table, formed = -backend.to_host(cut.image), np.zeros(cut.total, np.int32)
     else:
         table, formed = np.where(keep, np.cumsum(keep) - 1, -np.cumsum(~keep)), totals.formed[~keep]
+    files = {}
     if not is_root:
         regions = Regions(*map(backend.to_host, graph.regions))
         regions.geometry[:, TOP : BOTTOM + 2] += (window.row, window.col) * 2
         sides = sides._replace(region=labels.reshape(-1)[sides.region] - 1)
         whole = Remnant(regions, totals, _edges_on_host(graph), sides, points)
-        plan.store.save("graph", node, **remnant.keeping(whole, keep).to_arrays())
+        files["graph"] = remnant.keeping(whole, keep).to_arrays()
     rims = {} if node.level else {"top": labels[0], "bottom": labels[-1], "left": labels[:, 0], "right": labels[:, -1]}
     # table[label - 1] is a place in the remnant, or -k for the node's k-th finished object.
     small_labels = labels.astype(np.min_scalar_type(len(table)))
-    plan.store.save(
-        "map", node, labels=small_labels, table=table.astype(np.int32), formed=formed, kept=keep.sum(), **rims
-    )
+    own_map = {"labels": small_labels, "table": table.astype(np.int32), "formed": formed, "kept": keep.sum(), **rims}
+    return files | {"map": own_map}

@@ -12,6 +12,8 @@ from types import SimpleNamespace
 import cupy as real
 import numpy as np
 
+from .recording import VERSION
+
 # Their results have a size that depends on the data, so CuPy waits for the device.
 WAITING = {"unique", "nonzero", "flatnonzero", "bincount", "argwhere"}
 
@@ -19,6 +21,7 @@ WAITING = {"unique", "nonzero", "flatnonzero", "bincount", "argwhere"}
 @dataclass
 class Counters:
     memory: int
+    random: np.random.Generator = None  # orders the threads
     launches: int = 0
     library_calls: int = 0
     synchronisations: int = 0
@@ -32,9 +35,9 @@ counters = Counters(0)
 _owned = weakref.WeakValueDictionary()
 
 
-def reset(memory):
+def reset(memory, order):
     global counters
-    counters = Counters(memory)
+    counters = Counters(memory, np.random.default_rng(order))
     return counters
 
 
@@ -98,12 +101,6 @@ class DeviceArray:
     @property
     def __cuda_array_interface__(self):
         return self.hidden.__array_interface__
-
-    def __dlpack__(self, stream=None, **kwargs):
-        return self.hidden.__dlpack__(**kwargs)
-
-    def __dlpack_device__(self):
-        return self.hidden.__dlpack_device__()
 
     def __array__(self, *args, **kwargs):
         raise TypeError("Implicit conversion to a NumPy array is not allowed")
@@ -180,19 +177,21 @@ class _Module:
         return value if isinstance(value, type) or not callable(value) else _checked(real_value, value, name)
 
 
-def module(cards):
+def module(cards, kernels):
     card = {"name": b"Emulated GPU", "major": 7, "minor": 5, "totalGlobalMem": counters.memory}
     return _Module(
         asarray=_asarray,
+        ndarray=DeviceArray,
+        cuda__Module=kernels,
         cuda__Device=_Card,
         cuda__Stream__null=_Stream(),
         cuda__get_current_stream=_Stream,
         cuda__runtime__getDeviceCount=lambda: cards,
         cuda__runtime__getDeviceProperties=lambda index: card,
-        cuda__runtime__driverGetVersion=lambda: 0,
-        cuda__runtime__runtimeGetVersion=lambda: 0,
+        cuda__runtime__driverGetVersion=lambda: VERSION,
+        cuda__runtime__runtimeGetVersion=lambda: VERSION,
         cuda__runtime__memGetInfo=lambda: (counters.memory - counters.live_bytes, counters.memory),
-        get_default_memory_pool=lambda: SimpleNamespace(free_bytes=lambda: 0),
+        get_default_memory_pool=lambda: SimpleNamespace(free_bytes=lambda: 0, free_all_blocks=lambda: None),
     )
 
 

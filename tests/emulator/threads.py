@@ -1,32 +1,25 @@
 """Runs numba-cuda's own lowering on the host, one thread after another in shuffled order.
 
-numba-cuda types the arguments, compiles, and flattens them as it would for a card. Only the calls into the driver
-are replaced: the IR that it gave to NVVM is compiled for this CPU instead, with the special registers as globals.
+The IR that it gave to NVVM is compiled for this CPU instead, with the special registers as globals. `Module` stands in
+for CuPy's.
 """
 
-import contextlib
 import ctypes
 import functools
 import math
 import re
-from types import SimpleNamespace
-from unittest import mock
+import threading
 
 import llvmlite.binding as llvm
 import numpy as np
-from numba import cuda
-from numba.cuda import codegen, dispatcher
-from numba.cuda.cudadrv import driver, nvvm
+from numba.cuda.cudadrv import nvvm
 
-from gpuseg.backend import cuda as backend
+from . import recording, strict_cupy
 
-from . import assembly
-
-CAPABILITY = 7, 5
 REGISTERS = [f"{name}_{axis}" for name in ("tid", "ctaid", "ntid", "nctaid") for axis in "xyz"]
 SCALARS = {"ptr": ctypes.c_void_p, "i64": ctypes.c_int64, "i32": ctypes.c_int32, "i8": ctypes.c_int8,
            "float": ctypes.c_float, "double": ctypes.c_double}  # fmt: skip
-checked = {}  # (kernel, dimensions, entry name) -> registers, for everything compiled so far
+_running = threading.Lock()  # the registers are globals
 
 
 def _libdevice():
@@ -73,14 +66,14 @@ def _runner(entry, kinds):
 
 
 class HostKernel:
-    def __init__(self, library):
+    def __init__(self, code, entry):
         llvm.initialize_native_target()
         llvm.initialize_native_asmprinter()
         modules = []
-        for text in library.llvm_strs:
+        for text in recording.modules_of(code):
             text = re.sub(r'(?m)^(target .*|@"?llvm\.used.*)$', "", nvvm.llvm_replace(text))
             modules.append(llvm.parse_assembly(re.sub(r"llvm\.(nvvm[\w.]+)", lambda m: m[1].replace(".", "_"), text)))
-        entry = library._entry_name
+        entry = next(f.name for m in modules for f in m.functions if entry in (f.name, f.name.replace(".", "_$_")))
         self.kinds = [str(arg.type) for m in modules for f in m.functions if f.name == entry for arg in f.arguments]
         program = llvm.parse_assembly(_libdevice() + "\n" + _runner(entry, self.kinds))
         for module in modules:
@@ -93,46 +86,41 @@ class HostKernel:
         prototype = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_int64, *(SCALARS[kind] for kind in self.kinds))
         self.run = prototype(self.engine.get_function_address("run"))
 
+    def __call__(self, grid, block, args):
+        grid, block, counters = (*grid, 1, 1)[:3], (*block, 1, 1)[:3], strict_cupy.counters
+        assert 0 < math.prod(block) <= 1024 and min(grid) > 0 and grid[0] < 2**31 and max(grid[1:]) < 2**16
+        assert [*map(_kind, args)] == self.kinds and 8 * len(args) <= 4096
+        values = [
+            arg.hidden.ctypes.data if kind == "ptr" else np.array(arg).item() for arg, kind in zip(args, self.kinds)
+        ]
+        with _running:
+            table = _threads(grid, block)
+            table = table.take(counters.random.permutation(len(table)), axis=0)
+            counters.launches += 1
+            self.run(table.ctypes.data, len(table), *values)
 
-def _launch(random, counters, stream, config, kernel, *args):
-    grid, block = config.grid, config.block
-    assert 0 < math.prod(block) <= 1024 and min(grid) > 0 and grid[0] < 2**31 and max(grid[1:]) < 2**16
-    assert len(args) == len(kernel.kinds) and 8 * len(args) <= 4096
-    count = math.prod(grid) * math.prod(block)
-    table = np.empty((count, len(REGISTERS)), np.int32)
-    table[:, :6], table[:, 6:] = np.transpose(np.unravel_index(random.permutation(count), block + grid)), block + grid
-    counters.launches += 1
-    kernel.run(table.ctypes.data, count, *(getattr(arg, "value", arg) for arg in args))
+
+def _kind(value):
+    """As CuPy passes it."""
+    if isinstance(value, strict_cupy.DeviceArray):
+        return "ptr"
+    dtype = np.dtype(np.int64 if type(value) in (int, bool) else type(value))
+    return {4: "float", 8: "double"}[dtype.itemsize] if dtype.kind == "f" else f"i{8 * dtype.itemsize}"
 
 
-@contextlib.contextmanager
-def on_host(order, counters, cards):
-    current = []
-    real_compiled = backend._compiled
+@functools.lru_cache(64)
+def _threads(grid, block):
+    table = np.empty((math.prod(grid + block), len(REGISTERS)), np.int32)
+    table[:, :6], table[:, 6:] = np.indices(block + grid).reshape(6, -1).T, block + grid
+    return table
 
-    def compiled(kernel, dimensions, index):
-        current[:] = kernel, dimensions
-        return real_compiled(kernel, dimensions, index)
 
-    def load(library):
-        if not hasattr(library, "on_host"):
-            kernel, ptx = current[0], library.get_asm_str(cc=CAPABILITY)
-            checked[*current, library._entry_name] = assembly.check(kernel.function.__name__, ptx, kernel.uses_float64)
-            library.on_host = SimpleNamespace(kernel=HostKernel(library))
-        return library.on_host
+_host_kernel = functools.cache(HostKernel)
 
-    replacements = [
-        (backend, "_compiled", compiled),
-        (cuda, "gpus", [contextlib.nullcontext()] * cards),
-        (dispatcher, "get_current_device", lambda: SimpleNamespace(compute_capability=CAPABILITY)),
-        (dispatcher, "launch", functools.partial(_launch, np.random.default_rng(order), counters)),
-        (dispatcher, "LaunchConfig", SimpleNamespace),
-        (dispatcher._Kernel, "bind", lambda self: None),
-        (driver, "_to_core_stream", lambda stream: SimpleNamespace(handle=-1)),
-        (codegen.CUDACodeLibrary, "_ensure_cc", lambda self, cc: CAPABILITY),
-        (codegen.CUDACodeLibrary, "get_cufunc", load),
-    ]
-    with contextlib.ExitStack() as stack:
-        for replacement in replacements:
-            stack.enter_context(mock.patch.object(*replacement))
-        yield
+
+class Module:
+    def load(self, code):
+        self.code = code
+
+    def get_function(self, name):
+        return _host_kernel(self.code, name)

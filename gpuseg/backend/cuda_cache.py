@@ -1,0 +1,68 @@
+"""Compiled GPU kernels on disk.
+
+A file is named by a hash of all that its code depends on, so it is never stale. It appears whole and begins with a
+checksum, so runs that race write equal kernels, and a damaged one is compiled again.
+"""
+
+import contextlib
+import hashlib
+import uuid
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+from gpuseg import progress
+from gpuseg.backend import installed
+from gpuseg.backend.base import cache_dir
+from gpuseg.backend.kernels import Kernel
+from gpuseg.backend.translate import digest
+
+FORMAT = 1  # part of the name, so files in another format are never read
+_CHECKSUM = hashlib.sha256().digest_size
+
+
+@cache
+def _compiler() -> bytes:
+    return Path(__file__).with_name("cuda_compiler.py").read_bytes()
+
+
+def _spelt_out(kind: Any) -> Any:
+    """The repr of a named tuple's type leaves out its fields."""
+    return [*map(_spelt_out, kind)] if isinstance(kind, tuple) else (kind, getattr(kind, "_fields", None))
+
+
+def _path(source: Kernel, dimensions: int, kinds: tuple[Any, ...], capability: tuple[int, int], driver: Any) -> Path:
+    code = digest(source.function, source.substitutions), dimensions, _spelt_out(kinds)
+    key = hashlib.sha256(repr((FORMAT, code, capability, driver, installed.versions())).encode() + _compiler())
+    return cache_dir() / "gpu-kernels" / f"{source.function.__name__.strip('_')}-{key.hexdigest()[:32]}"
+
+
+def write_whole(path: Path, content: bytes) -> None:
+    """A full or read-only cache costs time, not the run."""
+    draft = path.with_name(f"draft-{uuid.uuid4().hex}")
+    with contextlib.suppress(OSError):
+        path.parent.mkdir(parents=True, exist_ok=True)
+        try:
+            draft.write_bytes(content)
+            draft.replace(path)
+        finally:
+            draft.unlink(missing_ok=True)
+
+
+def fetch(
+    source: Kernel, dimensions: int, kinds: tuple[Any, ...], capability: tuple[int, int], driver: Any
+) -> tuple[str, bytes]:
+    """As `cuda_compiler.build`. `driver` stands for the versions of CUDA that no Python package states."""
+    path = _path(source, dimensions, kinds, capability, driver)
+    with contextlib.suppress(OSError):
+        content = path.read_bytes()
+        if hashlib.sha256(content[_CHECKSUM:]).digest() == content[:_CHECKSUM]:
+            spelt, code = content[_CHECKSUM:].split(b"\n", 1)
+            return spelt.decode(), code
+    progress.compiling()
+    from gpuseg.backend import cuda_compiler
+
+    name, code = cuda_compiler.build(source, dimensions, kinds, capability)
+    content = name.encode() + b"\n" + code
+    write_whole(path, hashlib.sha256(content).digest() + content)
+    return name, code
