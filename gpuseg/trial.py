@@ -11,14 +11,17 @@ from gpuseg.backend.devices import Work, choose
 from gpuseg.backend.speeds import size_of
 from gpuseg.imaging.checksum import checksum
 from gpuseg.imaging.labels import Labels
+from gpuseg.imaging.runs import find_runs
 from gpuseg.imaging.scene import make_scene
+from gpuseg.imaging.watershed import watershed
 from gpuseg.io.grid import Grid
 from gpuseg.io.layers import Band
 from gpuseg.io.source import Raster, Source
+from gpuseg.merging import groups, regions
 from gpuseg.objects.collection import Detail, ObjectsInMemory
 from gpuseg.options import Stop
 
-_SIDE = 128
+_SIDE = 96
 
 
 def run_method(
@@ -30,18 +33,29 @@ def run_method(
     return method.segment(make_scene(backend, values, valid), options, Stop(min_size=min_size)).labels
 
 
+def _rare_paths(backend: Backend, planes: Any) -> list[Any]:
+    """A wide plateau and a crowded group, which any scene may hold, and a small one seldom does."""
+    relief, count = backend.to_device(1 - np.eye(20, 30, dtype=np.float32)), 2 * groups.CROWD
+    basins = watershed(backend, relief, backend.full(relief.shape, 1, np.uint8)).image
+    labels = (backend.arange(count) + 1).reshape(1, count)
+    crowd = regions.measure(backend, find_runs(backend, labels, count), labels, backend.to_device(planes), True)
+    groups.fold_crowds(backend, crowd, groups.form_groups(backend, backend.zeros(count, np.int32))[0])
+    return [backend.to_host(part) for part in (basins, crowd.means, crowd.spreads)]
+
+
 def _trial(name: str, backend: Backend) -> bytes:
-    """Noisy blocks for the arithmetic, a flat lake with a crowd of specks for ties and hubs, and a hole of nodata."""
+    """Noisy blocks for the arithmetic, a flat lake with specks for ties and hubs, and a hole of nodata."""
     random = np.random.default_rng(0)
     blocks = random.integers(0, 200, (3, 8, 8)).repeat(_SIDE // 8, 1).repeat(_SIDE // 8, 2)
     values, valid = (blocks + random.integers(0, 30, blocks.shape)).astype(np.uint8), np.ones((_SIDE, _SIDE), bool)
-    values[:, :72], values[:, 2:70:5, 2::5], valid[90:100, 30:70] = 100, 140, False
+    values[:, :24], values[:, 2:22:4, ::4], valid[40:50, 30:70] = 100, 140, False
     labels = run_method(name, values, valid, 1 + blocks[0] // 100, backend, min_size=3)
     values, valid = backend.to_device(values), backend.to_device(valid)
     raster = Raster(values, valid, Grid(_SIDE, _SIDE), (Band(),) * 3)
     columns = next(ObjectsInMemory(backend, labels, raster).batches(Detail(), geometry=False)).columns
     parts = backend.to_host(labels.image), np.array(checksum(backend, values, valid)), *columns.values()
-    return b"".join(part.tobytes() for part in parts)
+    rare = _rare_paths(backend, random.random((1, 1, 2 * groups.CROWD), np.float32))
+    return b"".join(part.tobytes() for part in (*parts, *rare))
 
 
 def work_of(method: str = methods.DEFAULT, source: Source | None = None, one_pass: bool = False) -> Work:

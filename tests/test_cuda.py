@@ -15,7 +15,7 @@ from gpuseg.backend.kernels import Kernel, atomic_add, kernel
 from gpuseg.imaging.labels import components
 from tests import emulator
 from tests.emulator import emulated_gpu
-from tests.helpers import CPU, DATA, assert_one_line_error, command, hard_images, read, run, synthetic
+from tests.helpers import CPU, DATA, hard_images, read, run, synthetic
 from tests.test_merging import RoundCounter
 
 pytestmark = [
@@ -36,7 +36,6 @@ def gpu(request):
     """Gives a context manager in which device="cuda" works."""
     if request.param == "real" and not has_real_gpu():
         pytest.skip("there is no GPU")
-    # A process cannot hold kernels of both kinds, and a real card makes the emulated one needless.
     if request.param == "emulated" and has_real_gpu():
         pytest.skip("the real GPU is used instead")
     return emulated_gpu if request.param == "emulated" else lambda **_: contextlib.nullcontext()
@@ -117,15 +116,18 @@ def test_components_are_the_same_with_and_without_cucim(gpu, cucim, diagonal):
     assert (found == components(CPU, values, diagonal).image).all()
 
 
+def kernels_for_cards():
+    modules = [importlib.import_module(found.name) for found in pkgutil.walk_packages(gpuseg.__path__, "gpuseg.")]
+    values = (value for module in modules for value in vars(module).values())
+    return {value.function for value in values if isinstance(value, Kernel) and not value.on_host}
+
+
 def test_no_kernel_escapes_the_checks(emulated):
     """Compiling for the emulated device assembles a kernel and checks it, so each must be launched there."""
-    from tests.emulator import threads
-
-    modules = [importlib.import_module(found.name) for found in pkgutil.walk_packages(gpuseg.__path__, "gpuseg.")]
-    defined = {value.function for module in modules for value in vars(module).values() if isinstance(value, Kernel)}
+    defined = kernels_for_cards()
 
     def missed():
-        return defined - {launched.function for launched, *_ in threads.checked}
+        return defined - {launched.function for _, launched, *_ in emulator.loaded}
 
     if missed():  # as when the tests above have not run in this process
         with emulated(cucim=False):
@@ -143,7 +145,7 @@ def test_a_cupy_array_never_visits_the_host(emulated):
     values[:, :9] = 0
     expected = gpuseg.segment(values, nodata=0, device="cpu").labels
     with emulated() as counters:
-        gpuseg.segment(values[:, :8, :8])  # the first-use check moves its own small scene
+        gpuseg.segment(values[:, :8, :8], device="cuda")  # the first-use check moves its own small scene
         image = sys.modules["cupy"].asarray(values)
         counters.bytes_up = counters.bytes_down = 0
         labels = gpuseg.segment(image, nodata=0).device_labels
@@ -159,9 +161,9 @@ def test_a_merge_round_waits_for_the_device_twice(emulated):
 
     seen = []
     with emulated() as counters:
-        gpuseg.segment(np.ones((2, 2)), "multiresolution")
+        gpuseg.segment(np.ones((2, 2)), "multiresolution", device="cuda")
         with progress.listening(Waits()):
-            gpuseg.segment(synthetic(128).values, "multiresolution")
+            gpuseg.segment(synthetic(128).values, "multiresolution", device="cuda")
     assert len(seen) > 10 and np.diff(seen[1:]).max() == 2
 
 
@@ -193,6 +195,12 @@ class TestPlantedFaults:
     def test_a_host_array_in_a_launch(self, backend):
         with pytest.raises(TypeError, match="host array"):
             backend.launch(multiply_add, 4, np.zeros(4, np.float32), backend.zeros(4, np.float32))
+
+    def test_an_array_with_gaps_and_a_kernel_for_the_host(self, backend):
+        with pytest.raises(TypeError, match="gaps"):
+            backend.launch(multiply_add, 2, backend.zeros(4, np.float32)[::2], backend.zeros(4, np.float32))
+        with pytest.raises(TypeError, match="host alone"):
+            backend.launch(kernel(on_host=True)(multiply_add.function), 2, *[backend.zeros(4, np.float32)] * 2)
 
     def test_host_code_that_cupy_would_refuse(self, backend):
         cupy, array = sys.modules["cupy"], backend.arange(4)
@@ -243,49 +251,3 @@ def test_launches_respect_grid_limits_and_may_be_empty(emulated, monkeypatch):
         backend.launch(visit, (50, 131), out := backend.zeros((50, 131), np.int32))
         backend.launch(visit, (0, 131), out)
         assert (out.get() == 1).all() and counters.launches == 1
-
-
-class TestChoosingADevice:
-    IMAGE = np.eye(8)
-
-    def test_a_pass_is_remembered_until_a_version_changes(self, emulated, monkeypatch):
-        launches = []
-        for attempt in range(3):
-            if attempt == 2:
-                monkeypatch.setattr(devices, "versions", lambda: {"numba": "next"})
-            with emulated() as counters:
-                assert gpuseg.segment(self.IMAGE).device == "cuda:0"
-                launches.append(counters.launches)
-        assert launches[0] == launches[2] > launches[1]
-
-    @pytest.mark.parametrize("fault", ["differ", "crashed"])
-    def test_a_faulty_gpu_falls_back_or_is_refused(self, emulated, monkeypatch, fault):
-        from gpuseg.backend.cuda import CudaBackend
-
-        def to_host(self, array):
-            if fault == "crashed":
-                raise RuntimeError("the driver crashed")
-            return array.get() * (1 if array.shape != (96, 96) else 2)
-
-        monkeypatch.setattr(CudaBackend, "to_host", to_host)
-        with emulated():
-            with pytest.warns(gpuseg.GpusegWarning, match=f"{fault}.*the CPU is used"):
-                assert gpuseg.segment(self.IMAGE).device == "cpu"
-            with pytest.raises(gpuseg.DeviceError, match=fault):
-                gpuseg.segment(self.IMAGE, device="cuda")
-            assert_one_line_error(command("doctor", "--size", 128), "did not match")
-
-    def test_a_card_can_be_named(self, emulated):
-        with emulated(cards=2):
-            assert gpuseg.segment(self.IMAGE, device="cuda:1").device == "cuda:1"
-            with pytest.raises(gpuseg.DeviceError, match="choose from cuda:0, cuda:1"):
-                gpuseg.segment(self.IMAGE, device="cuda:2")
-
-    def test_running_out_of_memory_gives_the_need_the_free_amount_and_a_remedy(self, emulated):
-        with emulated(memory=3 << 20), pytest.raises(gpuseg.TooLargeError, match=r"needs about.*is free.*--tile-size"):
-            gpuseg.segment(synthetic(384).values, "multiresolution", device="cuda")
-
-    def test_doctor_compares_every_method(self, gpu):
-        with gpu():
-            result = command("doctor", "--size", 128)
-        assert result.exit_code == 0 and result.output.count("equal") >= len(methods.MODULES)

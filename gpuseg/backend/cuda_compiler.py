@@ -54,7 +54,9 @@ def _array_at(typing_context: Any, pointer: Any, shape: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         array, sides = context.make_array(kind)(context, builder), cgutils.unpack_tuple(builder, args[1])
-        array.itemsize = size = context.get_constant(types.intp, context.get_abi_sizeof(context.get_data_type(kind.dtype)))
+        array.itemsize = size = context.get_constant(
+            types.intp, context.get_abi_sizeof(context.get_data_type(kind.dtype))
+        )
         count, strides = context.get_constant(types.intp, 1), []
         for side in reversed(sides):
             strides.append(builder.mul(count, size))

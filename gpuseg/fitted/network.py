@@ -18,6 +18,7 @@ from gpuseg.backend.maths import INFINITY, decay
 from gpuseg.fitted.colours import Colours
 from gpuseg.fitted.features import FEATURES, LANES, LENGTH, PLAIN_COST, SPECK, describe
 from gpuseg.merging.edges import Edges
+from gpuseg.merging.picks import Rule, offer
 from gpuseg.merging.regions import Regions
 
 WEIGHTS = Path(__file__).with_name("weights.npz")
@@ -78,8 +79,8 @@ def _unit(weights: Array, row: int, features: Array, at: int) -> float:
 
 @kernel(grain=4)
 def _fitted_costs(
-    block: int, part: int, lanes: int, start: int, regions: Regions, edges: Edges, colours: Colours, weights: Array,
-    features: Array, exponents: Array, costs: Array,
+    block: int, part: int, lanes: int, start: int, colours: Colours, weights: Array, features: Array, exponents: Array,
+    regions: Regions, edges: Edges, costs: Array, rule: Rule, walled: int, best: Array,
 ) -> None:  # fmt: skip
     """A CPU's thread takes all lanes of a block through each step, which vectorises. A GPU's takes one."""
     first, low = start + block * LANES, part * lanes
@@ -93,6 +94,8 @@ def _fitted_costs(
     for lane in range(low, high):
         revised = FIRST_SCALE + _HIGHEST * decay(max(_CEILING - exponents[block * LANES + lane], 0.0))
         costs[first + lane] = revised if costs[first + lane] >= FIRST_SCALE else costs[first + lane]
+    for lane in range(low, high):
+        offer(first + lane, regions, edges, costs, rule, walled, best)
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,14 +117,14 @@ class FittedCost:
         units = np.vstack([hidden, bias, np.zeros(len(bias)), slope * model.output[:-1]]).T
         return np.vstack([units, [*linear, -INFINITY, slope]]).astype(np.float32)
 
-    def on(self, backend: Backend) -> Callable[[Regions, Edges, Array], None]:
+    def on(self, backend: Backend) -> Callable[..., None]:
         weights, lanes = backend.to_device(self._rows().reshape(-1)), min(backend.lanes, LANES)
 
-        def fill(regions: Regions, edges: Edges, costs: Array) -> None:
+        def fill(regions: Regions, edges: Edges, costs: Array, *offers: Any) -> None:
             for start in range(0, len(costs), _AT_ONCE):
                 blocks = -(-min(len(costs) - start, _AT_ONCE) // LANES)
                 scratch = (backend.empty(blocks * rows * LANES, np.float32) for rows in (FEATURES, 1))
-                graph = regions, edges, self.colours
-                backend.launch(_fitted_costs, (blocks, LANES // lanes), lanes, start, *graph, weights, *scratch, costs)
+                own = lanes, start, self.colours, weights, *scratch
+                backend.launch(_fitted_costs, (blocks, LANES // lanes), *own, regions, edges, costs, *offers)
 
         return fill

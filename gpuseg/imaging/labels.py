@@ -7,6 +7,8 @@ import numpy as np
 from gpuseg.backend.base import Backend, Shape
 from gpuseg.backend.kernels import WALK, Array, Kernel, atomic_cas, atomic_min, device, kernel
 
+MOST_TABLES = 4  # that `relabel` takes
+
 
 class Labels(NamedTuple):
     image: Array
@@ -14,14 +16,18 @@ class Labels(NamedTuple):
 
 
 @kernel()
-def _look_up(i: int, labels: Array, table: Array, out: Array) -> None:
-    out[i] = table[labels[i] - 1] if labels[i] else 0
+def _look_up(i: int, labels: Array, tables: tuple[Array, ...], count: int, out: Array) -> None:
+    label = labels[i]
+    for k in range(MOST_TABLES):
+        if k < count and label:
+            label = tables[k][label - 1]
+    out[i] = label
 
 
-def relabel(backend: Backend, labels: Array, table: Array) -> Array:
-    """Label k becomes table[k - 1], and 0 stays 0."""
-    out = backend.empty(labels.size, np.int32)
-    backend.launch(_look_up, labels.size, labels.reshape(-1), table, out)
+def relabel(backend: Backend, labels: Array, *tables: Array) -> Array:
+    """Label k becomes table[k - 1], by each table in turn, and 0 stays 0."""
+    out, padded = backend.empty(labels.size, np.int32), (tables * MOST_TABLES)[:MOST_TABLES]
+    backend.launch(_look_up, labels.size, labels.reshape(-1), padded, len(tables), out)
     return out.reshape(labels.shape)
 
 

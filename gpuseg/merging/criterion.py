@@ -5,8 +5,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
 from gpuseg.backend.base import Backend
-from gpuseg.backend.kernels import Array, Function, Substitutions, device
-from gpuseg.merging.edges import Edges
+from gpuseg.backend.kernels import Function, Substitutions, device
 from gpuseg.merging.regions import OWN_COST, Regions
 
 
@@ -43,8 +42,8 @@ class Refinement(Protocol):
     @property
     def above(self) -> float: ...
 
-    def on(self, backend: Backend) -> Callable[[Regions, Edges, Array], None]:
-        """A function that fills in the costs."""
+    def on(self, backend: Backend) -> Callable[..., None]:
+        """A function of the arguments of `picks.offer` but the first, which fills in the costs and offers each edge."""
 
 
 @dataclass(frozen=True)
@@ -61,5 +60,5 @@ class Criterion:
 
     @property
     def substitutions(self) -> Substitutions:
-        chosen = (merge_cost, self.cost), (region_cost, self.region_term)
+        chosen = (merge_cost, self.cost), (region_cost, self.region_term), (break_ties, self.tie_rule)
         return tuple((old, new) for old, new in chosen if new is not None)

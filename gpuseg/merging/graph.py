@@ -8,12 +8,12 @@ from gpuseg.backend.base import Backend
 from gpuseg.backend.kernels import Array, Kernel
 from gpuseg.backend.maths import INFINITY
 from gpuseg.imaging.filters import side_distances
-from gpuseg.imaging.labels import Labels, relabel
+from gpuseg.imaging.labels import MOST_TABLES, Labels, relabel
 from gpuseg.imaging.runs import find_runs
 from gpuseg.imaging.scene import Scene
 from gpuseg.merging import edges as edge_list
 from gpuseg.merging import picks, regions, walls
-from gpuseg.merging.criterion import Criterion, break_ties, own_cost, region_cost
+from gpuseg.merging.criterion import Criterion, own_cost, region_cost
 from gpuseg.merging.edges import Edges, SideValues
 from gpuseg.merging.groups import Groups, carry_flags, fold_crowds, pool_groups, pool_pixel_pairs, settle
 from gpuseg.merging.picks import NO_PICK, Rule
@@ -76,35 +76,39 @@ class RegionGraph:
 
     def labels(self) -> Labels:
         """The current region of each leaf."""
-        table = self._tables.pop()
-        while self._tables:
-            table = relabel(self.backend, self._tables.pop(), table)
-        self._tables = [table]
-        return Labels(table, len(self))
+        tables = self._tables
+        while len(tables) > 1:  # from the smallest up; the leaves take one step, since they are many
+            first = max(len(tables) - 1 - MOST_TABLES, min(1, len(tables) - 2))
+            tables[first:] = [relabel(self.backend, *tables[first:])]
+        return Labels(tables[0], len(self))
 
     @property
     def has_walls(self) -> bool:
         return self.edges.sums.shape[1] > (self.criterion.cues + 1) // 2
 
+    def _offer(self, threshold: float, rule: Rule, best: Array) -> Array:
+        """Cost each edge, and offer it to its two regions. Above the threshold a cost may be a bound."""
+        backend, criterion = self.backend, self.criterion
+        costs = backend.empty(len(self.edges.first), np.float32)
+        arguments = self.regions, self.edges, costs, rule, int(self.has_walls), best
+        if criterion.refinement is not None and threshold > criterion.refinement.above:
+            self._refine = self._refine or criterion.refinement.on(backend)
+            self._refine(*arguments)
+        else:
+            kernel, lanes = picks.cost_edges.using(*criterion.substitutions), min(backend.lanes, picks.BLOCK)
+            shape = -(-len(costs) // picks.BLOCK), picks.BLOCK // lanes
+            backend.launch(kernel, shape, lanes, criterion.parameters, *arguments)
+        return costs
+
     def costs(self, threshold: float = INFINITY) -> Array:
         """The criterion's cost of each edge, in the order of the edge list. Above the threshold it may be a bound."""
-        criterion, costs = self.criterion, self.backend.empty(len(self.edges.first), np.float32)
-        if criterion.refinement is not None and threshold > criterion.refinement.above:
-            self._refine = self._refine or criterion.refinement.on(self.backend)
-            self._refine(self.regions, self.edges, costs)
-        else:
-            kernel = picks.cost_edges.using(*criterion.substitutions)
-            self.backend.launch(kernel, len(costs), self.regions, self.edges, criterion.parameters, costs)
-        if self.has_walls:
-            self.backend.launch(walls.forbid, len(costs), self.edges, costs)
-        return costs
+        return self._offer(threshold, picks.NO_OFFERS, self.backend.empty(0, np.int64))
 
     def choose(self, rule: Rule) -> tuple[Array, Array]:
         """Whom each region joins in this round, and the keys of the picks."""
-        backend, criterion = self.backend, self.criterion
+        backend = self.backend
         best, target = backend.full(len(self), NO_PICK, np.int64), backend.empty(len(self), np.int32)
-        offer = picks.offer_edges.using((break_ties, criterion.tie_rule)) if criterion.tie_rule else picks.offer_edges
-        backend.launch(offer, len(self.edges.first), self.regions, self.edges, self.costs(rule.threshold), rule, best)
+        self._offer(rule.threshold, rule, best)
         ceiling = backend.full(1, NO_PICK, np.int64)
         if rule.share < 1 and len(self):
             backend.launch(picks.find_ceiling, picks.SAMPLE, best, int(rule.share * picks.SAMPLE), ceiling)

@@ -16,12 +16,14 @@ from gpuseg.backend.maths import INFINITY, LOW_32, from_ordered_bits, ordered_bi
 from gpuseg.merging.criterion import break_ties, merge_cost
 from gpuseg.merging.edges import Edges, weight_of
 from gpuseg.merging.regions import Pixels, Regions, size
+from gpuseg.merging.walls import is_walled
 
 NO_PICK = (1 << 63) - 1
 COARSE = 18  # cost bits that rank after the hash: costs within 3% may tie
 # A lake would take one speck a round. So a region may also join a neighbour this many times its size that has
 # picked another, if its cost exceeds that pick's by at most this share: so small a part barely changes the lake.
 HUB_RATIO, HUB_WINDOW = 8.0, 0.5
+BLOCK = 1024  # edges
 SAMPLE = 128  # picks from which a round's ceiling is estimated
 
 
@@ -33,6 +35,9 @@ class Rule(NamedTuple):
     salt: int
     late_bits: int  # 0 for exact order, or COARSE
     share: float  # only about this share of the regions, those with the cheapest picks, may merge
+
+
+NO_OFFERS = Rule(-INFINITY, INFINITY, 0, 0, 1.0)
 
 
 @device
@@ -57,15 +62,10 @@ def _is_held(frozen: Array, a: int, b: int) -> bool:
     return frozen.shape[0] > 0 and (frozen[a] | frozen[b]) != 0
 
 
-@kernel()
-def cost_edges(e: int, regions: Regions, edges: Edges, parameters: Any, costs: Array) -> None:
-    a, b = edges.first[e], edges.second[e]
-    costs[e] = merge_cost(regions, a, b, float32(edges.length[e]), weight_of(edges, e), parameters)
-
-
-@kernel()
-def offer_edges(e: int, regions: Regions, edges: Edges, costs: Array, rule: Rule, best: Array) -> None:
-    """Kept apart from the costing, whose square roots then overlap in the processor with no branch between them."""
+@device
+def offer(e: int, regions: Regions, edges: Edges, costs: Array, rule: Rule, walled: int, best: Array) -> None:
+    if walled and is_walled(edges, e):
+        costs[e] = INFINITY
     if costs[e] < rule.threshold:
         a, b = edges.first[e], edges.second[e]
         key = make_key(break_ties(regions, a, b, float32(edges.length[e]), costs[e]), a, b, rule)
@@ -73,6 +73,21 @@ def offer_edges(e: int, regions: Regions, edges: Edges, costs: Array, rule: Rule
             atomic_min(best, a, key)
         if rule.size_limit == INFINITY or size(regions, b) < rule.size_limit:
             atomic_min(best, b, key)
+
+
+@kernel(grain=8)
+def cost_edges(
+    block: int, part: int, lanes: int, parameters: Any, regions: Regions, edges: Edges, costs: Array, rule: Rule,
+    walled: int, best: Array,
+) -> None:  # fmt: skip
+    """Offering is a loop of its own, so that on a CPU the costs' square roots overlap with no branch between them."""
+    low = block * BLOCK + part * lanes
+    high = min(low + lanes, costs.shape[0])
+    for e in range(low, high):
+        a, b = edges.first[e], edges.second[e]
+        costs[e] = merge_cost(regions, a, b, float32(edges.length[e]), weight_of(edges, e), parameters)
+    for e in range(low, high):
+        offer(e, regions, edges, costs, rule, walled, best)
 
 
 @kernel()

@@ -7,28 +7,21 @@ import numpy as np
 
 from gpuseg.backend.base import Backend
 from gpuseg.backend.kernels import Array, device, kernel
-from gpuseg.backend.maths import INFINITY
 from gpuseg.imaging.labels import Labels, components, find_root
 from gpuseg.imaging.scene import Scene
 from gpuseg.merging.edges import Edges
 
 
 @device
-def _is_walled(edges: Edges, e: int) -> bool:
+def is_walled(edges: Edges, e: int) -> bool:
     return edges.sums[e, edges.sums.shape[1] - 1] != 0
-
-
-@kernel()
-def forbid(e: int, edges: Edges, costs: Array) -> None:
-    if _is_walled(edges, e):
-        costs[e] = INFINITY
 
 
 @kernel()
 def _find_clashes(e: int, edges: Edges, best: Array, target: Array, held: Array) -> None:
     """Keys fall towards a group's root, so the region with the higher key does not take the other with it."""
     a, b = edges.first[e], edges.second[e]
-    if _is_walled(edges, e) and find_root(target, a) == find_root(target, b):
+    if is_walled(edges, e) and find_root(target, a) == find_root(target, b):
         held[a if target[b] == b or (target[a] != a and best[a] > best[b]) else b] = 1
 
 
