@@ -8,7 +8,7 @@ from pathlib import Path
 
 from cpu_fallback import available_threads
 
-SUITES = "speed", "processes", "scaling", "objects", "kernels", "tiles", "accuracy", "papers"
+SUITES = "speed", "processes", "scaling", "objects", "kernels", "gpu", "tiles", "accuracy", "papers"
 
 
 def main():

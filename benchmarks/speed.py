@@ -1,7 +1,5 @@
-"""Every method on every device beside the peers: call with call, array to labels, warm."""
+"""Every method on the CPU beside the peers: call with call, array to labels, warm."""
 
-import collections
-import time
 from functools import partial
 
 import numpy as np
@@ -10,24 +8,15 @@ import gpuseg
 from benchmarks import peers
 from benchmarks.common import best_iou, peak_bytes, race, table, timing_scenes
 from gpuseg import methods, progress
-from gpuseg.backend import devices
+from gpuseg.timing import Stages
 from tests.reference import heap
 
 
-class Stages(progress.Listener):
-    def __init__(self):
-        self.seconds, self._name, self._since = collections.Counter(), "reading", time.perf_counter()
-
-    def stage(self, name, fraction):
-        self.seconds[self._name] += time.perf_counter() - self._since
-        self._name, self._since = name, time.perf_counter()
-
-
-def by_stage(call):
-    with progress.listening(stages := Stages()):
+def by_stage(call, wait=lambda: None):
+    with progress.listening(stages := Stages(wait)):
         call()
     stages.stage("", 0)
-    shares = {name: seconds / stages.seconds.total() for name, seconds in stages.seconds.items()}
+    shares = {name: seconds / sum(stages.seconds.values()) for name, seconds in stages.seconds.items()}
     return ", ".join(f"{name} {share:.0%}" for name, share in shares.items() if share >= 0.05)
 
 
@@ -39,36 +28,13 @@ def labels_of(values, method, device="cpu", **options):
     return gpuseg.segment(values, method, device=device, channel_axis=0, **options).labels
 
 
-def usable_devices():
-    try:
-        return ["cpu", *(f"cuda:{card}" for card in range(devices.count_gpus()))]
-    except gpuseg.DeviceError:
-        return ["cpu"]
-
-
-def edges_on_gpu(band, repeats):
-    import cupy
-    from cucim.skimage import feature, filters
-
-    calls = {
-        "gpuseg canny": lambda: gpuseg.canny(band, device="cuda"),
-        "cuCIM canny": lambda: feature.canny(cupy.asarray(band)).get(),
-        "cuCIM gaussian and sobel": lambda: filters.sobel(filters.gaussian(cupy.asarray(band))).get(),
-    }
-    table("Edges on the GPU, one band, host to host", ["call", "seconds"], race(calls, repeats)[0].items())
-
-
 def run(settings):
     points = []
     for scene in timing_scenes(settings):
         picture, planes = scene.picture, scene.planes
         count = int(labels_of(scene.values, "multiresolution").max())
         heap.heap_merge(planes[:, :8, :8].copy(), heap.BAATZ)  # compile it
-        ours = {
-            f"gpuseg {method} ({device})": partial(labels_of, scene.values, method, device)
-            for device in usable_devices()
-            for method in methods.MODULES
-        }
+        ours = {f"gpuseg {method}": partial(labels_of, scene.values, method) for method in methods.MODULES}
         in_numpy = {
             "scikit-image felzenszwalb": partial(peers.felzenszwalb, picture),
             "scikit-image SLIC": partial(peers.slic, picture, count),
@@ -90,8 +56,6 @@ def run(settings):
         heads = ["", "seconds", "x felzenszwalb", "x heap", "objects", "best IoU", "bytes/px", "time by stage"]
         table(f"{scene.name}: {' x '.join(map(str, scene.values.shape[::-1]))}", heads, rows)
         points = points or [(row[0], row[2], row[5]) for row in rows if row[5] is not None]
-        if len(usable_devices()) > 1:
-            edges_on_gpu(planes[0], settings.repeats)
     if points:
         plot(points, settings.plot)
 

@@ -1,5 +1,6 @@
 """A validated request, and running it in memory."""
 
+import copy
 import dataclasses
 import warnings
 from collections.abc import Callable, Iterator
@@ -134,7 +135,10 @@ class Job:
         return None
 
     def on(self, backend: Backend) -> "Job":
-        return self if backend is self.backend else dataclasses.replace(self, backend=backend)
+        """A copy keeps the files that were read, and repeats none of their warnings."""
+        job = self if backend is self.backend else copy.copy(self)
+        object.__setattr__(job, "backend", backend)
+        return job
 
     def needs_tiles(self) -> bool:
         """A card that gpuseg chose has no say, so that the labels do not depend on that choice."""

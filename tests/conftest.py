@@ -1,3 +1,4 @@
+import gc
 import os
 
 import pytest
@@ -7,6 +8,7 @@ settings.register_profile(
     "gpuseg", deadline=None, derandomize=True, max_examples=40, database=None, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("gpuseg")
+gc.set_threshold(50_000, 20, 20)  # the compilers keep millions of objects, which each full collection visits
 pytest.register_assert_rewrite("tests.helpers")
 
 

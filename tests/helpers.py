@@ -65,6 +65,7 @@ def run(image, method, **options):
         shape = image.shape[-2:] if hasattr(image, "shape") else read(image).shape[1:]
         valid = np.asarray(options.get("mask", np.ones(shape, bool)))
         order = np.cumsum(valid).reshape(shape)
+        options.setdefault("trees", 10)
         options.setdefault(
             "samples", np.where(order % max(1, order.max() // 64) == 0, 1 + (2 * order > order.max()), 0)
         )

@@ -26,13 +26,13 @@ def test_plain_blocks_come_out_as_they_are(noise):
     assert gpuseg.segment(image).n_segments == 9
 
 
-def test_a_shadow_parts_a_surface_less_than_a_change_of_hue():
-    image = np.zeros((3, 20, 90))
-    image[:, :, :30], image[:, :, 30:60] = (
-        np.reshape([100, 100, 100], (3, 1, 1)),
-        np.reshape([200, 200, 200], (3, 1, 1)),
-    )
-    image[:, :, 60:] = np.reshape([250, 150, 150], (3, 1, 1))
+@pytest.mark.parametrize("shade", [0.75, 0.7, 0.6])
+@pytest.mark.parametrize("grey", [100, 200])
+def test_a_shadow_parts_a_surface_less_than_a_change_of_hue(grey, shade):
+    """In stored values, the shadow's step is 1 to 1.6 times the hue's."""
+    image = np.full((3, 20, 90), float(grey))
+    image[:, :, :30] *= shade
+    image[:, :, 60:] *= np.reshape([1.25, 0.75, 0.75], (3, 1, 1))
     labels = gpuseg.segment(image, n_segments=2, normalize="none").labels
     assert labels[0, 0] == labels[0, 45] != labels[0, 80]
 

@@ -95,9 +95,13 @@ def test_the_demo_finds_its_own_objects(here):
     truth = read("gpuseg-demo/reference.tif")[0]
     labels = gpuseg.segment("gpuseg-demo/synthetic.tif").labels
     assert len(geopandas.read_file("gpuseg-demo/objects.gpkg")) == labels.max()
-    overlap = np.zeros((labels.max() + 1, truth.max() + 1))
-    np.add.at(overlap, (labels, truth), 1)
-    assert overlap.max(axis=1).sum() > 0.9 * truth.size
+    others = (synthetic(256, seed) for seed in (1, 2))
+    pairs, pure = [(labels, truth), *((gpuseg.segment(other.values).labels, other.objects) for other in others)], 0
+    for found, drawn in pairs:
+        overlap = np.zeros((found.max() + 1, drawn.max() + 1))
+        np.add.at(overlap, (found, drawn), 1)
+        pure += overlap.max(axis=1).sum()
+    assert pure > 0.9 * truth.size * len(pairs)
     assert_one_line_error(command("demo"), "--overwrite")
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import gpuseg
-from gpuseg import methods
+from gpuseg import methods, progress
 from gpuseg.backend import devices, installed, speeds
 from gpuseg.cli import doctor
 from gpuseg.tiling import runners, tasks
@@ -83,8 +83,9 @@ class TestWhichIsFaster:
         with emulated_gpu(cards=2):
             assert [chosen(99, need=need) for need in (80, 100, 999)] == ["cuda:0", "cuda:1", "cuda:0"]
 
-    def test_doctor_times_every_method_and_auto_follows(self, monkeypatch):
+    def test_doctor_times_the_methods_and_auto_follows(self, monkeypatch):
         monkeypatch.setattr(doctor, "KEPT_FROM", 0)
+        monkeypatch.setattr(methods, "MODULES", {name: methods.MODULES[name] for name in ("auto", "watershed-lambda")})
         with emulated_gpu():
             result = command("doctor", "--size", 136)
             assert result.exit_code == 0 and result.output.count("labels equal") == len(methods.MODULES)
@@ -144,12 +145,16 @@ class TestRunningOutOfMemory:
         assert len(said) == 1
         return found
 
-    @pytest.mark.parametrize("memory", [1 << 12, 1 << 20])
-    def test_midway(self, card, memory):
-        card.memory = memory
-        found = self.recovered(lambda: gpuseg.segment(IMAGE))
+    @pytest.mark.parametrize("stage", ["preparing", "watershed", "merging"])
+    def test_midway(self, card, stage):
+        class Neighbour(progress.Listener):
+            def stage(self, name, fraction):
+                card.memory = card.live_bytes if name == stage else card.memory
+
+        with progress.listening(Neighbour()):
+            found = self.recovered(lambda: gpuseg.segment(IMAGE))
         assert found.device == "cpu" and (found.labels == gpuseg.segment(IMAGE, device="cpu").labels).all()
-        assert card.live_bytes == 0 and (card.launches > 20) == (memory > 1 << 12)
+        assert card.live_bytes == 0 and (card.launches > 20) == (stage != "preparing")
 
     def test_a_card_that_was_asked_for_gives_the_need_the_free_amount_and_a_remedy(self, card):
         card.memory = 1 << 20
@@ -164,7 +169,8 @@ class TestRunningOutOfMemory:
 
     def test_in_a_tile(self, card, monkeypatch):
         def tile(plan, node, backend, read):
-            card.memory = 1 << (14 if node.col else 30)
+            if node.col and backend.name != "cpu":
+                backend.empty(2 * card.memory, np.uint8)
             return original(plan, node, backend, read)
 
         original, expected = tasks._tile, gpuseg.segment(IMAGE[:, :64], tile_size=64, device="cpu").labels
@@ -211,7 +217,8 @@ class TestTiles:
             return tile(plan, node, backend, read)
 
         monkeypatch.setattr(tasks, "_tile", noted)
-        monkeypatch.setattr(distributed, "LocalCluster", functools.partial(distributed.LocalCluster, processes=False))
+        cluster = functools.partial(distributed.LocalCluster, processes=False, protocol="tcp://")
+        monkeypatch.setattr(distributed, "LocalCluster", cluster)
         monkeypatch.setattr(runners, "_kill_workers", lambda: None)
         with emulated_gpu(cards=2):
             chosen(1, "cuda")

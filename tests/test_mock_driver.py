@@ -108,6 +108,9 @@ def test_a_launch_gives_the_driver_the_bytes_that_numba_cudas_own_does(tmp_path)
 
 def everything_on_card(card):
     from gpuseg import methods, trial
+    from gpuseg.backend import cuda
+    from gpuseg.imaging.checksum import checksum
+    from gpuseg.imaging.labels import in_raster_order
     from tests.emulator.recording import recording
     from tests.test_cuda import kernels_for_cards, workloads
 
@@ -116,6 +119,12 @@ def everything_on_card(card):
         for method in methods.MODULES:
             trial.work_of(method).trial(devices.CpuBackend())
         list(workloads("cpu"))
+        # These serve cuCIM's labels, CuPy's sort and a CuPy input, which a run on the CPU never meets.
+        mirror, keys = devices.CpuBackend(), np.zeros(4, np.int32)
+        in_raster_order(mirror, keys, 1)
+        mirror.launch(cuda._key_offsets, 4, keys, keys, keys.copy())
+        mirror.host = mirror
+        checksum(mirror, np.ones((1, 2, 2), np.uint16), np.ones((2, 2), bool))
     missed = kernels_for_cards() - {launched.function for launched, _ in launches}
     return sorted(function.__name__ for function in missed), len(launches), card.variable("launches").value
 
@@ -123,16 +132,16 @@ def everything_on_card(card):
 @pytest.mark.xdist_group("cuda")
 def test_the_real_libraries_load_and_launch_every_kernel():
     missed, launches, received = mock_driver.run(everything_on_card)
-    # The first three serve CuPy's sort and cuCIM, and the last follows a flood that only a card cuts short.
-    assert missed == ["_extend", "_find_firsts", "_key_offsets", "_point_at_firsts"] and received == launches > 5000
+    assert not missed and received == launches > 5000
 
 
 def troubles_on_card(card):
     """For each trouble, after a remembered pass: the device, whether the labels are the CPU's, and what was said."""
+
     from gpuseg.backend.cuda_cache import write_whole
     from tests.helpers import synthetic
 
-    image, found = synthetic(768).values, {}
+    card.variable("cards").value, image, found = 2, synthetic(768).values, {}
     expected, speeds.ON_DISK, speeds.LOADED = gpuseg.segment(image, device="cpu").labels, 0, 0
     write_whole(devices._passes("auto") / devices._hash(devices.describe_gpu(0)), b"")
 
@@ -144,7 +153,7 @@ def troubles_on_card(card):
         except gpuseg.GpusegError as error:
             found[trouble] = result.device, bool((result.labels == expected).all()), str(said[0].message), repr(error)
 
-    card.refusing = {0}
+    card.refusing = {0, 1}
     attempt("exclusive")
     card.refusing, card.free = set(), 5 << 20
     attempt("full")
@@ -153,8 +162,8 @@ def troubles_on_card(card):
     card.variable("largest_block", ctypes.c_size_t).value, card.variable("launch_status").value = 1 << 40, 719
     attempt("crashed")
 
-    card.variable("launch_status").value, card.variable("cards").value, card.refusing = 0, 2, {0}
-    with (backend := devices.choose("cuda", None, devices.Work("auto", bytes))).active():
+    card.variable("launch_status").value, card.refusing = 0, {0}
+    with (backend := devices.choose("cuda", None, devices.Work("auto", lambda _: b""))).active():
         backend.launch(mixed, (5, 70), *arguments())
     return found, backend.name, card.variable("last_card").value
 

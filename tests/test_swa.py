@@ -50,7 +50,7 @@ def check_coarsening(scene):
         assert (p.weight[is_seed == 1, 0] == 1).all()
 
         expected = matrix.T @ (w + sparse.diags_array(graph.internal.astype(float))) @ matrix
-        graph = coarsen.coarse_graph(CPU, graph, p, members)
+        graph = coarsen.coarse_graph(CPU, graph, p, members)[0]
         found = as_matrix(graph) + sparse.diags_array(graph.internal.astype(float))
         assert (abs(found - expected) - 1e-4 * expected).max() < 1e-15
 
@@ -84,7 +84,7 @@ def test_a_row_too_long_for_the_first_table_is_redone():
     graph = coarsen.Couplings(
         start, degree, neighbour, np.ones(len(neighbour), np.float32), np.zeros(count, np.float32)
     )
-    coarse = coarsen.coarse_graph(CPU, graph, *coarsen.interpolation(CPU, graph, np.ones(count, np.uint8)))
+    coarse = coarsen.coarse_graph(CPU, graph, *coarsen.interpolation(CPU, graph, np.ones(count, np.uint8)))[0]
     assert (as_matrix(coarse) != as_matrix(graph)).nnz == 0
 
 

@@ -79,7 +79,7 @@ def _key_offsets(key: int, keys: Array, order: Array, offsets: Array) -> None:
 
 class CudaBackend(Backend):
     lanes, longest_walk = 1, 4 * WALK
-    memory_margin = 1.5  # CuPy's pool cannot join its free blocks, and sorting takes room of its own
+    memory_margin = 1.5  # for CuPy's pool, its sorts, and speckle; `python -m benchmarks gpu` measures the need
     _xp = cupy
 
     def __init__(self, index: int = 0, threads: int | None = None) -> None:

@@ -76,7 +76,7 @@ def _compare(name: str, opening: dict[int, float], scenes: list[Landscape], keep
 
 @click.command("doctor")
 @click.option(
-    "--size", type=click.IntRange(_SMALLEST, 16_000), default=2048, show_default=True, help="Largest test scene's side."
+    "--size", type=click.IntRange(_SMALLEST, 16_000), default=1024, show_default=True, help="Largest test scene's side."
 )
 def command(size: int) -> None:
     """Report versions and devices, and test and time every method on each GPU against the CPU.

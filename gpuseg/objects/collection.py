@@ -84,8 +84,7 @@ class ObjectsInMemory(Objects):
         return self._on_host
 
     def device_labels(self) -> Any:
-        with self.backend.active():
-            return self.on_device.image.astype(np.uint32)
+        return attempt(self.backend, lambda backend: backend.to_device(self.on_device.image).astype(np.uint32))
 
     def raster(self) -> Raster:
         raster = self._raster

@@ -23,7 +23,7 @@ from gpuseg.methods.base import MergingMethod, Outcome
 from gpuseg.options import Stop
 from gpuseg.results import Segmentation
 from gpuseg.tiling import Tiling, store
-from gpuseg.tiling.layout import Layout
+from gpuseg.tiling.layout import Layout, Node
 from gpuseg.tiling.objects import TiledObjects
 from gpuseg.tiling.placement import place
 from gpuseg.tiling.runners import Runner, runner
@@ -146,19 +146,16 @@ def _steer(
 
 def _merge_all(plan: Plan, claim: Claim, run: Runner) -> tuple[int, Any, list[Report]]:
     """Returns the number of objects, the step at which each formed if the method reports that, and the reports."""
-    layout, name = plan.layout, f"gpuseg-{uuid.uuid4().hex}"
-    tasks = {
-        f"{name}-{node.name}": (
-            run_node,
-            name,
-            list(node),
-            *(f"{name}-{child.name}" for child in layout.children(node)),
-        )
-        for node in layout.nodes()
-    }
+    layout, own = plan.layout, uuid.uuid4().hex
+
+    def key(node: Node) -> str:
+        """Dask groups tasks by the first word, and deals out a group of tiles as workers come free."""
+        return f"{'join' if node.level else 'tile'}-{own}-{node.name}"
+
+    tasks = {key(node): (run_node, list(node), *map(key, layout.children(node))) for node in layout.nodes()}
     try:
         plan.store.repair(layout, layout.root)
-        reports = run({name: plan, **tasks}, list(tasks), "tiles")
+        reports = run(plan, tasks, "tiles")
         counts = [report.finished for report in reports]
         if sum(counts) > _MOST_LABELS:
             raise TooLargeError(f"{sum(counts):,} objects cannot have 32-bit labels; raise the scale or --min-size")

@@ -5,6 +5,7 @@ import logging
 import signal
 import sys
 import threading
+import uuid
 from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 from functools import partial
@@ -16,7 +17,8 @@ from gpuseg import interrupts, progress
 from gpuseg.errors import DeviceError, first_line
 
 TaskGraph = dict[str, Any]
-Runner = Callable[[TaskGraph, list[str], str], list[Any]]  # a graph, the keys wanted and a stage's name
+# Runs a graph of (function, *args) and gives each task's result. Every function gets a shared value before its args.
+Runner = Callable[[Any, TaskGraph, str], list[Any]]  # that value, the graph and a stage's name
 
 
 class _Stopper(progress.Compiles):
@@ -31,10 +33,14 @@ class _Stopper(progress.Compiles):
             raise CancelledError
 
 
-def _on_threads(count: int, graph: TaskGraph, keys: list[str], stage: str) -> list[Any]:
+def _given(shared: Any, tasks: TaskGraph) -> TaskGraph:
+    return {key: (function, shared, *args) for key, (function, *args) in tasks.items()}
+
+
+def _on_threads(count: int, shared: Any, tasks: TaskGraph, stage: str) -> list[Any]:
     import dask.threaded
 
-    stopper, done = _Stopper(), []
+    stopper, done, keys, graph = _Stopper(), [], list(tasks), {"shared": shared, **_given("shared", tasks)}
 
     def finished(key: str, *_: Any) -> None:
         done.append(key)
@@ -48,12 +54,16 @@ def _on_threads(count: int, graph: TaskGraph, keys: list[str], stage: str) -> li
             stopper.stopped.set()
 
 
-def _on_cluster(client: Any, graph: TaskGraph, keys: list[str], stage: str) -> list[Any]:
+def _on_cluster(client: Any, shared: Any, tasks: TaskGraph, stage: str) -> list[Any]:
     from distributed import KilledWorker, as_completed
 
     progress.stage(stage)
-    futures = client.get(graph, keys, sync=False)
+    keys, name = list(tasks), f"shared-{uuid.uuid4().hex}"
+    futures = (held,) = client.get({name: shared}, [name], sync=False)
     try:
+        with contextlib.suppress(Exception):  # Dask sends a task where its inputs are, so one worker would get them all
+            client.replicate(held)
+        futures = client.get(_given(held, tasks), keys, sync=False)
         for done, future in enumerate(as_completed(futures, loop=client.loop), 1):
             if future.status in ("error", "cancelled"):
                 future.result()

@@ -83,8 +83,8 @@ def survey(source: Source, layout: Layout, normalize: str, run: Runner) -> Surve
 
     def look(step: int) -> list[_Seen]:
         name = f"survey-{uuid.uuid4().hex}"
-        tasks = {f"{name}-{tile.name}": (_look, name, layout, tile.row, tile.col, step) for tile in layout.tiles()}
-        return run({name: source, **tasks}, list(tasks), "surveying")
+        tasks = {f"{name}-{tile.name}": (_look, layout, tile.row, tile.col, step) for tile in layout.tiles()}
+        return run(source, tasks, "surveying")
 
     pixels = layout.grid.rows * layout.grid.cols
     seen = look(step := lattice.spacing(pixels, pixels))

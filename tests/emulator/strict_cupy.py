@@ -21,7 +21,7 @@ WAITING = {"unique", "nonzero", "flatnonzero", "bincount", "argwhere"}
 @dataclass
 class Counters:
     memory: int
-    random: np.random.Generator = None  # orders the threads
+    order: int = 0  # seeds that of the threads
     launches: int = 0
     library_calls: int = 0
     synchronisations: int = 0
@@ -37,7 +37,7 @@ _owned = weakref.WeakValueDictionary()
 
 def reset(memory, order):
     global counters
-    counters = Counters(memory, np.random.default_rng(order))
+    counters = Counters(memory, order)
     return counters
 
 
@@ -69,10 +69,13 @@ def _wrap(value):
     return tuple(map(_wrap, value)) if isinstance(value, tuple) else value
 
 
+_signature = functools.cache(inspect.signature)
+
+
 def _checked(real_function, function, name):
     def call(*args, **kwargs):
         if inspect.isfunction(real_function):
-            inspect.signature(real_function).bind(*args, **kwargs)
+            _signature(real_function).bind(*args, **kwargs)
         counters.library_calls += name not in ("reshape", "view", "empty", "__getitem__")
         counters.synchronisations += name in WAITING
         stable = {"kind": "stable"} if name == "argsort" else {}

@@ -80,7 +80,14 @@ class HostKernel:
             program.link_in(module)
         missing = [f.name for f in program.functions if f.is_declaration and not f.name.startswith("llvm.")]
         assert not missing, f"{missing} are not known to give the same result on a card"
-        machine = llvm.Target.from_default_triple().create_target_machine(opt=1, jit=True)
+        machine = llvm.Target.from_default_triple().create_target_machine(opt=0, jit=True)
+        for function in program.functions:
+            if not function.is_declaration and function.name != "run":
+                function.linkage = "internal"
+        passes = llvm.create_new_module_pass_manager()  # the few that save more time than they take
+        for name in "always_inliner", "global_dead_code_eliminate", "sroa", "simplify_cfg", "aggressive_dce":
+            getattr(passes, f"add_{name}_pass")()
+        passes.run(program, llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options(speed_level=0)))
         self.engine = llvm.create_mcjit_compiler(program, machine)
         self.engine.finalize_object()
         prototype = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_int64, *(SCALARS[kind] for kind in self.kinds))
@@ -94,8 +101,7 @@ class HostKernel:
             arg.hidden.ctypes.data if kind == "ptr" else np.array(arg).item() for arg, kind in zip(args, self.kinds)
         ]
         with _running:
-            table = _threads(grid, block)
-            table = table.take(counters.random.permutation(len(table)), axis=0)
+            table = _threads(grid, block, counters.order)
             counters.launches += 1
             self.run(table.ctypes.data, len(table), *values)
 
@@ -108,11 +114,12 @@ def _kind(value):
     return {4: "float", 8: "double"}[dtype.itemsize] if dtype.kind == "f" else f"i{8 * dtype.itemsize}"
 
 
-@functools.lru_cache(64)
-def _threads(grid, block):
+@functools.lru_cache(256)
+def _threads(grid, block, order):
+    """Each thread's registers, shuffled."""
     table = np.empty((math.prod(grid + block), len(REGISTERS)), np.int32)
     table[:, :6], table[:, 6:] = np.indices(block + grid).reshape(6, -1).T, block + grid
-    return table
+    return table.take(np.random.default_rng(order).permutation(len(table)), axis=0)
 
 
 _host_kernel = functools.cache(HostKernel)

@@ -122,7 +122,9 @@ def like_on_card(value):
 
     if isinstance(value, np.ndarray):
         return cupy.empty(value.shape, value.dtype)
-    return value._make(map(like_on_card, value)) if hasattr(value, "_make") else value
+    if isinstance(value, tuple):
+        return getattr(value, "_make", tuple)(map(like_on_card, value))
+    return value
 
 
 @contextlib.contextmanager
@@ -135,6 +137,8 @@ def mirrored(launch=None):
     card, launches = CudaBackend(0), []
 
     class Mirror(CpuBackend):
+        lanes, longest_walk = card.lanes, card.longest_walk
+
         def _launch(self, kernel, shape, args):
             if 0 not in shape:
                 there, began = tuple(map(like_on_card, args)), time.thread_time()
