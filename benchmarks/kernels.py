@@ -17,8 +17,6 @@ from gpuseg.backend.cpu import CpuBackend
 from gpuseg.backend.kernels import kernel
 from tests import emulator
 
-CARD_BYTES_A_SECOND, LAUNCH_SECONDS = 500e9, 50e-6  # assumed, for the estimate
-
 
 @kernel()
 def _copy(i, source, out):
@@ -89,15 +87,13 @@ def run(settings):
     values, rows = np.ascontiguousarray(four_band_scene(settings).values[:, :512, :512]), []
     for method in methods.MODULES:
         traffic = _profile(values, method)[1].total() / values[0].size
-        with tempfile.TemporaryDirectory() as empty, mock.patch.dict(os.environ, GPUSEG_CACHE_DIR=empty):
-            with emulator.emulated_gpu():
-                labels_of(values[:, :64, :64], method, "cuda")  # passes the first-use check
-            with emulator.emulated_gpu() as counters, progress.listening(waits := _Waits(counters)):
-                labels_of(values, method, "cuda")
-        launches = counters.launches + counters.library_calls
+        with emulator.emulated_gpu():
+            labels_of(values[:, :64, :64], method, "cuda")  # passes the first-use check
+        with emulator.emulated_gpu() as counters, progress.listening(waits := _Waits(counters)):
+            labels_of(values, method, "cuda")
         per_pixel = (count / values[0].size for count in (counters.bytes_up, counters.bytes_down, counters.peak_bytes))
         a_round = int(np.median(np.diff(waits.seen))) if len(waits.seen) > 2 else None
-        bound = launches * LAUNCH_SECONDS + 1e8 * traffic / CARD_BYTES_A_SECOND
-        rows.append([method, launches, counters.synchronisations, a_round, *per_pixel, round(traffic), bound])
-    heads = ["", "launches", "waits", "waits a round", "up, B/px", "down, B/px", "peak, B/px", "traffic, B/px"]
-    table("Counted on the emulated GPU, 512 x 512 x 4", [*heads, "estimated bound for 100 Mpx, s"], rows)
+        calls = counters.launches, counters.library_calls, counters.synchronisations
+        rows.append([method, *calls, a_round, *per_pixel, round(traffic)])
+    heads = ["", "launches", "calls into CuPy", "waits", "waits a round", "up, B/px", "down, B/px", "peak, B/px"]
+    table("Counted on the emulated GPU, 512 x 512 x 4", [*heads, "traffic, B/px"], rows)
