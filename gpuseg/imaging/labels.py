@@ -15,8 +15,15 @@ class Labels(NamedTuple):
     total: int
 
 
+class _Tables(NamedTuple):
+    first: Array
+    second: Array
+    third: Array
+    fourth: Array
+
+
 @kernel()
-def _look_up(i: int, labels: Array, tables: tuple[Array, ...], count: int, out: Array) -> None:
+def _look_up(i: int, labels: Array, tables: _Tables, count: int, out: Array) -> None:
     label = labels[i]
     for k in range(MOST_TABLES):
         if k < count and label:
@@ -26,7 +33,7 @@ def _look_up(i: int, labels: Array, tables: tuple[Array, ...], count: int, out: 
 
 def relabel(backend: Backend, labels: Array, *tables: Array) -> Array:
     """Label k becomes table[k - 1], by each table in turn, and 0 stays 0."""
-    out, padded = backend.empty(labels.size, np.int32), (tables * MOST_TABLES)[:MOST_TABLES]
+    out, padded = backend.empty(labels.size, np.int32), _Tables(*(tables * MOST_TABLES)[:MOST_TABLES])
     backend.launch(_look_up, labels.size, labels.reshape(-1), padded, len(tables), out)
     return out.reshape(labels.shape)
 

@@ -122,9 +122,7 @@ def like_on_card(value):
 
     if isinstance(value, np.ndarray):
         return cupy.empty(value.shape, value.dtype)
-    if isinstance(value, tuple):
-        return getattr(value, "_make", tuple)(map(like_on_card, value))
-    return value
+    return value._make(map(like_on_card, value)) if hasattr(value, "_make") else value
 
 
 @contextlib.contextmanager
