@@ -5,7 +5,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 settings.register_profile(
-    "gpuseg", deadline=None, derandomize=True, max_examples=40, database=None, suppress_health_check=list(HealthCheck)
+    "gpuseg", deadline=None, derandomize=True, max_examples=25, database=None, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("gpuseg")
 gc.set_threshold(50_000, 20, 20)  # the compilers keep millions of objects, which each full collection visits

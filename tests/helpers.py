@@ -1,4 +1,6 @@
 import functools
+import importlib
+import pkgutil
 import warnings
 from pathlib import Path
 
@@ -13,6 +15,7 @@ from skimage.measure import label
 import gpuseg
 from gpuseg import landscape, methods
 from gpuseg.backend.cpu import CpuBackend
+from gpuseg.backend.kernels import Kernel
 from gpuseg.cli import cli
 from gpuseg.imaging.scene import make_scene
 from gpuseg.imaging.stretch import Stretch
@@ -70,6 +73,12 @@ def run(image, method, **options):
             "samples", np.where(order % max(1, order.max() // 64) == 0, 1 + (2 * order > order.max()), 0)
         )
     return gpuseg.segment(image, method, **{"device": "cpu"} | options)
+
+
+def kernels_for_cards():
+    modules = [importlib.import_module(found.name) for found in pkgutil.walk_packages(gpuseg.__path__, "gpuseg.")]
+    values = (value for module in modules for value in vars(module).values())
+    return {value.function for value in values if isinstance(value, Kernel) and not value.on_host}
 
 
 def command(*args):

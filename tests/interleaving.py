@@ -106,10 +106,10 @@ def _with_python_integers(function):
 
 
 @functools.cache
-def _has_atomics(function, substitutions):
+def has_atomics(function, substitutions):
     reached = _reached(function, substitutions)
     helpers = (helper for helper in reached.values() if getattr(helper, "on_device", False))
-    return any(name.startswith("atomic_") for name in reached) or any(_has_atomics(h, substitutions) for h in helpers)
+    return any(name.startswith("atomic_") for name in reached) or any(has_atomics(h, substitutions) for h in helpers)
 
 
 _translate = Translator(
@@ -156,7 +156,7 @@ class Interleaved(CpuBackend):
     @np.errstate(all="ignore")
     def _launch(self, kernel, shape, args):
         body, function = _translate(kernel.function, kernel.substitutions), kernel.function
-        if _has_atomics(function, kernel.substitutions):
+        if has_atomics(function, kernel.substitutions):
             self.sharing.add(function)
         if function not in self.sharing and self._watched[function] < _WATCHED_LAUNCHES and np.prod(shape) > 1:
             self._watch(kernel, body, shape, args)

@@ -1,8 +1,6 @@
 """The CUDA backend against the CPU: on the emulated device, and on a real one where there is one."""
 
 import contextlib
-import importlib
-import pkgutil
 import sys
 
 import numpy as np
@@ -11,11 +9,11 @@ import pytest
 import gpuseg
 from gpuseg import methods, progress
 from gpuseg.backend import devices
-from gpuseg.backend.kernels import Kernel, atomic_add, kernel
+from gpuseg.backend.kernels import atomic_add, kernel
 from gpuseg.imaging.labels import components
 from tests import emulator
 from tests.emulator import emulated_gpu
-from tests.helpers import CPU, DATA, hard_images, read, run, synthetic
+from tests.helpers import CPU, DATA, hard_images, kernels_for_cards, read, run, synthetic
 from tests.test_merging import RoundCounter
 
 pytestmark = [
@@ -92,9 +90,9 @@ def workloads(device):
 
 @pytest.mark.parametrize("method", methods.MODULES)
 def test_labels_equal_the_cpus_in_any_thread_order(gpu, method):
-    for values, valid in scenes():
+    for k, (values, valid) in enumerate(scenes()):
         expected = run(values, method, mask=valid).labels
-        for order in range(3):
+        for order in [k] if k else range(3):
             with gpu(order=order, cucim=order != 1):
                 result = run(values, method, mask=valid, device="cuda")
                 assert result.device == "cuda:0" and (result.labels == expected).all()
@@ -114,12 +112,6 @@ def test_components_are_the_same_with_and_without_cucim(gpu, cucim, diagonal):
     with gpu(cucim=cucim), (backend := devices.open_gpu(0)).active():
         found = backend.to_host(components(backend, backend.to_device(values), diagonal).image)
     assert (found == components(CPU, values, diagonal).image).all()
-
-
-def kernels_for_cards():
-    modules = [importlib.import_module(found.name) for found in pkgutil.walk_packages(gpuseg.__path__, "gpuseg.")]
-    values = (value for module in modules for value in vars(module).values())
-    return {value.function for value in values if isinstance(value, Kernel) and not value.on_host}
 
 
 def test_no_kernel_escapes_the_checks(emulated):

@@ -112,7 +112,8 @@ def everything_on_card(card):
     from gpuseg.imaging.checksum import checksum
     from gpuseg.imaging.labels import in_raster_order
     from tests.emulator.recording import recording
-    from tests.test_cuda import kernels_for_cards, workloads
+    from tests.helpers import kernels_for_cards
+    from tests.test_cuda import workloads
 
     warnings.simplefilter("ignore")
     with recording(), mock_driver.mirrored() as launches:

@@ -12,13 +12,13 @@ from gpuseg import methods, trial
 from gpuseg.backend import devices
 from gpuseg.backend.cpu import CpuBackend
 from gpuseg.backend.kernels import kernel
-from gpuseg.imaging.labels import components
+from gpuseg.imaging.labels import components, in_raster_order
 from gpuseg.imaging.runs import find_runs
 from gpuseg.imaging.watershed import watershed
 from gpuseg.merging import groups, regions
 from gpuseg.objects.polygons import trace_polygons
-from tests.helpers import CPU, DATA, UTM, read, run, same_partition, synthetic
-from tests.interleaving import Interleaved
+from tests.helpers import CPU, DATA, UTM, kernels_for_cards, read, run, same_partition, synthetic
+from tests.interleaving import Interleaved, has_atomics
 from tests.step_counter import StepCounter
 
 pytestmark = pytest.mark.filterwarnings("ignore::gpuseg.GpusegWarning")
@@ -164,12 +164,15 @@ def _loses_counts(i, counts):
 class TestRaces:
     RACY = {  # noqa: RUF012
         "auto": "_find_roots _join_rows _first_front _pool_duplicates _enlist cost_edges _fitted_costs _rename",
-        "edge-guided": "_follow_points _pool_totals",
+        "multiresolution": "_count",
+        "csvd": "cost_edges",
+        "watershed-lambda": "_histogram",
+        "edge-guided": "_follow_points _pool_totals _swallow_edges",
         "line-based": "_flood _extend",
-        "swa": "_join_allies _galerkin _count_votes",
+        "swa": "_join_allies _galerkin _count_votes _count_intruders",
     }
 
-    @pytest.mark.parametrize("method", [name for name in methods.MODULES if name != "self-adaptive"])
+    @pytest.mark.parametrize("method", RACY)
     def test_labels_hold_with_a_switch_at_every_access(self, method):
         raced = set()
         for seed in range(3):
@@ -180,7 +183,26 @@ class TestRaces:
                 found = run(image.astype(np.uint16), method).labels
             assert (found == run(image.astype(np.uint16), method).labels).all()
             raced |= backend.raced
-        assert raced >= set(self.RACY.get(method, "_enlist").split())
+        assert raced >= set(self.RACY[method].split())
+
+    def test_so_does_all_else_that_has_an_atomic(self):
+        image = np.random.default_rng(0).integers(0, 99, (1, 40, 5), np.uint16)
+
+        def results(backend):
+            backend.host, zones = backend, np.indices((40, 5))[1] // 4
+            with on(backend):
+                cut = gpuseg.hierarchy(image, "multiresolution", boundaries=zones, device="cpu").cut(n_segments=3)
+                yield cut.labels
+                yield run(image, "csvd", normalize="none").labels
+                yield gpuseg.attributes(1 + zones, image, texture=True, device="cpu").to_numpy()
+            yield in_raster_order(backend, image[0].astype(np.int32), 99).image
+            yield watershed(backend, 1 - np.eye(9, dtype=np.float32), np.ones((9, 9), np.uint8)).image
+            yield groups.join_pairs(backend, *image[0, :, :2].T.astype(np.int32, order="C"), 99)[0].table
+
+        for found, expected in zip(results(backend := Interleaved(0)), list(results(CpuBackend())), strict=True):
+            np.testing.assert_array_equal(found, expected)
+        atomic = {function.__name__ for function in kernels_for_cards() if has_atomics(function, ())}
+        assert not atomic - backend.raced - set(" ".join(self.RACY.values()).split())
 
     @pytest.mark.parametrize("seed", range(4))
     def test_unions(self, seed):

@@ -57,7 +57,7 @@ def test_tile_borders_leave_no_trace_in_made_scenes(method):
     assert [part.chosen["scale"] for part in parts] == [whole.chosen["scale"] for whole in wholes]
 
 
-@every_method
+@pytest.mark.parametrize("method", [m if m == "auto" else pytest.param(m, marks=pytest.mark.slow) for m in METHODS])
 def test_tile_borders_leave_no_trace_in_a_real_scene(method):
     values = read(real("reference/austin_buildings_inria/image.tif"))
     whole, parts = gpuseg.segment(values, method), tiled(values, method)

@@ -115,8 +115,8 @@ def extremes(backend: Backend, values: Array, valid: Array) -> tuple[Any, Any]:
 
 def quantiles(backend: Backend, values: Array, valid: Array, shares: Sequence[float], step: int) -> Any:
     """(shares, bands) order statistics of the valid pixels on a lattice."""
-    points = lattice.take(backend, values, valid, *(range(0, side, step) for side in valid.shape))
-    found = backend.to_host(lattice.ranks(backend, points.values, *shares))
+    points = lattice.take(backend, values, valid, *(range(0, side, step) for side in valid.shape)).values
+    found = backend.to_host(lattice.ranks(backend, points, *shares))
     if np.isinf(found).any():
         return quantiles(backend, values, valid, shares, 1) if step > 1 else np.zeros(found.shape)
     return found
