@@ -122,12 +122,13 @@ class TestTheCheck:
                 gpuseg.segment(IMAGE, device="cuda")
             assert_one_line_error(command("doctor", "--size", 128), "did not match")
 
-    def test_a_card_that_was_full_is_tried_again(self):
-        def full(backend):
-            raise MemoryError
+    @pytest.mark.parametrize("is_full", [True, False])
+    def test_a_card_that_was_full_or_busy_is_tried_again(self, is_full):
+        def trial(backend):
+            raise MemoryError if is_full else gpuseg.DeviceError() from type("CUDADriverError", (RuntimeError,), {})()
 
         with emulated_gpu():
-            assert devices.gpu_failure(0, devices.Work("auto", full)) and chosen(99) == "cuda:0"
+            assert devices.gpu_failure(0, devices.Work("auto", trial)) and chosen(99) == "cuda:0"
 
 
 @pytest.mark.usefixtures("eager")

@@ -108,7 +108,7 @@ def gpu_failure(index: int, work: Work, remember: bool = True) -> str | None:
                 failure = "its results differ from the CPU's on a test scene"
     except Exception as error:
         failure = f"{type(error).__name__}: {first_line(error)}"
-        if isinstance(error, MemoryError) or type(error).__name__ in _PASSING:
+        if isinstance(error, MemoryError) or type(error.__cause__ or error).__name__ in _PASSING:
             return failure
     _verdicts[key] = failure
     return failure
