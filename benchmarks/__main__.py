@@ -8,7 +8,20 @@ from pathlib import Path
 
 from cpu_fallback import available_threads
 
-SUITES = "speed", "processes", "scaling", "objects", "kernels", "gpu", "tiles", "accuracy", "papers"
+SUITES = (
+    "speed",
+    "processes",
+    "scaling",
+    "objects",
+    "kernels",
+    "gpu",
+    "tiles",
+    "heaps",
+    "accuracy",
+    "steadiness",
+    "papers",
+    "adaptive",
+)
 
 
 def main():

@@ -4,16 +4,16 @@ from functools import partial
 
 import numpy as np
 
-import gpuseg
 from benchmarks import peers
 from benchmarks.common import counted, reference_scenes, table
-from gpuseg.steering import mean_best_iou as best_iou
+from benchmarks.common import mean_best_iou as best_iou
+from gpuseg import methods
 
 OBJECT_SIZES = np.geomspace(20, 50_000, 28)
 
 
 def _cuts(scene, method):
-    tree = gpuseg.hierarchy(scene.values, method, mask=scene.valid, channel_axis=0)
+    tree = scene.hierarchy(method)
     if tree.n_levels:
         return [tree.cut(level=min(level, tree.n_levels)).labels for level in range(3, 12)]
     return [tree.cut(n_segments=max(1, int(scene.reference.size / size))).labels for size in OBJECT_SIZES]
@@ -33,20 +33,33 @@ def _peers(picture):
         yield "OTB mean shift", [partial(peers.through_files, peers.otb, picture, reach) for reach in (10, 20, 35)]
 
 
+def _with_examples(scene, method):
+    """On the other drawn objects, when up to ten are given."""
+    count = int(scene.reference.max())
+    given = np.isin(scene.reference, 1 + np.random.default_rng(0).choice(count, min(10, count // 2), replace=False))
+    return best_iou(scene.segment(method, examples=scene.reference * given).labels, counted(scene.reference * ~given))
+
+
+def _row(scene, method):
+    merges = methods.get(method).stops_at_count
+    return [
+        best_iou(scene.segment(method).labels, scene.reference),
+        best_iou(scene.segment(method, scale="auto").labels, scene.reference) if merges else np.nan,
+        _with_examples(scene, method) if merges else np.nan,
+        np.nan if method == "line-based" else max(best_iou(cut, scene.reference) for cut in _cuts(scene, method)),
+    ]
+
+
 def run(settings):
-    scenes, rows, by_peer = [s._replace(reference=counted(s.reference)) for s in reference_scenes(settings)], [], {}
+    scenes, rows, by_peer = reference_scenes(settings), [], {}
     for method in "auto", "multiresolution", "csvd", "watershed-lambda", "edge-guided", "line-based", "swa":
-        results = (gpuseg.segment(s.values, method, mask=s.valid, channel_axis=0) for s in scenes)
-        default = [best_iou(result.labels, s.reference) for result, s in zip(results, scenes)]
-        best = None
-        if method != "line-based":
-            best = np.mean([max(best_iou(labels, s.reference) for labels in _cuts(s, method)) for s in scenes])
-        rows.append([method, np.mean(default), best])
+        means = np.mean([_row(scene, method) for scene in scenes], axis=0)
+        rows.append([method, *(None if np.isnan(mean) else mean for mean in means)])
     for scene in scenes:
         for name, calls in _peers(scene.picture):
             by_peer.setdefault(name, []).append([best_iou(call(), scene.reference) for call in calls])
     for name, scores in by_peer.items():
         single = np.array(scores)[:, np.mean(scores, axis=0).argmax()]
-        rows.append([name, single.mean(), np.max(scores, axis=1).mean()])
-    heads = ["", "no option (peers: best single setting)", "best setting for each scene"]
+        rows.append([name, single.mean(), None, None, np.max(scores, axis=1).mean()])
+    heads = ["", "no option (peers: best single setting)", 'scale="auto"', "examples", "best setting for each scene"]
     table(f"Best IoU on {len(scenes)} scenes", heads, rows)

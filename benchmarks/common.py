@@ -15,6 +15,7 @@ from gpuseg.backend.cpu import CpuBackend
 from gpuseg.imaging.scene import make_scene
 from gpuseg.io.label_images import compacted
 from gpuseg.io.source import Source
+from gpuseg.scales import best_ious
 
 SLOW = 8  # seconds; anything slower is run once
 
@@ -26,10 +27,21 @@ class Sample(NamedTuple):
     valid: np.ndarray | None = None
 
     @property
+    def scene(self):
+        return make_scene(
+            CpuBackend(), self.values, np.ones(self.values.shape[1:], bool) if self.valid is None else self.valid
+        )
+
+    @property
     def planes(self):
         """Stretched as gpuseg does it."""
-        valid = np.ones(self.values.shape[1:], bool) if self.valid is None else self.valid
-        return make_scene(CpuBackend(), self.values, valid).planes
+        return self.scene.planes
+
+    def segment(self, method, **options):
+        return gpuseg.segment(self.values, method, mask=self.valid, channel_axis=0, **options)
+
+    def hierarchy(self, method, **options):
+        return gpuseg.hierarchy(self.values, method, mask=self.valid, channel_axis=0, **options)
 
     @property
     def picture(self):
@@ -61,9 +73,10 @@ def four_band_scene(settings):
 
 
 def reference_scenes(settings):
-    if settings.data:
-        return [load(path) for path in sorted(settings.data.glob("reference/*/image.tif"))]
-    return [synthetic(512, seed) for seed in range(3)]
+    """With the drawn objects that are `counted`."""
+    paths = sorted(settings.data.glob("reference/*/image.tif")) if settings.data else []
+    scenes = [load(path) for path in paths] or [synthetic(512, seed) for seed in range(3)]
+    return [scene._replace(reference=counted(scene.reference)) for scene in scenes]
 
 
 def mirrored(values, side):
@@ -126,10 +139,25 @@ def best_iou(labels, reference):
     return None if reference is None else gpuseg.evaluate(labels, reference=reference, device="cpu")["best_iou"]
 
 
+def mean_best_iou(labels, drawn):
+    """Quicker, where the drawn objects are already `counted`."""
+    return float(next(best_ious(iter([labels]), drawn)).mean())
+
+
 def counted(drawn):
     """The drawn objects that count in the best IoU, which are those of 25 pixels or more, numbered from 1."""
     drawn = compacted(drawn).image
     return compacted(drawn * (np.bincount(drawn.ravel()) >= 25)[drawn]).image
+
+
+def spread(values, digits=3):
+    """The mean and the standard deviation."""
+    return f"{np.mean(values):,.{digits}f} ± {np.std(values):,.{digits}f}"
+
+
+def ahead(ours, theirs):
+    """Where higher is better."""
+    return f"{np.greater(ours, theirs).sum()} of {np.not_equal(ours, theirs).sum()}"
 
 
 def table(title, heads, rows):

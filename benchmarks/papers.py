@@ -1,117 +1,121 @@
-"""How close rounds come to a heap, and whether the papers' claims hold here."""
+"""Whether the claims of four papers hold here, each against its own baseline. Suite `adaptive` has the fifth."""
 
 from functools import partial
 
 import numpy as np
 from scipy import ndimage
+from skimage import measure, morphology, segmentation
 
 import gpuseg
-from benchmarks import peers
-from benchmarks.common import race, reference_scenes, synthetic, table, timing_scenes
-from gpuseg import landscape, methods
-from gpuseg.backend.cpu import CpuBackend
-from gpuseg.imaging.scene import make_scene
+from benchmarks.common import ahead, mean_best_iou, race, reference_scenes, spread, table, timing_scenes
+from gpuseg.imaging import lines
 from gpuseg.imaging.watershed import watershed
 from gpuseg.methods.watershed_lambda import WatershedLambdaOptions, relief
-from tests.reference import heap
 
-SVD = {"size_cap": 10**9, "edge_penalty": 0}
-
-
-def _scene(sample):
-    return make_scene(CpuBackend(), sample.values, np.ones(sample.values.shape[1:], bool))
+SVD, PAPERS_CSVD = {"size_cap": 10**9, "edge_penalty": 0}, {"size_cap": 100, "edge_penalty": 0.1}
 
 
-def against_a_heap(scenes):
-    rows = []
-    for method, kind in (
-        ("multiresolution", heap.BAATZ),
-        ("csvd", heap.CSVD),
-        ("watershed-lambda", heap.PENALISED_LAMBDA),
+def compare(title, scenes, measure_one, signs):
+    """`measure_one` gives a scene's figures by rival, ours first. `signs` says whether higher is better, or neither."""
+    found = [figures for figures in map(measure_one, scenes) if figures]
+    columns, rows = {name: np.array([figures[name] for figures in found], float).T for name in found[0]}, []
+    for name, column in columns.items():
+        rows.append([name])
+        for sign, values, ours in zip(signs.values(), column, next(iter(columns.values()))):
+            beaten = f"; beaten on {ahead(sign * ours, sign * values)}" if sign and len(rows) > 1 else ""
+            rows[-1].append(spread(values, 3 if np.mean(values) < 3 else 1) + beaten)
+    table(f"{title}, on {len(found)} scenes", ["", *signs], rows)
+
+
+def _csvd(scene):
+    """At the best single cut, the well-segmented rates summed over the drawn objects' three size terciles."""
+    if scene.reference.max() < 15:
+        return None
+    classes, found = np.quantile(np.bincount(scene.reference.ravel())[1:], (1 / 3, 2 / 3)).astype(int), {}
+    for name, method, options in (
+        ("`csvd`", "csvd", {}),
+        ("with the paper's ε and T", "csvd", PAPERS_CSVD),
+        ("`multiresolution`, shape 0", "multiresolution", {"shape": 0}),
     ):
-        rows.append([method])
-        for sample in scenes:
-            scene = _scene(sample)
-            start = methods.get(method).start(scene, methods.configure(method, {}))
-            result = gpuseg.segment(sample.values, method, min_size=1)
-            parameters = (0.1, 0.5) if kind == heap.BAATZ else start.criterion.parameters
-            first = start.labels and start.labels.image
-            expected = heap.heap_merge(
-                scene.planes, kind, *parameters, n_segments=result.n_segments, start=first, sides=start.sides
-            )
-            rows[-1].append(
-                heap.squared_error(scene.planes, result.labels) / heap.squared_error(scene.planes, expected)
-            )
-    table("Squared error over a heap's, at the same count", ["", *(s.name.partition("_")[0] for s in scenes)], rows)
+        tree, rows = scene.hierarchy(method, **options), []
+        for size in np.geomspace(32, 16_384, 13):
+            cut = tree.cut(n_segments=max(1, int(scene.reference.size / size))).labels
+            measured = gpuseg.evaluate(cut, reference=scene.reference, size_classes=classes)
+            rows.append([sum(row["well"] or 0.0 for row in measured["rates"].values()), measured["best_iou"]])
+        found[name] = np.max(rows, axis=0)
+    return found
 
 
-def _well_segmented(sample, options):
-    """At the best single cut, the well-segmented rates summed over the reference's three size terciles."""
-    sizes = np.bincount(sample.reference.ravel())[1:]
-    classes, tree = (
-        np.quantile(sizes[sizes > 0], (1 / 3, 2 / 3)).astype(int),
-        gpuseg.hierarchy(sample.values, "csvd", **options),
-    )
-    cuts = (tree.cut(n_segments=max(1, int(sample.reference.size / size))).labels for size in 16 * 2 ** np.arange(11))
-    rates = (gpuseg.evaluate(labels, reference=sample.reference, size_classes=classes)["rates"] for labels in cuts)
-    return max(sum(row["well"] or 0.0 for row in found.values()) for found in rates)
+def _basins_removed(sample):
+    settings = WatershedLambdaOptions(), WatershedLambdaOptions(gradient_quantile=0, gradient_gain=1)
+    flattened, plain = (watershed((s := sample.scene).backend, relief(s, one), s.valid).total for one in settings)
+    return 100 * (1 - flattened / plain)
 
 
-def csvd_and_lambda(scenes, timed, repeats):
-    rows = []
-    for sample in scenes:
-        scene, row = _scene(sample), [sample.name, _well_segmented(sample, {}), _well_segmented(sample, SVD)]
-        settings = WatershedLambdaOptions(), WatershedLambdaOptions(gradient_quantile=0, gradient_gain=1)
-        flattened, plain = (watershed(scene.backend, relief(_scene(sample), o), scene.valid).total for o in settings)
-        penalised = gpuseg.segment(sample.values, "watershed-lambda", merge_quantile=0.5)
-        fast = gpuseg.segment(sample.values, "watershed-lambda", cost="fast", n_segments=penalised.n_segments)
-        rows.append([*row, f"{1 - flattened / plain:.0%}", *(gpuseg.evaluate(r)["f_vi"] for r in (penalised, fast))])
-    heads = ["", "well-segmented, CSVD", "SVD", "basins removed", "F(v, I), penalised", "fast lambda"]
-    table("The claims of the CSVD and watershed-lambda papers", heads, rows)
-    calls = {
-        f"gpuseg {k}": partial(gpuseg.segment, timed.values, "csvd", n_segments=4000, **o)
-        for k, o in enumerate(({}, SVD))
+def _watershed_lambda(scene):
+    ours = scene.segment("watershed-lambda", merge_quantile=0.5)
+    same = partial(scene.segment, n_segments=ours.n_segments)
+    results = {
+        "`watershed-lambda`": ours,
+        "`length_penalty=0`": same("watershed-lambda", length_penalty=0),
+        '`cost="fast"`': same("watershed-lambda", cost="fast"),
+        "`multiresolution`, shape 0.9": same("multiresolution", shape=0.9),
     }
-    capped, plain = race(calls, repeats)[0].values()
-    print(f"\nCSVD takes {capped / plain:.2f} times as long as SVD, to the same count on {timed.name}.")
+    return {
+        name: [gpuseg.evaluate(result)["f_vi"], mean_best_iou(result.labels, scene.reference)]
+        for name, result in results.items()
+    }
 
 
-def _split(sample, classes):
-    """Every other drawn object trains, and the rest are scored."""
-    trains = (sample.reference % 2 == 1) & (sample.reference > 0)
-    samples = np.where(ndimage.binary_erosion(trains), classes, 0)
-    if len(np.unique(samples)) == 2:  # one drawn class, so points well away from it stand for the rest
-        lattice = np.zeros(samples.shape, bool)
-        lattice[:: len(samples) // 15, :: len(samples) // 15] = True
-        samples[lattice & ~ndimage.binary_dilation(sample.reference > 0, iterations=3)] = 2
-    return samples, sample.reference * ~trains
+def _edge_guided(scene):
+    edges, ours = gpuseg.canny(scene.values, mask=scene.valid, channel_axis=0) > 0, scene.segment("edge-guided")
+    results = {"`edge-guided`": ours, "`low_ratio=0.55`": scene.segment("edge-guided", low_ratio=0.55)}
+    results["`multiresolution`, same count"] = scene.segment("multiresolution", n_segments=ours.n_segments)
+    results |= {f"at scale {scale}": scene.segment("multiresolution", scale=scale) for scale in (20, 50, 100)}
+
+    def figures(labels):
+        inside = ndimage.minimum_filter(labels, 3) == ndimage.maximum_filter(labels, 3)
+        low, high = np.percentile(np.bincount(labels.ravel())[labels[labels > 0]], (10, 90))
+        return mean_best_iou(labels, scene.reference), inside[edges].mean(), np.log2(high / low)
+
+    return {name: figures(result.labels) for name, result in results.items()}
 
 
-def self_adaptive(scenes):
-    truth, rows = landscape.generate(768), []
-    for sample, classes in [(synthetic(768), truth.classes[truth.objects - 1] + 1), *((s, 1) for s in scenes)]:
-        samples, scored = _split(sample, classes)
-        tree = gpuseg.hierarchy(sample.values, "swa")
-        found = [gpuseg.segment(sample.values, "self-adaptive", samples=samples).labels]
-        found += [tree.cut(level=level).labels for level in range(1, tree.n_levels + 1)]
-        found += [peers.through_files(peers.otb, sample.picture)] * peers.HAS_OTB
-        measured = [gpuseg.evaluate(labels, sample.values, scored) for labels in found]
-        rows.append([sample.name])
-        for name in "rms", "global_score":
-            scores = [1.0 if result[name] is None else result[name] for result in measured]
-            levels = scores[1 : 1 + tree.n_levels]
-            beaten = f"{sum(scores[0] < score for score in levels)} of {len(levels)}"
-            rows[-1] += [scores[0], min(levels), beaten, scores[-1] if peers.HAS_OTB else None]
-    heads = ["self-adaptive", "best SWA level", "levels beaten", "OTB"]
-    table(
-        "Self-adaptive: lower is better",
-        ["", f"RMS: {heads[0]}", *heads[1:], f"Global Score: {heads[0]}", *heads[1:]],
-        rows,
-    )
+def _tolerant_watershed(grey, tolerance=10):
+    """The paper's baseline: basins of the morphological gradient that are at least this deep."""
+    gradient = ndimage.morphological_gradient(grey, 3).astype(np.int16)
+    return segmentation.watershed(gradient, measure.label(morphology.h_minima(gradient, tolerance), connectivity=1))
+
+
+def _line_based(scene):
+    ours = scene.segment("line-based")
+    line = ours.chosen["line"]
+    if len(np.unique(scene.reference[lines.Line(*line).pixels()])) < 4:
+        return None
+    results = {
+        "`line-based`": ours.labels,
+        "`min_size=1`": scene.segment("line-based", min_size=1).labels,
+        "watershed": _tolerant_watershed(lines.grey_image(scene.scene)),
+        "`multiresolution`": scene.segment("multiresolution", scale="auto", shape=0.5).labels,
+    }
+    found = {name: gpuseg.evaluate(labels, reference=scene.reference, line=line) for name, labels in results.items()}
+    along = "overall_accuracy", "rand", "position_discrepancy"
+    return {name: [*(measured["line"][key] for key in along), measured["best_iou"]] for name, measured in found.items()}
 
 
 def run(settings):
-    scenes = reference_scenes(settings)
-    against_a_heap(scenes)
-    csvd_and_lambda(scenes, timing_scenes(settings)[0], settings.repeats)
-    self_adaptive(scenes)
+    scenes, timed = reference_scenes(settings), timing_scenes(settings)[0]
+    compare("CSVD, at each method's best cut", scenes, _csvd, {"well-segmented": 1, "best IoU": 1})
+    calls = {f"gpuseg {k}": partial(timed.segment, "csvd", n_segments=4000, **o) for k, o in enumerate(({}, SVD))}
+    capped, plain = race(calls, settings.repeats)[0].values()
+    print(f"\nCSVD takes {capped / plain:.2f} times as long as SVD, to the same count on {timed.name}.")
+    compare("The lambda-schedule, at one count", scenes, _watershed_lambda, {"F(v, I)": -1, "best IoU": 1})
+    print(
+        f"\nGradient reconstruction removes {spread([_basins_removed(scene) for scene in scenes], 0)}% of the basins."
+    )
+    signs = {"best IoU": 1, "edge points inside objects": -1, "octaves of object size": 0}
+    compare("Edge-guided merging", scenes, _edge_guided, signs)
+    signs = {"overall accuracy": 1, "Rand index": 1, "position discrepancy": -1, "best IoU": 1}
+    compare("Along the line of highest entropy", scenes, _line_based, signs)
+    counts = np.array([[scene.segment("line-based", seed=seed).n_segments for seed in range(5)] for scene in scenes])
+    print(f"\nOver five seeds the count of line-based varies by {spread(100 * counts.std(1) / counts.mean(1), 1)}%.")

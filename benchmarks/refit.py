@@ -14,7 +14,7 @@ from unittest import mock
 import numpy as np
 
 import gpuseg
-from benchmarks.common import counted, table
+from benchmarks.common import counted, mean_best_iou, table
 from cpu_fallback import available_threads
 from gpuseg import methods
 from gpuseg.backend.cpu import CpuBackend
@@ -23,7 +23,6 @@ from gpuseg.fitted.network import DEFAULT_SCALE, FIRST_SCALE, UNITS, Model
 from gpuseg.imaging.scene import make_scene
 from gpuseg.io.label_images import compacted
 from gpuseg.io.source import Source
-from gpuseg.steering import mean_best_iou
 
 STEPS, BATCH, RATE, DECAY = 2000, 512, 0.012, 3e-3
 PAIRS = 6000  # drawn from each scene

@@ -17,7 +17,7 @@ def segment(
     image: Any,
     method: str = methods.DEFAULT,
     *,
-    scale: float | None = None,
+    scale: float | str | None = None,
     n_segments: int | None = None,
     min_size: int | None = None,
     examples: Any = None,
@@ -47,8 +47,9 @@ def segment(
         (rows, cols), an xarray DataArray or Dataset, or a list of these (stacked as bands). It is never modified.
     method : str
         The method, whose own options are given as further keywords. See docs/methods.md.
-    scale : float, optional
-        How far to merge: larger gives larger objects. Each method has a default, or chooses.
+    scale : float or "auto", optional
+        How far to merge: larger gives larger objects. Each merging method has a default. With "auto" it takes the
+        scale at which its objects are most like those of the method "auto", and reports that in `result.chosen`.
     n_segments : int, optional
         Stop at exactly this many objects instead.
     min_size : int, optional

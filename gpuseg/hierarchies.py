@@ -58,11 +58,13 @@ class Hierarchy:
         self,
         *,
         n_segments: int | None = None,
-        scale: float | None = None,
+        scale: float | str | None = None,
         level: int | None = None,
         min_size: int | None = None,
     ) -> Segmentation:
         """The segmentation at a count or a scale, or for "swa" at a level. With none, the method's own choice.
+
+        `scale="auto"` chooses the scale as `segment` does.
 
         Cuts are nested, unless `min_size` is given: to have both, use `cuts`.
         """
@@ -117,7 +119,7 @@ class Hierarchy:
         """Write `cuts(**which)`: as the bands of a .tif, the layers of a .gpkg, or the rows of any other table."""
         save_layers(as_layers(self.cuts(**which)), paths, overwrite, Detail(simplify, texture, ndvi))
 
-    def _stop(self, scale: float | None, n_segments: int | None, level: int | None, min_size: int | None) -> Stop:
+    def _stop(self, scale: Any, n_segments: int | None, level: int | None, min_size: int | None) -> Stop:
         if level is not None and _LEVEL.check("level", level) and not self.n_levels:
             raise OptionError(f"method '{self.method}' has no levels; cut at a scale or at n_segments")
         stop = Stop(scale, n_segments, min_size)
@@ -126,7 +128,7 @@ class Hierarchy:
 
     def _result(self, outcome: Outcome, stop: Stop) -> Segmentation:
         objects = ObjectsInMemory(self._job.backend, outcome.labels, self._raster)
-        return self._job.result(objects, self._taught.reported(outcome), self._job.backend.name, stop)
+        return self._job.result(objects, outcome, self._taught, self._job.backend.name, stop)
 
     def __repr__(self) -> str:
         return f"<Hierarchy of {self._raster.grid.cols} x {self._raster.grid.rows} pixels, by {self.method}>"

@@ -6,18 +6,19 @@ import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property, partial
 from typing import Any, TypeVar
 
 import numpy as np
 
-from gpuseg import methods, progress, steering
+from gpuseg import methods, progress, scales, steering
 from gpuseg.backend import memory, recovery
 from gpuseg.backend.base import Backend
 from gpuseg.errors import GpusegWarning, OptionError, TooLargeError
 from gpuseg.imaging.checksum import checksum
 from gpuseg.imaging.labels import Labels
 from gpuseg.imaging.scene import Scene, make_scene
+from gpuseg.imaging.stretch import span_of
 from gpuseg.io.boundaries import Boundaries
 from gpuseg.io.examples import Examples
 from gpuseg.io.limits import MOST_PIXELS, gigabytes
@@ -25,7 +26,7 @@ from gpuseg.io.paths import files_behind
 from gpuseg.io.source import Raster, Source
 from gpuseg.methods.base import MergingMethod, Method, Outcome
 from gpuseg.objects.collection import Objects, ObjectsInMemory
-from gpuseg.options import Spec, Stop
+from gpuseg.options import AUTOMATIC, Spec, Stop
 from gpuseg.results import Segmentation
 
 NORMALIZE = Spec("", str, choices=("robust", "none"))
@@ -38,15 +39,16 @@ class Taught:
     """The method's options and default scale after any examples, and what to report besides the scale."""
 
     options: Any
-    scale: float | None
-    chosen: dict[str, Any]
+    scale: float | None = None
+    chosen: dict[str, Any] = dataclasses.field(default_factory=dict)
+    implied: dict[str, float] = dataclasses.field(default_factory=dict)  # see `Method.implied`
+    find_scale: Callable[[], float | None] = lambda: None  # for scale="auto"
 
     def stop(self, asked: Stop) -> Stop:
+        if asked.scale == AUTOMATIC:
+            return dataclasses.replace(asked, scale=self.find_scale() if self.scale is None else self.scale)
         is_open = asked.scale is None and asked.n_segments is None
         return dataclasses.replace(asked, scale=self.scale) if is_open else asked
-
-    def reported(self, outcome: Outcome) -> Outcome:
-        return dataclasses.replace(outcome, chosen=outcome.chosen | self.chosen)
 
 
 @dataclass(frozen=True)
@@ -72,11 +74,8 @@ class Job:
                 raise OptionError(f"method '{self.name}' takes no {name}; choose one of {methods.merging()}")
         if self.examples is not None and getattr(self.options, "adaptation", None):
             raise OptionError("examples make an adaptation of their own; give one of the two")
-        if (
-            self.examples is not None
-            and self.name != "auto"
-            and (self.stop.scale, self.stop.n_segments) != (None, None)
-        ):
+        is_told = self.stop.scale not in (None, AUTOMATIC) or self.stop.n_segments is not None
+        if self.examples is not None and is_told and not getattr(self.method, "adapts", False):
             raise OptionError(
                 f"examples choose the scale of '{self.name}'; leave out scale and n_segments (--segments)"
             )
@@ -94,12 +93,16 @@ class Job:
     def sample_pixels(self) -> int:
         return steering.sample_pixels(self.bytes_per_pixel)
 
-    def taught(self, parts: steering.Parts, known: dict[str, Any]) -> "Taught":
-        if self.drawn is None or not isinstance(self.method, MergingMethod):
-            return Taught(self.options, None, {})
-        learned = steering.learn(self.method, self.options, parts, known, self.drawn, self.walls)
+    def taught(self, options: Any, parts: steering.Parts, known: dict[str, Any], n_valid: int) -> Taught:
+        method, implied = self.method, self.method.implied(options, span_of(parts.overview.stretch.levels))
+        if not isinstance(method, MergingMethod) or n_valid == 0:
+            return Taught(options, implied=implied)
+        if self.drawn is None:
+            finder = cache(partial(scales.like_auto, method, options, parts, self.source.dtype.itemsize))
+            return Taught(options, implied=implied, find_scale=finder)
+        learned = scales.learn(method, options, parts, known, self.drawn, self.walls)
         scale = learned.pop("scale")
-        return Taught(dataclasses.replace(self.options, **learned), scale, learned)
+        return Taught(dataclasses.replace(options, **learned), scale, learned, implied)
 
     @property
     def method(self) -> Method:
@@ -182,29 +185,29 @@ class Job:
             raster = dataclasses.replace(raster, checksum=checksum(self.backend, raster.values, raster.valid))
         layers = self.source.named_layers
         scene = make_scene(self.backend, raster.values, raster.valid, self.normalize, raster.rgb, layers=layers)
-        if not isinstance(method, MergingMethod) or scene.n_valid == 0 or scene.overview is None:
-            return raster, scene, Taught(options, None, {})
+        assert scene.overview is not None
         parts = steering.Parts(self.backend, raster.grid, raster.part, scene.overview, self.normalize)
-        if method.steered and (self.pixels > self.sample_pixels or self.drawn):
+        is_sampled = scene.n_valid and (self.pixels > self.sample_pixels or self.drawn)
+        if isinstance(method, MergingMethod) and method.steered and is_sampled:
             with progress.listening(progress.Compiles()):
                 scene.known = steering.statistics(method, options, parts.sample(self.sample_pixels))
         if self.walls:
             scene.walls = self.backend.to_device(self.walls.read(raster.grid.whole))
-        return raster, scene, self.taught(parts, scene.known)
+        return raster, scene, self.taught(options, parts, scene.known, scene.n_valid)
 
     def run(self) -> Segmentation:
-        def work(job: Job) -> tuple[Objects, Outcome, str]:
+        def work(job: Job) -> tuple[Objects, Outcome, Taught, str]:
             raster, scene, taught = job.load()
             stop = taught.stop(job.stop)
             outcome = job.method.segment(scene, taught.options, stop) if scene.n_valid else job.nothing()
-            return ObjectsInMemory(job.backend, outcome.labels, raster), taught.reported(outcome), job.backend.name
+            return ObjectsInMemory(job.backend, outcome.labels, raster), outcome, taught, job.backend.name
 
         return self.result(*self.attempt(work), self.stop)
 
     def nothing(self) -> Outcome:
         return Outcome(Labels(self.backend.zeros(self.source.grid.shape, np.int32), 0))
 
-    def result(self, objects: Objects, outcome: Outcome, device: str, stop: Stop) -> Segmentation:
+    def result(self, objects: Objects, outcome: Outcome, taught: Taught, device: str, stop: Stop) -> Segmentation:
         if objects.count == 0:
             warnings.warn("every pixel is nodata or masked, so there are no objects", GpusegWarning, stacklevel=4)
         elif stop.n_segments not in (None, objects.count):
@@ -219,5 +222,7 @@ class Job:
         settings = {f.name: getattr(part, f.name) for part in (stop, self.options) for f in dataclasses.fields(part)}
         inputs = (*self.source.files, *files_behind(settings.get("samples"), self.examples, self.boundaries))
         settings = {key: value for key, value in settings.items() if type(value) in (int, float, bool, str, tuple)}
-        settings["normalize"] = self.normalize
-        return Segmentation(objects, self.name, settings, outcome.chosen, device, outcome.columns, inputs)
+        settings |= taught.implied | {"normalize": self.normalize}
+        return Segmentation(
+            objects, self.name, settings, outcome.chosen | taught.chosen, device, outcome.columns, inputs
+        )

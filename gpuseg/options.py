@@ -11,6 +11,8 @@ import numpy as np
 
 from gpuseg.errors import OptionError
 
+AUTOMATIC = "auto"
+
 
 @dataclass(frozen=True)
 class Spec:
@@ -22,8 +24,11 @@ class Spec:
     high: float = math.inf
     choices: tuple[str, ...] = ()
     many: bool = False
+    word: str | None = None  # that may stand for the number
 
     def check(self, name: str, value: Any) -> Any:
+        if isinstance(value, str) and value == self.word:
+            return value
         if self.many:
             if isinstance(value, str) or np.ndim(value) != 1 or len(value) == 0:
                 raise OptionError(f"{name} is {value!r}; give a list of numbers")
@@ -39,7 +44,7 @@ class Spec:
             if not is_number or not self.low <= value <= min(self.high, 1e18):
                 noun = "a whole number" if self.kind is int else "a number"
                 span = f"of at least {self.low:g}" if self.high == math.inf else f"from {self.low:g} to {self.high:g}"
-                raise OptionError(f"{name} is {value!r}; give {noun} {span}")
+                raise OptionError(f"{name} is {value!r}; give {noun} {span}" + f", or {self.word!r}" * bool(self.word))
         return self.kind(value) if self.kind in (int, float, bool) else value
 
 
@@ -61,7 +66,7 @@ class Options:
 class Stop(Options):
     """How far to merge. None leaves it to the method."""
 
-    scale: float | None = option(None, "", float)
+    scale: Any = option(None, "", float, word=AUTOMATIC)  # a number by the time that a method sees it
     n_segments: int | None = option(None, "", int, low=1)
     min_size: int | None = option(None, "", int)
 

@@ -78,7 +78,7 @@ def workloads(device):
     zones, drawn = np.add(*np.indices((128, 128))) // 50, synthetic(128).objects
     yield gpuseg.segment(values, examples=drawn * (drawn % 3 == 0), device=device).labels
     yield gpuseg.segment(values[:, :48], boundaries=zones[:48], tile_size=64, device=device).labels
-    yield gpuseg.segment(values[:, :48], "csvd", normalize="none", device=device).labels
+    yield gpuseg.segment(values[:, :48], "csvd", scale="auto", normalize="none", device=device).labels
     yield gpuseg.segment(values, "multiresolution", boundaries=zones, device=device).labels
     yield gpuseg.segment(np.stack([*values[:3], drawn / 7]), band_weights=(1, 1, 1, 2), device=device).labels
     yield gpuseg.canny(values, sigma=0.4, device=device)

@@ -79,6 +79,60 @@ def test_half_partitions_match_the_sequential_version():
     assert (found == expected)[strength > 0].all() and set(found[strength > 0]) == {0.5, 0.75, 1}
 
 
+def test_an_edge_point_weighs_its_strength_times_its_significance():
+    values, valid = VALUES[:, :90, :90], np.ones((90, 90), bool)
+    strength = gpuseg.canny(values, sigma=0.6, high_quantile=0.5, low_ratio=0.2, normalize="none")
+    scene, p = make_scene(CPU, values, valid, "none"), half_partition_p(values, strength > 0, valid)
+    found = edge_weights(scene, EdgeGuidedOptions(sigma=0.6, high_quantile=0.5, low_ratio=0.2))
+    assert (p[strength > 0] < 1).sum() > 20 and (found == strength * p.astype(np.float32)).all()
+
+
+def test_the_thresholds_are_a_quantile_of_the_candidates_and_a_share_of_that():
+    noise, options = np.random.default_rng(0).normal(100, 20, (80, 80)), {"normalize": "none"}
+    slopes = gpuseg.canny(noise, thresholds=(0, 0), **options)
+    scene = raw_scene(noise)
+    high = np.quantile(gradients.magnitude(scene, gradients.structure_tensor(scene, 1.0))[slopes > 0], 0.8)
+    found = gpuseg.canny(noise, high_quantile=0.8, low_ratio=0.6, **options)
+    assert np.abs(found - gpuseg.canny(noise, thresholds=(0.6 * high, high), **options)).mean() < 1e-3
+
+
+def test_a_weak_edge_is_kept_only_if_it_leads_to_a_strong_one():
+    y, x = np.indices((60, 40))
+    strength = gpuseg.canny((x >= 10) * y + (x >= 30) * 20.0, sigma=0, thresholds=(5, 25), normalize="none")
+    assert strength[20, 9:11].any() and not strength[:, 20:].any()
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_slanted_edge_is_thin_and_unbroken(sign):
+    y, x = np.indices((60, 60)) - 30
+    edges = gpuseg.canny(100 * np.tanh((x + sign * 0.8 * y) / 3), thresholds=(1, 2), normalize="none")[10:-10] > 0
+    assert set(edges.sum(axis=1)) <= {1, 2}
+
+
+def test_preprocessing_drops_a_minor_component_and_filters_noise():
+    y, x = np.indices((60, 60))
+    image, raw = np.stack([(x >= 30) * 200.0, (y >= 30) * 100.0]), {"normalize": "none", "scale": 10}
+    assert [gpuseg.segment(image, "edge-guided", pca=count, **raw).n_segments for count in (None, 1)] == [4, 2]
+    image += np.random.default_rng(0).normal(0, 12, image.shape)
+    plain, smooth = (
+        gpuseg.segment(image, "edge-guided", denoise=on, **raw | {"scale": 3}).n_segments for on in (False, True)
+    )
+    assert smooth < 0.8 * plain
+
+
+def test_each_object_reports_the_step_of_the_rising_scale_at_which_it_formed():
+    image = np.tile(np.r_[[0] * 10, [1] * 10, [200] * 20, [204] * 20], (30, 1))  # the pairs cost 300 and 2,400
+    result = gpuseg.segment(image, "edge-guided", shape=0, high_quantile=1, normalize="none")
+    assert rising_scales(5, 70) == [5, 10, 15, 20, 25, 30, 35, 40, 50, 60, 70]
+    assert result.n_segments == 2 and result.to_geodataframe()["scale"].tolist() == [20, 50]
+
+
+def test_unlike_areas_do_not_join_by_a_corner_that_is_too_short_to_hold_an_edge():
+    y, x = np.indices((60, 60))
+    valid = (x != 30) | (abs(y - 30) < 2)
+    assert gpuseg.segment((x > 30) * 1.0, "edge-guided", mask=valid).n_segments == 2
+
+
 def edge_inside_each_object(values, valid, labels, **options):
     weights = edge_weights(make_scene(CPU, values, valid), EdgeGuidedOptions(**options))
     interior = ndimage.minimum_filter(labels, 3) == ndimage.maximum_filter(labels, 3)

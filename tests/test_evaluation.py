@@ -9,7 +9,6 @@ from scipy import ndimage
 from sklearn import metrics
 
 import gpuseg
-from gpuseg.merging.homogeneity import Homogeneity, ranked_scores
 from tests.helpers import assert_one_line_error, command, label_images, read, real, synthetic, write
 from tests.reference import heap
 
@@ -82,11 +81,6 @@ def test_variance_and_morans_i_match_scipy_and_esda():
         "global_score": variance / band.var() + (morans_i + 1) / 2,
     }
     assert gpuseg.evaluate(labels, band) == pytest.approx(expected)
-
-
-def test_ranked_scores_scale_each_term_over_the_candidates():
-    candidates = [Homogeneity(np.array([v]), None, np.array([i])) for v, i in ((1, 0.9), (2, 0.3), (5, 0.1))]
-    assert ranked_scores(candidates) == pytest.approx([1, 0.5, 1])
 
 
 def test_files_polygons_and_any_crs_agree(here):

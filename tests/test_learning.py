@@ -38,17 +38,18 @@ def test_importances_match_a_plain_walk_of_the_forest():
     model = RandomForestClassifier(15, random_state=0).fit(
         table[:150], (table[:150, [0, 3, 5]] + random.normal(size=(150, 3))).argmax(1)
     )
-    kinds, found = forest.importances(CPU, model, table, group_of)
-    assert (kinds == model.predict(table)).all()
+    votes, found = forest.importances(CPU, model, table, group_of)
+    kinds = model.predict(table)
+    np.testing.assert_allclose(votes / 15, model.predict_proba(table))
     expected = np.zeros((300, 3))
     for estimator in model.estimators_:
         tree, paths = estimator.tree_, estimator.decision_path(table).toarray()
-        mass = tree.weighted_n_node_samples / tree.weighted_n_node_samples[0] * tree.impurity
+        reach = tree.weighted_n_node_samples
         for i in np.flatnonzero(estimator.predict(table) == kinds):
             for node in np.flatnonzero(paths[i])[:-1]:
-                expected[i, group_of[tree.feature[node]]] += (
-                    mass[node] - mass[tree.children_left[node]] - mass[tree.children_right[node]]
-                )
+                children = [tree.children_left[node], tree.children_right[node]]
+                after = np.average(tree.impurity[children], weights=reach[children])
+                expected[i, group_of[tree.feature[node]]] += tree.impurity[node] - after
     np.testing.assert_allclose(found, expected, rtol=1e-4, atol=1e-6)
 
 

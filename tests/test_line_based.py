@@ -2,12 +2,12 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import stats
+from scipy import ndimage, stats
 
 import gpuseg
 from gpuseg.backend.cpu import CpuBackend
 from gpuseg.imaging import growth, lines
-from gpuseg.methods.line_based import knee, starts_on_line
+from gpuseg.methods.line_based import knee, regions_on_lines, starts_on_line
 from tests.helpers import CPU, images, raw_scene, same_partition, synthetic, write
 from tests.reference.lines_and_edges import grow
 
@@ -59,15 +59,59 @@ def test_entropies_match_scipy_on_every_line():
 
 def test_regions_along_a_line_are_measured_from_their_first_pixel():
     grey = np.array([[0, 1, 2, 3, 4, 4, 9, 9]], np.uint8)
-    starts = starts_on_line(CPU, grey, np.array([[1, 1, 1, 1, 1, 1, 0, 1]], np.uint8), lines.Line(0, 0, 7, 0))
-    assert [np.flatnonzero(starts[t]).tolist() for t in (1, 3, 200)] == [[0, 2, 4, 7], [0, 4, 7], [0, 7]]
+    profile = lines.profiles(raw_scene(grey, np.arange(8)[None] != 6), grey, np.array([[0, 0, 7, 0]], np.int32))
+    assert [starts_on_line(CPU, profile, t).tolist() for t in (1, 3, 200)] == [[0, 2, 4, 7], [0, 4, 7], [0, 7]]
+    assert regions_on_lines(CPU, profile.repeat(2, 0))[[0, 1, 2, 3, 127]].tolist() == [8, 6, 6, 4, 4]
 
 
 @pytest.mark.parametrize("bend", [5, 12, 40, 90])
 def test_the_l_method_finds_a_known_knee(bend):
     x = np.arange(128)
     y = np.where(x < bend, 30.0 * (bend - x), -0.2 * (x - bend)) + np.random.default_rng(0).normal(0, 0.3, 128)
-    assert abs(knee(x, y) - bend) <= 1
+    assert abs(knee(y) - bend) <= 1
+
+
+def test_the_knee_of_a_smooth_curve_is_that_of_two_plain_passes():
+    def split(y):
+        def error(part):
+            x = np.arange(len(part))
+            return len(part) * np.sqrt(np.mean((np.polyval(np.polyfit(x, part, 1), x) - part) ** 2))
+
+        return min(range(2, len(y) - 1), key=lambda k: error(y[:k]) + error(y[k:]))
+
+    for step in 2, 6, 20:
+        y = 1000 / (1 + np.arange(128) / step)
+        assert knee(y) == split(y[: 2 * split(y)]) - 1 < split(y) - 1
+
+
+def test_the_threshold_follows_the_noise_of_the_scene():
+    random = np.random.default_rng(0)
+    blocks, noise = random.uniform(0, 255, (6, 6)).repeat(20, 0).repeat(20, 1), random.uniform(-1, 1, (120, 120))
+    found = [gpuseg.segment(blocks + size * noise, "line-based").chosen["threshold"] for size in (3, 8, 20)]
+    assert found[0] < found[1] < found[2] and found == pytest.approx([6, 14, 32], rel=0.35)
+
+
+def test_the_whole_method_matches_the_sequential_version():
+    random = np.random.default_rng(0)
+    grey = (ndimage.gaussian_filter(random.normal(size=(25, 31)), 1.5) * 200 + 128).clip(0, 255).astype(np.uint8)
+    grey[0, :2] = 0, 255
+    result = gpuseg.segment(grey, "line-based", normalize="none", min_size=1, seed=5)
+    on_lines = [lines.Line(*ends).pixels() for ends in lines.all_lines(25, 31).tolist()]
+    entropies = [stats.entropy(np.bincount(grey[pixels]), base=2) for pixels in on_lines]
+    ys, xs = lines.Line(*result.chosen["line"]).pixels()
+    assert stats.entropy(np.bincount(grey[ys, xs]), base=2) == pytest.approx(max(entropies))
+    seeds, threshold = [], result.chosen["threshold"]
+    for pixel in ys * 31 + xs:
+        if not seeds or abs(int(grey.flat[pixel]) - int(grey.flat[seeds[-1]])) > threshold:
+            seeds.append(pixel)
+    rest = np.argsort(growth.seed_order(CPU, grey.shape, np.array(seeds), 5).rank, axis=None)
+    assert same_partition(result.labels, grow(grey, grey >= 0, [*seeds, *rest], threshold))
+    assert result.chosen["scale"] == len(ys) / len(seeds)
+
+
+def test_a_slanted_line_is_found():
+    y, x = np.indices((41, 41))
+    assert gpuseg.segment((y == x) * (1 + x), "line-based").chosen["line"] == [0, 0, 40, 40]
 
 
 def test_the_result_reports_its_choices_and_follows_the_seed():

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import gpuseg
-from gpuseg import progress
+from gpuseg import methods, progress
 from gpuseg.imaging.labels import Labels
 from gpuseg.imaging.scene import make_scene
 from gpuseg.merging import regions
@@ -105,6 +105,25 @@ def test_squared_error_is_close_to_a_heaps(name):
         expected = heap.heap_merge(planes, heap.BAATZ, 0.1, 0.5, n_segments=result.n_segments)
         limit = 1.05 if name == "synthetic" else 1.03  # its few, uniform objects make the ratio unsteady
         assert heap.squared_error(planes, result.labels) <= limit * heap.squared_error(planes, expected)
+
+
+@pytest.mark.parametrize("name", ["synthetic", "scenes/naip_dakota_4band.tif", "reference/denmark_fields_s2/image.tif"])
+@pytest.mark.parametrize("method", ["csvd", "watershed-lambda"])
+def test_from_first_regions_it_is_within_five_percent(method, name):
+    values = synthetic(384).values if name == "synthetic" else read(real(name))[:, :400, :400]
+    scene = make_scene(CPU, values, np.ones(values.shape[1:], bool))
+    start = methods.get(method).start(scene, methods.configure(method, {}))
+    kind = heap.CSVD if method == "csvd" else heap.PENALISED_LAMBDA
+    result = gpuseg.segment(values, method, min_size=1)
+    expected = heap.heap_merge(
+        scene.planes,
+        kind,
+        *start.criterion.parameters,
+        n_segments=result.n_segments,
+        start=start.labels.image,
+        sides=start.sides,
+    )
+    assert heap.squared_error(scene.planes, result.labels) <= 1.05 * heap.squared_error(scene.planes, expected)
 
 
 class RoundCounter(progress.Listener):

@@ -14,6 +14,8 @@ import gpuseg
 from tests import released
 
 every_release = pytest.mark.parametrize("release", sorted(released.FOLDER.glob("[0-9]*")), ids=lambda path: path.name)
+# Defaults that gave a wrong result. docs/upgrading.md says how to get the old one.
+CORRECTED = {"/method watershed-lambda/length_penalty: 1.0 became None"}
 
 
 def promises(release, part):
@@ -37,7 +39,7 @@ def test_the_comparison_notices_a_loss_and_a_change():
 @every_release
 def test_names_arguments_and_flags_are_kept(release):
     promised, found = promises(release, "interface"), released.interface()
-    assert not broken(promised, found)
+    assert set(broken(promised, found)) <= CORRECTED
 
     def by_position(parameters):
         return [

@@ -5,6 +5,8 @@ import pytest
 from scipy import ndimage
 
 import gpuseg
+from gpuseg import methods, steering
+from gpuseg.imaging import lines
 from gpuseg.imaging.scene import make_scene
 from gpuseg.io.source import Source
 from gpuseg.tiling.layout import Layout
@@ -74,6 +76,66 @@ def test_the_objects_on_the_land_stay(method, kind):
     image, land = spoiled(values, kind, 0.25)
     found = len(np.unique(gpuseg.segment(image, method).labels[land]))
     assert found == pytest.approx(gpuseg.segment(values, method).n_segments, rel=0.15)
+
+
+def with_hot_pixel(values):
+    hot = values.astype(np.float32)
+    hot[:, 6, 240] = 1e5 * values.max() / 4096 + 0.5
+    return hot
+
+
+@pytest.mark.filterwarnings("ignore::gpuseg.GpusegWarning")
+@pytest.mark.parametrize("normalize", ["robust", "none"])
+@pytest.mark.parametrize(
+    ("method", "options"), [*((name, {}) for name in methods.MODULES), ("edge-guided", {"pca": 1, "denoise": True})]
+)
+def test_one_hot_pixel_changes_no_methods_count(method, options, normalize):
+    """The scene has a constant band too, which the pixel must not bring into use."""
+    values = np.concatenate([synthetic().values // 16, np.full((1, 256, 256), 255, np.uint16)])
+    options = options | ({"scale": 10} if method in ("multiresolution", "edge-guided") else {})  # for enough objects
+    runs = [options]
+    if method == "self-adaptive":
+        samples = (synthetic().classes[synthetic().objects - 1] + 1) * (np.indices((256, 256)) % 16 == 8).all(axis=0)
+        runs = [{"samples": samples, "seed": seed} for seed in range(3)]
+    before, after = (
+        np.mean([gpuseg.segment(image, method, normalize=normalize, **one).n_segments for one in runs])
+        for image in (values, with_hot_pixel(values))
+    )
+    assert after == pytest.approx(before, rel=0.05, abs=3)
+
+
+@pytest.mark.parametrize("normalize", ["robust", "none"])
+def test_one_hot_pixel_moves_no_statistic(normalize):
+    def statistics(values):
+        scene = make_scene(CPU, values, np.ones((256, 256), bool), normalize)
+        options = methods.configure("edge-guided", {"pca": 2, "denoise": True})
+        steering.statistics(methods.get("edge-guided"), options, scene)
+        grey, known = lines.grey_image(scene), scene.known
+        found = scene.bands, scene.layers, scene.span, grey.mean(), grey.std(), known["noise"], known["edge thresholds"]
+        return np.hstack([*found, np.abs(known["axes"]).ravel() + 1])
+
+    values = np.concatenate([synthetic().values, np.ones((1, 256, 256), np.uint16)])
+    hot = with_hot_pixel(values)
+    hot[1:, 6, 240], hot[0, 6, 240] = 3e8, 2e8
+    hot[1, 0, 0] += 0.5
+    np.testing.assert_allclose(statistics(hot), statistics(values), rtol=0.02)
+
+
+def test_one_fraction_does_not_make_a_band_a_layer():
+    values = np.random.default_rng(0).integers(0, 4000, (4, 60, 60)).astype(np.float32)
+    values[1, 9, 9] += 0.5
+    assert stretch_of(values).layers == () and stretch_of(values + np.eye(4)[1, :, None, None] / 4).layers == (1,)
+
+
+def test_a_rare_object_on_a_flat_band_sets_its_stretch_and_a_hot_pixel_does_not():
+    values = np.zeros((1, 100, 100))
+    values[0, 50, 50] = 1e4
+    assert stretch_of(values).gain == pytest.approx([255 / 1e4])
+    values[0, 10:13, 10:13] = 51
+    assert stretch_of(values).gain == pytest.approx([5])
+    with runner(1, None, None, None) as tasks:
+        source = Source(values)
+        assert survey(source, Layout(source.grid, 12), "robust", tasks).overview.stretch.gain == pytest.approx([5])
 
 
 @pytest.mark.parametrize("size", [16, 50, 127])

@@ -64,7 +64,7 @@ def test_tile_borders_leave_no_trace_in_a_real_scene(method):
     assert 0.9 * on_borders(whole) < on_borders(parts) < 1.1 * on_borders(whole)
     assert parts.n_segments == pytest.approx(whole.n_segments, rel=0.03)
     error = squared_error(values, whole.labels)
-    assert squared_error(values, parts.labels) == pytest.approx(error, rel=0.05 if method == "edge-guided" else 0.02)
+    assert squared_error(values, parts.labels) == pytest.approx(error, rel=0.02)
     assert parts.chosen["scale"] == whole.chosen["scale"]
 
 
@@ -211,6 +211,12 @@ with progress.listening(Stop()):
         os.utime(write(here / "a.tif", changed), ns=(stamp.st_atime_ns, stamp.st_mtime_ns))
         tiled("a.tif", tile_size=64, work_dir="work")
         assert len(tiles_done) == 2 * 36
+
+    def test_never_from_those_of_another_fit(self, tiles_done, here, monkeypatch):
+        (here / "weights.npz").write_bytes(b"others")
+        monkeypatch.setattr("gpuseg.tiling.run.WEIGHTS", here / "weights.npz")
+        tiled("a.tif", tile_size=64, work_dir="work")
+        assert len(tiles_done) == 36
 
     @pytest.mark.skipif(os.name == "nt", reason="needs POSIX signals")
     def test_ctrl_c_cleans_up(self, here):

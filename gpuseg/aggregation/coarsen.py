@@ -46,9 +46,15 @@ class Members(NamedTuple):
 
 
 @device
-def _priority(volume: Array, i: int) -> int:
-    """Larger nodes first, by half octaves, and at random within those."""
-    return (int64(float_to_bits(volume[i])) >> 22 << 32) | scramble(scramble(i, 0), 0)
+def luck_at(y: int, x: int) -> int:
+    """It follows a pixel's place and not its number, so that a change in one part of a scene leaves the rest alone."""
+    return scramble(scramble(scramble(y, 1) ^ x, 0), 0) >> 1
+
+
+@device
+def _priority(volume: Array, luck: Array, i: int) -> int:
+    """Larger nodes first, by half octaves, and by luck within those."""
+    return (int64(float_to_bits(volume[i])) >> 22 << 32) | luck[i]
 
 
 @kernel()
@@ -60,7 +66,7 @@ def _open_nodes(i: int, graph: Couplings, state: Array, total: Array) -> None:
 
 
 @kernel()
-def _claim(i: int, graph: Couplings, volume: Array, total: Array, state: Array, is_seed: Array) -> None:
+def _claim(i: int, graph: Couplings, volume: Array, luck: Array, total: Array, state: Array, is_seed: Array) -> None:
     """An open node becomes a seed unless an open neighbour that matters to it comes first."""
     if state[i] != _OPEN:
         return
@@ -69,7 +75,7 @@ def _claim(i: int, graph: Couplings, volume: Array, total: Array, state: Array, 
         if (
             (state[j] == _OPEN)
             & (graph.weight[k] > _RIVAL_SHARE * total[i])
-            & (_priority(volume, j) > _priority(volume, i))
+            & (_priority(volume, luck, j) > _priority(volume, luck, i))
         ):
             return
     is_seed[i] = 1
@@ -87,7 +93,7 @@ def _follow(i: int, graph: Couplings, total: Array, is_seed: Array, state: Array
         busy[0] = 1
 
 
-def choose_seeds(backend: Backend, graph: Couplings, volume: Array) -> Array:
+def choose_seeds(backend: Backend, graph: Couplings, volume: Array, luck: Array) -> Array:
     count = len(graph.start)
     state, total, is_seed = (
         backend.empty(count, np.uint8),
@@ -96,7 +102,7 @@ def choose_seeds(backend: Backend, graph: Couplings, volume: Array) -> Array:
     )
     backend.launch(_open_nodes, count, graph, state, total)
     while True:
-        backend.launch(_claim, count, graph, volume, total, state, is_seed)
+        backend.launch(_claim, count, graph, volume, luck, total, state, is_seed)
         backend.launch(_follow, count, graph, total, is_seed, state, busy := backend.zeros(1, np.uint8))
         if not backend.item(busy, 0):
             return is_seed

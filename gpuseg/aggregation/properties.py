@@ -1,14 +1,16 @@
 """What each aggregate knows of itself, and how differences in that weaken the couplings."""
 
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from gpuseg.aggregation.coarsen import WEAKEST, Couplings, Interpolation, Members, allocate, member
+from gpuseg.aggregation.coarsen import WEAKEST, Couplings, Interpolation, Members, allocate, luck_at, member
 from gpuseg.backend.base import Backend
 from gpuseg.backend.kernels import Array, device, float32, kernel
 from gpuseg.backend.maths import decay, square
+from gpuseg.imaging.filters import tamed
 from gpuseg.imaging.gradients import Tensor, structure_tensor
 from gpuseg.imaging.scene import Scene
 
@@ -29,6 +31,7 @@ class Nodes(NamedTuple):
     volume: Array  # in pixels
     traits: Array
     moments: Array
+    luck: Array  # int32: that of its seed, which settles which of two like nodes becomes one
 
 
 class Weights(NamedTuple):
@@ -66,19 +69,21 @@ def _describe_pixels(y: int, x: int, planes: Array, tensor: Tensor, out: Nodes) 
         out.traits[i, k] = 0.0
     for band in range(planes.shape[0]):
         out.traits[i, SPECTRUM + band] = planes[band, y, x]
-    out.volume[i], out.moments[i, X], out.moments[i, Y] = 1.0, x, y
+    out.volume[i], out.moments[i, X], out.moments[i, Y], out.luck[i] = 1.0, x, y, luck_at(y, x)
     out.moments[i, XX], out.moments[i, YY], out.moments[i, XY] = 1.0 / 12.0, 1.0 / 12.0, 0.0
 
 
 def _empty_nodes(backend: Backend, count: int, width: int) -> Nodes:
-    return Nodes(*(backend.empty(shape, np.float32) for shape in (count, (count, width), (count, 5))))
+    volume, traits, moments = (backend.empty(shape, np.float32) for shape in (count, (count, width), (count, 5)))
+    return Nodes(volume, traits, moments, backend.empty(count, np.int32))
 
 
 def pixel_level(scene: Scene, contrast: float) -> tuple[Couplings, Nodes]:
     backend, count = scene.backend, scene.valid.size
+    tensor = structure_tensor(replace(scene, planes=tamed(scene, scene.planes)), 0.5)  # a glint is not a texture
     graph, nodes = allocate(backend, count, 4 * count), _empty_nodes(backend, count, SPECTRUM + len(scene.planes))
     backend.launch(_couple_pixels, scene.shape, scene.planes, scene.valid, contrast, graph)
-    backend.launch(_describe_pixels, scene.shape, scene.planes, structure_tensor(scene, 0.5), nodes)
+    backend.launch(_describe_pixels, scene.shape, scene.planes, tensor, nodes)
     return graph, nodes
 
 
@@ -92,12 +97,16 @@ def _distance(a: Array, i: int, b: Array, j: int, first: int, last: int) -> floa
 
 
 @kernel(grain=1024)
-def _aggregate(k: int, nodes: Nodes, p: Interpolation, members: Members, level: int, out: Nodes) -> None:
+def _aggregate(
+    k: int, nodes: Nodes, is_seed: Array, p: Interpolation, members: Members, level: int, out: Nodes
+) -> None:
     width, volume, centre_x, centre_y = out.traits.shape[1], 0.0, 0.0, 0.0
     for column in range(width):
         out.traits[k, column] = 0.0
     for m in range(members.offsets[k + 1], members.offsets[k + 2]):
         i, share = member(members, p, m)
+        if is_seed[i]:
+            out.luck[k] = nodes.luck[i]
         volume += share * nodes.volume[i]
         pull = share * nodes.volume[i] / volume  # a running mean leaves equal values exactly equal
         centre_x += pull * (nodes.moments[i, X] - centre_x)
@@ -120,9 +129,9 @@ def _aggregate(k: int, nodes: Nodes, p: Interpolation, members: Members, level: 
         out.traits[k, DEVIATIONS + level - 1] = math.sqrt(variance)
 
 
-def aggregate(backend: Backend, nodes: Nodes, p: Interpolation, members: Members, level: int) -> Nodes:
+def aggregate(backend: Backend, nodes: Nodes, is_seed: Array, p: Interpolation, members: Members, level: int) -> Nodes:
     out = _empty_nodes(backend, len(members.offsets) - 2, nodes.traits.shape[1])
-    backend.launch(_aggregate, len(out.volume), nodes, p, members, level, out)
+    backend.launch(_aggregate, len(out.volume), nodes, is_seed, p, members, level, out)
     return out
 
 

@@ -1,6 +1,7 @@
 """The pyramid of soft aggregates, and the hard, nested, connected levels that it yields."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ from gpuseg.aggregation.coarsen import ROW_LENGTH, Interpolation
 from gpuseg.backend.base import Backend
 from gpuseg.backend.kernels import Array, atomic_max, int64, kernel
 from gpuseg.backend.maths import LOW_32
+from gpuseg.imaging.filters import tamed
 from gpuseg.imaging.labels import Labels, relabel, unite, united
 from gpuseg.imaging.scene import Scene
 from gpuseg.merging import edges as edge_list
@@ -44,8 +46,9 @@ def coarsened(scene: Scene, contrast: float, weights: properties.Weights) -> Ite
     while level == 0 or len(graph.neighbour):
         level += 1
         progress.stage("aggregating", 1 - (len(nodes.volume) / scene.valid.size) ** 0.5)
-        p, members = coarsen.interpolation(backend, graph, coarsen.choose_seeds(backend, graph, nodes.volume))
-        nodes = properties.aggregate(backend, nodes, p, members, level)
+        is_seed = coarsen.choose_seeds(backend, graph, nodes.volume, nodes.luck)
+        p, members = coarsen.interpolation(backend, graph, is_seed)
+        nodes = properties.aggregate(backend, nodes, is_seed, p, members, level)
         graph, longest = coarsen.coarse_graph(backend, graph, p, members)
         if longest > _LONGEST_ROW and backend is scene.backend:
             backend = backend.host
@@ -125,7 +128,9 @@ class Pyramid:
         backend, steps = scene.backend, list(coarsened(scene, contrast, weights))
         self.backend, self.first, count = backend, backend.empty(scene.shape, np.int32), len(steps[0].saliency)
         backend.launch(_strongest, self.first.size, steps[0].p, self.first.reshape(-1))
-        graph = RegionGraph.from_labels(scene, Labels(self.first, count), Criterion(merge_cost, needs_spreads=True))
+        scored, unused = replace(scene, planes=tamed(scene, scene.planes)), Criterion(merge_cost, needs_spreads=True)
+        graph = RegionGraph.from_labels(scored, Labels(self.first, count), unused)
+        del scored
         sizes, table = graph.regions.geometry[:, SIZE].astype(np.int32), backend.arange(count) + 1
 
         def add(saliency: Array) -> None:

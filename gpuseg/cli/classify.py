@@ -26,7 +26,7 @@ from gpuseg.objects.samples import read_samples
 @shared.samples_encoding
 @click.option("--objects", metavar="FILE", help="A label raster or polygons, from any tool.  [default: segment IN]")
 @click.option("--method", help=f"The method that segments IN.  [default: {methods.DEFAULT}]")
-@click.option("--scale", type=float, help="Its scale.")
+@click.option("--scale", type=shared.Scale(click.FLOAT), metavar="S|auto", help="Its scale.")
 @click.option("--trees", default=100, show_default=True, help="Trees in the random forest.")
 @click.option("--seed", default=0, show_default=True, help="Seed of the forest and the folds.")
 @shared.reading_options
@@ -36,7 +36,7 @@ from gpuseg.objects.samples import read_samples
 @shared.writing_options
 def command(
     inputs: tuple[str, ...], output: str, more: tuple[str, ...], samples: str | None, class_column: str,
-    samples_crs: str | None, samples_encoding: str | None, objects: str | None, method: str | None, scale: float | None,
+    samples_crs: str | None, samples_encoding: str | None, objects: str | None, method: str | None, scale: Any,
     trees: int, seed: int, as_json: bool, device: str, threads: int | None, overwrite: bool, quiet: bool,
     **reading: Any,
 ) -> None:  # fmt: skip

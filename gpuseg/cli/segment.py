@@ -19,6 +19,7 @@ from gpuseg.io.formats import check_formats
 from gpuseg.io.source import Source
 from gpuseg.objects.collection import Detail
 from gpuseg.objects.columns import ndvi_bands
+from gpuseg.options import AUTOMATIC
 from gpuseg.results import FORMATS, Segmentation, save_layers
 from gpuseg.tiling import NO_TILED_TEXTURE
 
@@ -40,14 +41,15 @@ def report(results: Iterable[Segmentation], seconds: float, paths: list[Path]) -
 
 
 def _is_nested(all_levels: bool, scale: Any = None, n_segments: Any = None, **_: Any) -> bool:
-    return all_levels or len(scale or n_segments or ()) > 1
+    return all_levels or (scale != AUTOMATIC and len(scale or n_segments or ()) > 1)
 
 
 def _layers(
     inputs: list[str], all_levels: bool, scale: Any = None, n_segments: Any = None, min_size: Any = None, **given: Any
 ) -> dict[str, Segmentation]:
     if not _is_nested(all_levels, scale, n_segments):
-        stop = {"scale": scale and scale[0], "n_segments": n_segments and n_segments[0], "min_size": min_size}
+        scale = scale[0] if isinstance(scale, tuple) else scale
+        stop = {"scale": scale, "n_segments": n_segments and n_segments[0], "min_size": min_size}
         return {"objects": api.segment(inputs, **stop, **given)}
     if all_levels and (given["method"] != "swa" or scale or n_segments):
         raise OptionError("--all-levels is for --method swa alone; other methods take several, as --scale 20,40,80")
@@ -63,7 +65,12 @@ def _layers(
 @click.argument("inputs", nargs=-1, required=True, metavar="IN...")
 @click.argument("output", metavar="OUT")
 @click.option("--method", default=methods.DEFAULT, show_default=True, help=f"One of {', '.join(methods.MODULES)}.")
-@click.option("--scale", type=Numbers(float), metavar="S[,S]", help="How far to merge: larger gives larger objects.")
+@click.option(
+    "--scale",
+    type=shared.Scale(Numbers(float)),
+    metavar="S[,S]|auto",
+    help="How far to merge: larger gives larger objects.",
+)
 @click.option("--segments", "n_segments", type=Numbers(int), metavar="N[,N]", help="Stop at exactly this many instead.")
 @click.option("--all-levels", is_flag=True, help="With swa, write every level.")
 @click.option("--min-size", type=int, metavar="PX", help="Merge smaller objects into a neighbour.")

@@ -25,6 +25,18 @@ class Numbers(click.ParamType):
             self.fail(f"{value!r} is not {'whole ' * (self.kind is int)}numbers separated by commas", param, ctx)
 
 
+class Scale(click.ParamType):
+    """The word auto, or what another type takes."""
+
+    name = "scale"
+
+    def __init__(self, numbers: click.ParamType) -> None:
+        self.numbers = numbers
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        return value if value == "auto" else self.numbers.convert(value, param, ctx)
+
+
 def combine(*decorators: Decorator) -> Decorator:
     def apply(function: Any) -> Any:
         for decorator in reversed(decorators):

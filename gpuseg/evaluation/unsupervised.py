@@ -21,13 +21,9 @@ def homogeneity(backend: Backend, labels: Labels, values: Array) -> Homogeneity:
 
 def measures(found: Homogeneity, scales: Sequence[float]) -> dict[str, float]:
     """Means over the bands that vary. `scales` turn stored values into the data's units."""
-    varies = found.image_variance > 0
-    if not varies.any():
-        return {"variance": 0.0, "relative_variance": 0.0, "morans_i": 0.0, "f_vi": 0.0, "global_score": 0.5}
-    relative = float((found.variance[varies] / found.image_variance[varies]).mean())
-    morans_i = float(found.morans_i[varies].mean())
+    varies, (relative, morans_i) = found.image_variance > 0, found.terms()
     return {
-        "variance": float((found.variance * np.square(scales))[varies].mean()),
+        "variance": float((found.variance * np.square(scales))[varies].mean()) if varies.any() else 0.0,
         "relative_variance": relative,
         "morans_i": morans_i,
         "f_vi": (relative + morans_i) / 2,

@@ -10,13 +10,16 @@ from gpuseg.backend.kernels import Array, float64, int64, kernel
 
 _OTHER_UNITS = 12.0  # times the size of the other bands' values
 _FEW_BANDS = 8  # in a fuller spectrum, very dark bands are those that the air absorbs
+_FEWEST_FRACTIONS = 16  # points; fewer may be faults or edits in a band of whole numbers
 _ALIKE = 0.5  # a correlation of detail above this shows the same light in other units
 
 
-@kernel(uses_float64=True)
-def _find_fractions(band: int, j: int, i: int, values: Array, found: Array) -> None:
-    if abs(values[band, j, i]) < 1e15 and float64(int64(values[band, j, i])) != values[band, j, i]:
-        found[band] = 1
+@kernel(uses_float64=True, grain=16)
+def _count_fractions(band: int, j: int, values: Array, counts: Array) -> None:
+    count = 0
+    for value in values[band, j]:
+        count += abs(value) < 1e15 and float64(int64(value)) != value
+    counts[band, j] = count
 
 
 def _in_other_units(has_fractions: Any, low: Any, high: Any) -> Any:
@@ -42,9 +45,10 @@ def find_layers(backend: Backend, values: Array, low: Any, high: Any, named: Seq
     """Host flags, from a lattice's values, each band's usual ends, and the bands that their files give away."""
     layers, varied = np.isin(np.arange(len(values)), named), np.flatnonzero(high > low)
     if len(varied) > 1:
-        fractions = backend.zeros(len(values), np.uint8)
-        backend.launch(_find_fractions, values.shape, values, fractions)
-        odd = _in_other_units(backend.to_host(fractions)[varied] != 0, low[varied], high[varied])
+        counts = backend.empty(values.shape[:2], np.int32)
+        backend.launch(_count_fractions, counts.shape, values, counts)
+        fractions = backend.to_host(counts).sum(axis=1)
+        odd = _in_other_units(fractions[varied] >= _FEWEST_FRACTIONS, low[varied], high[varied])
         if (odd & ~layers[varied]).any() and not (odd := odd | layers[varied]).all():
             layers[varied] |= odd & ~_shares_detail(backend.to_host(values)[varied], low[varied], high[varied], odd)
     return layers

@@ -5,7 +5,7 @@ import numpy as np
 from gpuseg.backend.kernels import Array, device, int32, kernel
 from gpuseg.imaging.gradients import Tensor, largest_eigenvalue, magnitude, structure_tensor
 from gpuseg.imaging.labels import components
-from gpuseg.imaging.scene import Scene, extremes, quantiles, sample_step
+from gpuseg.imaging.scene import Scene, quantiles, sample_step
 
 _ROUNDING = 4e-6  # slopes under this share of the values are float32 noise
 _LEAST_HIGH = 2.55  # 1% of the stretch a pixel; in a plain scene the quantile would lie within the noise
@@ -57,8 +57,7 @@ def edge_strength(
     backend, (rows, cols) = scene.backend, scene.shape
     tensor = structure_tensor(scene, sigma)
     slope, peaks = magnitude(scene, tensor), backend.zeros(scene.shape, np.uint8)
-    largest = 255.0 if scene.stretched else np.abs(extremes(backend, scene.planes, scene.valid)).max()
-    floor = _ROUNDING * float(scene.statistic("largest value", lambda: largest))
+    floor = _ROUNDING * (255.0 if scene.levels is None else float(np.abs(scene.levels).max()))
     backend.launch(_keep_maxima, (max(rows - 2, 0), max(cols - 2, 0)), tensor, slope, scene.valid, floor, peaks)
     del tensor
 

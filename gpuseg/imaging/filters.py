@@ -11,6 +11,22 @@ from gpuseg.backend.maths import square
 from gpuseg.imaging.gradients import pad
 from gpuseg.imaging.scene import Scene, quantiles, sample_step
 
+_LEEWAY = 0.25  # of the range from the 1st to the 99th percentile
+
+
+@kernel()
+def _clip(band: int, y: int, x: int, planes: Array, bounds: Array, out: Array) -> None:
+    out[band, y, x] = min(max(planes[band, y, x], bounds[0, band]), bounds[1, band])
+
+
+def tamed(scene: Scene, planes: Array) -> Array:
+    """Held near their usual range, for statistics that sum squares: there one glint can outweigh a whole scene."""
+    low, high = quantiles(scene.backend, planes, scene.ordinary, (0.01, 0.99), sample_step(4 * scene.n_valid))
+    leeway, out = np.where(high > low, _LEEWAY * (high - low), np.inf), scene.backend.empty(planes.shape, np.float32)
+    bounds = scene.backend.to_device(np.array([low - leeway, high + leeway], np.float32))
+    scene.backend.launch(_clip, planes.shape, planes, bounds, out)
+    return out
+
 
 @device
 def near(planes: Array, valid: Array, band: int, y: int, x: int, dy: int, dx: int) -> float:
@@ -53,7 +69,7 @@ def wiener(scene: Scene, planes: Array, window: int) -> Array:
 
     def mean_variance() -> Any:
         sums = backend.empty((2, len(planes), len(scene.valid[::step])), np.float64)
-        backend.launch(_sum_variances, sums.shape[1:], planes, scene.ordinary, window // 2, step, sums)
+        backend.launch(_sum_variances, sums.shape[1:], tamed(scene, planes), scene.ordinary, window // 2, step, sums)
         totals, counts = backend.to_host(sums).sum(axis=2)
         return (totals / np.maximum(counts, 1)).astype(np.float32)
 

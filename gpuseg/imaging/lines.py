@@ -7,10 +7,12 @@ import numpy as np
 
 from gpuseg.backend.kernels import Array, device, float32, int32, kernel
 from gpuseg.backend.maths import logarithm
+from gpuseg.imaging.intruders import FEWEST_POINTS
 from gpuseg.imaging.scene import Scene, extremes
 
 LUMA = 0.2125, 0.7154, 0.0721
-_TOLERATED = 64.0  # how far beyond 0-255 a stretched value counts, lest one hot pixel flatten the contrast
+GAP = -1000  # further from any grey value than any threshold reaches
+_TOLERATED = 64.0  # how far beyond 0-255 a stretched value counts, lest a glint flatten the contrast
 
 
 class Line(NamedTuple):
@@ -53,7 +55,8 @@ def grey_image(scene: Scene, rgb: Sequence[int] | None = None) -> Array:
     brightness, grey = backend.empty((1, *scene.shape), np.float32), backend.empty(scene.shape, np.uint8)
     limit = _TOLERATED if scene.stretched else float("inf")
     backend.launch(_mix, scene.shape, scene.planes, backend.to_device(weights), limit, brightness)
-    low, high = (value.item() for value in extremes(backend, brightness, scene.ordinary))
+    ends = extremes(backend, brightness, scene.ordinary)
+    low, high = (ends.firm if scene.n_valid >= FEWEST_POINTS else ends.exact)[:, 0].tolist()
     backend.launch(_to_bytes, scene.shape, brightness, low, 255 / (high - low) if high > low + 1e-20 else 0.0, grey)
     return grey
 
@@ -91,6 +94,21 @@ def entropies(scene: Scene, grey: Array, ends: Any) -> Any:
     counts, out = backend.zeros((len(ends), 256), np.int32), backend.empty(len(ends), np.float32)
     backend.launch(_entropies, len(ends), backend.to_device(ends), grey, scene.ordinary, counts, out)
     return backend.to_host(out)
+
+
+@kernel()
+def _follow(i: int, k: int, ends: Array, grey: Array, valid: Array, out: Array) -> None:
+    x0, y0, x1, y1 = ends[i, 0], ends[i, 1], ends[i, 2], ends[i, 3]
+    steps = max(abs(x1 - x0), abs(y1 - y0))
+    y, x = _along(y0, y1, min(k, steps), max(steps, 1)), _along(x0, x1, min(k, steps), max(steps, 1))
+    out[i, k] = int32(grey[y, x]) if k <= steps and valid[y, x] else GAP
+
+
+def profiles(scene: Scene, grey: Array, ends: Any) -> Array:
+    """The grey values along each line, with GAP off the ordinary ground and past its end."""
+    out = scene.backend.empty((len(ends), max(scene.shape)), np.int32)
+    scene.backend.launch(_follow, out.shape, scene.backend.to_device(ends), grey, scene.ordinary, out)
+    return out
 
 
 def richest(scene: Scene, grey: Array) -> tuple[Line, float]:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from gpuseg.backend.kernels import Array, kernel
+from gpuseg.imaging.filters import tamed
 from gpuseg.imaging.scene import Scene, sample_step
 
 
@@ -29,7 +30,7 @@ def principal_components(scene: Scene, count: int) -> Scene:
             valid = backend.to_host(scene.ordinary[lattice, lattice]) != 0
             if valid.sum() > 1:
                 break
-        sample = backend.to_host(scene.planes[:, lattice, lattice])[:, valid].astype(np.float64)
+        sample = backend.to_host(tamed(scene, scene.planes)[:, lattice, lattice])[:, valid].astype(np.float64)
         sample -= sample.mean(axis=1, keepdims=True)
         axes = np.linalg.eigh(sample @ sample.T)[1][:, : -count - 1 : -1].T
         # Rounding hides the last bits, which can change with the number of BLAS threads.

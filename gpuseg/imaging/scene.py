@@ -11,7 +11,7 @@ from gpuseg.backend.base import Backend
 from gpuseg.backend.kernels import WALK, Array, atomic_add, float32, float64, kernel
 from gpuseg.backend.maths import INFINITY
 from gpuseg.imaging import lattice
-from gpuseg.imaging.stretch import INTRUDER, LIMIT, Overview, Stretch, fit
+from gpuseg.imaging.stretch import INTRUDER, LIMIT, OUTERMOST, Extremes, Overview, Stretch, fit, span_of
 
 SAMPLE_SIZE = 1 << 15
 # Adding this in float32 and taking it off rounds to 1/64, so one scene in other units has the same planes and ties.
@@ -44,6 +44,10 @@ class Scene:
     def shape(self) -> tuple[int, int]:
         return self.valid.shape
 
+    @property
+    def span(self) -> float:
+        return span_of(self.levels)
+
     def release(self) -> None:
         """Free the planes, once a graph holds all that the rest of the run needs."""
         self.planes = self.cues = None
@@ -70,11 +74,15 @@ def _count(part: int, flags: Array, total: Array) -> None:
 
 @kernel(uses_float64=True, grain=16)
 def _find_extremes(band: int, part: int, values: Array, valid: Array, out: Array) -> None:
-    low, high = float64(INFINITY), -float64(INFINITY)
-    for i in range(part * WALK, min((part + 1) * WALK, valid.shape[0])):
-        if valid[i]:
-            low, high = min(low, float64(values[band, i])), max(high, float64(values[band, i]))
-    out[0, band, part], out[1, band, part] = low, high
+    """out[0] holds the lowest values in rising order, and out[1] the same for the negated values."""
+    for end in range(2):
+        best, sign, last = out[end, band, part], float64(1 - 2 * end), float64(INFINITY)
+        for i in range(part * WALK, min((part + 1) * WALK, valid.shape[0])):
+            value = sign * float64(values[band, i])
+            if value < last and valid[i]:
+                for k in range(OUTERMOST):
+                    best[k], value = min(best[k], value), max(best[k], value)
+                last = best[OUTERMOST - 1]
 
 
 @kernel(uses_float64=True)
@@ -105,12 +113,10 @@ def sample_step(n_valid: int) -> int:
     return max(1, math.isqrt(n_valid // SAMPLE_SIZE) - 1) | 1
 
 
-def extremes(backend: Backend, values: Array, valid: Array) -> tuple[Any, Any]:
-    """Each band's minimum and maximum over the valid pixels."""
-    out = backend.empty((2, len(values), -(-valid.size // WALK)), np.float64)
-    backend.launch(_find_extremes, out.shape[1:], values.reshape(len(values), valid.size), valid.reshape(-1), out)
-    lows, highs = backend.to_host(out)
-    return lows.min(axis=1), highs.max(axis=1)
+def extremes(backend: Backend, values: Array, valid: Array) -> Extremes:
+    out = backend.full((2, len(values), -(-valid.size // WALK), OUTERMOST), INFINITY, np.float64)
+    backend.launch(_find_extremes, out.shape[1:3], values.reshape(len(values), valid.size), valid.reshape(-1), out)
+    return Extremes.among(backend.to_host(out).reshape(2, len(values), -1))
 
 
 def quantiles(backend: Backend, values: Array, valid: Array, shares: Sequence[float], step: int) -> Any:

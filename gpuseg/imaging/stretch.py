@@ -17,6 +17,8 @@ LEVELS = 0.01, 0.5, 0.99
 # Stretched values are held within this, so that sums of their squares stay finite in float32.
 LIMIT = 1e9
 ORDINARY, INTRUDER = 1, 2
+OUTERMOST = 4  # a value that fewer pixels reach may be a fault of the sensor
+_NEAR = 0.05  # unless it lies within this share of the others' range
 
 
 class Stretch(NamedTuple):
@@ -27,6 +29,35 @@ class Stretch(NamedTuple):
     gain: Any
     levels: Any = None  # (LEVELS, planes): those quantiles of each plane, on ordinary ground
     layers: tuple[int, ...] = ()  # the planes that are heights, indices or the like
+
+
+def span_of(levels: Any) -> float:
+    """The usual range of the planes' values, as an RMS over them: the 255 of the papers' 8-bit data, if stretched."""
+    return 255.0 if levels is None else float(np.float32(np.sqrt(np.mean(np.ptp(levels, axis=0) ** 2))))
+
+
+class Extremes(NamedTuple):
+    """(2, bands, OUTERMOST) on the host: each band's lowest values, and the negatives of its highest, rising."""
+
+    ranked: Any
+
+    @classmethod
+    def among(cls, *candidates: Any) -> "Extremes":
+        return cls(np.sort(np.concatenate(candidates, axis=2))[..., :OUTERMOST])
+
+    @property
+    def exact(self) -> Any:
+        """(2, bands): the minima and the maxima."""
+        return self.ranked[..., 0] * [[1], [-1]]
+
+    @property
+    def firm(self) -> Any:
+        """The same less a few pixels that lie far beyond all others, unless no band varies without them."""
+        inner = self.ranked[..., -1:]
+        spans = -inner.sum(axis=0)
+        if not (spans > 0).any():
+            return self.exact
+        return np.where(self.ranked >= inner - _NEAR * spans, self.ranked, inner).min(axis=2) * [[1], [-1]]
 
 
 class Overview(NamedTuple):
@@ -52,9 +83,14 @@ def _levels(backend: Backend, keys: Array) -> Any:
 
 
 def fit(
-    backend: Backend, lattice: Lattice, step: int, extremes: Callable[[], Any], normalize: str, named: Sequence[int]
+    backend: Backend,
+    lattice: Lattice,
+    step: int,
+    extremes: Callable[[], Extremes],
+    normalize: str,
+    named: Sequence[int],
 ) -> Overview:
-    """Map each band's 1st and 99th percentiles on ordinary ground (its extremes, if those are equal) to 0 and 255.
+    """Map each band's 1st and 99th percentiles on ordinary ground (its firm extremes, if those are equal) to 0 and 255.
 
     Constant bands are left out, so that they do not dilute a mean over bands. `named` are known to be layers.
     """
@@ -69,7 +105,8 @@ def fit(
     backend.launch(_mark, agreed.shape, lattice.values, agreed)
     low, middle, high = levels
     if normalize == "none" or not (high > low).all():
-        least, most = extremes()
+        ends = extremes()
+        least, most = ends.firm
         low, middle, high = np.where(high > low, levels, [least, np.where(middle < np.inf, middle, least), most])
     bands = np.flatnonzero(high > low).astype(np.int32)
     if len(bands) == 0:
@@ -77,7 +114,7 @@ def fit(
     levels = np.array([low, middle, high])[:, bands]
     if normalize != "none":
         low, gain = levels[0], 127.5 / np.maximum(levels[2] / 2 - levels[0] / 2, 1e-300)
-    elif max(-least[bands].min(), most[bands].max()) > LIMIT:
+    elif np.abs(ends.exact[:, bands]).max() > LIMIT:
         raise OptionError(f"values beyond {LIMIT:g} are too large for normalize='none'; use normalize='robust'")
     else:
         low, gain = np.zeros(len(bands)), np.ones(len(bands))

@@ -1,20 +1,18 @@
 """How uniform regions are inside, and how like their neighbours: the two terms of the Global Score."""
 
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from gpuseg.backend.base import Backend
 from gpuseg.backend.kernels import Array, atomic_add, float32, float64, int64, kernel
-from gpuseg.backend.maths import INFINITY
 from gpuseg.imaging.scene import Scene
+from gpuseg.imaging.stretch import OUTERMOST
 from gpuseg.merging.edges import Edges
 from gpuseg.merging.graph import RegionGraph
 from gpuseg.merging.regions import SIZE
 
 _BLOCK = 2048
-_HOT = 4 * 255.0
 _UNIT = 1 << 26  # edges lie in any order, so their products are summed as integers
 
 
@@ -24,6 +22,13 @@ class Homogeneity(NamedTuple):
     variance: Any  # within objects, weighted by area
     image_variance: Any
     morans_i: Any  # of the objects' means, with weight 1 between neighbours
+
+    def terms(self) -> tuple[float, float]:
+        """The variance over the image's, and Moran's I, as means over the bands that vary."""
+        varies = self.image_variance > 0
+        if not varies.any():
+            return 0.0, 0.0
+        return float((self.variance[varies] / self.image_variance[varies]).mean()), float(self.morans_i[varies].mean())
 
 
 @kernel(uses_float64=True, grain=8)
@@ -67,34 +72,21 @@ def of_statistics(backend: Backend, pixels: Array, means: Array, spreads: Array,
 
 
 @kernel()
-def _count_intruders(
-    y: int, x: int, labels: Array, ordinary: Array, planes: Array, limit: float, counts: Array
-) -> None:
-    """One hot pixel holds more variance than its whole region, so it counts for all of that."""
-    is_hot = False
-    for band in range(planes.shape[0]):
-        is_hot |= abs(planes[band, y, x]) > limit
-    if labels[y, x] and (is_hot or not ordinary[y, x]):
-        atomic_add(counts, labels[y, x] - 1, 1 << 30 if is_hot else 1)
+def _count_intruders(y: int, x: int, labels: Array, ordinary: Array, counts: Array) -> None:
+    if labels[y, x] and not ordinary[y, x]:
+        atomic_add(counts, labels[y, x] - 1, 1)
 
 
 @kernel()
 def _ordinary_sizes(r: int, geometry: Array, others: Array, out: Array) -> None:
-    out[r] = geometry[r, SIZE] if float32(others[r]) < 0.25 * geometry[r, SIZE] else 0.0
+    size = geometry[r, SIZE]
+    out[r] = size if size >= float32(OUTERMOST) and float32(others[r]) < 0.25 * size else 0.0
 
 
 def of_graph(graph: RegionGraph, scene: Scene) -> Homogeneity:
-    """Over the regions that lie mostly on ordinary ground, and hold no hot pixel."""
+    """Over the regions that lie mostly on ordinary ground, less specks, one of which could sway Moran's I."""
     backend, (geometry, means, spreads) = graph.backend, graph.regions
     others, pixels = backend.zeros(len(graph), np.int64), backend.empty(len(graph), np.float32)
-    limit = _HOT if scene.stretched else INFINITY
-    backend.launch(_count_intruders, scene.shape, graph.labels().image, scene.ordinary, scene.planes, limit, others)
+    backend.launch(_count_intruders, scene.shape, graph.labels().image, scene.ordinary, others)
     backend.launch(_ordinary_sizes, len(graph), geometry, others, pixels)
     return of_statistics(backend, pixels, means, spreads, graph.edges)
-
-
-def ranked_scores(candidates: Sequence[Homogeneity]) -> Any:
-    """Johnson and Xie's Global Score: both terms scaled to 0-1 over these candidates, band by band. Low is good."""
-    terms = np.array([(found.variance, found.morans_i) for found in candidates])
-    low, span = terms.min(axis=0), np.ptp(terms, axis=0)
-    return np.divide(terms - low, span, np.zeros(terms.shape), where=span > 0).sum(axis=1).mean(axis=1)

@@ -21,6 +21,8 @@ from gpuseg.merging.picks import Rule
 from gpuseg.merging.regions import Regions
 
 WINDOW = 9
+# A short boundary holds too few edge points for a veto, so at a high scale a roof would join a lawn by a corner.
+_NECK, _NECK_COST = 24.0, 60.0**2
 
 
 class Points(NamedTuple):
@@ -47,7 +49,8 @@ def _vetoed_fusion(regions: Regions, a: int, b: int, length: float, weight: floa
     """F: the fusion value f where G <= epsilon, and infinity elsewhere."""
     if from_weight(limit.inside[a] + limit.inside[b]) + weight > limit.epsilon:
         return INFINITY
-    return fusion(regions, a, b, length, weight, limit.weights)
+    cost = fusion(regions, a, b, length, weight, limit.weights)
+    return INFINITY if (length < _NECK) & (cost > _NECK_COST) else cost
 
 
 @device

@@ -50,6 +50,10 @@ class Method:
         """The options, with any files that they name read onto the image's grid."""
         return options
 
+    def implied(self, options: Any, span: float) -> dict[str, float]:
+        """The values of the options whose defaults follow the range of the scene's values."""
+        return {}
+
     def segment(self, scene: Scene, options: Any, stop: Stop) -> Outcome:
         raise NotImplementedError
 
@@ -100,7 +104,9 @@ class MergingMethod(Method):
     has_hierarchy = True
     margin = 48  # how far around a tile its first regions, edges and filters must see
     steered = True  # by statistics of the whole scene, beyond the stretch
-    largest_scale = float("inf")  # that examples may choose
+    largest_scale = float("inf")  # that examples or scale="auto" may choose
+    power = 1  # of the scale, in the threshold
+    adapts = False  # whether its cost is fitted, so that its default scale suits most scenes and examples teach it more
 
     def start(self, scene: Scene, options: Any) -> Start:
         raise NotImplementedError
@@ -109,10 +115,10 @@ class MergingMethod(Method):
         raise NotImplementedError
 
     def threshold(self, scale: float) -> float:
-        return scale
+        return scale**self.power
 
     def scale_at(self, threshold: float) -> float:
-        return threshold
+        return threshold ** (1 / self.power)
 
     def learn(self, scene: Scene, options: Any, drawn: Any) -> dict[str, Any]:
         """Options, in JSON types, that suit the drawn objects: a host image of ids from 1. The scale comes after."""

@@ -4,15 +4,12 @@ import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
-import numpy as np
-
-from gpuseg.backend.kernels import Array, atomic_max, device, float32, float_to_bits, kernel
+from gpuseg.backend.kernels import device, float32
 from gpuseg.backend.maths import decay
 from gpuseg.imaging.filters import strip_contrast
 from gpuseg.imaging.labels import Labels
 from gpuseg.imaging.scene import Scene
 from gpuseg.merging.criterion import Criterion, NoParameters
-from gpuseg.merging.edges import Edges, weight_of
 from gpuseg.merging.graph import Graph, PixelGraph, RegionGraph
 from gpuseg.merging.regions import Regions, band_count, size, size_factor, squared_distance
 from gpuseg.merging.rounds import ROUGH, merge
@@ -49,19 +46,6 @@ def csvd(regions: Regions, a: int, b: int, length: float, weight: float, paramet
     return math.sqrt(difference * decay(parameters.penalty * length / weight)) if weight > 0.0 else 0.0
 
 
-@kernel()
-def _strongest(e: int, edges: Edges, bits: Array) -> None:
-    strength = float_to_bits(weight_of(edges, e) / float32(edges.length[e]))  # never negative, so its bits sort
-    if strength > bits[0]:
-        atomic_max(bits, 0, strength)
-
-
-def _strongest_edge(graph: RegionGraph) -> float:
-    bits = graph.backend.zeros(1, np.int32)
-    graph.backend.launch(_strongest, len(graph.edges.first), graph.edges, bits)
-    return graph.backend.item(bits.view(np.float32), 0)
-
-
 def absorbed(scene: Scene, labels: Labels, min_size: int) -> Labels:
     """Minor-object removal by SVD, for methods that have no criterion of their own."""
     return without_small(Start(scene, Criterion(svd)), labels, min_size)
@@ -71,15 +55,14 @@ class Csvd(MergingMethod):
     summary = "Spectral difference with a cap on size, so that one scale (default 70) suits large and small objects."
     options = CsvdOptions
     bytes_per_pixel = 90, 9
-    min_size = 20
+    min_size, steered = 20, False
 
     def start(self, scene: Scene, options: CsvdOptions) -> Start:
         initial = merge(PixelGraph(scene, Criterion(svd)), options.initial_scale, rough=ROUGH).labels()
         sides = strip_contrast(scene) if options.edge_penalty else None
         graph = RegionGraph.from_labels(scene, initial, Criterion(svd), sides)
-        # The paper's data end at 255. Stretched values do not, so one glint would set the maximum for the scene.
-        strongest = 255.0 if scene.stretched else scene.statistic("strongest edge", lambda: _strongest_edge(graph))
-        graph.use(Criterion(csvd, Parameters(float(options.size_cap), options.edge_penalty * strongest)))
+        # ES_max is the range of the data. The strongest edge itself would be that of one glint.
+        graph.use(Criterion(csvd, Parameters(float(options.size_cap), options.edge_penalty * scene.span)))
         return Start(scene, graph.criterion, initial, sides, graph)
 
     def default_scale(self, start: Start, graph: Graph, options: CsvdOptions) -> float:

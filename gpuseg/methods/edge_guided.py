@@ -62,7 +62,7 @@ class EdgeGuided(MergingMethod):
     summary = "Multiresolution merging that stops at edges, so each object finds its own scale. --scale caps the rise."
     options = EdgeGuidedOptions
     bytes_per_pixel = 120, 20
-    largest_scale = _LAST_SCALE
+    largest_scale, power = _LAST_SCALE, 2
 
     def start(self, scene: Scene, options: EdgeGuidedOptions) -> Start:
         scene = prepared(scene, options)
@@ -70,12 +70,6 @@ class EdgeGuided(MergingMethod):
 
     def default_scale(self, start: Start, graph: Graph, options: EdgeGuidedOptions) -> float:
         return _LAST_SCALE
-
-    def threshold(self, scale: float) -> float:
-        return scale * scale
-
-    def scale_at(self, threshold: float) -> float:
-        return threshold**0.5
 
     def thresholds(self, options: EdgeGuidedOptions, last: float) -> list[float]:
         return [scale * scale for scale in rising_scales(options.scale_step, last**0.5)] if last > 0 else [last]

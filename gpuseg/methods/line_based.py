@@ -1,4 +1,4 @@
-"""Region growing whose threshold and first seeds come from the line of highest entropy (Lopez et al. 2019)."""
+"""Region growing whose threshold and first seeds come from straight lines through the image (Lopez et al. 2019)."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -10,13 +10,14 @@ from gpuseg.backend.base import Backend
 from gpuseg.backend.kernels import Array, int64, kernel
 from gpuseg.errors import OptionError
 from gpuseg.imaging import growth, lines
+from gpuseg.imaging.lines import GAP
 from gpuseg.imaging.scene import Scene
 from gpuseg.methods.base import Method, Outcome
 from gpuseg.methods.csvd import absorbed
 from gpuseg.options import Options, Stop, option
 
 HIGHEST_THRESHOLD = 128  # beyond half the grey range, only one or two regions are left
-_FEWEST_POINTS = 20  # in a step of the L-method
+_LINES = 128  # on which the regions are counted; the knee of one line moves with any of its pixels
 _MIN_SIZE = 20
 
 
@@ -32,21 +33,30 @@ class LineBasedOptions(Options):
 
 
 @kernel(grain=16)
-def _walk_line(threshold: int, grey: Array, valid: Array, ys: Array, xs: Array, starts: Array) -> None:
-    """A region along the line starts at each pixel that is further than the threshold from the last start."""
-    seed = -1000
-    for k in range(ys.shape[0]):
-        value, usable = int64(grey[ys[k], xs[k]]), valid[ys[k], xs[k]] != 0
-        starts[threshold, k] = usable and abs(value - seed) > threshold
-        seed = value if starts[threshold, k] else seed if usable else -1000
+def _walk_line(line: int, step: int, profiles: Array, first: int, counts: Array, starts: Array) -> None:
+    """A region along a line starts at each pixel that is further than the threshold from the last start."""
+    seed, count = GAP, 0
+    for k in range(profiles.shape[1]):
+        value = int64(profiles[line, k])
+        is_far = abs(value - seed) > first + step
+        seed, count = value if is_far else seed, count + (is_far & (value >= 0))
+        if starts.shape[0]:
+            starts[k] = is_far & (value >= 0)
+    counts[line, step] = count
 
 
-def starts_on_line(backend: Backend, grey: Array, valid: Array, line: lines.Line) -> Any:
-    """(256, line pixels) host flags of where regions start, for every threshold."""
-    ys, xs = line.pixels()
-    starts = backend.empty((256, len(ys)), np.uint8)
-    backend.launch(_walk_line, 256, grey, valid, backend.to_device(ys), backend.to_device(xs), starts)
-    return backend.to_host(starts) != 0
+def regions_on_lines(backend: Backend, profiles: Array) -> Any:
+    """How many there are on all the lines together, at each threshold from 1 to the highest."""
+    counts = backend.empty((len(profiles), HIGHEST_THRESHOLD), np.int32)
+    backend.launch(_walk_line, counts.shape, profiles, 1, counts, backend.empty(0, np.uint8))
+    return backend.to_host(counts).sum(axis=0)
+
+
+def starts_on_line(backend: Backend, profile: Array, threshold: int) -> Any:
+    """The places along one line at which its regions start."""
+    starts = backend.empty(profile.shape[1], np.uint8)
+    backend.launch(_walk_line, (1, 1), profile, threshold, backend.empty((1, 1), np.int32), starts)
+    return np.flatnonzero(backend.to_host(starts))
 
 
 def _line_errors(x: Any, y: Any) -> Any:
@@ -56,16 +66,20 @@ def _line_errors(x: Any, y: Any) -> Any:
     return np.sqrt(np.maximum(yy - xy**2 / np.maximum(xx, 1e-12), 0) / n)
 
 
-def knee(x: Any, y: Any) -> int:
-    """The index of a curve's knee by the iterative L-method (Salvador and Chan 2004)."""
-    x, y, points, last = np.asarray(x, float), np.asarray(y, float), len(x), len(x)
-    while True:
-        left, right = _line_errors(x[:points], y[:points]), _line_errors(x[:points][::-1], y[:points][::-1])
-        k = np.arange(2, points - 1)  # points on the left
-        found = int(k[(k * left[k - 1] + (points - k) * right[points - k - 1]).argmin()]) - 1
-        if found >= last:
-            return found
-        last, points = found, min(max(2 * (found + 1), _FEWEST_POINTS), len(x))
+def _split(y: Any) -> int:
+    """How many points lie before the split at which two straight lines fit best: one step of the L-method."""
+    x, k = np.arange(len(y), dtype=float), np.arange(2, len(y) - 1)
+    left, right = _line_errors(x, y), _line_errors(x, y[::-1])
+    return int(k[(k * left[k - 1] + (len(y) - k) * right[len(y) - k - 1]).argmin()])
+
+
+def knee(y: Any) -> int:
+    """The index of a curve's knee by the L-method (Salvador and Chan 2004), refined once on twice the first answer.
+
+    A true knee has settled by then. A smooth curve has none, and each further step would halve the answer.
+    """
+    y = np.asarray(y, float)
+    return _split(y[: 2 * _split(y)]) - 1
 
 
 class LineBased(Method):
@@ -82,17 +96,19 @@ class LineBased(Method):
         progress.stage("lines")
         backend, grey = scene.backend, lines.grey_image(scene, options.rgb and [band - 1 for band in options.rgb])
         line, entropy = lines.richest(scene, grey)
-        starts, threshold = starts_on_line(backend, grey, scene.ordinary, line), options.threshold
+        threshold, pixels = options.threshold, np.ravel_multi_index(line.pixels(), scene.shape)
         if threshold is None:
-            candidates = np.arange(1, HIGHEST_THRESHOLD + 1)
-            threshold = int(candidates[knee(candidates, starts[candidates].sum(axis=1))])
+            ends = lines.all_lines(*scene.shape)
+            ends = ends[np.linspace(0, len(ends) - 1, min(_LINES, len(ends))).astype(int)]
+            profiles = lines.profiles(scene, grey, np.vstack([np.array([line], np.int32), ends]))
+            threshold = 1 + knee(regions_on_lines(backend, profiles))
         progress.stage("growing")
-        seeds = np.ravel_multi_index(line.pixels(), scene.shape)[starts[threshold]]
+        seeds = pixels[starts_on_line(backend, lines.profiles(scene, grey, np.array([line], np.int32)), threshold)]
         order = growth.seed_order(backend, scene.shape, seeds, options.seed)
         labels = growth.grow(backend, grey, scene.valid, order, threshold, len(seeds))
         del order
         labels = absorbed(scene, labels, _MIN_SIZE if stop.min_size is None else stop.min_size)
-        scale = starts.shape[1] / len(seeds)
+        scale = len(pixels) / len(seeds)
         return Outcome(labels, {"line": list(line), "entropy": entropy, "threshold": threshold, "scale": scale})
 
 

@@ -30,7 +30,7 @@ class Multiresolution(MergingMethod):
     summary = "Colour and shape heterogeneity, as in eCognition. Pairs merge below scale squared (default 30)."
     options = MultiresolutionOptions
     bytes_per_pixel = 100, 16
-    margin, steered = 1, False
+    margin, steered, power = 1, False, 2
 
     def check(self, options: MultiresolutionOptions, stop: Stop, bands: int) -> None:
         options.check_weights(bands)
@@ -41,12 +41,6 @@ class Multiresolution(MergingMethod):
 
     def default_scale(self, start: Start, graph: Graph, options: MultiresolutionOptions) -> float:
         return 30.0
-
-    def threshold(self, scale: float) -> float:
-        return scale * scale
-
-    def scale_at(self, threshold: float) -> float:
-        return threshold**0.5
 
 
 METHOD = Multiresolution()

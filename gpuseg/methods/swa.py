@@ -1,6 +1,7 @@
 """Segmentation by weighted aggregation (Sharon et al. 2006), with texture terms. See docs/methods/swa.md."""
 
 from dataclasses import dataclass
+from operator import sub
 
 from gpuseg.aggregation.properties import Weights
 from gpuseg.aggregation.pyramid import Pyramid
@@ -8,12 +9,10 @@ from gpuseg.backend.kernels import Array, kernel
 from gpuseg.errors import OptionError
 from gpuseg.imaging.labels import Labels, components, relabel
 from gpuseg.imaging.scene import Scene
-from gpuseg.merging.homogeneity import ranked_scores
 from gpuseg.methods.base import Cuts, Method, Outcome
 from gpuseg.methods.csvd import absorbed
 from gpuseg.options import Options, Stop, option
 
-_FEWEST_OBJECTS = 100  # Moran's I of fewer is mostly noise
 _FIRST_SALIENT_LEVEL = 3
 
 
@@ -30,18 +29,19 @@ class PyramidOptions(Options):
 
 @dataclass(frozen=True)
 class SwaOptions(PyramidOptions):
-    level: int | None = option(None, "The level to take, from 1; by default the best by Global Score.", int, low=1)
+    level: int | None = option(None, "The level to take, from 1; by default chosen from the scene.", int, low=1)
     salient: bool = option(False, "Take each place's first salient segment, from any level.")
     saliency: float = option(0.05, "A segment is salient when external over internal coupling is under this.")
 
 
 def best_level(pyramid: Pyramid) -> int:
-    """By Global Score. A tie, as on a flat image, goes to the coarser."""
-    scored = {k: level.homogeneity for k, level in enumerate(pyramid.levels, 1) if level.homogeneity}
-    if not any(found.image_variance.any() for found in scored.values()):
-        return len(pyramid.levels)
-    scored = {k: found for k, found in scored.items() if pyramid.levels[k - 1].total >= _FEWEST_OBJECTS} or scored
-    return max(zip(-ranked_scores(list(scored.values())), scored))[1]
+    """Where the Global Score's two terms meet: as objects grow, their variance rises and Moran's I falls.
+
+    The sum of the two has so shallow a minimum that one pixel can move it. A tie goes to the coarser level.
+    """
+    scored = ((k, level.homogeneity) for k, level in enumerate(pyramid.levels, 1))
+    gaps = {k: abs(sub(*found.terms())) for k, found in scored if found and found.image_variance.any()}
+    return min(reversed(gaps), key=gaps.__getitem__, default=len(pyramid.levels))
 
 
 def require_level(pyramid: Pyramid, level: int) -> int:

@@ -68,7 +68,9 @@ class WatershedLambdaOptions(Options):
     gradient_quantile: float = option(0.25, "Alpha: this share of the gradient is flattened.", high=1)
     gradient_gain: float = option(0.9, "g: the factor on the gradient before flattening.", high=1)
     merge_quantile: float = option(0.9, "Alpha': with no scale, merge up to this quantile of the first costs.", high=1)
-    length_penalty: float = option(1.0, "Lambda: how much a long shared boundary lowers the cost.")
+    length_penalty: float | None = option(
+        None, "Lambda: how much a long shared boundary lowers the cost; by default the values' range, 255.", float
+    )
     cost: str = option("penalised", "The paper's cost, or a plain lambda-schedule.", choices=tuple(COSTS))
 
 
@@ -113,10 +115,15 @@ class WatershedLambda(MergingMethod):
         if options.wiener_window % 2 == 0:
             raise OptionError(f"wiener_window is {options.wiener_window}; give an odd number")
 
+    def implied(self, options: WatershedLambdaOptions, span: float) -> dict[str, float]:
+        """The paper's lambda is 1, on values from 0 to 1."""
+        return {"length_penalty": span if options.length_penalty is None else options.length_penalty}
+
     def start(self, scene: Scene, options: WatershedLambdaOptions) -> Start:
         progress.stage("watershed")
         basins = watershed(scene.backend, relief(scene, options), scene.valid)
-        criterion = Criterion(COSTS[options.cost], Parameters(options.length_penalty), tie_rule=longer_then_smaller)
+        parameters = Parameters(self.implied(options, scene.span)["length_penalty"])
+        criterion = Criterion(COSTS[options.cost], parameters, tie_rule=longer_then_smaller)
         return Start(scene, criterion, split_at_walls(scene, basins))
 
     def default_scale(self, start: Start, graph: Graph, options: WatershedLambdaOptions) -> float:

@@ -28,7 +28,9 @@ class Trees(NamedTuple):
     children: Array  # (nodes, 2); a leaf's are -1 and its class
     feature: Array
     threshold: Array
-    gain: Array  # the fall in Gini impurity, weighted by the share of examples that reach the node
+    gain: (
+        Array  # the fall in Gini impurity, not weighted by the node's size: the root would then decide for every object
+    )
 
 
 def features(scene: Scene, labels: Labels) -> Any:
@@ -85,7 +87,7 @@ def _flatten(forest: Any) -> Trees:
         children = np.stack([np.where(left < 0, -1, left + start), np.where(left < 0, votes, right + start)], axis=1)
         threshold = tree.threshold.astype(np.float32)  # rounded down, so that float32 features compare as before
         threshold = np.where(threshold > tree.threshold, np.nextafter(threshold, np.float32(-np.inf)), threshold)
-        gain = (mass - mass[left] - mass[right]) / tree.weighted_n_node_samples[0]
+        gain = (mass - mass[left] - mass[right]) / tree.weighted_n_node_samples
         parts.append(([start], children, tree.feature, threshold, gain))
         start += tree.node_count
     types = np.int32, np.int32, np.int32, np.float32, np.float32
@@ -116,10 +118,10 @@ def _walk(i: int, trees: Trees, table: Array, group_of: Array, votes: Array, out
 
 
 def importances(backend: Backend, forest: Any, table: Any, group_of: Any) -> tuple[Any, Any]:
-    """Each object's class, and by feature group the Gini decreases on its paths in the trees that voted so."""
+    """Each object's votes by class, and by feature group the Gini decreases on its paths to the winning class."""
     shape = len(table), int(forest.classes_.max()) + 1, int(group_of.max()) + 1
     votes, sums = backend.zeros(shape[:2], np.int32), backend.zeros(shape, np.float32)
     trees = Trees(*map(backend.to_device, _flatten(forest)))
     backend.launch(_walk, len(table), trees, backend.to_device(table), backend.to_device(group_of), votes, sums)
-    kinds = backend.to_host(votes).argmax(axis=1)
-    return kinds, backend.to_host(sums)[np.arange(len(table)), kinds]
+    votes = backend.to_host(votes)
+    return votes, backend.to_host(sums)[np.arange(len(table)), votes.argmax(axis=1)]

@@ -14,6 +14,7 @@ from gpuseg._version import __version__
 from gpuseg.backend.base import cache_dir
 from gpuseg.backend.recovery import warn_user
 from gpuseg.errors import OptionError, TooLargeError
+from gpuseg.fitted.network import WEIGHTS
 from gpuseg.imaging.labels import Labels
 from gpuseg.imaging.scene import Scene
 from gpuseg.io.layers import InputChanged
@@ -77,7 +78,7 @@ def _identity(job: Job, options: Any, layout: Layout, pixels_digest: str, thresh
         layout.grid.shape,
     )
     walls = job.walls and [job.walls.digest(layout.window(tile, 1)) for tile in layout.tiles()]
-    settings = job.name, options, job.stop, job.normalize, layout.size, thresholds, walls
+    settings = job.name, options, job.stop, job.normalize, layout.size, thresholds, walls, WEIGHTS.read_bytes()
     return hashlib.sha256(repr((store.FORMAT, __version__, image, settings)).encode()).hexdigest()[:32]
 
 
@@ -93,7 +94,7 @@ def run_tiled(job: Job, tiling: Tiling, device: str, threads: int | None) -> Seg
         scene = parts.sample(job.sample_pixels if method.steered or job.stop.n_segments else 1)
         if job.drawn and method.steered:
             steering.statistics(method, job.options, scene)
-        taught = job.taught(parts, scene.known) if found.n_valid else Taught(job.options, None, {})
+        taught = job.taught(job.options, parts, scene.known, found.n_valid)
         return taught, scene.known, *_steer(method, taught.options, taught.stop(job.stop), scene, found.n_valid)
 
     with runner(placement.tasks, placement.workers, tiling.scheduler, tiling.client) as run:
@@ -117,7 +118,7 @@ def run_tiled(job: Job, tiling: Tiling, device: str, threads: int | None) -> Seg
     columns = method.columns_at(plan.thresholds, formed) if job.stop.n_segments is None else {}
     objects = TiledObjects(claim, layout, job.source, found.digests, job.backend, count)
     outcome = Outcome(Labels(None, count), chosen | {"tile size": layout.size}, columns)
-    return job.result(objects, taught.reported(outcome), [*used, job.backend.name][0], job.stop)
+    return job.result(objects, outcome, taught, [*used, job.backend.name][0], job.stop)
 
 
 def _steer(

@@ -11,7 +11,7 @@ import numpy as np
 from gpuseg.backend.cpu import CpuBackend, on_host
 from gpuseg.imaging import lattice
 from gpuseg.imaging.scene import extremes
-from gpuseg.imaging.stretch import Overview, fit
+from gpuseg.imaging.stretch import Extremes, Overview, fit
 from gpuseg.io.grid import Window
 from gpuseg.io.layers import changed
 from gpuseg.io.losses import Gaps
@@ -23,7 +23,7 @@ from gpuseg.tiling.runners import Runner
 class _Seen(NamedTuple):
     n_valid: int
     empty_bands: set[int]
-    extremes: Any
+    extremes: Extremes
     points: lattice.Lattice  # the tile's part of the scene's
     digests: tuple[bytes, bytes]  # of the values and of the flags
     gaps: Gaps | None
@@ -92,10 +92,10 @@ def survey(source: Source, layout: Layout, normalize: str, run: Runner) -> Surve
     seen = look(step) if source.dead else seen
     if (n_valid := sum(tile.n_valid for tile in seen)) and lattice.spacing(pixels, n_valid) != step:
         seen = look(step := lattice.spacing(pixels, n_valid))
-    ends = np.array([np.min([t.extremes[0] for t in seen], axis=0), np.max([t.extremes[1] for t in seen], axis=0)])
+    ends = Extremes.among(*(tile.extremes.ranked for tile in seen))
     if n_valid and seen[0].gaps is not None:
         gaps = reduce(Gaps.plus, (tile.gaps for tile in seen if tile.gaps))
-        source.warn_of_losses(gaps, *_assembled(layout, [tile.glance for tile in seen]), ends)  # type: ignore[call-arg]
+        source.warn_of_losses(gaps, *_assembled(layout, [tile.glance for tile in seen]), ends.exact)  # type: ignore[call-arg]
     points = lattice.Lattice(*map(np.ascontiguousarray, _assembled(layout, [tile.points for tile in seen])))
     overview = fit(CpuBackend(), points, step, lambda: ends, normalize, source.named_layers)
     digests = dict(zip(layout.tiles(), (tile.digests[0] for tile in seen)))

@@ -1,0 +1,50 @@
+"""How much the objects on a scene's own ground change when cloud or sea lies beside it, or one pixel of it is hot."""
+
+import numpy as np
+from scipy import ndimage
+
+from benchmarks.adaptive import split, with_lattice
+from benchmarks.common import mean_best_iou, reference_scenes, table
+from gpuseg import methods
+
+KINDS = "cloud", "sea", "hot pixel"
+
+
+def spoiled(scene, kind):
+    """Cloud and sea take a fifth of the whole."""
+    values, random, valid = scene.values.astype(np.float32), np.random.default_rng(0), scene.scene.valid != 0
+    low, high = np.percentile(values[:, valid], (1, 99), axis=1)[..., None, None]
+    if kind == "hot pixel":
+        y, x = random.choice(np.argwhere(valid))
+        values[:, y, x] = np.ceil(high + 200 * (high - low))[:, 0, 0]
+        return scene._replace(values=values)
+    noise = random.normal(size=(len(values), len(valid), valid.shape[1] // 4))
+    waves = ndimage.gaussian_filter(noise[0], 6)
+    strip = low + (high - low) * (4 + 0.5 * waves / waves.std() if kind == "cloud" else 0.003 * noise - 0.05)
+    wider = np.pad(valid, ((0, 0), (0, strip.shape[2])), constant_values=True)
+    return scene._replace(values=np.concatenate([values, strip.astype(np.float32)], axis=2), valid=wider)
+
+
+def _changes(scene, method):
+    def measure(one):
+        options, cols = {}, scene.values.shape[2]
+        if method == "self-adaptive":
+            samples = with_lattice(split(scene.reference, 0)[0] > 0, scene.reference)
+            options["samples"] = np.pad(samples, ((0, 0), (0, one.values.shape[2] - cols)))
+        labels = one.segment(method, **options).labels[:, :cols]
+        return mean_best_iou(labels, scene.reference), len(np.unique(labels))
+
+    (iou, count), *after = map(measure, (scene, *(spoiled(scene, kind) for kind in KINDS)))
+    return [(abs(other_iou - iou), abs(other_count / count - 1)) for other_iou, other_count in after]
+
+
+def run(settings):
+    scenes, rows = reference_scenes(settings), []
+    for method in methods.MODULES:
+        changes = np.array([_changes(scene, method) for scene in scenes])
+        means, hot = changes.mean(axis=0), changes[:, -1, 1]
+        rows.append(
+            [method, *(f"{iou:.3f}, {count:.1%}" for iou, count in means), int((hot > 0.05).sum()), f"{hot.max():.0%}"]
+        )
+    heads = ["", *KINDS, "scenes where that is over 5%", "the most"]
+    table(f"Mean absolute change in best IoU and in the number of objects, on {len(scenes)} scenes", heads, rows)
