@@ -68,7 +68,7 @@ def test_the_penalty_merges_across_a_soft_boundary_before_a_sharp_one_with_less_
 
 def test_pixels_first_merge_by_svd_whatever_the_scale():
     assert merges_at(np.array([[0, 7.0]]), 0) and not merges_at(np.array([[0, 7.2]]), 0)  # 24.5 and 25.9
-    assert merges_at(np.array([[0, 7.2]]), 0, initial_scale=26)
+    assert merges_at(np.array([[[0, 7.2]]] * 2), 0, initial_scale=26)  # the mean over the bands, not the sum
 
 
 def test_minor_objects_join_their_most_similar_neighbour():

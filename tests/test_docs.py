@@ -10,6 +10,7 @@ import gpuseg
 from gpuseg import methods
 from gpuseg.cli import COMMANDS
 from tests.helpers import command
+from tests.mutations import BREAKS
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
@@ -49,3 +50,8 @@ def test_links_lead_somewhere(page):
         assert not anchor or anchor in [
             re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings
         ]
+
+
+def test_each_break_of_a_papers_step_still_has_one_place_in_the_source():
+    counts = {step: text(f"gpuseg/{key[0]}.py").count(code) for key, rows in BREAKS.items() for step, code, _ in rows}
+    assert not {step: count for step, count in counts.items() if count != 1}

@@ -66,12 +66,13 @@ def test_open_water_takes_a_coarse_level_and_huts_a_fine_one(seed):
 
 
 def test_the_forest_sees_each_units_ancestors_at_every_level(monkeypatch):
-    (image, _, _, samples), seen, train = lake_and_huts(0), [], forest.train
+    (image, _, _, samples), seen, importances = lake_and_huts(0), [], forest.importances
     image = image.clip(30, 160)  # within the range that features are taken from
-    monkeypatch.setattr(forest, "train", lambda table, *rest: seen.append(table) or train(table, *rest))
+    monkeypatch.setattr(forest, "importances", lambda *given: seen.extend(given[2:]) or importances(*given))
     gpuseg.segment(image, "self-adaptive", samples=samples, levels=(4, 6), trees=3, normalize="none")
     tree = gpuseg.hierarchy(image, "swa", normalize="none")
-    for level, features in zip((4, 5, 6), np.split(seen[0], 3, axis=1)):
+    table, level_of = seen
+    for level, features in ((4 + k, table[:, level_of == k]) for k in range(3)):
         labels = tree.cut(level=level).labels.astype(int)
         means = ndimage.mean(image[0], labels, np.arange(labels.max()) + 1)[labels - 1]
         np.testing.assert_allclose(features[tree.cut(level=4).labels - 1, 0], means, rtol=1e-4)
