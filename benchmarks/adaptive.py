@@ -22,6 +22,10 @@ def split(drawn, seed):
     return drawn * (trains & (ndimage.minimum_filter(drawn, 3) == ndimage.maximum_filter(drawn, 3))), drawn * ~trains
 
 
+def sparse(scenes):
+    return [scene for scene in scenes if (scene.reference > 0).mean() < 0.5]
+
+
 def with_lattice(inside, drawn):
     """Where only one class was drawn, points away from it stand for all else."""
     lattice, step = np.zeros(drawn.shape, bool), max(len(drawn) // 15, 2)
@@ -78,8 +82,7 @@ def run(settings):
         found = _measured(scene, classes, SEEDS)
         rows += [[scene.name, name, *map(spread, found[..., k].T)] for k, name in enumerate(MEASURES)]
     table(f"Scenes with classes, over {len(SEEDS)} seeds", heads, rows)
-    scenes = [scene for scene in reference_scenes(settings) if (scene.reference > 0).mean() < 0.5]
-    if scenes:
+    if scenes := sparse(reference_scenes(settings)):
         found, rows = np.array([_measured(scene, None, [k % len(SEEDS)])[0] for k, scene in enumerate(scenes)]), []
         for k, (name, sign) in enumerate(MEASURES.items()):
             ours, *rivals = found[..., k].T

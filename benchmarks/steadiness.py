@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import ndimage
 
-from benchmarks.adaptive import split, with_lattice
+from benchmarks.adaptive import sparse, split, with_lattice
 from benchmarks.common import mean_best_iou, reference_scenes, table
 from gpuseg import methods
 
@@ -40,8 +40,10 @@ def _changes(scene, method):
 
 def run(settings):
     scenes, rows = reference_scenes(settings), []
-    for method in methods.MODULES:
-        changes = np.array([_changes(scene, method) for scene in scenes])
+    for method in (name for name in methods.MODULES if name != "self-adaptive" or sparse(scenes)):
+        changes = np.array(
+            [_changes(scene, method) for scene in (sparse(scenes) if method == "self-adaptive" else scenes)]
+        )
         means, hot = changes.mean(axis=0), changes[:, -1, 1]
         rows.append(
             [method, *(f"{iou:.3f}, {count:.1%}" for iou, count in means), int((hot > 0.05).sum()), f"{hot.max():.0%}"]
