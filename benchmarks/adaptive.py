@@ -9,7 +9,7 @@ from scipy import ndimage
 import gpuseg
 from benchmarks import peers
 from benchmarks.common import ahead, counted, load, reference_scenes, spread, synthetic, table
-from gpuseg import landscape
+from gpuseg.running import demo_scene
 
 SEEDS = range(5)
 MEASURES = {"best_iou": 1, "rms": -1, "global_score": -1}  # and whether higher is better
@@ -51,7 +51,7 @@ def _with_classes(settings):
             drawn = geopandas.read_file(settings.data / name).to_crs(image.crs).dropna(subset="class")
             ids = rasterize(zip(drawn.geometry, range(1, len(drawn) + 1)), image.shape, transform=image.transform)
         yield load(path)._replace(reference=ids), np.r_[0, np.unique(drawn["class"], return_inverse=True)[1] + 1]
-    yield synthetic(512), np.r_[0, landscape.generate(512).classes + 1]
+    yield synthetic(512), np.r_[0, demo_scene.generate(512).classes + 1]
 
 
 def _measured(scene, classes, seeds):

@@ -10,12 +10,12 @@ import psutil
 import rasterio
 
 import gpuseg
-from gpuseg import landscape
 from gpuseg.backend.cpu import CpuBackend
 from gpuseg.imaging.scene import make_scene
 from gpuseg.io.label_images import compacted
 from gpuseg.io.source import Source
-from gpuseg.scales import best_ious
+from gpuseg.running import demo_scene
+from gpuseg.running.scales import best_ious
 
 SLOW = 8  # seconds; anything slower is run once
 
@@ -57,7 +57,7 @@ def load(path):
 
 
 def synthetic(size=1024, seed=0):
-    scene = landscape.generate(size, seed)
+    scene = demo_scene.generate(size, seed)
     return Sample(f"demo landscape {size}/{seed}", scene.values, scene.objects)
 
 

@@ -8,7 +8,7 @@ import gpuseg
 from benchmarks import peers
 from benchmarks.common import best_iou, peak_bytes, race, table, timing_scenes
 from gpuseg import methods, progress
-from gpuseg.timing import Stages
+from gpuseg.running.timing import Stages
 from tests.reference import heap
 
 

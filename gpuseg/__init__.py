@@ -10,24 +10,24 @@ from gpuseg._version import __version__
 from gpuseg.errors import DeviceError, GpusegError, GpusegWarning, InputError, OptionError, OutputError, TooLargeError
 
 if TYPE_CHECKING:
-    from gpuseg.analysis import evaluate
-    from gpuseg.api import segment
-    from gpuseg.classification import Classification, classify
-    from gpuseg.edges import canny
-    from gpuseg.hierarchies import Hierarchy, hierarchy
-    from gpuseg.results import Segmentation
-    from gpuseg.tables import attributes
+    from gpuseg.api.attributes import attributes
+    from gpuseg.api.canny import canny
+    from gpuseg.api.classify import Classification, classify
+    from gpuseg.api.evaluate import evaluate
+    from gpuseg.api.hierarchy import Hierarchy, hierarchy
+    from gpuseg.api.results import Segmentation
+    from gpuseg.api.segment import segment
 
 _HOMES = {
-    "Classification": "classification",
-    "Hierarchy": "hierarchies",
+    "Classification": "classify",
+    "Hierarchy": "hierarchy",
     "Segmentation": "results",
-    "attributes": "tables",
-    "canny": "edges",
-    "classify": "classification",
-    "evaluate": "analysis",
-    "hierarchy": "hierarchies",
-    "segment": "api",
+    "attributes": "attributes",
+    "canny": "canny",
+    "classify": "classify",
+    "evaluate": "evaluate",
+    "hierarchy": "hierarchy",
+    "segment": "segment",
 }
 __all__ = [
     "Classification",
@@ -53,7 +53,7 @@ __all__ = [
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module 'gpuseg' has no attribute {name!r}")
-    return getattr(importlib.import_module(f"gpuseg.{_HOMES[name]}"), name)
+    return getattr(importlib.import_module(f"gpuseg.api.{_HOMES[name]}"), name)
 
 
 def __dir__() -> list[str]:

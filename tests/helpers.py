@@ -13,12 +13,13 @@ from hypothesis import strategies as st
 from skimage.measure import label
 
 import gpuseg
-from gpuseg import landscape, methods
+from gpuseg import methods
 from gpuseg.backend.cpu import CpuBackend
 from gpuseg.backend.kernels import Kernel
 from gpuseg.cli import cli
 from gpuseg.imaging.scene import make_scene
 from gpuseg.imaging.stretch import Stretch
+from gpuseg.running import demo_scene
 
 DATA = Path(__file__).parents[2] / "shared" / "data"
 SCENES = sorted(
@@ -50,7 +51,7 @@ def write(path, values, **profile):
 
 @functools.cache
 def synthetic(size=256, seed=0):
-    return landscape.generate(size, seed)
+    return demo_scene.generate(size, seed)
 
 
 def raw_scene(values, valid=None, backend=CPU):

@@ -13,7 +13,7 @@ ROOT = Path(__file__).parents[1]
 
 # For each source file and the test files that must notice: (the step, the code, the broken code).
 BREAKS = {
-    ("merging/baatz", "merging"): [
+    ("merging/baatz", "merging/test_rounds"): [
         ("Chen 2012, Eq. 4", "(1 - shape) / bands", "1 / bands"),
         ("Chen 2012, Eq. 5", "b, band) + between)", "b, band))"),
         ("Chen 2012, Eq. 5, the parts", "merged - (own_cost", "merged - 0.0 * (own_cost"),
@@ -22,13 +22,13 @@ BREAKS = {
         ("Chen 2012, Eq. 8", "n / box_outline", "n / outline"),
         ("Chen 2012, the merged perimeter", "- 2.0 * length", "- length"),
     ],
-    ("methods/multiresolution", "merging"): [("Chen 2012, scale squared", "1, False, 2", "1, False, 1")],
-    ("imaging/gradients", "edge_guided"): [
+    ("methods/multiresolution", "merging/test_rounds"): [("Chen 2012, scale squared", "1, False, 2", "1, False, 1")],
+    ("imaging/gradients", "methods/test_edge_guided"): [
         ("Chen 2012, Eq. 12", "share * dx * dy", "0.0"),
         ("Chen 2012, Eq. 13", "square(xx - yy)", "square(xx + yy)"),
         ("Chen 2012, smoothing", "max(sigma, 0.01)", "0.01"),
     ],
-    ("imaging/canny", "edge_guided"): [
+    ("imaging/canny", "methods/test_edge_guided"): [
         ("Chen 2012, Eq. 14", "1 if xy >= 0.0 else -1", "-1 if xy >= 0.0 else 1"),
         ("Chen 2012, thinning", " & (here >= ahead)", ""),
         ("Chen 2012, linking", "grade if strong[chains[y, x]] else", "grade if chains[y, x] else"),
@@ -36,27 +36,29 @@ BREAKS = {
         ("Chen 2012, high threshold", "peaks & scene.ordinary", "scene.ordinary"),
         ("Chen 2012, low threshold", "low_ratio * high", "0.3 * high"),
     ],
-    ("imaging/half_partitions", "edge_guided"): [
+    ("imaging/half_partitions", "methods/test_edge_guided"): [
         ("Chen 2012, Eq. 15", "terms[head, 0] + (mean_a", "(mean_a"),
         ("Chen 2012, p of 1", "distance >= high", "distance >= low"),
         ("Chen 2012, p of 0.5", "0.5 if distance < low", "0.75 if distance < low"),
         ("Chen 2012, half of a gap", "_GROUND, place) + 1) >> 1", "_GROUND, place))"),
         ("Chen 2012, both passes", "Pass(1, cols, cols), Pass(cols, 1, rows)", "[Pass(1, cols, cols)]"),
     ],
-    ("merging/veto", "edge_guided"): [
+    ("merging/veto", "methods/test_edge_guided"): [
         ("Chen 2012, Eq. 1", "> limit.epsilon", "> 1e9"),
         ("Chen 2012, Eq. 3", "from_weight(limit.inside[a] + limit.inside[b]) + weight", "weight"),
         ("Chen 2012, the 3 x 3 window", "elif distinct == 2:", "elif False:"),
         ("Chen 2012, short boundaries", "length < _NECK", "length < 0.0"),
     ],
-    ("methods/edge_guided", "edge_guided"): [
+    ("methods/edge_guided", "methods/test_edge_guided"): [
         ("Chen 2012, Eq. 2", "strength *= significance(scene, strength)", "pass"),
         ("Chen 2012, principal components", "if options.pca else", "if False else"),
         ("Chen 2012, denoising", "if options.denoise else", "if False else"),
         ("Chen 2012, the rising scale", "climb(guarded, thresholds, tree)", "climb(guarded, thresholds[-1:], tree)"),
     ],
-    ("merging/regions", "csvd"): [("Chen 2015, Eq. 6", "size_a * size_b / (size_a + size_b)", "min(size_a, size_b)")],
-    ("methods/csvd", "csvd"): [
+    ("merging/regions", "methods/test_csvd"): [
+        ("Chen 2015, Eq. 6", "size_a * size_b / (size_a + size_b)", "min(size_a, size_b)"),
+    ],
+    ("methods/csvd", "methods/test_csvd"): [
         ("Chen 2015, Eq. 7", "return factor * squared_distance(regions, a, b) / float32(band_count(regions))",
          "return factor * squared_distance(regions, a, b)"),
         ("Chen 2015, Eq. 10", "= factor * squared_distance(regions, a, b) / float32(band_count(regions))",
@@ -70,14 +72,14 @@ BREAKS = {
         ("Chen 2015, initial segments", "options.initial_scale,", "0.0,"),
         ("Chen 2015, minor objects", "min_size, steered = 20", "min_size, steered = 1"),
     ],
-    ("imaging/filters", "imaging"): [
+    ("imaging/filters", "imaging/test_filters"): [
         ("Chen 2015, strips of two pixels", " + 0.5 * (beyond - behind)", ""),
         ("Wang 2019, Eq. 3", "noise[band] / variance if", "0.5 if"),
         ("Wang 2019, Eq. 4", " - mean * mean, 0.0)", ", 0.0)"),
         ("Wang 2019, Eq. 5", ".cumsum(axis=1)", ""),
         ("Wang 2019, Eq. 6", "2.0 * across", "across"),
     ],
-    ("methods/watershed_lambda", "watershed_lambda"): [
+    ("methods/watershed_lambda", "methods/test_watershed_lambda"): [
         ("Wang 2019, Eq. 1", "* squared_distance(regions, a, b) / length", "* squared_distance(regions, a, b)"),
         ("Wang 2019, Eq. 2", "math.sqrt(squared_distance(regions, a, b))", "squared_distance(regions, a, b)"),
         ("Wang 2019, filtering", "if options.wiener_window > 1", "if False"),
@@ -92,14 +94,14 @@ BREAKS = {
         ("Wang 2019, longer first", "(63 - _quarter_octaves(length))", "_quarter_octaves(length)"),
         ("Wang 2019, smaller first", "| _quarter_octaves(min", "| 63 - _quarter_octaves(min"),
     ],
-    ("imaging/lines", "line_based"): [
+    ("imaging/lines", "methods/test_line_based"): [
         ("Lopez 2019, Eq. 1", "0.2125, 0.7154, 0.0721", "0.299, 0.587, 0.114"),
         ("Lopez 2019, Eq. 2", "(brightness[0, y, x] - low)", "brightness[0, y, x]"),
         ("Lopez 2019, Eq. 3", "share * logarithm(share)", "share * share"),
         ("Lopez 2019, slanted lines", "(x, 0, right - x, bottom)", "(x, 0, x, bottom)"),
         ("Lopez 2019, the richest line", "found.argmax()", "found.argmin()"),
     ],
-    ("methods/line_based", "line_based"): [
+    ("methods/line_based", "methods/test_line_based"): [
         ("Lopez 2019, regions on a line", "value if is_far else seed", "value"),
         ("Lopez 2019, the L-method's weights", "(k * left[k - 1] + (len(y) - k) * right", "(left[k - 1] + right"),
         ("Lopez 2019, refining the knee", "_split(y[: 2 * _split(y)])", "_split(y)"),
@@ -107,17 +109,17 @@ BREAKS = {
         ("Lopez 2019, the line's seeds first", "seeds, options.seed", "seeds[:1], options.seed"),
         ("Lopez 2019, the scale", "len(pixels) / len(seeds)", "len(seeds) / len(pixels)"),
     ],
-    ("imaging/growth", "line_based"): [
+    ("imaging/growth", "methods/test_line_based"): [
         ("Lopez 2019, growth", "(int64(grey[i]) << 8)", "(int64(grey[i] | 1) << 8)"),
         ("Lopez 2019, random seeds", "scramble(seed, 1)", "scramble(0, 1)"),
     ],
-    ("aggregation/coarsen", "swa"): [
+    ("aggregation/coarsen", "methods/test_swa"): [
         ("SWA, seeds", "to_seeds > SEED_SHARE * total[i]", "to_seeds > 0.0"),
         ("SWA, larger seeds first", "_priority(volume, luck, j) > _priority", "_priority(volume, luck, j) < _priority"),
         ("SWA, interpolation", "p.weight[i, slot] / max(total, WEAKEST)", "p.weight[i, slot]"),
         ("SWA, the coarse graph", "share * graph.weight[k]", "graph.weight[k]"),
     ],
-    ("aggregation/properties", "swa"): [
+    ("aggregation/properties", "methods/test_swa"): [
         ("SWA, coupling", "decay(contrast * math.sqrt(", "decay(10.0 * math.sqrt("),
         ("SWA, filter responses", "0.5 * (xx + yy) + xy, 0.5", "0.5 * (xx + yy), 0.5"),
         ("SWA, orientations", "1.0 if energies[k] == steepest else 0.0", "0.25"),
@@ -131,20 +133,20 @@ BREAKS = {
         ("SWA, damping by shape", "weights.shape * shape", "0.0"),
         ("SWA, saliency", "external / max(graph.internal[i], WEAKEST)", "external"),
     ],
-    ("aggregation/pyramid", "swa"): [
+    ("aggregation/pyramid", "methods/test_swa"): [
         ("SWA, handing down", "share += p.weight[i, other] * held", "share += held"),
         ("SWA, sharpening", "_SURE = 0.85", "_SURE = 1.0"),
         ("SWA, the largest share", "(int64(votes.length[e]) << 32) |", ""),
     ],
-    ("methods/swa", "swa"): [
+    ("methods/swa", "methods/test_swa"): [
         ("SWA, the default level", "min(reversed(gaps)", "max(reversed(gaps)"),
         ("SWA, salient segments", "- 1] < limit", "- 1] > limit"),
     ],
-    ("objects/forest", "learning"): [
+    ("objects/forest", "api/test_classify"): [
         ("SAS, Eq. 3", "/ tree.weighted_n_node_samples", "/ tree.weighted_n_node_samples[0]"),
         ("SAS, only trees that voted so", "sums)[np.arange(len(table)), votes.argmax(axis=1)]", "sums).sum(axis=1)"),
     ],
-    ("methods/self_adaptive", "self_adaptive learning"): [
+    ("methods/self_adaptive", "methods/test_self_adaptive api/test_classify"): [
         ("SAS, Eq. 4", "weighed.argmax(", "weighed.argmin("),
         ("SAS, pooled importances", "ladder.pooled(importance, ladder.middle)", "importance"),
         ("SAS, features by level", "calm, pyramid.labels(ladder.first + k))[ancestors[k]]", "calm, units)"),
@@ -159,7 +161,7 @@ BREAKS = {
 
 
 def passes(copy, tests):
-    files = [f"tests/test_{name}.py" for name in tests.split()]
+    files = [f"tests/{name}.py" for name in tests.split()]
     command = [sys.executable, "-B", "-m", "pytest", "-qx", "-n0", *files]
     done = subprocess.run(command, cwd=copy, capture_output=True, timeout=600)
     assert done.returncode in (0, 1), done.stdout.decode()

@@ -6,7 +6,10 @@ from typing import Any
 
 import click
 
-from gpuseg import api, classification, methods, pairing
+from gpuseg import methods
+from gpuseg.api import pairing
+from gpuseg.api.classify import FIELDS, FORMATS, classify
+from gpuseg.api.segment import segment
 from gpuseg.cli import shared
 from gpuseg.cli.outputs import check_before_work
 from gpuseg.errors import OptionError
@@ -48,8 +51,8 @@ def command(
         raise OptionError("--objects gives the objects, and --method and --scale make them; give one or the other")
     paths, source = [Path(name) for name in (output, *more)], Source(list(inputs), **reading)
     require_room(source.grid, pairing.bytes_per_pixel(source))
-    check_before_work(paths, classification.FORMATS, overwrite, source, samples, objects)
-    check_formats(paths, source.grid, Detail().count_fields(len(source.bands)) + len(classification.FIELDS))
+    check_before_work(paths, FORMATS, overwrite, source, samples, objects)
+    check_formats(paths, source.grid, Detail().count_fields(len(source.bands)) + len(FIELDS))
     known, method = (
         read_samples(samples, source.grid, class_column, samples_crs, samples_encoding),
         method or methods.DEFAULT,
@@ -60,8 +63,8 @@ def command(
             found, common = objects, common | reading | {"image": list(inputs)}
         else:
             own: dict[str, Any] = {"samples": known} if "samples" in methods.option_fields(method) else {}
-            found = api.segment(list(inputs), method, scale=scale, **common, **reading, **own)  # type: ignore[assignment]
-        result = classification.classify(found, samples=known, trees=trees, seed=seed, **common)
+            found = segment(list(inputs), method, scale=scale, **common, **reading, **own)  # type: ignore[assignment]
+        result = classify(found, samples=known, trees=trees, seed=seed, **common)
         result.save(*paths, overwrite=overwrite)
     report = result.report
     if as_json:

@@ -7,7 +7,10 @@ from typing import Any
 
 import click
 
-from gpuseg import analysis, api, methods
+from gpuseg import methods
+from gpuseg.api.evaluate import evaluate
+from gpuseg.api.results import Segmentation
+from gpuseg.api.segment import segment
 from gpuseg.cli import shared
 from gpuseg.errors import InputError, OptionError
 from gpuseg.io import preview
@@ -15,7 +18,6 @@ from gpuseg.io.label_images import read_id_image
 from gpuseg.io.limits import require_room
 from gpuseg.io.source import Source
 from gpuseg.io.staging import check_outputs, staged
-from gpuseg.results import Segmentation
 
 _MEASURES = "relative_variance", "morans_i", "global_score", "best_iou", "rms", "boundary_recall", "boundary_precision"
 _BYTES_PER_PIXEL = 100
@@ -24,9 +26,9 @@ _PANEL = 900
 
 def _timed(inputs: list[str], name: str, settings: dict[str, Any]) -> tuple[Segmentation, float]:
     """The second of two runs, so that compiling is not counted."""
-    api.segment(inputs, name, **settings)
+    segment(inputs, name, **settings)
     began = time.perf_counter()
-    return api.segment(inputs, name, **settings), time.perf_counter() - began
+    return segment(inputs, name, **settings), time.perf_counter() - began
 
 
 @click.command("compare")
@@ -75,7 +77,7 @@ def command(
             result, seconds = _timed(list(inputs), name, {"device": device, "threads": threads, **reading, **own})
             if result.n_segments == 0:
                 raise InputError(f"every pixel of {inputs[0]} is nodata or masked; check the file, --nodata and --mask")
-            measured = analysis.evaluate(result, reference=drawn, device=device)
+            measured = evaluate(result, reference=drawn, device=device)
             rows[name] = {"objects": result.n_segments, "seconds": seconds} | {
                 k: measured[k] for k in _MEASURES if k in measured
             }

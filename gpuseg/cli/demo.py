@@ -5,7 +5,9 @@ from pathlib import Path
 
 import click
 
-from gpuseg import api, landscape, methods
+from gpuseg import methods
+from gpuseg.api.results import write_layers
+from gpuseg.api.segment import segment
 from gpuseg.cli import shared
 from gpuseg.cli.segment import report
 from gpuseg.errors import OutputError
@@ -14,7 +16,7 @@ from gpuseg.io.limits import require_room
 from gpuseg.io.staging import check_outputs, staged
 from gpuseg.io.write_raster import write_geotiff
 from gpuseg.objects.collection import Detail
-from gpuseg.results import write_layers
+from gpuseg.running import demo_scene
 
 _BYTES_PER_PIXEL = 120
 
@@ -39,12 +41,12 @@ def command(folder: Path, size: int, seed: int, device: str, threads: int | None
     paths = [folder / name for name in ("synthetic.tif", "reference.tif", "objects.gpkg", "objects.png")]
     check_outputs(paths, (".tif", ".gpkg", ".png"), overwrite)
     with shared.console(quiet), staged(paths, overwrite) as (image, reference, objects, preview):
-        scene = landscape.generate(size, seed)
+        scene = demo_scene.generate(size, seed)
         grid, tags = scene.grid, {"DESCRIPTION": "Synthetic landscape made by gpuseg demo; not a real place"}
-        bands = [(name, [(grid.whole, band)]) for name, band in zip(landscape.BANDS, scene.values)]
+        bands = [(name, [(grid.whole, band)]) for name, band in zip(demo_scene.BANDS, scene.values)]
         write_geotiff(image, grid, bands, "uint16", 0, tags)
         write_geotiff(reference, grid, [("objects", [(grid.whole, scene.objects)])], "uint32", 0, tags)
-        result = api.segment(image, methods.DEFAULT, device=device, threads=threads)
+        result = segment(image, methods.DEFAULT, device=device, threads=threads)
         for draft in objects, preview:
             write_layers(draft, {"objects": result}, Detail())
     if not quiet:

@@ -5,14 +5,15 @@ import time
 
 import click
 
-from gpuseg import landscape, methods, timing
+from gpuseg import methods
 from gpuseg.backend import devices, installed, speeds
 from gpuseg.backend.cpu import CpuBackend
 from gpuseg.cli import shared
 from gpuseg.errors import DeviceError, first_line
-from gpuseg.landscape import Landscape
-from gpuseg.timing import Series
-from gpuseg.trial import work_of
+from gpuseg.running import demo_scene, timing
+from gpuseg.running.demo_scene import Landscape
+from gpuseg.running.self_check import work_of
+from gpuseg.running.timing import Series
 
 _LIBRARIES = "rasterio", "pyogrio", "shapely", "geopandas", "scikit-learn", "dask", "distributed"
 _SMALLEST = 128
@@ -101,7 +102,7 @@ def command(size: int) -> None:
     passed = len(opening) == cards
     if opening:
         click.echo("Cold is a new process with its kernels on disk, and warm is any later call.")
-        scenes = [landscape.generate(side) for side in sorted({max(size // k, _SMALLEST) for k in (4, 2, 1)})]
+        scenes = [demo_scene.generate(side) for side in sorted({max(size // k, _SMALLEST) for k in (4, 2, 1)})]
         passed &= all([_compare(name, opening, scenes, size >= KEPT_FROM) for name in methods.MODULES])  # noqa: C419
     if not passed:
         raise DeviceError(

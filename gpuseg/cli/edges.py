@@ -6,14 +6,14 @@ from typing import Any
 import click
 import numpy as np
 
+from gpuseg.api.canny import detect
+from gpuseg.api.results import describe_run
 from gpuseg.cli import shared
 from gpuseg.cli.outputs import check_before_work
-from gpuseg.edges import detect
 from gpuseg.io import write_raster
 from gpuseg.io.source import Source
 from gpuseg.io.staging import staged
 from gpuseg.methods.edge_guided import EdgeGuidedOptions
-from gpuseg.results import describe_run
 
 
 @click.command("edges")

@@ -5,7 +5,7 @@ from typing import Any
 
 import click
 
-from gpuseg import analysis
+from gpuseg.api.evaluate import evaluate
 from gpuseg.cli import shared
 from gpuseg.cli.shared import Numbers, show
 
@@ -28,7 +28,7 @@ from gpuseg.cli.shared import Numbers, show
 def command(labels: str, as_json: bool, **given: Any) -> None:
     """Measure the quality of LABELS: a label raster or polygons, from any tool."""
     with shared.console(quiet=as_json):
-        result = analysis.evaluate(labels, **given)
+        result = evaluate(labels, **given)
     if as_json:
         click.echo(json.dumps(result, indent=2, allow_nan=False))
         return

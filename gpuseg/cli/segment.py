@@ -8,7 +8,10 @@ from typing import Any
 
 import click
 
-from gpuseg import api, hierarchies, methods
+from gpuseg import methods
+from gpuseg.api.hierarchy import as_layers, hierarchy, ordered_requests
+from gpuseg.api.results import FORMATS, Segmentation, save_layers
+from gpuseg.api.segment import segment
 from gpuseg.cli import shared
 from gpuseg.cli.method_options import WithMethodOptions
 from gpuseg.cli.outputs import check_before_work
@@ -20,8 +23,7 @@ from gpuseg.io.source import Source
 from gpuseg.objects.collection import Detail
 from gpuseg.objects.columns import ndvi_bands
 from gpuseg.options import AUTOMATIC
-from gpuseg.results import FORMATS, Segmentation, save_layers
-from gpuseg.tiling import NO_TILED_TEXTURE
+from gpuseg.running.tiling import NO_TILED_TEXTURE
 
 
 def report(results: Iterable[Segmentation], seconds: float, paths: list[Path]) -> None:
@@ -50,15 +52,15 @@ def _layers(
     if not _is_nested(all_levels, scale, n_segments):
         scale = scale[0] if isinstance(scale, tuple) else scale
         stop = {"scale": scale, "n_segments": n_segments and n_segments[0], "min_size": min_size}
-        return {"objects": api.segment(inputs, **stop, **given)}
+        return {"objects": segment(inputs, **stop, **given)}
     if all_levels and (given["method"] != "swa" or scale or n_segments):
         raise OptionError("--all-levels is for --method swa alone; other methods take several, as --scale 20,40,80")
     if {"tile_size", "workers", "scheduler", "work_dir"} & set(given):
         raise OptionError("several levels need the scene in one piece; give one scale, or leave out the tiling options")
     if not all_levels:
-        hierarchies.ordered_requests(n_segments, scale, None)
-    tree = hierarchies.hierarchy(inputs, **given)
-    return hierarchies.as_layers(tree.cuts(n_segments=n_segments, scales=scale, min_size=min_size))
+        ordered_requests(n_segments, scale, None)
+    tree = hierarchy(inputs, **given)
+    return as_layers(tree.cuts(n_segments=n_segments, scales=scale, min_size=min_size))
 
 
 @click.command("segment", cls=WithMethodOptions)

@@ -1,0 +1,1 @@
+"""A validated request, the device that runs it, and its tiles."""

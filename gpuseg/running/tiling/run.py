@@ -1,0 +1,190 @@
+"""A tiled run from start to end."""
+
+import hashlib
+import math
+import shutil
+import uuid
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from gpuseg import methods, progress
+from gpuseg._version import __version__
+from gpuseg.api.results import Segmentation
+from gpuseg.backend.base import cache_dir
+from gpuseg.backend.recovery import warn_user
+from gpuseg.errors import OptionError, TooLargeError
+from gpuseg.fitted.network import WEIGHTS
+from gpuseg.imaging.labels import Labels
+from gpuseg.imaging.scene import Scene
+from gpuseg.io.layers import InputChanged
+from gpuseg.io.limits import gigabytes
+from gpuseg.methods.base import MergingMethod, Outcome
+from gpuseg.options import Stop
+from gpuseg.running.job import Job, Taught
+from gpuseg.running.parts import Parts, statistics
+from gpuseg.running.tiling import Tiling, store
+from gpuseg.running.tiling.layout import Layout, Node
+from gpuseg.running.tiling.objects import TiledObjects
+from gpuseg.running.tiling.placement import place
+from gpuseg.running.tiling.runners import Runner, runner
+from gpuseg.running.tiling.store import Claim
+from gpuseg.running.tiling.survey import survey
+from gpuseg.running.tiling.tasks import Plan, Report, run_node
+
+TILE_SIZE = 2048
+_MOST_TILES = 1 << 20
+_MOST_LABELS = (1 << 32) - 1
+
+
+def _default_side(job: Job) -> int:
+    """It depends on the scene and the method alone, since the labels depend on it."""
+    return min(TILE_SIZE, max(math.isqrt(job.method.tile_bytes // job.bytes_per_pixel) // 256 * 256, 128))
+
+
+def _layout(job: Job, tiling: Tiling) -> Layout:
+    if not isinstance(job.method, MergingMethod):
+        error, verdict = (TooLargeError, "is too large") if job.shortage() else (OptionError, "must be done")
+        raise error(
+            f"method '{job.name}' cannot work in tiles, and the scene {verdict} "
+            f"in one piece, which needs about {gigabytes(job.pixels * job.bytes_per_pixel)}; use a --window, "
+            f"or one of {methods.merging()}"
+        )
+    layout = Layout(job.source.grid, tiling.tile_size or _default_side(job))
+    if math.prod(-(-side // layout.size) for side in layout.grid.shape) > _MOST_TILES:
+        raise TooLargeError(
+            f"the scene is too large: the limit is {_MOST_TILES:,} tiles; "
+            "use a larger --tile-size, or segment it in parts with --window"
+        )
+    return layout
+
+
+def _require_disk(job: Job, folder: Path) -> None:
+    """Even a tile of nodata takes a byte a pixel. Tiles that a killed run left may be all that is needed."""
+    free = shutil.disk_usage(next(path for path in (folder, *folder.parents) if path.exists())).free
+    if job.pixels > free and job.pixels > free + sum(file.stat().st_size for file in folder.glob("gpuseg-*/*.npz")):
+        raise TooLargeError(
+            f"the scene is too large: its tiles need up to {gigabytes(4 * job.pixels)} in {folder}, where "
+            f"{gigabytes(free)} is free; pass another --work-dir, or segment it in parts with --window"
+        )
+
+
+def _identity(job: Job, options: Any, layout: Layout, pixels_digest: str, thresholds: list[float]) -> str:
+    """A hash of everything on which a tile's result depends."""
+    image = (
+        pixels_digest,
+        str(job.source.dtype),
+        job.source.bands,
+        layout.grid.shape,
+    )
+    walls = job.walls and [job.walls.digest(layout.window(tile, 1)) for tile in layout.tiles()]
+    settings = job.name, options, job.stop, job.normalize, layout.size, thresholds, walls, WEIGHTS.read_bytes()
+    return hashlib.sha256(repr((store.FORMAT, __version__, image, settings)).encode()).hexdigest()[:32]
+
+
+def run_tiled(job: Job, tiling: Tiling, device: str, threads: int | None) -> Segmentation:
+    layout = _layout(job, tiling)
+    job, placement = job.attempt(lambda job: (job, place(job, layout, tiling, device, threads)))
+    method, folder = job.method, Path(tiling.work_dir or cache_dir() / "tiles").absolute()
+    _require_disk(job, folder)
+    assert isinstance(method, MergingMethod)
+
+    def prepare(job: Job) -> tuple[Taught, dict[str, Any], list[dict[str, Any]], dict[str, Any]]:
+        parts = Parts(job.backend, layout.grid, job.source.read, found.overview, job.normalize)
+        scene = parts.sample(job.sample_pixels if method.steered or job.stop.n_segments else 1)
+        if job.drawn and method.steered:
+            statistics(method, job.options, scene)
+        taught = job.taught(job.options, parts, scene.known, found.n_valid)
+        return taught, scene.known, *_steer(method, taught.options, taught.stop(job.stop), scene, found.n_valid)
+
+    with runner(placement.tasks, placement.workers, tiling.scheduler, tiling.client) as run:
+        found = survey(job.source, layout, job.normalize, run)
+        progress.stage("planning")
+        with progress.listening(progress.Compiles()):
+            taught, known, drafts, chosen = job.attempt(prepare)
+        for draft in drafts:
+            claim = Claim(folder, _identity(job, taught.options, layout, found.identity, draft["thresholds"]))
+            plan = Plan(
+                job.source, job.walls, found.digests, layout, claim.store, job.name, taught.options, job.normalize,
+                found.overview.stretch, known, n_segments=job.stop.n_segments, placement=placement, **draft,
+            )  # fmt: skip
+            with job.explaining_memory():
+                count, formed, reports = _merge_all(plan, claim, run)
+            if count >= (job.stop.n_segments or 0):
+                break
+    for message in sorted({message for report in reports for message in report.warnings})[:1]:
+        warn_user(message)
+    used = sorted({report.device for report in reports if report.device}, key=lambda name: (name == "cpu", name))
+    columns = method.columns_at(plan.thresholds, formed) if job.stop.n_segments is None else {}
+    objects = TiledObjects(claim, layout, job.source, found.digests, job.backend, count)
+    outcome = Outcome(Labels(None, count), chosen | {"tile size": layout.size}, columns)
+    return job.result(objects, outcome, taught, [*used, job.backend.name][0], job.stop)
+
+
+def _steer(
+    method: MergingMethod, options: Any, stop: Stop, sample: Scene, n_valid: int
+) -> tuple[list[dict[str, Any]], dict[str, Any]]:
+    """Run the method on the sample, which learns its statistics. Returns settings to try, and the scale."""
+    start = method.start(sample, options)
+    guarded = method.veto_weights(start, options) is not None
+    chosen = {}
+    if stop.n_segments is None:
+        chosen["scale"] = method.default_scale(start, start.graph(), options) if stop.scale is None else stop.scale
+        targets = [method.threshold(chosen["scale"] / start.unit)]
+        min_size = method.min_size if stop.min_size is None else stop.min_size
+    else:  # merge to well short of the count, and let the root do the rest; if that was too far, try shorter
+        tree = method.tree(start, start.graph(), options)
+        wanted = max(stop.n_segments * sample.n_valid // max(n_valid, 1), 30)
+        targets, min_size = [tree.cost_at(3 * wanted), tree.cost_at(20 * wanted), -math.inf], stop.min_size or 1
+    common = {
+        "criterion": start.criterion,
+        "weighted": guarded or start.sides is not None,
+        "epsilon": options.epsilon if guarded else None,
+        "min_size": min_size,
+    }
+    return [common | {"thresholds": method.thresholds(options, target)} for target in targets], chosen
+
+
+def _merge_all(plan: Plan, claim: Claim, run: Runner) -> tuple[int, Any, list[Report]]:
+    """Returns the number of objects, the step at which each formed if the method reports that, and the reports."""
+    layout, own = plan.layout, uuid.uuid4().hex
+
+    def key(node: Node) -> str:
+        """Dask groups tasks by the first word, and deals out a group of tiles as workers come free."""
+        return f"{'join' if node.level else 'tile'}-{own}-{node.name}"
+
+    tasks = {key(node): (run_node, list(node), *map(key, layout.children(node))) for node in layout.nodes()}
+    try:
+        plan.store.repair(layout, layout.root)
+        reports = run(plan, tasks, "tiles")
+        counts = [report.finished for report in reports]
+        if sum(counts) > _MOST_LABELS:
+            raise TooLargeError(f"{sum(counts):,} objects cannot have 32-bit labels; raise the scale or --min-size")
+        _number(plan, dict(zip(layout.nodes(), np.cumsum(counts) - counts)))
+    except (KeyboardInterrupt, TooLargeError, InputChanged):
+        claim.discard()
+        raise
+    except BaseException:
+        claim.leave_for_resuming()
+        raise
+    nodes = layout.nodes() if plan.epsilon is not None else ()
+    formed = [np.empty(0, np.int32), *(plan.store.load("map", node, "formed")["formed"] for node in nodes)]
+    return sum(counts), np.concatenate(formed), reports
+
+
+def _number(plan: Plan, before: dict[Any, int]) -> None:
+    """From the root down, give each tile the table from its own labels to the scene's."""
+    pending = [(plan.layout.root, np.empty(0, np.uint32))]
+    while pending:
+        node, above = pending.pop()
+        table = plan.store.load("map", node, "table")["table"]
+        final = (before[node] - table.astype(np.int64)).astype(np.uint32)
+        final[table >= 0] = above[table[table >= 0]]
+        final = np.concatenate([np.zeros(1, np.uint32), final])
+        if node.level == 0:
+            plan.store.save("labels", node, table=final)
+            continue
+        children = plan.layout.children(node)
+        ends = np.cumsum([plan.store.load("map", child, "kept")["kept"] for child in children])
+        pending += zip(children, np.split(final[plan.store.load("map", node, "labels")["labels"]], ends[:-1]))

@@ -1,0 +1,103 @@
+"""What must be known of the whole scene before any tile is merged: the stretch, and what lies where."""
+
+import hashlib
+import uuid
+from collections.abc import Iterator
+from functools import reduce
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpuseg.backend.cpu import CpuBackend, on_host
+from gpuseg.imaging import lattice
+from gpuseg.imaging.scene import extremes
+from gpuseg.imaging.stretch import Extremes, Overview, fit
+from gpuseg.io.grid import Window
+from gpuseg.io.layers import changed
+from gpuseg.io.losses import Gaps
+from gpuseg.io.source import Source, glance_step
+from gpuseg.running.tiling.layout import Layout, Node
+from gpuseg.running.tiling.runners import Runner
+
+
+class _Seen(NamedTuple):
+    n_valid: int
+    empty_bands: set[int]
+    extremes: Extremes
+    points: lattice.Lattice  # the tile's part of the scene's
+    digests: tuple[bytes, bytes]  # of the values and of the flags
+    gaps: Gaps | None
+    glance: Any  # the values and the flags on a coarser lattice, as images
+
+
+class Survey(NamedTuple):
+    n_valid: int
+    overview: Overview
+    digests: dict[Node, bytes]  # of each tile's pixels
+    identity: str  # a hash of those and of which pixels are valid
+
+
+def _digest(values: Any) -> bytes:
+    return hashlib.sha256(np.ascontiguousarray(on_host(values)).data).digest()
+
+
+def require_unchanged(source: Source, values: Any, digest: bytes) -> None:
+    if _digest(values) != digest:
+        raise changed(" or ".join(dict.fromkeys(layer.name for layer in source.layers[:3])))
+
+
+def _points(source: Source, layout: Layout, window: Window, step: int, values: Any, valid: Any) -> lattice.Lattice:
+    rows, cols = range(-window.row % step, window.rows, step), range(-window.col % step, window.cols, step)
+    reach = (span[-1] + 1 + lattice.REACH if span else 0 for span in (cols, rows))
+    wide = layout.grid.clip(window.col, window.row, window.col + next(reach), window.row + next(reach))
+    backend = CpuBackend(1)
+    if wide.rows > window.rows or wide.cols > window.cols:  # the last points have their neighbours in the next tile
+        raster = source.read(wide._replace(rows=max(wide.rows, 1), cols=max(wide.cols, 1)))
+        values, valid = backend.to_device(raster.values), backend.to_device(raster.valid)
+    return lattice.take(backend, values, valid.view(np.uint8), rows, cols)
+
+
+def _look(source: Source, layout: Layout, row: int, col: int, step: int) -> _Seen:
+    window = layout.window(Node(0, row, col))
+    raster, backend = source.read(window), CpuBackend(1)
+    values, valid = backend.to_device(raster.values), backend.to_device(raster.valid)
+    ends = extremes(backend, values, valid.view(np.uint8))
+    points = _points(source, layout, window, step, values, valid)
+    step = glance_step(layout.grid)
+    rows, cols = slice(-window.row % step, None, step), slice(-window.col % step, None, step)
+    glance = values[:, rows, cols].copy(), valid[rows, cols].copy()
+    return _Seen(
+        int(valid.sum()), set(raster.empty), ends, points, (_digest(values), _digest(valid)), raster.gaps, glance
+    )
+
+
+def _assembled(layout: Layout, parts: list[Any]) -> Iterator[Any]:
+    """Each image of the tiles' pairs, for the whole scene."""
+    across = -(-layout.grid.cols // layout.size)
+    for tiles in zip(*parts):
+        yield np.block([list(tiles[k : k + across]) for k in range(0, len(tiles), across)])
+
+
+def survey(source: Source, layout: Layout, normalize: str, run: Runner) -> Survey:
+    """One pass over the scene, and another if it finds dead bands, or so much nodata that the sample is thin."""
+
+    def look(step: int) -> list[_Seen]:
+        name = f"survey-{uuid.uuid4().hex}"
+        tasks = {f"{name}-{tile.name}": (_look, layout, tile.row, tile.col, step) for tile in layout.tiles()}
+        return run(source, tasks, "surveying")
+
+    pixels = layout.grid.rows * layout.grid.cols
+    seen = look(step := lattice.spacing(pixels, pixels))
+    source.set_dead(set.intersection(*(tile.empty_bands for tile in seen)))
+    seen = look(step) if source.dead else seen
+    if (n_valid := sum(tile.n_valid for tile in seen)) and lattice.spacing(pixels, n_valid) != step:
+        seen = look(step := lattice.spacing(pixels, n_valid))
+    ends = Extremes.among(*(tile.extremes.ranked for tile in seen))
+    if n_valid and seen[0].gaps is not None:
+        gaps = reduce(Gaps.plus, (tile.gaps for tile in seen if tile.gaps))
+        source.warn_of_losses(gaps, *_assembled(layout, [tile.glance for tile in seen]), ends.exact)  # type: ignore[call-arg]
+    points = lattice.Lattice(*map(np.ascontiguousarray, _assembled(layout, [tile.points for tile in seen])))
+    overview = fit(CpuBackend(), points, step, lambda: ends, normalize, source.named_layers)
+    digests = dict(zip(layout.tiles(), (tile.digests[0] for tile in seen)))
+    identity = hashlib.sha256(b"".join(digest for tile in seen for digest in tile.digests)).hexdigest()
+    return Survey(n_valid, overview, digests, identity)

@@ -1,0 +1,258 @@
+"""The work on one node. Regions on its border are frozen, and whatever has picked a frozen region waits.
+
+A node finishes the regions that are clear of those, and hands the rest up. It leaves two files: `graph`, its
+remnant, and then `map`, which says for each of its regions where it went. A task whose `map` exists is done.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpuseg import methods
+from gpuseg.backend.base import Backend
+from gpuseg.backend.recovery import attempt
+from gpuseg.imaging.labels import components
+from gpuseg.imaging.scene import make_scene
+from gpuseg.imaging.stretch import Stretch
+from gpuseg.io.boundaries import Boundaries
+from gpuseg.io.grid import Window
+from gpuseg.io.source import Raster, Source
+from gpuseg.merging import edges as edge_list
+from gpuseg.merging import veto
+from gpuseg.merging.criterion import Criterion
+from gpuseg.merging.edges import WEIGHT_UNIT, Edges
+from gpuseg.merging.graph import PixelGraph, RegionGraph, values_on_sides
+from gpuseg.merging.groups import join_pairs
+from gpuseg.merging.regions import BOTTOM, SIZE, TOP, Regions
+from gpuseg.merging.rounds import absorb_small, build_tree, climb, merge, merge_pixels, waiting
+from gpuseg.merging.veto import GuardedGraph, Totals
+from gpuseg.merging.walls import beside_walls
+from gpuseg.methods.base import MergingMethod, Start
+from gpuseg.running.tiling import remnant
+from gpuseg.running.tiling.layout import Layout, Node
+from gpuseg.running.tiling.placement import Placement
+from gpuseg.running.tiling.remnant import NO_POINTS, EdgePoints, Remnant, Sides
+from gpuseg.running.tiling.store import Store
+from gpuseg.running.tiling.survey import require_unchanged
+
+
+@dataclass(frozen=True)
+class Plan:
+    """All that a worker needs, the same for every node."""
+
+    source: Source
+    boundaries: Boundaries | None
+    digests: dict[Node, bytes]
+    layout: Layout
+    store: Store
+    method: str
+    options: Any
+    normalize: str
+    stretch: Stretch
+    known: dict[str, Any]
+    criterion: Criterion
+    weighted: bool
+    epsilon: float | None  # of the veto, if the method has one
+    thresholds: list[float]  # rising
+    min_size: int
+    n_segments: int | None  # if given, nothing is finished below the root, which merges on to this count
+    placement: Placement
+
+
+class Report(NamedTuple):
+    finished: int  # objects
+    device: str | None  # None if an earlier run did the work
+    warnings: list[str]
+
+
+Files = dict[str, dict[str, Any]]  # the arrays of each kind, in the order in which they are saved
+
+
+def run_node(plan: Plan, name: list[int], *_: Any) -> Report:
+    """Only the merging takes a turn on the device, so other tasks read and write meanwhile."""
+    node, device, warnings = Node(*name), None, list[str]()
+    steps: tuple[Callable[..., Any], Callable[..., Files]] = (_read_join, _join) if node.level else (_read_tile, _tile)
+    if not plan.store.has("map", node):
+        backend = plan.placement.backend(plan.method, plan.source, warnings.append)
+        # The work takes it out of the list, and so can free it. A CuPy input is read with its card current.
+        ahead = [steps[0](plan, node)] if plan.source.card is None else []
+
+        def work(backend: Backend) -> tuple[str, Files]:
+            return backend.name, steps[1](plan, node, backend, ahead or [steps[0](plan, node)])
+
+        with plan.placement.turn(backend):
+            device, files = attempt(backend, work, warnings.append)
+        for kind, arrays in files.items():
+            plan.store.save(kind, node, **arrays)
+    for child in plan.layout.children(node):
+        plan.store.drop("graph", child)
+    return Report(len(plan.store.load("map", node, "formed")["formed"]), device, warnings)
+
+
+def _windows(plan: Plan, node: Node) -> tuple[MergingMethod, Window, Window]:
+    """The method, the tile with its margin, and the tile within that."""
+    method = methods.get(plan.method)
+    assert isinstance(method, MergingMethod)
+    wide = plan.layout.window(node, method.margin)
+    return method, wide, plan.layout.window(node).moved(-wide.col, -wide.row)
+
+
+def _read_tile(plan: Plan, node: Node) -> tuple[Raster, Any]:
+    _, wide, core = _windows(plan, node)
+    raster = plan.source.read(wide)
+    require_unchanged(plan.source, raster.values[(slice(None), *core.slices)], plan.digests[node])
+    return raster, plan.boundaries and plan.boundaries.read(wide)
+
+
+def _tile(plan: Plan, node: Node, backend: Backend, read: list[tuple[Raster, Any]]) -> Files:
+    (method, wide, core), window, (raster, walls) = _windows(plan, node), plan.layout.window(node), read.pop()
+    scene = make_scene(backend, raster.values, raster.valid, plan.normalize, raster.rgb, plan.stretch)
+    scene.walls = None if walls is None else backend.to_device(walls)
+    start = method.start(replace(scene, known=dict(plan.known)), plan.options)
+    sides, weights = _border_sides(start, core, wide, plan.layout.grid.cols), method.veto_weights(start, plan.options)
+    del raster, walls, scene
+    start, (rows, cols) = _cropped(start, core), core.slices
+
+    graph, points = start.graph(), NO_POINTS
+    owners = sides.region if start.labels is None else backend.to_host(start.labels.image).reshape(-1)[sides.region] - 1
+    graph.frozen = _flags(backend, len(graph), owners)
+    if isinstance(graph, PixelGraph):
+        graph = merge_pixels(graph, plan.thresholds[0])
+    del start
+    if plan.epsilon is not None:
+        weights, inner = weights[rows, cols], backend.zeros((core.rows, core.cols), np.float32)
+        inner[1:-1, 1:-1] = weights[1:-1, 1:-1]
+        points = _border_points(backend.to_host(weights - inner), window, plan.layout.grid.cols)
+        graph = GuardedGraph(graph, veto.edge_points(graph, inner), plan.epsilon)
+    return _advance(plan, node, graph, sides, points, window)
+
+
+def _cropped(start: Start, core: Window) -> Start:
+    def cut(image: Any) -> Any:
+        return None if image is None else image[(..., *core.slices)].copy()
+
+    old = start.scene
+    scene = replace(old, **{name: cut(getattr(old, name)) for name in ("planes", "valid", "ordinary", "cues", "walls")})
+    labels = start.labels and components(scene.backend, cut(start.labels.image))
+    return Start(scene, start.criterion, labels, cut(start.sides))
+
+
+def _border_sides(start: Start, core: Window, wide: Window, scene_cols: int) -> Sides:
+    """For now, `region` holds each side's pixel within the tile."""
+    backend, (rows, cols), found = start.scene.backend, core.slices, []
+    to_host, values = backend.to_host, values_on_sides(start.scene, start.sides)
+    # Tiles may differ on the first regions, and a chain of joins must not bring the two sides of a wall together.
+    is_walled = None if start.labels is None else to_host(beside_walls(start.scene, start.labels)) != 0
+    for down, edge, outwards in (1, rows.start, -1), (1, rows.stop - 1, 1), (0, cols.start, -1), (0, cols.stop - 1, 1):
+        beyond = min(max(edge + outwards, 0), (wide.rows if down else wide.cols) - 1)
+        here, there = (((k, cols) if down else (rows, k)) for k in (edge, beyond))
+        both = np.flatnonzero(to_host(start.scene.valid[here] & start.scene.valid[there]) & (beyond != edge))
+        y, x = np.broadcast_arrays(*((edge, cols.start + both) if down else (rows.start + both, edge)))
+        pixel, back = (y + wide.row) * scene_cols + x + wide.col, outwards < 0
+        key = 2 * (pixel - back * (scene_cols if down else 1)) + down
+        places = np.array([np.full_like(y, down), y - back * down, x - back * (1 - down)], np.int32)
+        summed = edge_list.values_at(backend, values, backend.to_device(places))
+        inside = np.zeros(len(both), bool)
+        if start.labels is not None and is_walled is not None:
+            ours, theirs = (to_host(start.labels.image[line])[both] for line in (here, there))
+            inside = (ours == theirs) & ~is_walled[ours]
+        own = (y - core.row) * core.cols + x - core.col
+        found.append(Sides(own, pixel, key, to_host(summed.weight), to_host(summed.sums), inside))
+    return remnant.stacked(found)
+
+
+def _border_points(weights: Any, window: Window, scene_cols: int) -> EdgePoints:
+    """Points whose windows reach beyond the tile. For now, a cell within it holds its pixel."""
+    y, x = np.nonzero(weights)
+    weight = (weights[y, x] * WEIGHT_UNIT).astype(np.int64) + 1
+    y, x = y[:, None] + np.arange(veto.WINDOW) // 3 - 1, x[:, None] + np.arange(veto.WINDOW) % 3 - 1
+    within = (y >= 0) & (y < window.rows) & (x >= 0) & (x < window.cols)
+    return EdgePoints(
+        np.where(within, y * window.cols + x, -1 - ((y + window.row) * scene_cols + x + window.col)), weight
+    )
+
+
+def _flags(backend: Backend, count: int, chosen: Any) -> Any:
+    """None at all if nothing is chosen, which tells the engine that nothing is frozen."""
+    flags = np.zeros(count, np.uint8)
+    flags[chosen] = 1
+    return backend.to_device(flags if flags.any() else flags[:0])
+
+
+def _read_join(plan: Plan, node: Node) -> tuple[Remnant, Edges]:
+    parts = [Remnant.from_arrays(plan.store.load("graph", child)) for child in plan.layout.children(node)]
+    return remnant.joined(parts, plan.weighted)
+
+
+def _join(plan: Plan, node: Node, backend: Backend, read: list[tuple[Remnant, Edges]]) -> Files:
+    whole, same = read.pop()
+    count, up = len(whole.regions.geometry), backend.to_device
+    edges = edge_list.pool(backend, Edges(*map(up, whole.edges)), count)
+    graph = RegionGraph(backend, backend.arange(count) + 1, Regions(*map(up, whole.regions)), edges, plan.criterion)
+    graph.frozen, points = _flags(backend, count, whole.sides.region), whole.points
+    if len(same.first):
+        graph.contract(*join_pairs(backend, up(same.first), up(same.second), count))
+    if plan.epsilon is not None:
+        ready = (points.cells >= 0).all(axis=1)
+        known = points.cells[ready].astype(np.int32), np.full(ready.sum(), veto.WINDOW, np.uint8), points.weight[ready]
+        graph = GuardedGraph(graph, veto.Points(*map(up, known)), plan.epsilon, Totals(*map(up, whole.totals)))
+        points = remnant.rows_of(points, ~ready)
+    sides = whole.sides
+    del whole, edges
+    return _advance(plan, node, graph, sides, points, Window(0, 0, 0, 0))
+
+
+def _edges_on_host(graph: RegionGraph) -> Edges:
+    return Edges(*map(graph.backend.to_host, graph.edges))
+
+
+def _merge_what_is_clear(plan: Plan, graph: RegionGraph) -> Any:
+    """Returns flags on the regions that a later merge may still touch."""
+    backend, threshold = graph.backend, plan.thresholds[-1]
+
+    def unsettled() -> Any:
+        flags = backend.to_host(waiting(graph, threshold))
+        return flags | (backend.to_host(graph.frozen) != 0) if len(graph.frozen) else flags
+
+    climb(graph, plan.thresholds)
+    near = remnant.with_neighbours(unsettled(), _edges_on_host(graph))
+    if plan.min_size > 1:
+        graph.frozen = _flags(backend, len(graph), near)
+        merge(absorb_small(graph, plan.min_size), threshold)
+        small = backend.to_host(graph.regions.geometry[:, SIZE]) < plan.min_size
+        near = unsettled() | small
+    return remnant.with_neighbours(near, _edges_on_host(graph))
+
+
+def _advance(plan: Plan, node: Node, graph: RegionGraph, sides: Sides, points: EdgePoints, window: Window) -> Files:
+    """`sides` and `points` refer to the graph's leaves."""
+    backend, is_root = graph.backend, node == plan.layout.root
+    keep = (_merge_what_is_clear(plan, graph) | (plan.n_segments is not None)) & (not is_root)
+    labels = backend.to_host(graph.labels().image)
+    totals = Totals(np.zeros(len(graph), np.int64), np.zeros(len(graph), np.int32))
+    points = points._replace(cells=remnant.renumbered(points.cells, labels.reshape(-1) - 1))
+    if isinstance(graph, GuardedGraph):
+        graph.drop_settled_points()
+        totals, own = Totals(*map(backend.to_host, graph.totals)), veto.Points(*map(backend.to_host, graph.points))
+        points = remnant.stacked([points, EdgePoints(own.regions, own.weight)])
+
+    if is_root and plan.n_segments is not None:
+        graph.restart()
+        cut = build_tree(graph).cut_count(plan.n_segments)
+        table, formed = -backend.to_host(cut.image), np.zeros(cut.total, np.int32)
+    else:
+        table, formed = np.where(keep, np.cumsum(keep) - 1, -np.cumsum(~keep)), totals.formed[~keep]
+    files = {}
+    if not is_root:
+        regions = Regions(*map(backend.to_host, graph.regions))
+        regions.geometry[:, TOP : BOTTOM + 2] += (window.row, window.col) * 2
+        sides = sides._replace(region=labels.reshape(-1)[sides.region] - 1)
+        whole = Remnant(regions, totals, _edges_on_host(graph), sides, points)
+        files["graph"] = remnant.keeping(whole, keep).to_arrays()
+    rims = {} if node.level else {"top": labels[0], "bottom": labels[-1], "left": labels[:, 0], "right": labels[:, -1]}
+    # table[label - 1] is a place in the remnant, or -k for the node's k-th finished object.
+    small_labels = labels.astype(np.min_scalar_type(len(table)))
+    own_map = {"labels": small_labels, "table": table.astype(np.int32), "formed": formed, "kept": keep.sum(), **rims}
+    return files | {"map": own_map}

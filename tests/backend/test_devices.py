@@ -1,0 +1,228 @@
+"""Choosing a device, and recovering from one that fails, on the emulated GPU."""
+
+import functools
+import sys
+import threading
+
+import numpy as np
+import pytest
+
+import gpuseg
+from gpuseg import methods, progress
+from gpuseg.backend import devices, installed, speeds
+from gpuseg.cli import doctor
+from gpuseg.running.tiling import runners, tasks
+from gpuseg.running.tiling.store import Store
+from tests import emulator
+from tests.backend.test_cuda import has_real_gpu
+from tests.emulator import emulated_gpu
+from tests.helpers import assert_one_line_error, command, synthetic
+
+pytestmark = [
+    pytest.mark.skipif(not emulator.INSTALLED or has_real_gpu(), reason="needs a cuda extra, and no real GPU"),
+    pytest.mark.usefixtures("own_cache"),
+    pytest.mark.xdist_group("cuda"),
+]
+IMAGE = synthetic(128).values
+
+
+@pytest.fixture
+def eager(monkeypatch):
+    """Any scene is large enough for a card."""
+    for name in "LOADED", "ON_DISK", "UNCOMPILED":
+        monkeypatch.setattr(speeds, name, 0)
+
+
+def chosen(megapixels, device="auto", threads=None, method="auto", need=0):
+    return devices.choose(device, threads, devices.Work(method, lambda _: b"", megapixels * 1e6, need)).name
+
+
+class TestWhichIsFaster:
+    def test_the_rule_asks_less_of_a_scene_once_kernels_are_on_disk_and_then_loaded(self):
+        with emulated_gpu():
+            assert [chosen(size) for size in (1, 63, 64, 1.9, 2)] == ["cpu", "cpu", "cuda:0", "cpu", "cuda:0"]
+            assert chosen(20, method="csvd") == "cpu" and chosen(0, "cuda", method="swa") == "cuda:0"
+        with emulated_gpu():
+            assert [chosen(size) for size in (15, 16)] == ["cpu", "cuda:0"]
+
+    def test_measured_times_replace_the_rule(self):
+        """The CPU takes 1 s a megapixel, card 1 takes 0.2 + 0.1 after a start of 3, and card 0 is slower than both."""
+        cards = {0: speeds.Timing(0, [2, 8]), 1: speeds.Timing(3, [0.3, 0.6])}
+        speeds.save("auto", speeds.Measured([1e6, 4e6], 4, speeds.Timing(0, [1, 4]), cards))
+        with emulated_gpu(cards=2):
+            assert [chosen(size, threads=4) for size in (3.5, 3.6, 1)] == ["cpu", "cuda:1", "cuda:1"]
+            assert (chosen(1000, threads=32), chosen(1000, threads=64)) == ("cuda:1", "cpu")
+
+    @pytest.mark.parametrize("text", ["", "[1, 2]", "[[1], 1, [0, [1]], {}]", "null"])
+    def test_damaged_times_leave_the_rule(self, text, own_cache):
+        speeds.save("auto", speeds.Measured([1, 2], 1, speeds.Timing(0, [1, 2]), {}))
+        next(own_cache.glob("gpu-speeds/*")).write_text(text)
+        with emulated_gpu():
+            assert (chosen(1), chosen(99)) == ("cpu", "cuda:0")
+
+    def test_a_small_scene_does_not_ask_for_a_card(self, monkeypatch):
+        monkeypatch.setattr(devices, "count_gpus", None)
+        assert gpuseg.segment(IMAGE).device == "cpu"
+
+    def test_a_cupy_input_stays_on_its_card(self):
+        with emulated_gpu(cards=2):
+            image = sys.modules["cupy"].asarray(IMAGE)
+            image.device = type(image.device)(1)
+            assert gpuseg.segment(image).device == gpuseg.hierarchy([image, IMAGE]).cut().device == "cuda:1"
+
+    def test_a_card_can_be_named(self):
+        with emulated_gpu(cards=2):
+            assert chosen(0, "cuda:1") == "cuda:1"
+            with pytest.raises(gpuseg.DeviceError, match="choose from cuda:0, cuda:1"):
+                chosen(0, "cuda:2")
+
+    def test_a_card_without_room_gives_way_to_one_with(self, monkeypatch):
+        from gpuseg.backend.cuda import CudaBackend
+
+        monkeypatch.setattr(CudaBackend, "free_bytes", lambda self: (120, 160)[self.index])
+        with emulated_gpu(cards=2):
+            assert [chosen(99, need=need) for need in (80, 100, 999)] == ["cuda:0", "cuda:1", "cuda:0"]
+
+    def test_doctor_times_the_methods_and_auto_follows(self, monkeypatch):
+        monkeypatch.setattr(doctor, "KEPT_FROM", 0)
+        monkeypatch.setattr(methods, "MODULES", {name: methods.MODULES[name] for name in ("auto", "watershed-lambda")})
+        with emulated_gpu():
+            result = command("doctor", "--size", 136)
+            assert result.exit_code == 0 and result.output.count("labels equal") == len(methods.MODULES)
+            assert all(word in result.output for word in ("cold s", "warm s", "128", "136", "merging"))
+            assert all(speeds.winners(name, 1e4, 1) is not None for name in methods.MODULES)
+
+
+class TestTheCheck:
+    def test_a_pass_is_remembered_until_a_version_changes(self, monkeypatch):
+        trials = []
+        for attempt in range(3):
+            if attempt == 2:
+                monkeypatch.setattr(installed, "versions", lambda: {"numba": "next"})
+            with emulated_gpu():
+                devices.choose("cuda", None, devices.Work("auto", lambda backend: trials.append(backend.name) or b""))
+            trials.append("|")
+        assert "".join(trials) == "cuda:0cpu||cuda:0cpu|"
+
+    @pytest.mark.parametrize("fault", ["differ", "crashed"])
+    def test_a_faulty_gpu_falls_back_or_is_refused(self, eager, monkeypatch, fault):
+        from gpuseg.backend.cuda import CudaBackend
+
+        def to_host(self, array):
+            if fault == "crashed":
+                raise RuntimeError("the driver crashed")
+            return array.get() * (2 if array.dtype == float and array.shape[1:] == (2,) else 1)  # an attribute
+
+        monkeypatch.setattr(CudaBackend, "to_host", to_host)
+        monkeypatch.setattr(methods, "MODULES", {"auto": methods.MODULES["auto"]})
+        with emulated_gpu():
+            with pytest.warns(gpuseg.GpusegWarning, match=f"{fault}.*the CPU is used"):
+                assert gpuseg.segment(IMAGE).device == "cpu"
+            with pytest.raises(gpuseg.DeviceError, match=fault):
+                gpuseg.segment(IMAGE, device="cuda")
+            assert_one_line_error(command("doctor", "--size", 128), "did not match")
+
+    @pytest.mark.parametrize("is_full", [True, False])
+    def test_a_card_that_was_full_or_busy_is_tried_again(self, is_full):
+        def trial(backend):
+            raise MemoryError if is_full else gpuseg.DeviceError() from type("CUDADriverError", (RuntimeError,), {})()
+
+        with emulated_gpu():
+            assert devices.gpu_failure(0, devices.Work("auto", trial)) and chosen(99) == "cuda:0"
+
+
+@pytest.mark.usefixtures("eager")
+class TestRunningOutOfMemory:
+    @pytest.fixture
+    def card(self):
+        with emulated_gpu() as counters:
+            chosen(1)  # so that it has passed
+            yield counters
+
+    @staticmethod
+    def recovered(call):
+        with pytest.warns(gpuseg.GpusegWarning, match="cuda:0 has too little memory.*the CPU is used") as said:
+            found = call()
+        assert len(said) == 1
+        return found
+
+    @pytest.mark.parametrize("stage", ["preparing", "watershed", "merging"])
+    def test_midway(self, card, stage):
+        class Neighbour(progress.Listener):
+            def stage(self, name, fraction):
+                card.memory = card.live_bytes if name == stage else card.memory
+
+        with progress.listening(Neighbour()):
+            found = self.recovered(lambda: gpuseg.segment(IMAGE))
+        assert found.device == "cpu" and (found.labels == gpuseg.segment(IMAGE, device="cpu").labels).all()
+        assert card.live_bytes == 0 and (card.launches > 20) == (stage != "preparing")
+
+    def test_a_card_that_was_asked_for_gives_the_need_the_free_amount_and_a_remedy(self, card):
+        card.memory = 1 << 20
+        with pytest.raises(gpuseg.TooLargeError, match=r"needs about.*is free.*--tile-size"):
+            gpuseg.segment(IMAGE, device="cuda")
+
+    def test_at_the_attributes_and_at_a_cut(self, card):
+        result, tree, expected = gpuseg.segment(IMAGE), gpuseg.hierarchy(IMAGE), gpuseg.segment(IMAGE, device="cpu")
+        card.memory = card.live_bytes
+        assert result.device == "cuda:0" and self.recovered(result.to_geodataframe).equals(expected.to_geodataframe())
+        assert (self.recovered(tree.cut).labels == expected.labels).all() and tree.cut(scale=500).device == "cpu"
+
+    def test_in_a_tile(self, card, monkeypatch):
+        def tile(plan, node, backend, read):
+            if node.col and backend.name != "cpu":
+                backend.empty(2 * card.memory, np.uint8)
+            return original(plan, node, backend, read)
+
+        original, expected = tasks._tile, gpuseg.segment(IMAGE[:, :64], tile_size=64, device="cpu").labels
+        monkeypatch.setattr(tasks, "_tile", tile)
+        assert (self.recovered(lambda: gpuseg.segment(IMAGE[:, :64], tile_size=64)).labels == expected).all()
+
+    def test_an_error_of_the_input_is_not_blamed_on_the_card(self, card):
+        with pytest.raises(gpuseg.InputError, match="every pixel is nodata"):
+            gpuseg.hierarchy(np.zeros((9, 9)), nodata=0)
+
+
+class TestTiles:
+    IMAGE = IMAGE[:, :32]
+
+    def test_others_are_read_and_written_while_tiles_merge(self, monkeypatch):
+        """The first tile holds the card until a third has been read, and another has been saved."""
+        events, merging, most = {name: threading.Event() for name in ("read", "saved")}, [], []
+        read, tile, save = tasks._read_tile, tasks._tile, Store.save
+        reads = iter([False, False, True, True])
+
+        def held(*args):
+            merging.append(args[1])
+            most.append(len(merging))
+            assert events["read"].wait(60) and (args[1].col or events["saved"].wait(300))
+            files = tile(*args)
+            merging.remove(args[1])
+            return files
+
+        monkeypatch.setattr(tasks, "_read_tile", lambda *a: (next(reads) and events["read"].set()) or read(*a))
+        monkeypatch.setattr(Store, "save", lambda *args, **arrays: events["saved"].set() or save(*args, **arrays))
+        monkeypatch.setattr(tasks, "_tile", held)
+        with emulated_gpu():
+            assert gpuseg.segment(self.IMAGE, tile_size=32, device="cuda").device == "cuda:0" and max(most) == 2
+
+    @pytest.mark.parametrize(("device", "third"), [("auto", ["cpu"]), ("cuda", [])])
+    @pytest.mark.filterwarnings("ignore:each card takes one worker")
+    def test_each_card_gets_one_worker(self, eager, monkeypatch, device, third):
+        import distributed
+
+        expected, seen, tile = gpuseg.segment(self.IMAGE, tile_size=16, device="cpu").labels, set(), tasks._tile
+
+        def noted(plan, node, backend, read):
+            seen.add((distributed.get_worker().name, backend.name))
+            return tile(plan, node, backend, read)
+
+        monkeypatch.setattr(tasks, "_tile", noted)
+        cluster = functools.partial(distributed.LocalCluster, processes=False, protocol="tcp://")
+        monkeypatch.setattr(distributed, "LocalCluster", cluster)
+        monkeypatch.setattr(runners, "_kill_workers", lambda: None)
+        with emulated_gpu(cards=2):
+            chosen(1, "cuda")
+            found = gpuseg.segment(self.IMAGE, tile_size=16, workers=3, device=device)
+        assert seen == set(enumerate(["cuda:0", "cuda:1", *third])) and (found.labels == expected).all()
+        assert found.device == "cuda:0"
