@@ -14,6 +14,7 @@ from unittest import mock
 import numpy as np
 
 import gpuseg
+from benchmarks import common
 from benchmarks.common import counted, mean_best_iou, table
 from cpu_fallback import available_threads
 from gpuseg import methods
@@ -22,7 +23,6 @@ from gpuseg.fitted import lessons, network
 from gpuseg.fitted.network import DEFAULT_SCALE, FIRST_SCALE, UNITS, Model
 from gpuseg.imaging.scene import make_scene
 from gpuseg.io.label_images import compacted
-from gpuseg.io.source import Source
 
 STEPS, BATCH, RATE, DECAY = 2000, 512, 0.012, 3e-3
 PAIRS = 6000  # drawn from each scene
@@ -42,8 +42,8 @@ def source_of(folder):
 
 
 def load(folder):
-    raster = Source(folder / "image.tif").read()
-    return raster.values, raster.valid, counted(Source(folder / "reference_ids.tif").read().values[0])
+    scene = common.load(folder / "image.tif")
+    return scene.values, scene.valid, counted(scene.reference)
 
 
 def as_radar(power, random):

@@ -128,7 +128,7 @@ class Hierarchy:
 
     def _result(self, outcome: Outcome, stop: Stop) -> Segmentation:
         objects = ObjectsInMemory(self._job.backend, outcome.labels, self._raster)
-        return self._job.result(objects, outcome, self._taught, self._job.backend.name, stop)
+        return Segmentation(*self._job.result(objects, outcome, self._taught, self._job.backend.name, stop))
 
     def __repr__(self) -> str:
         return f"<Hierarchy of {self._raster.grid.cols} x {self._raster.grid.rows} pixels, by {self.method}>"

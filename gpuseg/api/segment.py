@@ -102,5 +102,5 @@ def segment(
     if tiling.is_asked_for or job.needs_tiles():
         from gpuseg.running.tiling.run import run_tiled
 
-        return run_tiled(job, tiling, device, threads)
-    return job.run()
+        return Segmentation(*run_tiled(job, tiling, device, threads))
+    return Segmentation(*job.run())

@@ -1,10 +1,8 @@
 """The small protocol that all host code is written against."""
 
-import os
 from abc import ABC, abstractmethod
 from contextlib import AbstractContextManager, nullcontext
 from functools import cached_property
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,13 +10,6 @@ import numpy as np
 from gpuseg.backend.kernels import Array, Kernel
 
 Shape = int | tuple[int, ...]
-
-
-def cache_dir() -> Path:
-    """Where compiled kernels and the results of GPU checks are kept. It is safe to delete."""
-    from platformdirs import user_cache_path
-
-    return Path(os.environ.get("GPUSEG_CACHE_DIR") or user_cache_path("gpuseg")).absolute()
 
 
 def _argument(value: Any) -> Any:

@@ -9,7 +9,8 @@ import numpy as np
 import cpu_fallback
 from gpuseg import progress
 from gpuseg.backend import memory
-from gpuseg.backend.base import Backend, cache_dir
+from gpuseg.backend.base import Backend
+from gpuseg.backend.cache import cache_dir
 from gpuseg.backend.kernels import Array, Kernel
 from gpuseg.backend.translate import Translator, digest
 

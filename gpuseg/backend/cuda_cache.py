@@ -6,14 +6,13 @@ checksum, so runs that race write equal kernels, and a damaged one is compiled a
 
 import contextlib
 import hashlib
-import uuid
 from functools import cache
 from pathlib import Path
 from typing import Any
 
 from gpuseg import progress
 from gpuseg.backend import installed
-from gpuseg.backend.base import cache_dir
+from gpuseg.backend.cache import cache_dir, write_whole
 from gpuseg.backend.kernels import Kernel
 from gpuseg.backend.translate import digest
 
@@ -35,18 +34,6 @@ def _path(source: Kernel, dimensions: int, kinds: tuple[Any, ...], capability: t
     code = digest(source.function, source.substitutions), dimensions, _spelt_out(kinds)
     key = hashlib.sha256(repr((FORMAT, code, capability, driver, installed.versions())).encode() + _compiler())
     return cache_dir() / "gpu-kernels" / f"{source.function.__name__.strip('_')}-{key.hexdigest()[:32]}"
-
-
-def write_whole(path: Path, content: bytes) -> None:
-    """A full or read-only cache costs time, not the run."""
-    draft = path.with_name(f"draft-{uuid.uuid4().hex}")
-    with contextlib.suppress(OSError):
-        path.parent.mkdir(parents=True, exist_ok=True)
-        try:
-            draft.write_bytes(content)
-            draft.replace(path)
-        finally:
-            draft.unlink(missing_ok=True)
 
 
 def fetch(

@@ -2,9 +2,7 @@
 
 import contextlib
 import ctypes
-import hashlib
 import importlib.util
-import json
 import re
 import sys
 from collections.abc import Callable
@@ -15,9 +13,9 @@ from typing import Any
 
 from cpu_fallback import available_threads
 from gpuseg.backend import installed, speeds
-from gpuseg.backend.base import Backend, cache_dir
+from gpuseg.backend.base import Backend
+from gpuseg.backend.cache import cache_dir, key_of, write_whole
 from gpuseg.backend.cpu import CpuBackend
-from gpuseg.backend.cuda_cache import write_whole
 from gpuseg.backend.recovery import Warn, warn_user
 from gpuseg.errors import DeviceError, OptionError, first_line
 
@@ -76,13 +74,9 @@ def open_gpu(index: int, threads: int | None = None) -> Backend:
     return CudaBackend(index, threads)
 
 
-def _hash(*parts: Any) -> str:
-    return hashlib.sha256(json.dumps(parts).encode()).hexdigest()[:16]
-
-
 def _passes(method: str) -> Path:
     """The folder with a file for each card and driver that has passed."""
-    return cache_dir() / "gpu-checks" / f"{method}-{_hash(installed.versions())}"
+    return cache_dir() / "gpu-checks" / f"{method}-{key_of(installed.versions())}"
 
 
 def gpu_failure(index: int, work: Work, remember: bool = True) -> str | None:
@@ -96,7 +90,7 @@ def gpu_failure(index: int, work: Work, remember: bool = True) -> str | None:
         backend.free_bytes()  # the first call that a busy or exclusive card refuses
         if remember and key in _verdicts:
             return _verdicts[key]
-        record = _passes(work.method) / _hash(describe_gpu(index))
+        record = _passes(work.method) / key_of(describe_gpu(index))
         if not (remember and record.exists()):
             with contextlib.suppress(OSError):
                 record.unlink()

@@ -11,6 +11,25 @@ def square(value: float) -> float:
     return value * value
 
 
+# A mask is an int64 of all ones for true, or 0. It spares a branch that a CPU would mispredict half of the time.
+
+
+@device
+def if_less(a: int, b: int) -> int:
+    """The mask of a < b, for numbers whose difference fits in 64 bits."""
+    return (int64(a) - int64(b)) >> 63
+
+
+@device
+def if_equal(a: int, b: int) -> int:
+    return ((a ^ b) - 1) >> 63 & ~((a ^ b) >> 63)
+
+
+@device
+def select(mask: int, chosen: int, otherwise: int) -> int:
+    return otherwise + ((chosen - otherwise) & mask)
+
+
 @device
 def ordered_bits(value: float) -> int:
     """A signed 32-bit integer that sorts as the float does, negative values included."""

@@ -1,6 +1,5 @@
 """Whether a card should finish before the CPU: by what `gpuseg doctor` measured, or else by a cautious rule."""
 
-import hashlib
 import json
 import os
 import platform
@@ -10,8 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpuseg.backend import installed
-from gpuseg.backend.base import cache_dir
-from gpuseg.backend.cuda_cache import write_whole
+from gpuseg.backend.cache import cache_dir, key_of, write_whole
 
 FORMAT = 1  # part of the file's name
 # The least size that goes to an unmeasured card: with the method's kernels loaded, on disk, or not yet compiled.
@@ -42,7 +40,7 @@ def size_of(pixels: int, bands: int) -> float:
 def _path(method: str) -> Path:
     """Machines may share a home folder, and the cards' numbers follow the environment."""
     place = [platform.node(), *map(os.environ.get, ("CUDA_VISIBLE_DEVICES", "CUDA_DEVICE_ORDER"))]
-    key = hashlib.sha256(json.dumps([FORMAT, place, installed.versions()]).encode()).hexdigest()[:24]
+    key = key_of(FORMAT, place, installed.versions())
     return cache_dir() / "gpu-speeds" / f"{method}-{key}.json"
 
 

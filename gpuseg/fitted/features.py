@@ -7,7 +7,16 @@ from gpuseg.backend.maths import logarithm, square
 from gpuseg.fitted.colours import AROUND, COARSE, FINE, LIGHT, Colours
 from gpuseg.fitted.cues import BROAD, CUE_UNIT
 from gpuseg.merging.edges import Edges, cue_sum, weight_of
-from gpuseg.merging.regions import Regions, band_count, mean, perimeter, size, size_factor, spread
+from gpuseg.merging.regions import (
+    Regions,
+    band_count,
+    mean,
+    perimeter,
+    size,
+    size_factor,
+    spread,
+    squared_distance_from,
+)
 
 # Features are laid out as (blocks, FEATURES, LANES): one block stays in a CPU's cache, and its lanes vectorise.
 LANES = 128
@@ -19,20 +28,12 @@ _LARGEST, _LONGEST = 2e5, 4e3  # pixels and sides; the network has seen nothing 
 
 
 @device
-def _squared_step(regions: Regions, a: int, b: int, first: int) -> float:
-    total = 0.0
-    for band in range(first, band_count(regions)):
-        total += square(mean(regions, a, band) - mean(regions, b, band))
-    return total
-
-
-@device
 def plain_cost(regions: Regions, a: int, b: int, length: float, weight: float, colours: Colours) -> float:
     """sqrt(n1 n2 / (n1 + n2) * colour distance * contrast along the boundary * smaller perimeter / boundary).
 
     For a region under SMALLEST it is brought below 1, in the same order.
     """
-    distance = math.sqrt(_squared_step(regions, a, b, LIGHT) * colours.share)
+    distance = math.sqrt(squared_distance_from(regions, a, b, LIGHT) * colours.share)
     exposure = min(perimeter(regions, a), perimeter(regions, b)) / length
     cost = math.sqrt(size_factor(size(regions, a), size(regions, b)) * distance * (weight / length) * exposure)
     return cost if min(size(regions, a), size(regions, b)) >= SMALLEST else min(cost * 1e-4, 0.99)
@@ -78,7 +79,10 @@ def _put_boundary(out: Array, at: int, regions: Regions, a: int, b: int, edges: 
 def _describe(e: int, at: int, regions: Regions, edges: Edges, colours: Colours, cost: float, out: Array) -> None:
     a, b, length = edges.first[e], edges.second[e], float32(edges.length[e])
     a, b = (b, a) if size(regions, a) > size(regions, b) else (a, b)
-    light, hue = square(mean(regions, a, LIGHT) - mean(regions, b, LIGHT)), _squared_step(regions, a, b, LIGHT + 1)
+    light, hue = (
+        square(mean(regions, a, LIGHT) - mean(regions, b, LIGHT)),
+        squared_distance_from(regions, a, b, LIGHT + 1),
+    )
     out[at + PLAIN_COST * LANES] = min(max(cost, 1.0), 1e12)
     out[at + SPECK * LANES] = min(size(regions, a), _SPECK_SIZE)
     out[at + LENGTH * LANES] = min(length, _LONGEST)

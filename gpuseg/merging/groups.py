@@ -6,6 +6,7 @@ import numpy as np
 
 from gpuseg.backend.base import Backend
 from gpuseg.backend.kernels import Array, atomic_add, atomic_exchange, device, float32, int64, kernel
+from gpuseg.backend.maths import if_less, select
 from gpuseg.imaging.labels import find_root, find_roots, unite, united
 from gpuseg.merging.criterion import region_cost
 from gpuseg.merging.regions import OWN_COST, PERIMETER, Regions, combine
@@ -146,11 +147,11 @@ def _settle(regions: Regions, r: int, swallowed: int, parameters: Any) -> None:
 def pool_groups(o: int, regions: Regions, groups: Groups, inner: Array, parameters: Any, out: Regions) -> None:
     root = groups.root_of[o]
     first = int64(groups.head[3 * root])
-    alone = first >> 63  # all ones or 0, to do without a branch
-    if groups.following[first & ~alone] | alone >= 0:
+    alone = if_less(first, 0)
+    if select(alone, -1, groups.following[max(first, 0)]) >= 0:
         first = _in_falling_order(first, groups.following)
-    combine(regions, root, regions, first + ((root - first) & alone), float32(1 + alone), out, o)
-    member = groups.following[first & ~alone] | alone
+    combine(regions, root, regions, select(alone, root, first), float32(1 + alone), out, o)
+    member = select(alone, -1, groups.following[max(first, 0)])
     while member >= 0:
         combine(out, o, regions, member, 1.0, out, o)
         member = groups.following[member]

@@ -12,7 +12,17 @@ so the key also names the neighbour.
 from typing import Any, NamedTuple
 
 from gpuseg.backend.kernels import Array, atomic_min, device, float32, int64, kernel
-from gpuseg.backend.maths import INFINITY, LOW_32, from_ordered_bits, ordered_bits, scramble, unscramble
+from gpuseg.backend.maths import (
+    INFINITY,
+    LOW_32,
+    from_ordered_bits,
+    if_equal,
+    if_less,
+    ordered_bits,
+    scramble,
+    select,
+    unscramble,
+)
 from gpuseg.merging.criterion import break_ties, merge_cost
 from gpuseg.merging.edges import Edges, weight_of
 from gpuseg.merging.regions import Pixels, Regions, size
@@ -111,16 +121,15 @@ def choose_targets(
         return
     partner = key_partner(key, r, rule)
     theirs = best[partner]
-    # All ones to join, else 0. Whether a pick is mutual is a coin toss, which a branch would mispredict.
-    mutual = ((theirs ^ key) - 1) >> 63 & ~((theirs ^ key) >> 63)
-    joins = mutual & (partner - r) >> 63
+    mutual = if_equal(theirs, key)
+    joins = mutual & if_less(partner, r)
     if theirs == NO_PICK:
         joins = -1
     elif size(regions, partner) >= HUB_RATIO * size(regions, r):
         cost, their_cost = key_cost(key, rule), key_cost(theirs, rule)
         joins |= -int64(cost - their_cost <= HUB_WINDOW * abs(their_cost)) & ~mutual
-    joins &= ~(((ceiling[0] >> shift) - (key >> shift)) >> 63)
-    target[r] = r if _is_held(frozen, r, partner) else r + ((partner - r) & joins)
+    joins &= ~if_less(ceiling[0] >> shift, key >> shift)
+    target[r] = r if _is_held(frozen, r, partner) else select(joins, partner, r)
 
 
 @device

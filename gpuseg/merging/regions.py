@@ -114,11 +114,16 @@ def size_factor(size_a: float, size_b: float) -> float:
 
 
 @device
-def squared_distance(regions: Regions, a: int, b: int) -> float:
+def squared_distance_from(regions: Regions, a: int, b: int, first_band: int) -> float:
     found = 0.0
-    for band in range(band_count(regions)):
+    for band in range(first_band, band_count(regions)):
         found += square(mean(regions, a, band) - mean(regions, b, band))
     return found
+
+
+@device
+def squared_distance(regions: Regions, a: int, b: int) -> float:
+    return squared_distance_from(regions, a, b, 0)
 
 
 @device

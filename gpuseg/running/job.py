@@ -7,12 +7,11 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cache, cached_property, partial
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from gpuseg import methods, progress
-from gpuseg.api.results import Segmentation
 from gpuseg.backend import memory, recovery
 from gpuseg.backend.base import Backend
 from gpuseg.errors import GpusegWarning, OptionError, TooLargeError
@@ -51,6 +50,18 @@ class Taught:
             return dataclasses.replace(asked, scale=self.find_scale() if self.scale is None else self.scale)
         is_open = asked.scale is None and asked.n_segments is None
         return dataclasses.replace(asked, scale=self.scale) if is_open else asked
+
+
+class Finished(NamedTuple):
+    """All that a result is made of."""
+
+    objects: Objects
+    method: str
+    options: dict[str, Any]
+    chosen: dict[str, Any]
+    device: str
+    columns: dict[str, Any]  # the method's own attributes, with one value an object
+    inputs: tuple[str, ...]  # files that a save must not replace
 
 
 @dataclass(frozen=True)
@@ -197,7 +208,7 @@ class Job:
             scene.walls = self.backend.to_device(self.walls.read(raster.grid.whole))
         return raster, scene, self.taught(options, parts, scene.known, scene.n_valid)
 
-    def run(self) -> Segmentation:
+    def run(self) -> Finished:
         def work(job: Job) -> tuple[Objects, Outcome, Taught, str]:
             raster, scene, taught = job.load()
             stop = taught.stop(job.stop)
@@ -209,7 +220,7 @@ class Job:
     def nothing(self) -> Outcome:
         return Outcome(Labels(self.backend.zeros(self.source.grid.shape, np.int32), 0))
 
-    def result(self, objects: Objects, outcome: Outcome, taught: Taught, device: str, stop: Stop) -> Segmentation:
+    def result(self, objects: Objects, outcome: Outcome, taught: Taught, device: str, stop: Stop) -> Finished:
         if objects.count == 0:
             warnings.warn("every pixel is nodata or masked, so there are no objects", GpusegWarning, stacklevel=4)
         elif stop.n_segments not in (None, objects.count):
@@ -225,6 +236,4 @@ class Job:
         inputs = (*self.source.files, *files_behind(settings.get("samples"), self.examples, self.boundaries))
         settings = {key: value for key, value in settings.items() if type(value) in (int, float, bool, str, tuple)}
         settings |= taught.implied | {"normalize": self.normalize}
-        return Segmentation(
-            objects, self.name, settings, outcome.chosen | taught.chosen, device, outcome.columns, inputs
-        )
+        return Finished(objects, self.name, settings, outcome.chosen | taught.chosen, device, outcome.columns, inputs)

@@ -11,8 +11,7 @@ import numpy as np
 
 from gpuseg import methods, progress
 from gpuseg._version import __version__
-from gpuseg.api.results import Segmentation
-from gpuseg.backend.base import cache_dir
+from gpuseg.backend.cache import cache_dir
 from gpuseg.backend.recovery import warn_user
 from gpuseg.errors import OptionError, TooLargeError
 from gpuseg.fitted.network import WEIGHTS
@@ -22,7 +21,7 @@ from gpuseg.io.layers import InputChanged
 from gpuseg.io.limits import gigabytes
 from gpuseg.methods.base import MergingMethod, Outcome
 from gpuseg.options import Stop
-from gpuseg.running.job import Job, Taught
+from gpuseg.running.job import Finished, Job, Taught
 from gpuseg.running.parts import Parts, statistics
 from gpuseg.running.tiling import Tiling, store
 from gpuseg.running.tiling.layout import Layout, Node
@@ -83,7 +82,7 @@ def _identity(job: Job, options: Any, layout: Layout, pixels_digest: str, thresh
     return hashlib.sha256(repr((store.FORMAT, __version__, image, settings)).encode()).hexdigest()[:32]
 
 
-def run_tiled(job: Job, tiling: Tiling, device: str, threads: int | None) -> Segmentation:
+def run_tiled(job: Job, tiling: Tiling, device: str, threads: int | None) -> Finished:
     layout = _layout(job, tiling)
     job, placement = job.attempt(lambda job: (job, place(job, layout, tiling, device, threads)))
     method, folder = job.method, Path(tiling.work_dir or cache_dir() / "tiles").absolute()
