@@ -16,6 +16,7 @@ SUITES = (
     "kernels",
     "gpu",
     "tiles",
+    "pipeline",
     "heaps",
     "accuracy",
     "steadiness",

@@ -5,7 +5,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -53,6 +53,11 @@ def option(default: Any, help: str, kind: type | None = None, **limits: Any) -> 
     return dataclasses.field(default=default, metadata={"spec": Spec(help, kind or type(default), **limits)})
 
 
+def take(kind: Any, given: dict[str, Any]) -> dict[str, Any]:
+    """Remove a dataclass's fields from some keywords, and return them."""
+    return {field.name: given.pop(field.name) for field in dataclasses.fields(kind) if field.name in given}
+
+
 @dataclass(frozen=True)
 class Options:
     def __post_init__(self) -> None:
@@ -60,6 +65,10 @@ class Options:
             value = getattr(self, field.name)
             if value is not None:
                 object.__setattr__(self, field.name, field.metadata["spec"].check(field.name, value))
+
+    @classmethod
+    def taken_from(cls, given: dict[str, Any]) -> Self:
+        return cls(**take(cls, given))
 
 
 @dataclass(frozen=True)

@@ -26,7 +26,8 @@ def test_the_tutorial_and_the_readmes_example_run(here):
         if language == "python":
             exec(block, {})
         else:
-            assert all(command(*shlex.split(line)[1:]).exit_code == 0 for line in block.splitlines()), block
+            lines = block.replace("\\\n", "").splitlines()
+            assert all(command(*shlex.split(line)[1:]).exit_code == 0 for line in lines), block
     assert (here / "map.tif").exists()
 
 

@@ -1,94 +1,194 @@
 """`attributes`: a row for each object. Its shape is its own, whatever the image that it is measured on lacks."""
 
 import warnings
-from typing import Any
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpuseg.api import pairing
-from gpuseg.api.results import Segmentation
+from gpuseg.api.pairing import NO_OBJECT, Request, grid_of, open_objects, separated
+from gpuseg.api.signatures import taking
 from gpuseg.backend.base import Backend
-from gpuseg.backend.cpu import on_host
 from gpuseg.errors import GpusegWarning, InputError, OptionError
-from gpuseg.imaging.labels import Labels
 from gpuseg.io import limits, vectors
-from gpuseg.io.grid import Grid
-from gpuseg.io.label_images import IdImage, compacted, grid_of, read_id_image, read_polygons, warn_of_objects, within
-from gpuseg.io.source import Raster, Source
-from gpuseg.objects.collection import Detail, ObjectsInMemory
-from gpuseg.running.self_check import backend_for
+from gpuseg.io.grid import Grid, Window
+from gpuseg.io.label_images import Census, Ids, PolygonIds, distinct, polygon_features, warn_of_objects
+from gpuseg.io.reading import Reading
+from gpuseg.io.source import Source
+from gpuseg.objects import columns, histograms, tallies
+from gpuseg.objects.collection import Detail
+from gpuseg.objects.tallies import Tally, Wanted
+from gpuseg.running.ground import Ground
+from gpuseg.running.tiling import Tiling
+from gpuseg.running.tiling.layout import Layout, Node
+from gpuseg.running.tiling.work import Work
 
 
-def _describe(backend: Backend, objects: IdImage, raster: Raster, detail: Detail) -> Any:
+class _Pass(NamedTuple):
+    ground: Ground
+    wanted: Wanted
+    area: Source | None  # whose mask, window or bounds cut the objects
+
+
+class _Found(NamedTuple):
+    shapes: list[Tally]  # of the whole objects
+    values: list[Tally]  # of their valid pixels
+    census: Census
+
+
+def _apart(ids: Ids, wide: Window, image: Any, covered: Any) -> Iterator[Any]:
+    """Polygons that overlap are measured in separate images, so that each has all its pixels."""
+    if not isinstance(ids, PolygonIds) or len(covered) == 0:
+        yield image
+        return
+    near = vectors.near(ids.shapes, wide)
+    for rows in vectors.apart(len(near), *vectors.overlapping_pairs(ids.shapes[near])):
+        yield np.append(0, near[rows] + 1)[vectors.burn_window(ids.shapes[near[rows]], wide)]
+
+
+def _measure(given: _Pass, backend: Backend, layout: Layout, tile: Node) -> _Found:
+    ids, (window, wide, drawn, _, raster) = given.ground.ids, given.ground.view(layout, tile)
+    found = _Found([], [], ids.census(wide, drawn))
+    inside = given.area.area_on(layout.grid, wide) if given.area and given.area.is_narrowed else True
+    for image in _apart(ids, wide, drawn, found.census.covered):
+        image = image * inside
+        seen = image if raster is None or raster.valid[image > 0].all() else image * raster.valid
+        found.values.append(tallies.of_window(backend, seen, raster, wide, window, given.wanted))
+        own = found.values[-1] if seen is image else tallies.of_window(backend, image, None, wide, window, Wanted())
+        found.shapes.append(own.without_values())
+    return found
+
+
+def _ids_in(ids: Ids, _: Backend, layout: Layout, tile: Node) -> Any:
+    window = layout.window(tile)
+    return vectors.near(ids.shapes, window) + 1 if isinstance(ids, PolygonIds) else distinct(ids.read(window))
+
+
+def _tallied(work: Work, ground: Ground, wanted: Wanted, area: Source | None) -> tuple[Tally, Tally, list[Census]]:
+    spread = np.empty(0, np.int64)
+    if not work.is_whole and (wanted.grey or wanted.stats):
+        ids, tiles = np.unique(np.concatenate(work.each(_ids_in, ground.ids, "finding")), return_counts=True)
+        spread = ids[tiles > 1]
+    found = work.each(_measure, _Pass(ground, wanted._replace(spread=spread), area), "measuring")
+    shapes, values = ([tally for part in found for tally in part[k]] for k in (0, 1))
+    backend = work.backend.host
+    pooled = tallies.pooled(backend, shapes, ()), tallies.pooled(backend, values, ground.bands, wanted.stats)
+    return *pooled, [part.census for part in found]
+
+
+def _table(tally: Tally, grid: Grid, ground: Ground | None = None, ndvi: Any = None, stats: Sequence[str] = ()) -> Any:
     import pandas
 
-    found = ObjectsInMemory(backend, Labels(objects.image, len(objects.ids)), raster)
-    table = pandas.DataFrame(next(found.batches(detail, geometry=False)).columns)
-    return table.assign(label=objects.ids).set_axis(objects.ids)
+    bands, dead = (ground.bands, ground.dead) if ground else ((), ())
+    scales, offsets = columns.units(bands, dead)
+    extra = {name.replace(".", "_"): tally.stats[..., k] * scales + offsets for k, name in enumerate(stats)}
+    return pandas.DataFrame(tally.describe(grid, bands, dead, ndvi) | columns.by_band(extra, bands), tally.ids)
 
 
-def _measure(backend: Backend, whole: IdImage, grid: Grid, seen: IdImage, raster: Raster, detail: Detail) -> Any:
-    """The shapes of the `whole` objects, and the statistics of the same objects as `seen` on the raster's grid."""
-    valid = on_host(raster.valid)
-    if seen is whole and valid[seen.image > 0].all():
-        return _describe(backend, whole, raster, detail).assign(partial=False)
-    shapes = _describe(backend, whole, pairing.no_pixels(grid), Detail())
-    table = _describe(backend, within(seen, valid), raster, detail).reindex(shapes.index)
-    rim = 0 if seen is whole else shapes["perimeter"] * (table["area"] / table["pixels"]) ** 0.5
-    partial = table["area"] < (shapes["area"] - rim) * (1 - 1e-9)
-    table[list(shapes)] = shapes.assign(pixels=table["pixels"].fillna(0).astype(np.int64))
-    return table.assign(partial=partial)
-
-
-def _of_polygons(backend: Backend, polygons: Any, source: Source, detail: Detail) -> Any:
-    """Polygons that overlap are measured in separate passes, so that each has all its pixels."""
-    import pandas
-
-    raster = pairing.pixels_on(source.grid, source)
-    grid, (shapes, ids), inside = (
-        raster.grid,
-        read_polygons(polygons, raster.grid, "segmentation"),
-        source.area_on(raster.grid),
-    )
-    overlap = vectors.overlap_on_grid(shapes, vectors.burn(shapes, grid), grid).any()
-    pairs = vectors.overlapping_pairs(shapes) if overlap else (np.empty(0, int),) * 2
-    parts = []
-    for rows in vectors.apart(len(shapes), *pairs):
-        image, present = compacted(vectors.burn(shapes[rows], grid) * inside)
-        objects = IdImage(image, rows[present - 1])
-        parts.append(_measure(backend, objects, grid, objects, raster, detail))
-    table = pandas.concat(parts).sort_index()
-    if overlap:
-        table["neighbours"] = np.bincount(pairs[0], minlength=len(shapes))[table.index].astype(np.int32)
-    if len(table) < len(shapes) and not source.is_narrowed:  # those that hold no pixel's centre
-        table = table.reindex(range(len(shapes)), fill_value=np.nan).fillna({"pixels": 0, "neighbours": 0})
-        table = table.astype({"pixels": np.int64, "neighbours": np.int32}).assign(partial=table["partial"].eq(True))
-    return table.assign(label=ids[table.index])
-
-
-def _of_image(backend: Backend, labels: Any, grid: Grid, source: Source, detail: Detail) -> Any:
-    if not grid.is_placed:
-        grid = source.grid
+def _grids(labels: Any, source: Source) -> tuple[Grid, Grid]:
+    """That of the objects' shapes, and the finer one on which they are measured."""
+    grid = grid_of(labels)
+    grid = grid if grid and grid.is_placed else source.grid
     grid.require_overlap(source.grid, source.layers[0].name)
-    if not limits.has_room(grid, pairing.bytes_per_pixel(source)) and not grid.aligns_with(source.grid):
-        message = "the objects' raster is too large to hold, so objects are cut at the image's edge; use a part of it"
-        warnings.warn(message, GpusegWarning, stacklevel=3)
+    if grid.rows * grid.cols > 4 * limits.MOST_PIXELS and grid.share_covered_by(source.grid) < 0.1:
+        message = (
+            "the objects' raster is far larger than the image, so objects are cut at the image's edge; use a part of it"
+        )
+        warnings.warn(message, GpusegWarning, stacklevel=4)
         grid = grid.part(grid.footprint_of(source.grid))
-    finer = grid
-    if source.grid.pixel_area_in(grid) < 1:
-        finer = source.grid.part(source.grid.footprint_of(grid))
-    raster = pairing.pixels_on(finer, source)
-    whole = read_id_image(labels, grid, "segmentation")
-    whole = seen = within(whole, source.area_on(grid)) if source.is_narrowed else whole
-    if finer is not grid:
-        window, index = finer.nearest_in(grid)
-        seen = IdImage(np.where(index < 0, 0, whole.image[window.slices].reshape(-1)[index]), whole.ids)
-    return _measure(backend, whole, grid, seen, raster, detail)
+    return grid, source.grid.part(source.grid.footprint_of(grid)) if source.grid.pixel_area_in(grid) < 1 else grid
 
 
+def _on_image(request: Request, source: Source, detail: Detail, stats: tuple[str, ...]) -> tuple[Any, Any]:
+    """The table by id, with `partial` and `valid_share`; and the features of its rows, if they are polygons."""
+    (grid, finer), features = _grids(request.labels, source), None
+    work, source.fills = request.work_on(finer), source.fills and detail.texture
+    if vectors.is_vector(request.labels):
+        features, names, rows = polygon_features(request.labels, grid, "segmentation")
+        ids: Ids = PolygonIds(features, names, rows, grid, "segmentation")
+    else:
+        ids = open_objects(request.labels, work, "segmentation")
+    with work.opened():
+        ground = Ground(ids, pixels := request.pixels(work))
+        wanted = Wanted(pixels.overview().stretch if pixels and detail.texture else None, stats)
+        shapes, values, censuses = _tallied(work, ground, wanted, source)
+        reach = _table(shapes, finer)["pixels"]
+        if finer is not grid:
+            coarse = work.on(grid)
+            own = Ground(open_objects(request.labels, coarse, "segmentation"), None)
+            shapes = _tallied(coarse, own, Wanted(), source)[0]
+    outline = _table(shapes, grid)
+    table = _table(values, finer, ground, detail.ndvi, stats).reindex(outline.index)
+    rim = 0 if finer is grid else outline["perimeter"] * (table["area"] / table["pixels"]) ** 0.5
+    table["partial"] = table["area"] < (outline["area"] - rim) * (1 - 1e-9)
+    table[list(outline)] = outline.assign(pixels=table["pixels"].fillna(0).astype(np.int64))
+    whole = np.where(
+        table["partial"] & (finer is not grid),
+        outline["pixels"] * grid.pixel_area_in(finer),
+        reach.reindex(table.index),
+    )
+    if isinstance(ids, PolygonIds) and not source.is_narrowed:
+        whole = whole + vectors.area_off(ids.shapes, grid)[table.index - 1]
+    table["valid_share"] = (table["pixels"] / whole).fillna(0).clip(upper=1)
+    if features is None:
+        return table.assign(label=ids.names(table.index.to_numpy())), None
+    if isinstance(ids, PolygonIds) and any(len(census.covered) for census in censuses):
+        counts = np.bincount(vectors.overlapping_pairs(ids.shapes)[0] + 1, minlength=len(ids.shapes) + 1)
+        table["neighbours"] = counts[table.index].astype(np.int32)
+    table.index = rows[table.index - 1]
+    if len(table) < len(features) and not source.is_narrowed:  # those that hold no pixel's centre keep their rows
+        table = table.reindex(features.index).fillna({"pixels": 0, "neighbours": 0, "valid_share": 0})
+        table = table.astype({"pixels": np.int64, "neighbours": np.int32}).assign(partial=table["partial"].eq(True))
+    return table.assign(label=names[table.index]), features.iloc[table.index]
+
+
+def described(request: Request, detail: Detail, stats: Any) -> tuple[Any, Any]:
+    """The table, and the features of its rows if the objects are polygons."""
+    names, features = histograms.checked(() if stats is None else stats), None
+    holder = request.source or request.objects
+    if holder is None and (detail.texture or names):
+        raise OptionError(f"{'texture' if detail.texture else names[0]} needs pixels; give the image as well")
+    if detail.ndvi is not None and detail.ndvi is not False:
+        columns.ndvi_bands(detail.ndvi, holder.bands if holder else ())
+    if request.source is None:
+        with request.paired() as (work, ground):
+            grey = ground.pixels.overview().stretch if ground.pixels and detail.texture else None
+            values = _tallied(work, ground, Wanted(grey, names), None)[1]
+        table = _table(values, work.layout.grid, ground, detail.ndvi, names).assign(partial=False, valid_share=1.0)
+    else:
+        table, features = _on_image(request, request.source, detail, names)
+    if not table["pixels"].any():
+        raise InputError(NO_OBJECT)
+    causes = {
+        "hold no valid pixel of the image, so their statistics are empty": (table["pixels"] == 0).sum(),
+        "lie partly on its nodata or off it, and are measured on the rest": table.pop("partial").sum(),
+    }
+    warn_of_objects(causes, len(table), "segmentation", "`pixels` counts those measured, so filter on it")
+    return table.drop(columns=["valid_share"] * (stats is None)).reset_index(drop=True), features
+
+
+def outlines(request: Request, labels: Any) -> tuple[Grid, Any]:
+    """The grid of a label raster, and for these rising ids its polygons, with several parts where an object has."""
+    import shapely
+
+    assert request.source is not None
+    work = request.work_on(grid := _grids(request.labels, request.source)[0])
+    with work.opened():
+        objects, _, owners = separated(work, Ground(open_objects(request.labels, work, "segmentation"), None))
+        batches = list(objects.batches(Detail(), geometry=True))
+    owners = owners[np.concatenate([batch.columns["label"] for batch in batches]) - 1]
+    order = np.argsort(owners, kind="stable")
+    order = order[np.isin(owners[order], labels)]
+    shapes = np.concatenate([batch.shapes() for batch in batches])[order]
+    is_single = len(shapes) == len(labels)
+    return grid, shapes if is_single else shapely.multipolygons(shapes, indices=np.searchsorted(labels, owners[order]))
+
+
+@taking(Reading, Tiling)
 def attributes(
-    labels: Any, image: Any = None, *, texture: bool = False, ndvi: Any = None, device: str = "auto", **reading: Any
-) -> Any:
+    labels: Any, image: Any = None, *, stats: Sequence[str] | None = None, texture: bool = False, ndvi: Any = None,
+    device: str = "auto", threads: int | None = None, **options: Any,
+) -> Any:  # fmt: skip
     """A pandas DataFrame with one row for each object: its `label`, shape, neighbour count and band statistics.
 
     The two are matched by where they lie. An object keeps its row and its shape where the image has no data;
@@ -100,28 +200,11 @@ def attributes(
         A Segmentation, an array or raster of ids (0 for none; objects need not be connected), or polygons, which
         may overlap.
     image : optional
-        As for `segment`, whose `bands`, `nodata`, `mask` and `channel_axis` are accepted too.
+        As for `segment`.
+    stats : list of str, optional
+        Further statistics of each band: "median", "majority", and percentiles such as "p90". With these, or with an
+        empty list, the table also has `valid_share`: the share of the object on which the image has data.
     texture, ndvi
         As for `Segmentation.to_geodataframe`.
     """
-    detail, source = Detail(0.0, texture, ndvi), None if image is None else Source(image, **reading)
-    if texture and source is None and not isinstance(labels, Segmentation):
-        raise OptionError("texture needs pixels; give the image as well")
-    backend = backend_for(device, source=source, one_pass=True)
-    if source is None:
-        return _describe(backend, *pairing.gather(labels, None), detail).reset_index(drop=True)
-    labels = pairing.placed(labels)
-    grid = grid_of(labels)
-    table = (
-        _of_polygons(backend, labels, source, detail)
-        if grid is None
-        else _of_image(backend, labels, grid, source, detail)
-    )
-    if not table["pixels"].any():
-        raise InputError(pairing.NO_OBJECT)
-    causes = {
-        "hold no valid pixel of the image, so their statistics are empty": (table["pixels"] == 0).sum(),
-        "lie partly on its nodata or off it, and are measured on the rest": table.pop("partial").sum(),
-    }
-    warn_of_objects(causes, len(table), "segmentation", "`pixels` counts those measured, so filter on it")
-    return table.reset_index(drop=True)
+    return described(Request.of(labels, image, device, threads, options), Detail(0.0, texture, ndvi), stats)[0]

@@ -3,8 +3,10 @@
 from collections.abc import Sequence
 from typing import Any
 
+from gpuseg.api.signatures import taking
 from gpuseg.errors import OptionError
 from gpuseg.imaging.canny import edge_strength
+from gpuseg.io.reading import Reading
 from gpuseg.io.source import Raster, Source
 from gpuseg.methods.edge_guided import EdgeGuidedOptions
 from gpuseg.options import Spec, Stop
@@ -29,6 +31,7 @@ def detect(
     return Job(source, "edge-guided", options, Stop(), normalize, backend).attempt(work)
 
 
+@taking(Reading)
 def canny(
     image: Any,
     *,
@@ -46,7 +49,7 @@ def canny(
     Parameters
     ----------
     image
-        As for `segment`, whose `bands`, `nodata`, `mask`, `window`, `bounds` and `channel_axis` are accepted too.
+        As for `segment`.
     sigma : float
         Gaussian smoothing, in pixels.
     high_quantile, low_ratio : float

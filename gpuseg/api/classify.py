@@ -1,47 +1,69 @@
-"""`classify`: from objects and class samples to a map, with an honest estimate of its accuracy."""
+"""`classify`: from objects and class samples, or a saved model, to a map with an honest estimate of its accuracy."""
 
 import json
+import re
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from gpuseg import progress
-from gpuseg.api.pairing import gather, placed
+from gpuseg.api.pairing import Request, placed, separated
+from gpuseg.api.results import FORMATS as OBJECT_FORMATS
 from gpuseg.api.results import PathLike, Segmentation, save_layers
-from gpuseg.backend.base import Backend
+from gpuseg.api.signatures import taking
 from gpuseg.backend.recovery import attempt
-from gpuseg.errors import GpusegWarning, InputError
-from gpuseg.imaging.labels import Labels, components
-from gpuseg.imaging.scene import make_scene
-from gpuseg.io import write_raster, write_vector
+from gpuseg.errors import GpusegWarning, InputError, OptionError, OutputError
+from gpuseg.evaluation import accuracy
+from gpuseg.io import preview, write_raster
 from gpuseg.io.grid import Window
-from gpuseg.io.paths import files_behind
-from gpuseg.io.source import Source
-from gpuseg.objects import forest
-from gpuseg.objects.collection import Detail, ObjectsInMemory
+from gpuseg.io.legend import Legend
+from gpuseg.io.paths import files_behind, is_name
+from gpuseg.io.reading import Reading
+from gpuseg.objects import forest, models
+from gpuseg.objects.collection import Detail, Objects
+from gpuseg.objects.models import Model
 from gpuseg.objects.samples import Samples, read_samples
+from gpuseg.objects.tallies import Tally, Wanted
 from gpuseg.options import Spec
-from gpuseg.running.self_check import backend_for
+from gpuseg.running.ground import ids_at, measured
+from gpuseg.running.tiling import Tiling
+from gpuseg.running.tiling.stored import linked
 
-FORMATS = (*write_raster.SUFFIXES, *write_vector.SUFFIXES)
+FORMATS = (*OBJECT_FORMATS, models.SUFFIX)
 FIELDS = "class", "class_id", "confidence", "source_id"
-_FOLDS = 5
 
 
 class _Classified(Segmentation):
-    """Objects whose raster form is their class and confidence."""
+    """Objects whose raster and picture show their class."""
+
+    model: Model
+    legend: Legend
+
+    def _painted(self, values: Any, blank: int) -> Iterator[tuple[Window, Any]]:
+        table = np.append(blank, values).astype(np.uint16)
+        return ((window, table[block]) for window, block in self._objects.blocks())
 
     def _write_raster(self, path: Path, bands: Any, tags: dict[str, str]) -> None:
-        def painted(values: Any) -> Iterator[tuple[Window, Any]]:
-            return ((window, np.concatenate([[0], values])[block]) for window, block in self._objects.blocks())
+        legend, percent = self.legend, np.maximum(np.rint(100 * self._columns["confidence"]), 1)
+        layers = {"class": self._columns["class_id"], "confidence": percent}
+        bands = [(name, self._painted(values, legend.nodata)) for name, values in layers.items()]
+        tags = tags | {"GPUSEG_CLASSES": json.dumps(dict(zip(legend.codes, legend.names)))}
+        palette = dict(zip(legend.codes, legend.colours))
+        write_raster.write_geotiff(path, self._objects.grid, bands, "uint16", legend.nodata, tags, palette)
+        legend.write_beside(path)
 
-        percent = np.maximum(np.rint(100 * self._columns["confidence"]), 1)
-        bands = [("class", painted(self._columns["class_id"])), ("confidence", painted(percent))]
-        legend = json.dumps(dict(enumerate(self.chosen["classes"], 1)))
-        write_raster.write_geotiff(path, self._objects.grid, bands, "uint16", 0, tags | {"GPUSEG_CLASSES": legend})
+    def _picture(self, longest: int = preview.LONGEST_SIDE) -> Any:
+        kinds = np.zeros(max(self.legend.codes) + 1, np.int64)
+        kinds[self.legend.codes] = np.arange(1, len(self.legend.codes) + 1)
+        return preview.draw_classes(
+            self._objects.grid, self._painted(kinds[self._columns["class_id"]], 0), self.legend, longest
+        )
+
+    def _write_other(self, path: Path) -> None:
+        models.save(self.model, path)
 
 
 class Classification:
@@ -50,9 +72,9 @@ class Classification:
     Attributes
     ----------
     classes : list of str
-        The class names. In a raster, class k + 1 is `classes[k]`.
+        The class names. In a raster, class k + 1 is `classes[k]`, unless the codes were kept.
     report : dict
-        Accuracy over the sample pixels, cross-validated by sample polygon. See docs/classification.md.
+        Accuracy over the sample pixels. See docs/classification.md.
     """
 
     def __init__(self, objects: _Classified, report: dict[str, Any]) -> None:
@@ -62,62 +84,91 @@ class Classification:
         """One polygon an object, with `class`, `class_id`, `confidence` (0 to 1) and its attributes."""
         return self._objects.to_geodataframe()
 
-    def save(self, *paths: PathLike, overwrite: bool = False) -> None:
-        """As `Segmentation.save`. A .tif has two bands: the class from 1, and the confidence in percent."""
-        save_layers({"objects": self._objects}, paths, overwrite, Detail(), FORMATS)
+    def save(self, *paths: PathLike, overwrite: bool = False, simplify: float = 0.0) -> None:
+        """As `Segmentation.save`. A .tif has the class and the confidence in percent, and a .png shows the classes."""
+        save_layers({"objects": self._objects}, paths, overwrite, Detail(simplify), FORMATS)
+
+    def save_model(self, path: PathLike, *, overwrite: bool = False) -> None:
+        """Write the trained forest to an .npz file, with which `classify(model=)` maps other scenes."""
+        require_model_name(path)
+        self.save(path, overwrite=overwrite)
 
     def __repr__(self) -> str:
         return f"<Classification: {self._objects.n_segments:,} objects in {len(self.classes)} classes>"
 
-
-def cross_validate(table: Any, labels: Any, samples: Samples, trees: int, seed: int) -> dict[str, Any]:
-    """Each sample polygon is predicted by a forest that has seen neither it nor any object that touches it."""
-    _, first, group = np.unique(samples.group, return_index=True, return_inverse=True)
-    order = np.lexsort((np.random.default_rng(seed).random(len(first)), samples.kind[first]))
-    fold = (np.argsort(order) % _FOLDS)[group]  # dealt out class by class, so each fold has its share of each
-    objects, count = labels.reshape(-1)[samples.pixel] - 1, len(samples.names)
-    confusion = np.zeros((count, count), np.int64)
-    for held in (fold == k for k in range(min(_FOLDS, len(first)))):
-        rest = ~np.isin(objects, objects[held])
-        if rest.any():
-            known = forest.examples(samples.only(rest), labels)
-            tested, which = np.unique(objects[held], return_inverse=True)
-            np.add.at(
-                confusion,
-                (samples.kind[held], forest.train(table, known, trees, seed).predict(table[tested])[which]),
-                1,
-            )
-    total, right, true, said = confusion.sum(), confusion.diagonal(), confusion.sum(axis=1), confusion.sum(axis=0)
-
-    def ratio(part: float, whole: float) -> float | None:
-        return float(part / whole) if whole else None
-
-    chance = (true * said.astype(float)).sum() / max(total, 1)
-    names, polygons = samples.names.tolist(), np.bincount(samples.kind[first]).tolist()
-    return {
-        "overall_accuracy": ratio(right.sum(), total),
-        "kappa": ratio(right.sum() - chance, total - chance),
-        "classes": {
-            name: {"samples": polygons[k], "producers": ratio(right[k], true[k]), "users": ratio(right[k], said[k])}
-            for k, name in enumerate(names)
-        },
-        "confusion": {name: dict(zip(names, row)) for name, row in zip(names, confusion.tolist())},
-    }
+    def _repr_png_(self) -> bytes:
+        return self._objects._repr_png_()
 
 
+def require_model_name(path: PathLike) -> None:
+    if not str(path).lower().endswith(models.SUFFIX):
+        raise OutputError(f"the model {path} is not named as one; end its name in {models.SUFFIX}")
+
+
+def legend_of(names: Sequence[str], keep_codes: bool) -> Legend:
+    if not keep_codes:
+        return Legend(list(names), list(range(1, len(names) + 1)))
+    codes = [int(name) if re.fullmatch(r"[0-9]{1,5}", name) and int(name) < 65535 else None for name in names]
+    if odd := [name for k, name in enumerate(names) if codes[k] is None or codes[k] in codes[:k]]:
+        raise OptionError(
+            f"keep_codes needs classes that are different whole numbers from 0 to 65,534, and {odd[0]!r} is not; "
+            "leave it out, or pass the --class-column that holds the codes"
+        )
+    return Legend(list(names), [code or 0 for code in codes])
+
+
+def load_model(model: Any) -> Model:
+    if isinstance(model, Classification | Model):
+        return model._objects.model if isinstance(model, Classification) else model
+    if not is_name(model):
+        raise OptionError(f"model is {model!r}; give a file that save_model wrote, or a Classification")
+    return models.load(model)
+
+
+def _recipe(labels: Any) -> dict[str, Any]:
+    """How to segment another scene alike."""
+    if not isinstance(labels, Segmentation):
+        return {}
+    options = dict(labels.options)
+    if not {"scale", "n_segments"} & set(options) and labels._is_taught:
+        options |= {key: labels.chosen[key] for key in ("scale", "adaptation") if key in labels.chosen}
+    return {"method": labels.method, **options}
+
+
+def _tested(model: Model, samples: Samples, said: Any) -> dict[str, Any]:
+    """The accuracy of a saved model on new samples, whose classes it may not all know."""
+    names = list(dict.fromkeys([*model.about.classes, *samples.names.tolist()]))
+    true = np.array([names.index(name) for name in samples.names.tolist()])[samples.kind]
+    return accuracy.report(names, true, said, samples.group)
+
+
+def _dissolved(objects: Objects, tally: Tally, columns: Mapping[str, Any]) -> tuple[Objects, dict[str, Any]]:
+    """Neighbours of one class as one object, with their confidence by area and the id of their largest."""
+    (a, b), area = (tally.contacts - 1).T, tally.moments.pixels
+    alike = columns["class_id"][a] == columns["class_id"][b]
+    group = linked(len(area), a[alike], b[alike])
+    joined = {name: values[forest.largest(group, area)] for name, values in columns.items()}
+    joined["confidence"] = np.bincount(group, area * columns["confidence"]) / np.bincount(group, area)
+    return objects.joined(group + 1), joined
+
+
+@taking(Reading, Tiling)
 def classify(
     labels: Any,
     image: Any = None,
     *,
     samples: Any = None,
+    model: Any = None,
     class_column: str = "class",
     samples_crs: Any = None,
     samples_encoding: str | None = None,
+    keep_codes: bool = False,
+    dissolve: bool = False,
     trees: int = 100,
     seed: int = 0,
     device: str = "auto",
     threads: int | None = None,
-    **reading: Any,
+    **options: Any,
 ) -> Classification:
     """Classify objects with a random forest on their spectra, shape and texture.
 
@@ -126,51 +177,72 @@ def classify(
     labels
         A Segmentation, an array or raster of ids, or polygons. Each connected part is one object.
     image : optional
-        As for `segment`, whose `bands`, `nodata`, `mask` and `channel_axis` are accepted too. A Segmentation brings
-        its own.
+        As for `segment`. A Segmentation brings its own.
     samples
         Polygons or points in any CRS, a CSV of coordinates, or a raster or array of classes with 0 for none.
+    model : optional
+        A file from `Classification.save_model`, or a Classification, to use in place of learning. Any samples then
+        only test it.
     class_column : str
         The samples' column that holds the class.
     samples_crs : optional
         The CRS of samples that state none. By default the image's, or degrees for columns named lon and lat.
     samples_encoding : str, optional
         The encoding of a CSV or Shapefile, such as "cp1251". By default it is detected.
+    keep_codes : bool
+        The classes are whole numbers, and are the map's values.
+    dissolve : bool
+        Join neighbours of one class.
     """
     trees, seed = Spec("", int, 1, 10_000).check("trees", trees), Spec("", int, high=2**32 - 1).check("seed", seed)
-    source = None if image is None else Source(image, **reading)
-    ids, raster = gather(labels, source)
-    if not raster.bands:
-        raise InputError("classifying needs pixels; give the image as well")
-    known = read_samples(placed(samples), raster.grid, class_column, samples_crs, samples_encoding).on(ids.image)
-    backend, ours = backend_for(device, threads, source=source, one_pass=True), isinstance(labels, Segmentation)
-    progress.stage("learning")
-
-    def describe(backend: Backend) -> tuple[Backend, Labels, Any, Any]:
-        objects = components(backend, backend.to_device(ids.image))
-        table = forest.features(make_scene(backend, raster.values, raster.valid), objects)
-        return backend, objects, backend.to_host(objects.image), table
-
-    backend, objects, on_host, table = attempt(backend, describe)
-    model = forest.train(table, forest.examples(known, on_host), trees, seed)
-    if len(unseen := np.delete(known.names, model.classes_)):
-        warnings.warn(
-            f"no object is an example of {', '.join(unseen)}, so the map lacks that: the samples share their objects "
-            "with other classes; segment more finely, or add samples", GpusegWarning, stacklevel=2,
-        )  # fmt: skip
-    shares = model.predict_proba(table)
-    kinds, source_id = model.classes_[shares.argmax(axis=1)], np.zeros(objects.total + 1, np.int64)
-    source_id[on_host] = ids.ids[ids.image - 1]
-    columns = dict(zip(FIELDS, (known.names[kinds], kinds + 1, shares.max(axis=1), source_id[1:])))
-    inputs = files_behind(labels, samples, source)
-    options = {"trees": trees, "seed": seed, "objects": labels.method if ours else "given"}
-    classified = _Classified(
-        ObjectsInMemory(backend, objects, raster),
-        "classify",
-        options,
-        {"classes": known.names.tolist()},
-        backend.name,
-        columns,
-        inputs,
+    keep_codes, dissolve = (
+        Spec("", bool).check(*flag) for flag in (("keep_codes", keep_codes), ("dissolve", dissolve))
     )
-    return Classification(classified, cross_validate(table, on_host, known, trees, seed))
+    request, saved = Request.of(labels, image, device, threads, options), None if model is None else load_model(model)
+    holder = request.source or request.objects
+    if holder is None:
+        raise InputError("classifying needs pixels; give the image as well")
+    if saved:
+        models.require_bands(saved.about, holder.bands)
+        keep_codes |= saved.about.keep_codes
+    with request.paired() as (work, ground):
+        assert ground.pixels is not None
+        grid, known = work.layout.grid, None
+        if samples is not None or not saved:
+            known = read_samples(placed(samples), grid, class_column, samples_crs, samples_encoding)
+        about = models.about_scene(ground.bands, ground.dead, ground.pixels.overview().stretch, grid)
+        if saved:
+            models.check_scene(saved.about, about)
+            about = saved.about
+        objects, ground, source_id = separated(work, ground)
+        if known is not None:
+            under = ids_at(work, ground, *np.divmod(known.pixel, grid.cols)) - 1
+            known, under = known.on(under >= 0), under[under >= 0]
+            about = about if saved else about._replace(classes=known.names.tolist())
+        legend, tally = legend_of(about.classes, keep_codes), measured(work, ground, Wanted(about.grey(ground.bands)))
+
+    progress.stage("learning")
+    table, area = forest.feature_table(tally.moments, ground.bands, ground.dead, tally.texture), tally.moments.pixels
+    if saved is None:
+        assert known is not None
+        report = accuracy.cross_validated(work.backend.host, table, area, known, under, trees, seed)
+        about = about._replace(keep_codes=keep_codes, segmentation=_recipe(labels), report=report)
+        learned = Model(about, forest.train(table, forest.examples(known, under, area), trees, seed))
+        if len(unseen := np.delete(known.names, forest.kinds_of(learned.trees))):
+            warnings.warn(
+                f"no object is an example of {', '.join(unseen)}, so the map lacks that: the samples share their "
+                "objects with other classes; segment more finely, or add samples", GpusegWarning, stacklevel=2,
+            )  # fmt: skip
+    used = saved or learned
+    kinds, confidence = attempt(work.backend, lambda backend: forest.predict(backend, used.trees, table))
+    report = _tested(saved, known, kinds[under]) if saved and known is not None else about.report
+    columns = dict(zip(FIELDS, (np.array(legend.names)[kinds], np.array(legend.codes)[kinds], confidence, source_id)))
+    if dissolve:
+        objects, columns = _dissolved(objects, tally, columns)
+    settings = {"trees": len(used.trees.roots), "seed": seed, "objects": labels.method if request.objects else "given"}
+    inputs = files_behind(labels, samples, request.source, model if is_name(model) else None)
+    classified = _Classified(
+        objects, "classify", settings, {"classes": legend.names}, work.backend.name, columns, inputs
+    )
+    classified.model, classified.legend = used, legend
+    return Classification(classified, report)

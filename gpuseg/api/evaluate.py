@@ -3,22 +3,25 @@
 from collections.abc import Sequence
 from typing import Any
 
-from gpuseg.api.pairing import gather, placed, upload
-from gpuseg.api.results import Segmentation
-from gpuseg.backend.base import Backend
-from gpuseg.backend.recovery import attempt
+import numpy as np
+
+from gpuseg.api.pairing import NO_OBJECT, Request, open_objects
+from gpuseg.api.signatures import taking
 from gpuseg.errors import InputError, OptionError
 from gpuseg.evaluation import supervised, unsupervised
+from gpuseg.evaluation.overlaps import Overlaps
 from gpuseg.imaging import lines
-from gpuseg.imaging.labels import components
-from gpuseg.imaging.scene import make_scene
 from gpuseg.io.grid import Grid
-from gpuseg.io.label_images import read_id_image
-from gpuseg.io.source import Source
+from gpuseg.io.limits import MOST_PIXELS
+from gpuseg.io.reading import Reading
+from gpuseg.objects.tallies import Tally
 from gpuseg.options import Spec
-from gpuseg.running.self_check import backend_for
+from gpuseg.running import evaluating
+from gpuseg.running.ground import Ground, ids_at
+from gpuseg.running.tiling import Tiling
 
 
+@taking(Reading, Tiling)
 def evaluate(
     labels: Any,
     image: Any = None,
@@ -28,7 +31,8 @@ def evaluate(
     size_classes: Sequence[int] = (1000, 5000),
     tolerance: int = 2,
     device: str = "auto",
-    **reading: Any,
+    threads: int | None = None,
+    **options: Any,
 ) -> dict[str, Any]:
     """Measure a segmentation. docs/evaluation.md defines each key of the result; undefined measures are None.
 
@@ -37,8 +41,7 @@ def evaluate(
     labels
         A Segmentation, an array or raster of ids (0 for none), or polygons.
     image : optional
-        Gives the measures that need no reference. As for `segment`, whose `bands`, `nodata`, `mask` and
-        `channel_axis` are accepted too. A Segmentation brings its own.
+        Gives the measures that need no reference. As for `segment`. A Segmentation brings its own.
     reference : optional
         Drawn objects: polygons in any CRS, or an array or raster of ids with 0 for unlabelled.
     line : (col, row, col, row), optional
@@ -52,31 +55,42 @@ def evaluate(
     if len(size_classes) != 2 or size_classes[0] > size_classes[1]:
         raise OptionError(f"size_classes is {size_classes}; give two rising pixel counts")
     tolerance = Spec("", int, high=50).check("tolerance", tolerance)
-    if image is None and reference is None and not isinstance(labels, Segmentation):
+    request = Request.of(labels, image, device, threads, options)
+    if image is None and reference is None and request.objects is None:
         raise OptionError("there is nothing to measure against; give an image, a reference, or both")
-    source = None if image is None else Source(image, **reading)
-    objects, raster = gather(labels, source, reference)
-    chosen = None if line is None else _checked_line(line, raster.grid)
-    drawn = None if reference is None else read_id_image(placed(reference), raster.grid, "reference", objects.image > 0)
-    if drawn is not None and len(drawn.ids) == 0:
-        raise InputError("the reference covers no segmented pixel of the image; check that both show one place")
+    with request.paired(reference) as (work, ground):
+        grid, backend = work.layout.grid, work.backend.host
+        ends = None if line is None else _checked_line(line, grid)
+        drawn = None if reference is None else open_objects(reference, work, "reference")
+        found, compared = evaluating.looked_over(work, ground, drawn, tolerance)
+        if len(found.ids) == 0:
+            raise InputError(NO_OBJECT)
+        result: dict[str, Any] = {"n_segments": len(found.ids)}
+        if ground.bands:
+            result |= unsupervised.measures(unsupervised.homogeneity(backend, found), [b.scale for b in ground.bands])
+        if drawn is None or compared is None:
+            return result
+        if len(compared.drawn.ids) == 0:
+            raise InputError("the reference covers no segmented pixel of the image; check that both show one place")
+        others = Ground(drawn, ground.pixels)
+        sides = (
+            evaluating.side_of(work, compared.drawn, found, ground),
+            evaluating.side_of(work, found, compared.drawn, others),
+        )
+        result |= supervised.measures(_overlaps(compared, found), *sides, compared.counts, size_classes)
+        if ends is None and ground.pixels and grid.rows * grid.cols <= MOST_PIXELS:
+            ends = evaluating.richest_line(work, ground.pixels)
+        if ends is not None:
+            ours, theirs = (ids_at(work, one, *ends.pixels()) for one in (ground, others))
+            result["line"] = {"ends": list(ends), **supervised.along_line(backend, ours, theirs * (ours > 0))}
+    return result
 
-    def measure(backend: Backend) -> dict[str, Any]:
-        found, ends = upload(backend, objects), chosen
-        result: dict[str, Any] = {"n_segments": found.total}
-        if raster.bands:
-            scales = [band.scale for band in raster.bands]
-            result |= unsupervised.measures(unsupervised.homogeneity(backend, found, raster.values), scales)
-        if drawn is not None:
-            result |= supervised.measures(backend, found, upload(backend, drawn), size_classes, tolerance)
-            if ends is None and raster.bands:
-                scene = make_scene(backend, raster.values, raster.valid, rgb=raster.rgb)
-                ends = lines.richest(scene, lines.grey_image(scene))[0]
-            if ends is not None:
-                result["line"] = _along(backend, ends, objects.image, drawn.image)
-        return result
 
-    return attempt(backend_for(device, source=source, one_pass=True), measure)
+def _overlaps(compared: evaluating.Compared, found: Tally) -> Overlaps:
+    drawn, segment, pixels = compared.pairs
+    keys = np.searchsorted(compared.drawn.ids, drawn) * len(found.ids) + np.searchsorted(found.ids, segment)
+    keys, place = np.unique(keys, return_inverse=True)
+    return Overlaps(*np.divmod(keys, len(found.ids)), np.bincount(place, pixels).astype(np.int64))
 
 
 def _checked_line(line: Sequence[int], grid: Grid) -> lines.Line:
@@ -84,10 +98,3 @@ def _checked_line(line: Sequence[int], grid: Grid) -> lines.Line:
     if len(ends) != 4 or max(ends[::2]) >= grid.cols or max(ends[1::2]) >= grid.rows:
         raise OptionError(f"line is {ends}; give col, row, col, row within the {grid.cols} x {grid.rows} pixels")
     return lines.Line(*ends)
-
-
-def _along(backend: Backend, line: lines.Line, labels: Any, reference: Any) -> dict[str, Any]:
-    """Each stretch of one object along the line counts as an object of a one-row image."""
-    found, drawn = (components(backend, backend.to_device(image[line.pixels()][None])) for image in (labels, reference))
-    measured = supervised.measures(backend, found, drawn, (0, 0), 0) if drawn.total else {}
-    return {"ends": list(line), **{name: measured.get(name) for name in supervised.LINE_MEASURES}}

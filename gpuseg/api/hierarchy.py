@@ -1,20 +1,24 @@
 """`hierarchy`: merge once, cut many times."""
 
 from collections.abc import Callable, Sequence
+from itertools import pairwise
 from typing import Any, TypeVar
 
 import numpy as np
 
 from gpuseg import methods
 from gpuseg.api.results import PathLike, Segmentation, save_layers
+from gpuseg.api.signatures import taking
 from gpuseg.errors import InputError, OptionError
 from gpuseg.io.layers import changed
-from gpuseg.io.source import Raster, Source
+from gpuseg.io.reading import Reading
+from gpuseg.io.source import Raster
 from gpuseg.methods.base import Cuts, Outcome
 from gpuseg.objects.collection import Detail, ObjectsInMemory
 from gpuseg.options import Spec, Stop
 from gpuseg.running.job import Job, Taught
-from gpuseg.running.self_check import backend_for
+from gpuseg.running.request import Asked, asked, least_pixels
+from gpuseg.running.tiling import Tiling
 
 _LEVEL = Spec("", int, low=1)
 T = TypeVar("T")
@@ -37,9 +41,18 @@ class Hierarchy:
         How many levels "swa" yielded. The merging methods have no fixed levels, and cut anywhere.
     """
 
-    def __init__(self, job: Job) -> None:
-        self._job, self._raster, self._taught, self._cuts = job.attempt(_merged)
-        self.method, self.n_levels = job.name, self._cuts.n_levels
+    def __init__(self, request: Asked) -> None:
+        self._asked, self._job, self.method, self.n_levels = request, request.job, request.job.name, None
+        if request.tiling is None:
+            self._job, self._raster, self._taught, self._cuts = request.job.attempt(_merged)
+            self.n_levels = self._cuts.n_levels
+
+    def _in_tiles(self, stops: Sequence[Stop]) -> list[Segmentation]:
+        from gpuseg.running.tiling.run import run_tiled
+
+        job, tiling, device, threads = self._asked
+        assert tiling is not None
+        return [Segmentation(*found) for found in run_tiled(job.until(stops[0]), tiling, device, threads, stops[1:])]
 
     def _attempt(self, work: Callable[[], T]) -> T:
         """If the CPU has to take over from a card, it first merges again."""
@@ -61,6 +74,7 @@ class Hierarchy:
         scale: float | str | None = None,
         level: int | None = None,
         min_size: int | None = None,
+        min_area: float | None = None,
     ) -> Segmentation:
         """The segmentation at a count or a scale, or for "swa" at a level. With none, the method's own choice.
 
@@ -68,7 +82,9 @@ class Hierarchy:
 
         Cuts are nested, unless `min_size` is given: to have both, use `cuts`.
         """
-        stop = self._stop(scale, n_segments, level, min_size)
+        stop = self._stop(scale, n_segments, level, least_pixels(min_size, min_area, self._job.source.grid))
+        if self._asked.tiling is not None:
+            return self._in_tiles([stop])[0]
         return self._result(self._attempt(lambda: self._cuts.cut(self._taught.stop(stop), level)), stop)
 
     def cuts(
@@ -78,32 +94,41 @@ class Hierarchy:
         scales: Sequence[float] | None = None,
         levels: Sequence[int] | None = None,
         min_size: int | None = None,
+        min_area: float | None = None,
     ) -> list[Segmentation]:
         """Several nested cuts, finest first, with `level` and `parent` attributes. For "swa", by default all levels."""
         if n_segments is None and scales is None and levels is None and self.n_levels:
             levels = range(1, self.n_levels + 1)
-        asked = ordered_requests(n_segments, scales, levels)
+        wanted, min_size = (
+            ordered_requests(n_segments, scales, levels),
+            least_pixels(min_size, min_area, self._job.source.grid),
+        )
         if (min_size or 1) > 1 and self.n_levels:
             raise OptionError(
                 "min_size would break the nesting of swa's levels; leave it out, or start at a higher level"
             )
-        stops = [self._stop(*request, min_size) for request in asked]
+        stops = [self._stop(*request, min_size) for request in wanted]
 
         def cut_all() -> list[Outcome]:
             cuts, outcomes = self._cuts, []
-            for stop, (_, _, level) in zip(stops, asked):
+            for stop, (_, _, level) in zip(stops, wanted):
                 outcomes.append(cuts.cut(stop, level))
                 if len(outcomes) == 1 and (min_size or 1) > 1:
                     cuts = cuts.above(outcomes[0].labels)
             return outcomes
 
-        results = [self._result(outcome, stop) for outcome, stop in zip(self._attempt(cut_all), stops)]
-        for number, (result, above) in enumerate(zip(results, [*results[1:], None]), 1):
-            parent = np.zeros(result.n_segments + 1, np.int64)
-            parent[result.labels] = 0 if above is None else above.labels
+        if self._asked.tiling is not None:
+            results = self._in_tiles(stops)
+        else:
+            results = [self._result(outcome, stop) for outcome, stop in zip(self._attempt(cut_all), stops)]
+            for result, above in pairwise(results):
+                result._columns["parent"] = parent = np.zeros(result.n_segments, np.int64)
+                parent[result.labels[result.labels > 0] - 1] = above.labels[result.labels > 0]
+        for number, result in enumerate(results, 1):
+            parent = result._columns.pop("parent", np.zeros(result.n_segments, np.int64))
             result._columns |= {
                 "level": np.full(result.n_segments, result.chosen.get("level", number)),
-                "parent": parent[1:],
+                "parent": parent,
             }
         return results
 
@@ -131,7 +156,7 @@ class Hierarchy:
         return Segmentation(*self._job.result(objects, outcome, self._taught, self._job.backend.name, stop))
 
     def __repr__(self) -> str:
-        return f"<Hierarchy of {self._raster.grid.cols} x {self._raster.grid.rows} pixels, by {self.method}>"
+        return f"<Hierarchy of {self._job.source.grid.cols} x {self._job.source.grid.rows} pixels, by {self.method}>"
 
 
 def ordered_requests(n_segments: Any, scales: Any, levels: Any) -> list[tuple[Any, Any, Any]]:
@@ -155,21 +180,16 @@ def ordered_requests(n_segments: Any, scales: Any, levels: Any) -> list[tuple[An
 
 
 def as_layers(cuts: Sequence[Segmentation]) -> dict[str, Segmentation]:
-    return {f"level_{cut._columns['level'][0]}": cut for cut in cuts}
+    return {f"level_{cut.chosen.get('level', number)}": cut for number, cut in enumerate(cuts, 1)}
 
 
+@taking(Reading, Tiling)
 def hierarchy(
     image: Any,
     method: str = methods.DEFAULT,
     *,
     examples: Any = None,
     boundaries: Any = None,
-    bands: Sequence[int] | None = None,
-    nodata: float | Sequence[float] | None = None,
-    mask: Any = None,
-    window: Sequence[int] | None = None,
-    bounds: Sequence[float] | None = None,
-    channel_axis: int | None = None,
     normalize: str = "robust",
     device: str = "auto",
     threads: int | None = None,
@@ -177,16 +197,14 @@ def hierarchy(
 ) -> Hierarchy:
     """Merge a scene all the way and keep the record, so that any scale can be cut at once.
 
-    The arguments are those of `segment`. The scene must fit in memory.
+    The arguments are those of `segment`. The scene must fit in memory, unless tiles are asked for. Then nothing is
+    kept, and each call of `cut`, `cuts` or `save` is a run of its own.
     """
     if not methods.get(method).has_hierarchy:
         able = ", ".join(name for name in methods.MODULES if methods.get(name).has_hierarchy)
         raise OptionError(f"method '{method}' gives one segmentation, not a hierarchy; choose one of {able}")
-    if stops := {"scale", "n_segments", "min_size"} & set(options):
+    if stops := {"scale", "n_segments", "min_size", "min_area"} & set(options):
         raise OptionError(f"{stops.pop()} belongs to the cut; pass it to hierarchy(...).cut()")
-    configured = methods.configure(method, options)
-    source = Source(
-        image, bands=bands, nodata=nodata, mask=mask, window=window, bounds=bounds, channel_axis=channel_axis
+    return Hierarchy(
+        asked(image, method, options, Stop(), None, normalize, device, threads, (examples, boundaries), False)
     )
-    backend = backend_for(device, threads, method, source)
-    return Hierarchy(Job(source, method, configured, Stop(), normalize, backend, examples, boundaries))

@@ -1,65 +1,126 @@
-"""Objects, from gpuseg or any other tool, and the pixels of the same ground."""
+"""Objects, from gpuseg or any other tool, and the pixels of the same ground, in one piece or in tiles."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from gpuseg.api.results import Segmentation
 from gpuseg.backend.base import Backend
-from gpuseg.backend.cpu import on_host
+from gpuseg.backend.devices import is_device_name
+from gpuseg.backend.recovery import attempt
 from gpuseg.errors import InputError
 from gpuseg.imaging.labels import Labels
+from gpuseg.io import label_images
 from gpuseg.io.grid import Grid
-from gpuseg.io.label_images import IdImage, grid_of, read_id_image
+from gpuseg.io.label_images import ArrayIds, Ids
 from gpuseg.io.layers import ArrayLayer
-from gpuseg.io.limits import require_room
 from gpuseg.io.source import Raster, Source
+from gpuseg.objects.collection import Objects, ObjectsInMemory
+from gpuseg.running.ground import Ground, HeldPixels, Pixels, pixels_on
+from gpuseg.running.self_check import backend_for
+from gpuseg.running.tiling import Tiling
+from gpuseg.running.tiling.objects import TiledObjects
+from gpuseg.running.tiling.stored import connected, pieces_of
+from gpuseg.running.tiling.work import Work, measuring_bytes
 
 NO_OBJECT = "the segmentation has no object on a valid pixel; label objects from 1, with 0 for nodata"
 NO_GRID = "polygons alone have no pixel grid; give the image as well"
 
 
-def bytes_per_pixel(source: Source | None) -> int:
-    return 60 + (0 if source is None else (4 + source.dtype.itemsize) * len(source.bands))
+class Request(NamedTuple):
+    """What `evaluate`, `attributes` and `classify` have in common."""
+
+    labels: Any
+    source: Source | None
+    tiling: Tiling
+    device: str
+    threads: int | None
+
+    @classmethod
+    def of(cls, labels: Any, image: Any, device: str, threads: int | None, options: dict[str, Any]) -> "Request":
+        tiling = Tiling.taken_from(options)
+        return cls(labels, None if image is None else Source(image, **options), tiling, device, threads)
+
+    @property
+    def objects(self) -> Objects | None:
+        return self.labels._objects if isinstance(self.labels, Segmentation) else None
+
+    def work_on(self, grid: Grid) -> Work:
+        """Objects that were made in tiles keep those, and their cluster unless another is named."""
+        own, source, tiling, layout = self.objects, self.source, self.tiling, None
+        if isinstance(own, TiledObjects):
+            tiling = (
+                tiling
+                if tiling.has_cluster
+                else replace(own.work.tiling, work_dir=tiling.work_dir or own.work.tiling.work_dir)
+            )
+            layout = replace(own.work.layout, grid=grid) if grid.aligns_with(own.grid) else None
+        size = (len(source.bands), source.dtype.itemsize) if source else (len(own.bands) if own else 0, 4)
+        device = "cpu" if tiling.has_cluster and is_device_name(self.device) else self.device
+        backend = backend_for(device, self.threads, source=source, one_pass=True)
+        return Work(grid, measuring_bytes(*size), tiling, backend, self.threads, layout)
+
+    def pixels(self, work: Work) -> Pixels | None:
+        """With no image, a Segmentation brings its own."""
+        if self.source is not None:
+            return pixels_on(work, self.source)
+        if isinstance(own := self.objects, TiledObjects):
+            return own.ground.pixels
+        return HeldPixels(own.raster()) if isinstance(own, ObjectsInMemory) else None
+
+    @contextmanager
+    def paired(self, fallback: Any = None) -> Iterator[tuple[Work, Ground]]:
+        """On one grid: a Segmentation's, or else the image's, the labels' or that of `fallback`."""
+        first = None if self.objects or self.source is None else self.source.grid
+        grids = [grid for grid in (first, grid_of(self.labels), grid_of(fallback)) if grid]
+        if self.objects and self.source and self.objects.grid.aligns_with(self.source.grid):
+            grids.insert(1, self.source.grid)
+        if not grids:
+            raise InputError(NO_GRID)
+        work = self.work_on(next((grid for grid in grids if grid.is_placed and grid.shape == grids[0].shape), grids[0]))
+        ids = open_objects(self.labels, work, "segmentation")
+        with work.opened():
+            yield work, Ground(ids, self.pixels(work))
 
 
 def placed(labels: Any) -> Any:
     """A Segmentation as a label image that knows where it lies. Anything else as it is."""
-    return ArrayLayer(labels.labels, None, labels._objects.grid) if isinstance(labels, Segmentation) else labels
+    if not isinstance(labels, Segmentation):
+        return labels
+    own = labels._objects
+    return own.layer if isinstance(own, TiledObjects) else ArrayLayer(labels.labels, None, own.grid)
 
 
-def no_pixels(grid: Grid) -> Raster:
-    require_room(grid, bytes_per_pixel(None))
-    return Raster(np.empty((0, *grid.shape)), np.ones(grid.shape, bool), grid, ())
+def grid_of(labels: Any) -> Grid | None:
+    return labels._objects.grid if isinstance(labels, Segmentation) else label_images.grid_of(labels)
 
 
-def pixels_on(grid: Grid, source: Source) -> Raster:
-    require_room(grid, bytes_per_pixel(source))
-    return source.read_onto(grid)
+def open_objects(labels: Any, work: Work, role: str) -> Ids:
+    ids = label_images.open_objects(placed(labels), work.layout.grid, role)
+    return ids.held() if work.is_whole else ids
 
 
-def gather(labels: Any, source: Source | None, fallback: Any = None) -> tuple[IdImage, Raster]:
-    """Objects and pixels on one grid: a Segmentation's, or else the image's, the labels' or that of `fallback`.
+def separated(work: Work, ground: Ground) -> tuple[Objects, Ground, Any]:
+    """Each connected part as an object, numbered by first pixels; and what the user called the object it came from."""
+    grid, pixels = work.layout.grid, ground.pixels
+    if work.is_whole:
+        window, _, drawn, image, raster = ground.view(work.layout, work.layout.root)
+        ground.ids.account([ground.ids.census(window, drawn, raster and raster.valid)])
 
-    With no image, a Segmentation brings its own, and other labels get a raster of no bands.
-    """
-    raster = None
-    if isinstance(labels, Segmentation):
-        raster = labels._objects.raster() if source is None else pixels_on(labels._objects.grid, source)
-    elif source is not None:
-        raster = pixels_on(source.grid, source)
-    labels = placed(labels)
-    grids = [found for found in (raster and raster.grid, grid_of(labels), grid_of(placed(fallback))) if found]
-    if not grids:
-        raise InputError(NO_GRID)
-    grid = next((found for found in grids if found.is_placed and found.shape == grids[0].shape), grids[0])
-    raster = no_pixels(grid) if raster is None else replace(raster, grid=grid)
-    objects = read_id_image(labels, grid, "segmentation", on_host(raster.valid))
-    if len(objects.ids) == 0:
+        def split(backend: Backend) -> tuple[Backend, Any, Any]:
+            return backend, *pieces_of(backend, image)[:2]
+
+        backend, labels, ids = attempt(work.backend, split)
+        raster = replace(raster, grid=grid) if raster else Raster(np.empty((0, *grid.shape)), labels > 0, grid, ())
+        objects: Objects = ObjectsInMemory(backend, Labels(labels, len(ids)), raster)
+        parts = Ground(ArrayIds(labels, grid), pixels)
+    else:
+        claim, layer, ids = connected(work, ground)
+        objects = tiled = TiledObjects(claim, work, layer, pixels, len(ids))
+        parts = tiled.ground
+    if len(ids) == 0:
         raise InputError(NO_OBJECT)
-    return objects, raster
-
-
-def upload(backend: Backend, objects: IdImage) -> Labels:
-    return Labels(backend.to_device(objects.image), len(objects.ids))
+    return objects, parts, ground.ids.names(ids)

@@ -17,7 +17,7 @@ from gpuseg.io.formats import check_formats, warn_of_place
 from gpuseg.io.write_vector import Batch
 from gpuseg.objects.collection import Detail, Objects
 
-FORMATS = (*write_raster.SUFFIXES, *write_vector.SUFFIXES, ".png")
+FORMATS = (*write_raster.SUFFIXES, *write_vector.SUFFIXES, write_vector.FOLDER, ".png")
 METADATA_FORMAT = 1
 PathLike = str | os.PathLike[str]
 
@@ -45,9 +45,10 @@ class Segmentation:
         device: str,
         columns: Mapping[str, Any],
         inputs: Sequence[str],
+        is_taught: bool = False,
     ) -> None:
         self.method, self.options, self.chosen, self.device = method, dict(options), dict(chosen), device
-        self._objects, self._columns, self._inputs = objects, dict(columns), tuple(inputs)
+        self._objects, self._columns, self._inputs, self._is_taught = objects, dict(columns), tuple(inputs), is_taught
 
     @property
     def labels(self) -> Any:
@@ -56,7 +57,7 @@ class Segmentation:
 
     @property
     def device_labels(self) -> Any:
-        """The labels where they were computed: after a GPU run a CuPy array, which has not been through the host."""
+        """The labels where they were computed: after a GPU run a CuPy array, uploaded only if that was in tiles."""
         return self._objects.device_labels()
 
     @property
@@ -91,7 +92,7 @@ class Segmentation:
         batches = list(self._batches(Detail(simplify, texture, ndvi), geometry=True))
         order = np.argsort(np.concatenate([batch.columns["label"] for batch in batches]))
         table = {name: np.concatenate([batch.columns[name] for batch in batches])[order] for name in batches[0].columns}
-        geometry = np.concatenate([batch.polygons for batch in batches])[order]
+        geometry = np.concatenate([batch.shapes() for batch in batches])[order]
         return geopandas.GeoDataFrame(table, geometry=geometry, crs=self.crs.to_wkt() if self.crs else None)
 
     def save(
@@ -100,7 +101,8 @@ class Segmentation:
         """Write one or more files, all or none. The format follows the extension.
 
         .tif holds the labels; .gpkg, .parquet, .fgb, .geojson and .shp polygons with attributes; .csv the attributes
-        alone; .png a preview. In a .gpkg, `overwrite` replaces gpuseg's own layers and keeps every other table.
+        alone; .parts is a folder of GeoParquet files; .png a preview.
+        In a .gpkg, `overwrite` replaces gpuseg's own layers and keeps every other table.
         The other arguments are those of `to_geodataframe`.
         """
         save_layers({"objects": self}, paths, overwrite, Detail(simplify, texture, ndvi))
@@ -111,14 +113,19 @@ class Segmentation:
 
     def _repr_png_(self) -> bytes:
         stream = io.BytesIO()
-        preview.draw(self._objects.grid, self._objects.pictures(), longest=1200).save(stream, "PNG")
+        self._picture(1200).save(stream, "PNG")
         return stream.getvalue()
 
     def _batches(self, detail: Detail, geometry: bool) -> Iterator[Batch]:
         self._objects.check(detail)
-        for columns, polygons in self._objects.batches(detail, geometry):
-            own = {name: values[columns["label"] - 1] for name, values in self._columns.items()}
-            yield Batch({"label": columns["label"]} | own | columns, polygons)
+        return (batch.with_own(self._columns) for batch in self._objects.batches(detail, geometry))
+
+    def _picture(self, longest: int = preview.LONGEST_SIDE) -> Any:
+        return preview.draw(self._objects.grid, self._objects.pictures(), longest)
+
+    def _write_other(self, path: Path) -> None:
+        """A format that only a subclass has."""
+        raise NotImplementedError
 
     def _write_raster(self, path: Path, bands: Any, tags: dict[str, str]) -> None:
         write_raster.write_geotiff(path, self._objects.grid, bands, "uint32", 0, tags)
@@ -171,10 +178,17 @@ def write_layers(draft: Path, layers: Mapping[str, Segmentation], detail: Detail
     if suffix in write_raster.SUFFIXES:
         first._write_raster(draft, [(name, layer._objects.blocks()) for name, layer in layers.items()], tags)
     elif suffix == ".png":
-        preview.write_png(draft, preview.draw(grid, first._objects.pictures()), tags)
+        preview.write_png(draft, first._picture(), tags)
     elif suffix == ".gpkg":
         for name, layer in layers.items():
             write_vector.write_features(draft, name, layer._batches(detail, True), grid, layer._tags())
+    elif suffix == write_vector.FOLDER:
+        draft.mkdir()
+        for name, layer in layers.items():
+            prefix = f"{name}-" * (len(layers) > 1)
+            layer._objects.write_parts(detail, write_vector.Parts(draft, prefix, layer._columns, grid, tags))
+    elif suffix not in write_vector.SUFFIXES:
+        first._write_other(draft)
     else:
         batches = (batch for layer in layers.values() for batch in layer._batches(detail, suffix != ".csv"))
         write_vector.write_features(draft, "objects", batches, grid, tags)

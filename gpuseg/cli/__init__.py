@@ -20,6 +20,7 @@ COMMANDS = {
     "evaluate": "Measure the quality of any tool's objects.",
     "compare": "Run every method on a raster, side by side.",
     "classify": "Classify objects from class samples.",
+    "attributes": "Measure any objects on any rasters.",
     "edges": "Find edges in all bands at once.",
     "demo": "Make a synthetic landscape and segment it.",
     "doctor": "Report versions and devices, and test each GPU.",

@@ -1,77 +1,115 @@
 """gpuseg classify"""
 
 import json
+from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
 import click
 
 from gpuseg import methods
-from gpuseg.api import pairing
-from gpuseg.api.classify import FIELDS, FORMATS, classify
+from gpuseg.api.classify import FIELDS, FORMATS, classify, legend_of, load_model, require_model_name
 from gpuseg.api.segment import segment
 from gpuseg.cli import shared
-from gpuseg.cli.outputs import check_before_work
+from gpuseg.cli.outputs import check_before_work, output_paths
 from gpuseg.errors import OptionError
 from gpuseg.io.formats import check_formats
-from gpuseg.io.limits import require_room
+from gpuseg.io.reading import Reading
 from gpuseg.io.source import Source
+from gpuseg.objects import models
 from gpuseg.objects.collection import Detail
 from gpuseg.objects.samples import read_samples
+from gpuseg.options import Stop, take
+from gpuseg.running.tiling import Tiling
+from gpuseg.running.tiling.work import measuring_bytes, measuring_layout
+
+
+def _recipe(model: models.Model | None, given: dict[str, Any]) -> dict[str, Any]:
+    """How to segment: as the user says, or else as the model's scene was. A file sets only a method's options."""
+    stored = model.about.segmentation if model else {}
+    if "method" not in stored or given.get("method", stored["method"]) != stored["method"]:
+        return {"method": methods.DEFAULT} | given
+    allowed = {"method", "normalize", *(field.name for field in fields(Stop)), *methods.option_fields(stored["method"])}
+    allowed -= {"samples"} | {name for key, name in (("scale", "n_segments"), ("min_area", "min_size")) if key in given}
+    return {name: value for name, value in stored.items() if name in allowed} | given
+
+
+def _print(report: dict[str, Any], title: str, paths: list[Path]) -> None:
+    if report:
+        click.echo(title)
+        click.echo(f"overall {shared.show(report['overall_accuracy'])}, kappa {shared.show(report['kappa'])}\n")
+        click.echo(shared.keyed_table("class", report["classes"]) + "\n")
+        click.echo(shared.keyed_table("true \\ mapped", report["confusion"]))
+    click.echo(f"Wrote {', '.join(map(str, paths))}")
 
 
 @click.command("classify")
 @click.argument("inputs", nargs=-1, required=True, metavar="IN...")
 @click.argument("output", metavar="OUT")
-@click.option("--samples", metavar="FILE", help="Polygons, points, a class raster or a CSV. Required.")
+@click.option("--samples", metavar="FILE", help="Polygons, points, a class raster or a CSV. Required without --model.")
 @click.option("--class-column", default="class", show_default=True, metavar="NAME", help="The column of classes.")
 @click.option("--samples-crs", metavar="CRS", help="The CRS of samples that state none.  [default: the image's]")
 @shared.samples_encoding
+@click.option("--model", "model_file", metavar="FILE.npz", help="Map with this saved model. Any samples only test it.")
+@click.option("--save-model", metavar="OUT.npz", help="Also save what was learned, for other scenes.")
 @click.option("--objects", metavar="FILE", help="A label raster or polygons, from any tool.  [default: segment IN]")
-@click.option("--method", help=f"The method that segments IN.  [default: {methods.DEFAULT}]")
+@click.option("--method", help=f"The method that segments IN.  [default: the model's, or {methods.DEFAULT}]")
 @click.option("--scale", type=shared.Scale(click.FLOAT), metavar="S|auto", help="Its scale.")
+@shared.size_options
 @click.option("--trees", default=100, show_default=True, help="Trees in the random forest.")
 @click.option("--seed", default=0, show_default=True, help="Seed of the forest and the folds.")
 @shared.reading_options
-@click.option("--output", "-o", "more", multiple=True, metavar="OUT", help="A further output. May be repeated.")
+@shared.more_outputs
+@click.option("--preview", metavar="OUT.png", help="Also draw the map with its legend.")
+@click.option("--keep-codes", is_flag=True, help="The classes are whole numbers, and are the map's values.")
+@click.option("--dissolve", is_flag=True, help="Join neighbours of one class.")
+@shared.simplify
 @click.option("--json", "as_json", is_flag=True, help="Print the accuracy report as JSON.")
 @shared.device_options
+@shared.tiling_options
 @shared.writing_options
 def command(
-    inputs: tuple[str, ...], output: str, more: tuple[str, ...], samples: str | None, class_column: str,
-    samples_crs: str | None, samples_encoding: str | None, objects: str | None, method: str | None, scale: Any,
-    trees: int, seed: int, as_json: bool, device: str, threads: int | None, overwrite: bool, quiet: bool,
-    **reading: Any,
+    inputs: tuple[str, ...], output: str, more: tuple[str, ...], preview: str | None, save_model: str | None,
+    model_file: str | None, samples: str | None, class_column: str, samples_crs: str | None,
+    samples_encoding: str | None, objects: str | None, simplify: float, as_json: bool, overwrite: bool, quiet: bool,
+    **given: Any,
 ) -> None:  # fmt: skip
-    """Classify the objects of the image IN from class samples, and report the accuracy.
+    """Classify the objects of the image IN from class samples or a saved model, and report the accuracy.
 
     OUT is a vector format with class and confidence fields, or a .tif with those as two bands.
     """
-    if objects and (method or scale is not None):
-        raise OptionError("--objects gives the objects, and --method and --scale make them; give one or the other")
-    paths, source = [Path(name) for name in (output, *more)], Source(list(inputs), **reading)
-    require_room(source.grid, pairing.bytes_per_pixel(source))
-    check_before_work(paths, FORMATS, overwrite, source, samples, objects)
-    check_formats(paths, source.grid, Detail().count_fields(len(source.bands)) + len(FIELDS))
-    known, method = (
-        read_samples(samples, source.grid, class_column, samples_crs, samples_encoding),
-        method or methods.DEFAULT,
-    )
-    common: dict[str, Any] = {"device": device, "threads": threads}
+    making = {
+        name: value for name in ("method", "scale", "min_size", "min_area") if (value := given.pop(name)) is not None
+    }
+    if objects and making:
+        raise OptionError(
+            "--objects gives the objects, and --method, --scale and the least size make them; give one or the other"
+        )
+    if save_model:
+        require_model_name(save_model)
+    paths, reading = output_paths(output, (*more, *[save_model] * bool(save_model)), preview), take(Reading, given)  # type: ignore[arg-type]
+    running = take(Tiling, given) | {name: given.pop(name) for name in ("device", "threads")}
+    source, detail = Source(list(inputs), **reading), Detail(simplify)
+    measuring_layout(source.grid, measuring_bytes(len(source.bands), 4), Tiling.taken_from(dict(running)))
+    check_before_work(paths, FORMATS, overwrite, source, samples, objects, model_file)
+    check_formats(paths, source.grid, detail.count_fields(len(source.bands)) + len(FIELDS))
+    model, known = load_model(model_file) if model_file else None, None
+    if model:
+        models.require_bands(model.about, source.bands)
+    if samples or not model:
+        known = read_samples(samples, source.grid, class_column, samples_crs, samples_encoding)
+    legend_of(model.about.classes if model else known.names.tolist(), given["keep_codes"])  # type: ignore[union-attr]
     with shared.console(quiet or as_json):
         if objects:
-            found, common = objects, common | reading | {"image": list(inputs)}
+            result = classify(objects, list(inputs), samples=known, model=model, **given, **running, **reading)
         else:
-            own: dict[str, Any] = {"samples": known} if "samples" in methods.option_fields(method) else {}
-            found = segment(list(inputs), method, scale=scale, **common, **reading, **own)  # type: ignore[assignment]
-        result = classify(found, samples=known, trees=trees, seed=seed, **common)
-        result.save(*paths, overwrite=overwrite)
-    report = result.report
+            making = _recipe(model, making)
+            making |= {"samples": known} if "samples" in methods.option_fields(making["method"]) else {}
+            found = segment(list(inputs), **making, **running, **reading)
+            result = classify(found, samples=known, model=model, **given, **running)
+        result.save(*paths, overwrite=overwrite, simplify=simplify)
     if as_json:
-        click.echo(json.dumps(report, indent=2))
+        click.echo(json.dumps(result.report, indent=2))
     elif not quiet:
-        click.echo("Accuracy over the sample pixels, cross-validated by sample:")
-        click.echo(f"overall {shared.show(report['overall_accuracy'])}, kappa {shared.show(report['kappa'])}\n")
-        click.echo(shared.keyed_table("class", report["classes"]) + "\n")
-        click.echo(shared.keyed_table("true \\ mapped", report["confusion"]))
-        click.echo(f"Wrote {', '.join(map(str, paths))}")
+        how = "of the model on these samples" if model else "over the sample pixels, cross-validated by sample"
+        _print(result.report if known is not None else {}, f"Accuracy {how}:", paths)

@@ -19,11 +19,9 @@ from gpuseg.cli.shared import Numbers, show
     "--size-classes", type=Numbers(int), default="1000,5000", show_default=True, help="Medium and large, in pixels."
 )
 @click.option("--tolerance", type=int, default=2, show_default=True, help="Pixels within which boundaries match.")
-@click.option("--bands", type=Numbers(int), help="The image's bands to use, from 1.")
-@click.option(
-    "--nodata", type=Numbers(float), metavar="X[,X]", help="The image's nodata value, in place of the file's."
-)
-@click.option("--device", default="auto", show_default=True, help="auto, cpu, cuda, or cuda:N for card N.")
+@shared.reading_options
+@shared.device_options
+@shared.tiling_options
 @click.option("--json", "as_json", is_flag=True, help="Print JSON.")
 def command(labels: str, as_json: bool, **given: Any) -> None:
     """Measure the quality of LABELS: a label raster or polygons, from any tool."""

@@ -12,13 +12,13 @@ from gpuseg.io.source import Source
 
 def _require_meant_as_output(path: Path, source: Source, has_other_outputs: bool) -> None:
     """The last argument is OUT, so whoever forgets it, or names it with -o, offers up their last input."""
-    others: Sequence[object] = [layer.dtype for layer in source.layers] if len(source.layers) > 1 else ()
+    others: Sequence[object] = [layer.dtype for layer in source.layers] if source.has_several else ()
     if not path.is_file() or not (has_other_outputs or others) or path.suffix.lower() not in (".tif", ".tiff", ".png"):
         return
     try:
         with warnings.catch_warnings(action="ignore"):
             layer = FileLayer(path)
-        if not has_other_outputs:
+        if not has_other_outputs and not source.is_mosaic:
             source.layers[0].grid.require_overlap(layer.grid, layer.name)
     except GpusegError:
         return
@@ -27,6 +27,12 @@ def _require_meant_as_output(path: Path, source: Source, has_other_outputs: bool
             f"{path} is the last argument, and so OUT, but it looks like an input: gpuseg did not write it; "
             "put the output's name last, or delete that file first"
         )
+
+
+def output_paths(output: str, more: Sequence[str], preview: str | None = None) -> list[Path]:
+    if preview and not preview.lower().endswith(".png"):
+        raise OutputError(f"the preview {preview} is not named as a PNG; end its name in .png")
+    return [Path(name) for name in (output, *more, *([preview] if preview else []))]
 
 
 def check_before_work(

@@ -14,16 +14,17 @@ from gpuseg.api.results import FORMATS, Segmentation, save_layers
 from gpuseg.api.segment import segment
 from gpuseg.cli import shared
 from gpuseg.cli.method_options import WithMethodOptions
-from gpuseg.cli.outputs import check_before_work
+from gpuseg.cli.outputs import check_before_work, output_paths
 from gpuseg.cli.shared import Numbers
-from gpuseg.errors import InputError, OptionError, OutputError
+from gpuseg.errors import InputError, OptionError
 from gpuseg.io import geopackage
 from gpuseg.io.formats import check_formats
+from gpuseg.io.reading import Reading
 from gpuseg.io.source import Source
 from gpuseg.objects.collection import Detail
 from gpuseg.objects.columns import ndvi_bands
-from gpuseg.options import AUTOMATIC
-from gpuseg.running.tiling import NO_TILED_TEXTURE
+from gpuseg.options import AUTOMATIC, take
+from gpuseg.running.request import default_side, is_large
 
 
 def report(results: Iterable[Segmentation], seconds: float, paths: list[Path]) -> None:
@@ -47,20 +48,19 @@ def _is_nested(all_levels: bool, scale: Any = None, n_segments: Any = None, **_:
 
 
 def _layers(
-    inputs: list[str], all_levels: bool, scale: Any = None, n_segments: Any = None, min_size: Any = None, **given: Any
+    inputs: list[str], source: Source, all_levels: bool, scale: Any = None, n_segments: Any = None, **given: Any
 ) -> dict[str, Segmentation]:
     if not _is_nested(all_levels, scale, n_segments):
         scale = scale[0] if isinstance(scale, tuple) else scale
-        stop = {"scale": scale, "n_segments": n_segments and n_segments[0], "min_size": min_size}
-        return {"objects": segment(inputs, **stop, **given)}
+        return {"objects": segment(inputs, scale=scale, n_segments=n_segments and n_segments[0], **given)}
     if all_levels and (given["method"] != "swa" or scale or n_segments):
         raise OptionError("--all-levels is for --method swa alone; other methods take several, as --scale 20,40,80")
-    if {"tile_size", "workers", "scheduler", "work_dir"} & set(given):
-        raise OptionError("several levels need the scene in one piece; give one scale, or leave out the tiling options")
     if not all_levels:
         ordered_requests(n_segments, scale, None)
-    tree = hierarchy(inputs, **given)
-    return as_layers(tree.cuts(n_segments=n_segments, scales=scale, min_size=min_size))
+    least = {name: given.pop(name, None) for name in ("min_size", "min_area")}
+    if is_large(given["method"], source):
+        given.setdefault("tile_size", default_side(given["method"], source))
+    return as_layers(hierarchy(inputs, **given).cuts(n_segments=n_segments, scales=scale, **least))
 
 
 @click.command("segment", cls=WithMethodOptions)
@@ -75,27 +75,19 @@ def _layers(
 )
 @click.option("--segments", "n_segments", type=Numbers(int), metavar="N[,N]", help="Stop at exactly this many instead.")
 @click.option("--all-levels", is_flag=True, help="With swa, write every level.")
-@click.option("--min-size", type=int, metavar="PX", help="Merge smaller objects into a neighbour.")
+@shared.size_options
 @click.option(
     "--examples", metavar="FILE", help="Five to ten drawn objects, as polygons or ids: cut the scene like them."
 )
 @click.option("--boundaries", metavar="FILE", help="Lines or polygons, in any CRS, that no object crosses.")
 @shared.reading_options
 @click.option("--normalize", default="robust", metavar="robust|none", help="none keeps raw values.  [default: robust]")
-@click.option("--output", "-o", "more", multiple=True, metavar="OUT", help="A further output. May be repeated.")
+@shared.more_outputs
 @click.option("--preview", metavar="OUT.png", help="Also draw the outlines over the image.")
-@click.option(
-    "--simplify", type=float, default=0.0, is_flag=False, flag_value=1.5, metavar="[PX]", help="Smooth polygons."
-)
-@click.option("--texture", is_flag=True, help="Add GLCM texture attributes.")
-@click.option(
-    "--ndvi", type=Numbers(int), metavar="RED,NIR", help="Add NDVI from these bands, counted among those in use."
-)
+@shared.simplify
+@shared.measuring_options
 @shared.device_options
-@click.option("--tile-size", type=int, metavar="PX", help="Work in tiles.  [default: only if the scene does not fit]")
-@click.option("--workers", type=int, metavar="N", help="Run the tiles on a local Dask cluster of N processes.")
-@click.option("--scheduler", metavar="ADDRESS", help="Run the tiles on this Dask cluster.")
-@click.option("--work-dir", metavar="DIR", help="Where tiles are kept; all workers must see it.  [default: the cache]")
+@shared.tiling_options
 @shared.writing_options
 def command(
     inputs: tuple[str, ...], output: str, more: tuple[str, ...], preview: str | None, simplify: float, texture: bool,
@@ -103,28 +95,24 @@ def command(
 ) -> None:  # fmt: skip
     """Cut a raster into objects. Several IN files are stacked as bands.
 
-    OUT's extension gives its format: .gpkg, .parquet, .fgb, .geojson or .shp for polygons with attributes, .csv for
-    the attributes alone, .tif for labels, .png for a preview. Several scales or counts give nested levels, as bands
+    OUT's extension gives its format: .gpkg, .parquet, .fgb, .geojson or .shp for polygons with attributes, .parts for
+    a folder of GeoParquet files, .csv for the attributes alone,
+    .tif for labels, .png for a preview. Several scales or counts give nested levels, as bands
     or as layers with parent ids.
     """
     began, detail = time.perf_counter(), Detail(simplify, texture, ndvi)
     given = {name: value for name, value in given.items() if value is not None}
-    if preview and not preview.lower().endswith(".png"):
-        raise OutputError(f"the preview {preview} is not named as a PNG; end its name in .png")
-    paths = [Path(name) for name in (output, *more, *([preview] if preview else []))]
-    reading = {name: given.get(name) for name in ("bands", "mask", "window", "bounds")}
-    source, is_nested = Source(list(inputs), **reading), _is_nested(**given)
+    paths, is_nested = output_paths(output, more, preview), _is_nested(**given)
+    source = Source(list(inputs), **take(Reading, dict(given)))
     layers_named = geopackage.LEVELS if is_nested else geopackage.ONE_LAYER
     others = (given.get(name) for name in ("samples", "examples", "boundaries"))
     check_before_work(paths, FORMATS, overwrite, source, *others, layers=layers_named)
     check_formats(paths, source.grid, detail.count_fields(len(source.bands)) + 2 * is_nested)
     if ndvi:
         ndvi_bands(ndvi, source.bands)
-    if texture and {"tile_size", "workers", "scheduler"} & set(given):
-        raise OptionError(NO_TILED_TEXTURE)
     warnings.filterwarnings("ignore", "every pixel is nodata")
     with shared.console(quiet):
-        layers = _layers(list(inputs), **given)
+        layers = _layers(list(inputs), source, **given)
         if any(result.n_segments == 0 for result in layers.values()):
             raise InputError(f"every pixel of {inputs[0]} is nodata or masked; check the file, --nodata and --mask")
         save_layers(layers, paths, overwrite, detail)

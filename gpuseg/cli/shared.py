@@ -49,11 +49,53 @@ def combine(*decorators: Decorator) -> Decorator:
 reading_options = combine(
     click.option("--bands", type=Numbers(int), help="The bands to use, from 1.  [default: all but alpha]"),
     click.option(
+        "--band-names",
+        type=lambda text: tuple(name.strip() for name in text.split(",")),
+        metavar="A,B",
+        help="A name for each band in use.",
+    ),
+    click.option(
         "--nodata", type=Numbers(float), metavar="X[,X]", help="What means no data, in place of the file's value."
     ),
+    click.option(
+        "--nodata-when",
+        default="any",
+        metavar="any|all",
+        help="all keeps a pixel that any band has, as for a time series.  [default: any]",
+    ),
     click.option("--mask", metavar="FILE", help="A raster (not 0) or polygons, in any CRS, marking the valid area."),
+    click.option(
+        "--mask-values", type=Numbers(float), metavar="X[,X]", help="The values of the mask raster that are valid."
+    ),
     click.option("--window", type=Numbers(int), metavar="COL,ROW,WIDTH,HEIGHT", help="Use only these pixels."),
     click.option("--bounds", type=Numbers(float), metavar="LEFT,BOTTOM,RIGHT,TOP", help="Use only this box."),
+    click.option(
+        "--mosaic", is_flag=True, help="The files, or those of a folder, lie side by side, and are not bands."
+    ),
+)
+tiling_options = combine(
+    click.option("--tile-size", type=int, metavar="PX", help="Work in tiles.  [default: if one piece needs over 1 GB]"),
+    click.option("--workers", type=int, metavar="N", help="Run the tiles on a local Dask cluster of N processes."),
+    click.option("--scheduler", metavar="ADDRESS", help="Run the tiles on this Dask cluster."),
+    click.option(
+        "--work-dir", metavar="DIR", help="Where tiles are kept; all workers must see it.  [default: the cache]"
+    ),
+)
+size_options = combine(
+    click.option("--min-size", type=int, metavar="PX", help="Merge smaller objects into a neighbour."),
+    click.option("--min-area", type=float, metavar="M2", help="The same in square metres."),
+)
+more_outputs = click.option(
+    "--output", "-o", "more", multiple=True, metavar="OUT", help="A further output. May be repeated."
+)
+simplify = click.option(
+    "--simplify", type=float, default=0.0, is_flag=False, flag_value=1.5, metavar="[PX]", help="Smooth polygons."
+)
+measuring_options = combine(
+    click.option("--texture", is_flag=True, help="Add GLCM texture attributes."),
+    click.option(
+        "--ndvi", type=Numbers(int), metavar="RED,NIR", help="Add NDVI from these bands, counted among those in use."
+    ),
 )
 samples_encoding = click.option(
     "--samples-encoding", metavar="NAME", help="Of a CSV or Shapefile.  [default: detected]"

@@ -7,6 +7,7 @@ import numpy as np
 from gpuseg.backend.base import Backend
 from gpuseg.backend.kernels import Array, device, kernel
 from gpuseg.imaging.labels import Labels
+from gpuseg.io.grid import Window
 from gpuseg.merging import edges as edge_list
 from gpuseg.merging.edges import Edges
 
@@ -62,24 +63,25 @@ def _boundary_near(labels: Array, y: int, x: int, reach: int) -> bool:
 
 
 @kernel(grain=8)
-def _count_boundaries(y: int, labels: Array, reference: Array, reach: int, counts: Array) -> None:
-    rows, cols = labels.shape
-    for x in range(cols):
+def _count_boundaries(row: int, labels: Array, reference: Array, reach: int, part: Window, counts: Array) -> None:
+    (rows, cols), y = labels.shape, part.row + row
+    for x in range(part.col, part.col + part.cols):
         for down in range(2):
             y1, x1 = y + down, x + 1 - down
             if y1 < rows and x1 < cols and (reference[y, x] != 0 or reference[y1, x1] != 0):
-                counts[y, 0] += 1
-                counts[y, 1] += (labels[y, x] != labels[y1, x1]) != (reference[y, x] != reference[y1, x1])
+                counts[row, 0] += 1
+                counts[row, 1] += (labels[y, x] != labels[y1, x1]) != (reference[y, x] != reference[y1, x1])
         if _on_boundary(reference, y, x):
-            counts[y, 2] += 1
-            counts[y, 3] += _boundary_near(labels, y, x, reach)
+            counts[row, 2] += 1
+            counts[row, 3] += _boundary_near(labels, y, x, reach)
         if _on_boundary(labels, y, x):
             matched = _boundary_near(reference, y, x, reach)
-            counts[y, 4] += matched | (reference[y, x] != 0)
-            counts[y, 5] += matched
+            counts[row, 4] += matched | (reference[y, x] != 0)
+            counts[row, 5] += matched
 
 
-def boundary_counts(backend: Backend, labels: Array, reference: Array, tolerance: int) -> BoundaryCounts:
-    counts = backend.zeros((len(labels), len(BoundaryCounts._fields)), np.int32)
-    backend.launch(_count_boundaries, len(labels), labels, reference, tolerance, counts)
+def boundary_counts(backend: Backend, labels: Array, reference: Array, tolerance: int, part: Window) -> BoundaryCounts:
+    """Over the pixels of a part of the images."""
+    counts = backend.zeros((part.rows, len(BoundaryCounts._fields)), np.int32)
+    backend.launch(_count_boundaries, part.rows, labels, reference, tolerance, part, counts)
     return BoundaryCounts(*backend.to_host(counts).sum(axis=0, dtype=np.int64).tolist())

@@ -6,9 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpuseg.backend.base import Backend
-from gpuseg.evaluation.overlaps import Overlaps, boundary_counts, overlaps
-from gpuseg.imaging.labels import Labels
+from gpuseg.evaluation.overlaps import BoundaryCounts, Overlaps, boundary_counts, overlaps
+from gpuseg.imaging.labels import Labels, components
 from gpuseg.imaging.runs import find_runs
+from gpuseg.io.grid import Window
+from gpuseg.io.label_images import compacted
 from gpuseg.objects import moments
 
 IOU_MIN_PIXELS = 25
@@ -24,23 +26,23 @@ LINE_MEASURES = (
 )
 
 
-class _Side(NamedTuple):
+class Side(NamedTuple):
     area: Any
     centre: Any
     under_centre: Any  # the other image's object (from 0) at each object's centroid
 
 
-def _side(backend: Backend, own: Labels, other: Labels) -> _Side:
+def _side(backend: Backend, own: Labels, other: Labels) -> Side:
     found = moments.measure(backend, own.image, find_runs(backend, *own), None)
     x, y = found.centre.astype(int).T
-    return _Side(found.pixels, found.centre, backend.to_host(other.image)[y, x] - 1)
+    return Side(found.pixels, found.centre, backend.to_host(other.image)[y, x] - 1)
 
 
 def _ratio(part: float, whole: float) -> float | None:
     return float(part / whole) if whole else None
 
 
-def _clinton(pairs: Overlaps, drawn: _Side, found: _Side) -> dict[str, float | None]:
+def _clinton(pairs: Overlaps, drawn: Side, found: Side) -> dict[str, float | None]:
     r, s, shared = pairs
     relevant = (drawn.under_centre[r] == s) | (found.under_centre[s] == r)
     relevant |= 2 * shared > np.minimum(drawn.area[r], found.area[s])
@@ -56,7 +58,7 @@ def _best_for_each(pairs: Overlaps, score: Any) -> Any:
     return order[np.flatnonzero(np.diff(pairs.reference, prepend=-1))]
 
 
-def _fit(pairs: Overlaps, drawn: _Side, found: _Side, size_classes: Sequence[int]) -> dict[str, Any]:
+def _fit(pairs: Overlaps, drawn: Side, found: Side, size_classes: Sequence[int]) -> dict[str, Any]:
     r, s, shared = pairs
     largest, iou = _best_for_each(pairs, shared), shared / (drawn.area[r] + found.area[s] - shared)
     afi = 1 - shared[largest] / drawn.area
@@ -93,15 +95,23 @@ def _pair_counting(pairs: Overlaps) -> dict[str, float]:
     }
 
 
+def along_line(backend: Backend, labels: Any, reference: Any) -> dict[str, Any]:
+    """From the ids on a line's pixels. Each stretch of one object counts as an object of a one-row image."""
+    found, drawn = (components(backend, backend.to_device(compacted(ids[None]).image)) for ids in (labels, reference))
+    if drawn.total == 0:
+        return dict.fromkeys(LINE_MEASURES)
+    counts = boundary_counts(backend, found.image, drawn.image, 0, Window(0, 0, len(labels), 1))
+    sides = _side(backend, drawn, found), _side(backend, found, drawn)
+    measured = measures(overlaps(backend, found, drawn), *sides, counts, (0, 0))
+    return {name: measured[name] for name in LINE_MEASURES}
+
+
 def measures(
-    backend: Backend, labels: Labels, reference: Labels, size_classes: Sequence[int], tolerance: int
+    pairs: Overlaps, drawn: Side, found: Side, counts: BoundaryCounts, size_classes: Sequence[int]
 ) -> dict[str, Any]:
     """Every reference pixel must lie on a segment."""
-    pairs = overlaps(backend, labels, reference)
-    drawn, found = _side(backend, reference, labels), _side(backend, labels, reference)
-    counts = boundary_counts(backend, labels.image, reference.image, tolerance)
     return {
-        "reference_objects": reference.total,
+        "reference_objects": len(drawn.area),
         **_clinton(pairs, drawn, found),
         **_pair_counting(pairs),
         "hamming": _ratio(counts.disagreements, counts.sides),

@@ -5,18 +5,28 @@ from collections.abc import Sequence
 import numpy as np
 
 from gpuseg.backend.base import Backend
-from gpuseg.backend.kernels import Array
-from gpuseg.imaging.labels import Labels
-from gpuseg.imaging.runs import find_runs
-from gpuseg.merging.edges import between_labels
+from gpuseg.merging import edges as edge_list
 from gpuseg.merging.homogeneity import Homogeneity, of_statistics
-from gpuseg.objects import moments
+from gpuseg.objects.tallies import Tally
 
 
-def homogeneity(backend: Backend, labels: Labels, values: Array) -> Homogeneity:
-    found = moments.measure(backend, labels.image, find_runs(backend, *labels), values)
-    pixels, means, spreads = map(backend.to_device, (found.pixels, found.mean, found.spread))
-    return of_statistics(backend, pixels, means, spreads, between_labels(backend, *labels))
+def homogeneity(backend: Backend, tally: Tally) -> Homogeneity:
+    found, pairs = (
+        tally.moments,
+        np.searchsorted(tally.ids, tally.contacts[tally.contacts[:, 0] < tally.contacts[:, 1]]),
+    )
+    first, second = np.ascontiguousarray(pairs.T, np.int32)
+    edges = edge_list.allocate(backend, 0, weighted=False)._replace(
+        first=backend.to_device(first), second=backend.to_device(second)
+    )
+    # Where a band has gaps, what was seen of an object stands for all of it, and the scene's mean for what was not.
+    overall = (found.mean * found.counts).sum(axis=0) / np.maximum(found.counts.sum(axis=0), 1)
+    means, spreads = (
+        np.where(found.counts > 0, found.mean, overall),
+        found.spread * (found.pixels[:, None] / np.maximum(found.counts, 1)),
+    )
+    sizes, means, spreads = map(backend.to_device, (found.pixels, means, spreads))
+    return of_statistics(backend, sizes, means, spreads, edges)
 
 
 def measures(found: Homogeneity, scales: Sequence[float]) -> dict[str, float]:

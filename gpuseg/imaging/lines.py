@@ -5,10 +5,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from gpuseg.backend.base import Backend
 from gpuseg.backend.kernels import Array, device, float32, int32, kernel
 from gpuseg.backend.maths import logarithm
 from gpuseg.imaging.intruders import FEWEST_POINTS
 from gpuseg.imaging.scene import Scene, extremes
+from gpuseg.imaging.stretch import Extremes
 
 LUMA = 0.2125, 0.7154, 0.0721
 GAP = -1000  # further from any grey value than any threshold reaches
@@ -46,19 +48,28 @@ def _to_bytes(y: int, x: int, brightness: Array, low: float, gain: float, grey: 
     grey[y, x] = int32(min(max((brightness[0, y, x] - low) * gain + 0.5, 0.0), 255.0))
 
 
-def grey_image(scene: Scene, rgb: Sequence[int] | None = None) -> Array:
-    """uint8 luma where red, green and blue are known, or else the mean of the bands, stretched over 0-255."""
+def brightness(scene: Scene, rgb: Sequence[int] | None = None) -> Array:
+    """(1, rows, cols) luma where red, green and blue are known, or else the mean of the bands."""
     backend, rgb = scene.backend, scene.rgb if rgb is None else rgb
     weights = np.array([sum(share for share, k in zip(LUMA, rgb) if k == band) for band in scene.bands], np.float32)
     if not weights.any():
         weights[:] = 1 / len(weights)
-    brightness, grey = backend.empty((1, *scene.shape), np.float32), backend.empty(scene.shape, np.uint8)
-    limit = _TOLERATED if scene.stretched else float("inf")
-    backend.launch(_mix, scene.shape, scene.planes, backend.to_device(weights), limit, brightness)
-    ends = extremes(backend, brightness, scene.ordinary)
-    low, high = (ends.firm if scene.n_valid >= FEWEST_POINTS else ends.exact)[:, 0].tolist()
-    backend.launch(_to_bytes, scene.shape, brightness, low, 255 / (high - low) if high > low + 1e-20 else 0.0, grey)
+    out, limit = backend.empty((1, *scene.shape), np.float32), _TOLERATED if scene.stretched else float("inf")
+    backend.launch(_mix, scene.shape, scene.planes, backend.to_device(weights), limit, out)
+    return out
+
+
+def as_grey(backend: Backend, mixed: Array, ends: Extremes, n_valid: int) -> Array:
+    """uint8, stretched over 0-255."""
+    low, high = (ends.firm if n_valid >= FEWEST_POINTS else ends.exact)[:, 0].tolist()
+    grey = backend.empty(mixed.shape[1:], np.uint8)
+    backend.launch(_to_bytes, grey.shape, mixed, low, 255 / (high - low) if high > low + 1e-20 else 0.0, grey)
     return grey
+
+
+def grey_image(scene: Scene, rgb: Sequence[int] | None = None) -> Array:
+    mixed = brightness(scene, rgb)
+    return as_grey(scene.backend, mixed, extremes(scene.backend, mixed, scene.ordinary), scene.n_valid)
 
 
 def all_lines(rows: int, cols: int) -> Any:

@@ -128,6 +128,20 @@ def quantiles(backend: Backend, values: Array, valid: Array, shares: Sequence[fl
     return found
 
 
+def _overview(
+    backend: Backend, values: Array, valid: Array, n_valid: int, normalize: str, layers: Sequence[int]
+) -> Overview:
+    step = lattice.spacing(valid.size, n_valid)
+    points = lattice.take(backend, values, valid, *(range(0, side, step) for side in valid.shape))
+    return fit(backend, points, step, lambda: extremes(backend, values, valid), normalize, layers)
+
+
+def fit_overview(backend: Backend, values: Array, valid: Array, layers: Sequence[int] = ()) -> Overview:
+    """Of (bands, rows, cols) values and a bool mask, without making the scene."""
+    values, valid = backend.to_device(values), backend.to_device(valid).view(np.uint8)
+    return _overview(backend, values, valid, count_valid(backend, valid), "robust", layers)
+
+
 def make_scene(
     backend: Backend,
     values: Array,
@@ -141,11 +155,9 @@ def make_scene(
     values, valid = backend.to_device(values), backend.to_device(valid).view(np.uint8)
     n_valid, ordinary, overview, is_stretched = count_valid(backend, valid), valid, None, normalize != "none"
     if stretch is None:
-        step = lattice.spacing(valid.size, n_valid)
-        points = lattice.take(backend, values, valid, *(range(0, side, step) for side in valid.shape))
-        overview = fit(backend, points, step, lambda: extremes(backend, values, valid), normalize, layers)
+        overview = _overview(backend, values, valid, n_valid, normalize, layers)
         stretch, ordinary = overview.stretch, valid.copy()
-        backend.launch(_clear_intruders, overview.marks.shape, overview.marks, step, ordinary)
+        backend.launch(_clear_intruders, overview.marks.shape, overview.marks, overview.step, ordinary)
     planes = backend.empty((len(stretch.bands), *valid.shape), np.float32)
     mapping = map(backend.to_device, stretch[:3])
     backend.launch(_apply, planes.shape, values, valid, *mapping, _ROUNDER * is_stretched, planes)

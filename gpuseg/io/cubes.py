@@ -4,6 +4,7 @@ import contextlib
 import itertools
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -138,12 +139,16 @@ def _bands(cube: Any, others: Sequence[Any], title: str) -> list[Band]:
 
     long_name = attrs.get("long_name") if isinstance(attrs.get("long_name"), str) and math.prod(shape) == 1 else ""
     names = [str(name or "") for name in spread("long_name", long_name)]
-    if title or sum(size > 1 for size in shape) > 1:
+    has_words = "band" in cube.coords and cube.coords["band"].dtype.kind in "OU" and cube.sizes.get("band", 1) > 1
+    if title or has_words or sum(size > 1 for size in shape) > 1:
         marks = [_marks(cube, other) for other in others if cube.sizes[other] > 1]
         names = ["_".join(filter(None, (title, *parts))) for parts in itertools.product(*marks)]
     nodata = next((attrs[key] for key in ("_FillValue", "missing_value", "fill_value", "nodata") if key in attrs), None)
     scales, offsets = spread("scales", attrs.get("scale_factor", 1.0)), spread("offsets", attrs.get("add_offset", 0.0))
-    return [Band(*parts) for parts in zip(names, spread("nodatavals", nodata), scales, offsets)]
+    times = [k for k, other in enumerate(others) if other == "time" or cube[other].dtype.kind == "M"]
+    dates = np.indices(shape)[times[0]].ravel().tolist() if times else [None] * len(names)
+    described = zip(names, spread("nodatavals", nodata), scales, offsets)
+    return [replace(Band(*parts), date=date) for parts, date in zip(described, dates)]
 
 
 def _marks(cube: Any, dim: Any) -> list[str]:

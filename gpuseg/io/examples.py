@@ -8,7 +8,7 @@ import numpy as np
 from gpuseg.errors import GpusegWarning, InputError
 from gpuseg.io import limits, vectors
 from gpuseg.io.grid import Grid, Window, apply
-from gpuseg.io.label_images import compacted, read_id_image, read_polygons
+from gpuseg.io.label_images import compacted, polygon_features, read_id_image
 from gpuseg.io.masks import is_raster
 
 MOST_PIXELS = 1 << 23  # of all the windows together
@@ -35,7 +35,8 @@ class Examples:
     def _read_polygons(self, thing: Any) -> Any:
         import shapely
 
-        self._polygons = read_polygons(thing, self._grid, "examples")[0]
+        features, _, rows = polygon_features(thing, self._grid, "examples")
+        self._polygons = features.geometry.to_numpy()[rows]
         left, bottom, right, top = shapely.bounds(self._polygons).T
         x, y = apply(~self._grid.transform, np.array([left, left, right, right]), np.array([bottom, top] * 2))
         return np.stack([x.min(axis=0), y.min(axis=0), x.max(axis=0) + 1, y.max(axis=0) + 1], axis=1).astype(np.int64)

@@ -9,7 +9,7 @@ from gpuseg.errors import GpusegWarning, OutputError
 from gpuseg.io.grid import Grid
 
 _MOST_FIELDS = {".gpkg": 1998, ".shp": 2046}  # the geometry included
-_WITH_GEOMETRY = ".gpkg", ".fgb", ".geojson", ".shp", ".parquet", ".geoparquet"
+_WITH_GEOMETRY = ".gpkg", ".fgb", ".geojson", ".shp", ".parquet", ".geoparquet", ".parts"
 
 
 def epsg_code(crs: Any) -> int | None:

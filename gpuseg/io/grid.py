@@ -29,6 +29,10 @@ class Window(NamedTuple):
     def moved(self, cols: int, rows: int) -> "Window":
         return self._replace(col=self.col + cols, row=self.row + rows)
 
+    def within(self, wider: "Window") -> "Window":
+        """Counted from the other's corner."""
+        return self.moved(-wider.col, -wider.row)
+
 
 def apply(transform: Affine, x: Any, y: Any) -> tuple[Any, Any]:
     return transform.a * x + transform.b * y + transform.c, transform.d * x + transform.e * y + transform.f
@@ -68,6 +72,10 @@ class Grid:
     def clip(self, col: int, row: int, right: int, bottom: int) -> Window:
         col, row = max(col, 0), max(row, 0)
         return Window(col, row, max(min(right, self.cols) - col, 0), max(min(bottom, self.rows) - row, 0))
+
+    def around(self, window: Window, margin: int) -> Window:
+        rows, cols = window.slices
+        return self.clip(cols.start - margin, rows.start - margin, cols.stop + margin, rows.stop + margin)
 
     def tiles(self, size: int) -> Iterator[Window]:
         for row in range(0, self.rows, size):

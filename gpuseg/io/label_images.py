@@ -1,6 +1,7 @@
-"""Any tool's objects, as a raster, an array or polygons, turned into an image of ids."""
+"""Any tool's objects, as a raster, an array or polygons, read as ids by windows."""
 
 import warnings
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,7 +9,7 @@ import numpy as np
 from gpuseg.backend.cpu import on_host
 from gpuseg.errors import GpusegWarning, InputError
 from gpuseg.io import limits, vectors
-from gpuseg.io.grid import Grid
+from gpuseg.io.grid import Grid, Window
 from gpuseg.io.masks import is_raster, open_ids, read_ids
 
 _ID_COLUMNS = "label", "id", "ID", "DN"
@@ -32,22 +33,12 @@ def grid_of(thing: Any) -> Grid | None:
 
 def compacted(image: Any) -> IdImage:
     """Number the positive values 1..N in rising order."""
-    image = np.where(image > 0, image, 0)
-    if image.max() > 4 * image.size + 1024:
-        ids = np.unique(image)
-        return IdImage(
-            np.searchsorted(ids[ids > 0], image, side="right").astype(np.int32), ids[ids > 0].astype(np.int64)
-        )
-    image, used = image.astype(np.intp), np.zeros(int(image.max()) + 1, bool)
-    used[image] = True
-    used[0] = False
-    return IdImage(np.cumsum(used, dtype=np.int32)[image], np.flatnonzero(used))
-
-
-def within(objects: IdImage, keep: Any) -> IdImage:
-    """The objects that have a pixel there."""
-    image, rows = compacted(objects.image * keep)
-    return IdImage(image, objects.ids[rows - 1])
+    ids = distinct(image)
+    if len(ids) == 0 or ids[-1] - ids[0] > 4 * image.size + 1024:
+        return IdImage(np.searchsorted(ids, image, side="right").astype(np.int32), ids)
+    table = np.zeros(ids[-1] - ids[0] + 2, np.int32)
+    table[ids - (ids[0] - 1)] = np.arange(1, len(ids) + 1)
+    return IdImage(table.take(image.astype(np.int64, copy=False) - (ids[0] - 1), mode="clip"), ids)
 
 
 def warn_of_objects(causes: dict[str, Any], total: int, role: str, remedy: str) -> None:
@@ -56,66 +47,152 @@ def warn_of_objects(causes: dict[str, Any], total: int, role: str, remedy: str) 
         warnings.warn(f"of the {total:,} objects of the {role}, {counts}; {remedy}", GpusegWarning, stacklevel=4)
 
 
-def read_polygons(thing: Any, grid: Grid, role: str) -> tuple[Any, Any]:
-    """The polygons that touch the grid, and their ids: a column of whole numbers, or their count from 1."""
+def polygon_features(thing: Any, grid: Grid, role: str) -> tuple[Any, Any, Any]:
+    """The features; their ids, from a column of whole numbers or counted from 1; and the rows that touch the grid."""
     import shapely
 
-    features = vectors.read_features(thing, grid, role)
+    features = vectors.read_features(thing, grid, role).reset_index(drop=True)
     touching = vectors.on_grid(features, grid, role)
     shapes, pixel = touching.geometry.to_numpy(), abs(grid.transform.determinant) ** 0.5
     cut = ~shapely.covers(shapely.box(*grid.bounds).buffer(pixel, join_style="mitre"), shapely.envelope(shapes))
-    causes = {"lie off the image and are left out": len(features) - len(touching), "are cut at its edge": cut.sum()}
+    causes = {"lie off the image and are not measured": len(features) - len(touching), "are cut at its edge": cut.sum()}
     warn_of_objects(causes, len(features), role, "give an image that covers them if they should count")
-    named = [touching[name] for name in _ID_COLUMNS if name in touching]
+    named = [features[name] for name in _ID_COLUMNS if name in features]
     usable = [column.to_numpy() for column in named if column.dtype.kind in "iu" and column.is_unique]
-    return shapes, usable[0] if usable else np.arange(1, len(shapes) + 1)
+    return features, usable[0] if usable else np.arange(1, len(features) + 1), touching.index.to_numpy()
 
 
-def _from_polygons(thing: Any, grid: Grid, role: str) -> IdImage:
-    shapes, ids = read_polygons(thing, grid, role)
-    burnt = vectors.burn(shapes, grid)
-    (image, rows), covered = compacted(burnt), np.unique(vectors.overlap_on_grid(shapes, burnt, grid))
-    causes = {
-        "lose pixels to a later one that overlaps them": np.count_nonzero(covered),
-        "hold no pixel's centre and are left out": len(shapes) - np.count_nonzero(np.union1d(rows, covered)),
-    }
-    warn_of_objects(causes, len(shapes), role, "give polygons that do not overlap, and are larger than a pixel")
-    return IdImage(image, ids[rows - 1])
+def distinct(image: Any) -> Any:
+    """The positive values of an image, rising. Only a pixel that differs from the one before it can be new."""
+    flat = image.reshape(-1)
+    found = np.unique(np.append(flat[1:][flat[1:] != flat[:-1]], flat[:1]))
+    return found[found > 0].astype(np.int64)
 
 
-def _whole_numbers(image: Any, role: str) -> IdImage:
+class Census(NamedTuple):
+    """The ids in a window."""
+
+    present: Any
+    kept: Any  # those with a valid pixel
+    covered: Any  # polygons that lose pixels to another
+
+
+class Ids:
+    """Objects on a grid."""
+
+    grid: Grid
+    role = "segmentation"
+
+    def read(self, window: Window) -> Any:
+        """Host integers, with 0 for none."""
+        raise NotImplementedError
+
+    def held(self) -> "Ids":
+        """Read once, for work in one piece."""
+        image = self.read(self.grid.whole)
+        self.read = lambda window: image[window.slices]  # type: ignore[method-assign]
+        return self
+
+    def names(self, ids: Any) -> Any:
+        """What the user calls them."""
+        return ids
+
+    def covered(self, window: Window, image: Any) -> Any:
+        return np.empty(0, np.int64)
+
+    def census(self, window: Window, image: Any, valid: Any = None) -> Census:
+        present = distinct(image)
+        return Census(
+            present, present if valid is None or valid.all() else distinct(image * valid), self.covered(window, image)
+        )
+
+    def _warn_of_unseen(self, census: Census) -> None:
+        """Of objects that no pixel of the grid shows."""
+
+    def account(self, censuses: Sequence[Census]) -> Any:
+        """The ids that have a valid pixel, from the census of every window. A warning counts the others."""
+        census = Census(*(np.unique(np.concatenate(parts)) for parts in zip(*censuses)))
+        self._warn_of_unseen(census)
+        if len(census.kept):
+            cause = {
+                "lie wholly on nodata or outside the mask, and are left out": len(census.present) - len(census.kept)
+            }
+            warn_of_objects(cause, len(census.present), self.role, "check the nodata and the mask if they should count")
+        return census.kept
+
+
+def _whole_numbers(image: Any, role: str) -> Any:
     if image.dtype.kind == "f":
         image = np.where(np.isfinite(image), image, 0)
     if image.dtype.kind not in "buif" or (image.dtype.kind == "f" and (image % 1).any()):
         raise InputError(f"the {role} holds values that are not whole numbers; give an image of object ids")
-    return compacted(image)
+    return np.maximum(image, 0).astype(np.int64) if image.dtype.kind != "u" or image.itemsize > 4 else image
 
 
-def _from_raster(thing: Any, grid: Grid, role: str) -> IdImage:
-    layer = open_ids(thing, grid)
-    found = _whole_numbers(read_ids(layer, grid, grid.whole), role)
-    if not grid.aligns_with(layer.grid) and limits.has_room(layer.grid, 40):
-        total = len(_whole_numbers(read_ids(layer, layer.grid, layer.grid.whole), role).ids)
-        cause = "lie off the image or between its pixels, and are left out"
-        warn_of_objects({cause: total - len(found.ids)}, total, role, "give an image that covers them as finely")
-    return found
+class ArrayIds(Ids):
+    def __init__(self, array: Any, grid: Grid, role: str = Ids.role) -> None:
+        self.grid, self.role, self._image = grid, role, np.ma.filled(np.asanyarray(on_host(array)), 0)
+        if self._image.shape != grid.shape:
+            raise InputError(
+                f"the {role} has shape {self._image.shape} and the image {grid.shape}; give both on one grid"
+            )
+
+    def read(self, window: Window) -> Any:
+        return _whole_numbers(self._image[window.slices], self.role)
 
 
-def read_id_image(thing: Any, grid: Grid, role: str, valid: Any = None) -> IdImage:
-    """The objects that have a valid pixel on a grid. Zero, negative and nodata values are no object."""
+class RasterIds(Ids):
+    def __init__(self, thing: Any, grid: Grid, role: str) -> None:
+        self.grid, self.role, self._layer = grid, role, open_ids(thing, grid)
+
+    def read(self, window: Window) -> Any:
+        return _whole_numbers(read_ids(self._layer, self.grid, window), self.role)
+
+    def _warn_of_unseen(self, census: Census) -> None:
+        own = self._layer.grid
+        if not self.grid.aligns_with(own) and own.rows * own.cols <= limits.MOST_PIXELS:
+            everywhere = RasterIds(self._layer, own, self.role)
+            total = len(np.unique(np.concatenate([distinct(everywhere.read(part)) for part in own.tiles(2048)])))
+            cause = {"lie off the image or between its pixels, and are left out": total - len(census.present)}
+            warn_of_objects(cause, total, self.role, "give an image that covers them as finely")
+
+
+class PolygonIds(Ids):
+    """Polygon k has the id k + 1 here, and a later one wins where they overlap."""
+
+    def __init__(self, features: Any, names: Any, rows: Any, grid: Grid, role: str) -> None:
+        self.grid, self.role, self._names = grid, role, names[rows]
+        self.shapes = vectors.in_pixels(features.geometry.to_numpy()[rows], grid)
+
+    def read(self, window: Window) -> Any:
+        return vectors.burn_window(self.shapes, window)
+
+    def names(self, ids: Any) -> Any:
+        return self._names[ids - 1]
+
+    def covered(self, window: Window, image: Any) -> Any:
+        return distinct(vectors.overlap_in(self.shapes, image, window))
+
+    def _warn_of_unseen(self, census: Census) -> None:
+        causes = {
+            "lose pixels to a later one that overlaps them": len(census.covered),
+            "hold no pixel's centre and are left out": len(self.shapes)
+            - len(np.union1d(census.present, census.covered)),
+        }
+        remedy = "give polygons that do not overlap, and are larger than a pixel"
+        warn_of_objects(causes, len(self.shapes), self.role, remedy)
+
+
+def open_objects(thing: Any, grid: Grid, role: str) -> Ids:
+    """Zero, negative and nodata values are no object."""
     if vectors.is_vector(thing):
-        found = _from_polygons(thing, grid, role)
-    elif is_raster(thing):
-        found = _from_raster(thing, grid, role)
-    else:
-        image = np.ma.filled(np.asanyarray(on_host(thing)), 0)
-        if image.shape != grid.shape:
-            raise InputError(f"the {role} has shape {image.shape} and the image {grid.shape}; give both on one grid")
-        found = _whole_numbers(image, role)
-    if valid is None or valid.all():
-        return found
-    kept = within(found, valid)
-    if len(kept.ids):
-        cause = {"lie wholly on nodata or outside the mask, and are left out": len(found.ids) - len(kept.ids)}
-        warn_of_objects(cause, len(found.ids), role, "check the nodata and the mask if they should count")
-    return kept
+        return PolygonIds(*polygon_features(thing, grid, role), grid, role)
+    return RasterIds(thing, grid, role) if is_raster(thing) else ArrayIds(thing, grid, role)
+
+
+def read_id_image(thing: Any, grid: Grid, role: str) -> IdImage:
+    objects = open_objects(thing, grid, role)
+    image = objects.read(grid.whole)
+    objects.account([objects.census(grid.whole, image)])
+    image, ids = compacted(image)
+    return IdImage(image, objects.names(ids))

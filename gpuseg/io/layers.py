@@ -28,6 +28,8 @@ class Band:
     offset: float = 0.0
     colour: str = ""  # red, green, blue, or alpha
     is_layer: bool = False  # whether its name or its file shows that it is a height, an index or the like
+    is_named: bool = False  # by its file or the user, and not for want of a name
+    date: int | None = None  # its place along a cube's time
 
 
 def is_file(image: Any) -> bool:
@@ -110,10 +112,11 @@ class FileLayer(Layer):
     A palette is turned into its colours, unless the values are wanted `as_stored`.
     """
 
-    def __init__(self, file: Any, as_stored: bool = False) -> None:
-        self.name = os.fspath(file) if paths.is_name(file) else file.name
-        self._file = paths.located(file) if paths.is_name(file) else file
-        self._is_remote, self._header = paths.is_remote(self.name), None
+    def __init__(self, file: Any, as_stored: bool = False, title: str = "") -> None:
+        """With a `title`, the file is the text of a VRT."""
+        name = os.fspath(file) if paths.is_name(file) else file.name
+        self.name, self._file = title or name, paths.located(file) if paths.is_name(file) and not title else file
+        self._is_remote, self._header = paths.is_remote(name), None
         self._patiently(lambda: self._read_header(as_stored))
 
     def _read_header(self, as_stored: bool) -> None:
@@ -124,7 +127,7 @@ class FileLayer(Layer):
                 remedy = f"give one or more of its subdatasets as the input: {found}" if found else "give a raster"
                 raise InputError(f"{self.name} has no bands of its own; {remedy}")
             self.grid, self.tags = Grid.of(dataset), dataset.tags()
-            self.files = paths.files_behind(dataset, self._file)
+            self.files = () if str(self._file).startswith("<VRT") else paths.files_behind(dataset, self._file)
             if self.grid.transform.is_degenerate or not np.isfinite(self.grid.transform).all():
                 raise InputError(f"the pixels of {self.name} have no size on the map; repair its geotransform")
             self.dtype = np.result_type(*map(usable_type, dataset.dtypes))
@@ -144,7 +147,10 @@ class FileLayer(Layer):
                         f"band {k + 1} of {self.name} is tagged as alpha but looks like data, so it is used as data; "
                         "choose bands with --bands to leave it out", GpusegWarning, stacklevel=2,
                     )  # fmt: skip
-            self._header = _header(dataset)
+            self._header, self.stored_type = _header(dataset), dataset.dtypes[0]
+            flags = {flag.name for flag in dataset.mask_flag_enums[0]}
+            has_alpha = any(band.colour == "alpha" for band in self.bands)
+            self.has_mask = "per_dataset" in flags and ("alpha" not in flags or has_alpha)
 
     def __getstate__(self) -> dict[str, Any]:
         """Another process does not have our open handles."""
@@ -180,6 +186,8 @@ class FileLayer(Layer):
                 raise remote.failure(self.name, cause) from error
             if "No such file" in cause and not os.path.exists(self.name):
                 raise InputError(f"{self.name} does not exist; check the path") from error
+            if os.path.isdir(self.name):
+                raise InputError(f"{self.name} is a folder; if its files lie side by side, pass --mosaic") from error
             raise InputError(f"cannot read {self.name} ({cause}); check that it is a whole raster file") from error
 
     def read(self, indexes: Sequence[int], window: Window, nodata: Sequence[float] | None) -> tuple[Any, Any]:
@@ -215,11 +223,10 @@ class FileLayer(Layer):
         return as_real(values, self.dtype), hidden
 
     def _ringing(self, dataset: Any, window: Window, fill: int) -> Any:
-        (rows, cols), margin = window.slices, collars.MARGIN
-        wide = self.grid.clip(cols.start - margin, rows.start - margin, cols.stop + margin, rows.stop + margin)
+        wide = self.grid.around(window, collars.MARGIN)
         numbers = [k + 1 for k, band in enumerate(self.bands) if band.colour != "alpha"]
         values = dataset.read(numbers, window=tuple((part.start, part.stop) for part in wide.slices))
-        return collars.collar(values, fill)[None][(..., *window.moved(-wide.col, -wide.row).slices)]
+        return collars.collar(values, fill)[None][(..., *window.within(wide).slices)]
 
 
 class InputChanged(InputError):

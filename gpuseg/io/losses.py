@@ -9,7 +9,7 @@ import numpy as np
 from gpuseg.errors import GpusegWarning
 
 NOTEWORTHY = 0.002  # of the scene
-MOSAIC = "if the files lie side by side, join them first (gdalbuildvrt scene.vrt FILES) and give that"
+MOSAIC = "if the files lie side by side, pass --mosaic"
 _FILL_VALUES = -9999, -99999, -999, -32767, -32768, 32767, 65535, 9999, -(2**31), 2**31 - 1, 2**32 - 1
 
 
@@ -45,7 +45,8 @@ def warn_of_gaps(gaps: Gaps, numbers: Sequence[int], explained: float) -> None:
         named = ", ".join(f"band {numbers[k]} lacks {gaps.by_band[k] / gaps.wanted:.1%}" for k in worst)
         warnings.warn(
             f"{gaps.lost / gaps.wanted:.1%} of the ground is left out, because a pixel needs data in every band "
-            f"({named}); leave such bands out with --bands, or fill their gaps first", GpusegWarning, stacklevel=2,
+            f"({named}); leave such bands out with --bands, or keep the ground with --nodata-when all",
+            GpusegWarning, stacklevel=2,
         )  # fmt: skip
 
 

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from gpuseg.backend.cpu import is_device_array, on_host
-from gpuseg.errors import InputError
+from gpuseg.errors import InputError, OptionError
 from gpuseg.io import cubes, limits
 from gpuseg.io.grid import Grid, Window
-from gpuseg.io.layers import FileLayer, Layer, is_file
+from gpuseg.io.layers import ArrayLayer, FileLayer, Layer, is_file
 from gpuseg.io.vectors import burn, is_vector, on_grid, read_features
 
 
@@ -59,26 +59,50 @@ def open_ids(thing: Any, grid: Grid | None = None) -> Layer:
     return layer
 
 
-class Mask:
-    """True where pixels are valid."""
+def _cleaned(layer: Layer, index: int, grid: Grid, window: Window) -> Any:
+    """One band's values, with NaN where it has none."""
+    values, hidden = read_onto(layer, [index], grid, window)
+    return on_host(values)[0] if hidden is None else np.where(hidden[0], np.nan, on_host(values)[0])
 
-    def __init__(self, mask: Any, grid: Grid) -> None:
-        self._grid, self._polygons, self._layer, self.array = grid, None, None, None
-        if is_vector(mask):
-            self._polygons = on_grid(read_features(mask, grid, "mask"), grid, "mask").geometry.to_numpy()
-        elif is_raster(mask):
-            self._layer = open_ids(mask, grid)
+
+class Mask:
+    """True where pixels are valid. With `values`, it is those that count as true, and it may have a band a date."""
+
+    def __init__(self, mask: Any, grid: Grid, values: Sequence[float] | None = None) -> None:
+        self._grid, self._values, self._polygons, self.array = grid, values, None, None
+        self._bands: list[tuple[Layer, int]] = []
+        parts = mask if isinstance(mask, list | tuple) and mask and all(map(is_raster, mask)) else [mask]
+        if len(parts) > 1 and values is None:
+            raise OptionError(
+                "several masks are one for each date; say which of their values are valid, in mask_values"
+            )
+        if is_vector(parts[0]):
+            if values is not None:
+                raise OptionError("mask_values are those of a raster, and the mask is polygons; leave them out")
+            self._polygons = on_grid(read_features(parts[0], grid, "mask"), grid, "mask").geometry.to_numpy()
+        elif is_raster(parts[0]):
+            layers = [open_ids(part, grid) for part in parts]
+            self._bands = [(layer, k) for layer in layers for k in range(1 if values is None else len(layer.bands))]
         else:
-            self.array = mask if is_device_array(mask) else np.ma.filled(np.asanyarray(mask), 0)
-            if self.array.shape != grid.shape or self.array.dtype.kind not in "buif":
+            array = mask if is_device_array(mask) else np.ma.filled(np.asanyarray(mask), 0)
+            shape = array.shape[-2:] if values is not None and array.ndim == 3 else array.shape
+            if shape != grid.shape or array.dtype.kind not in "buif":
                 raise InputError(
-                    f"the mask is {self.array.dtype} of shape {self.array.shape}; "
+                    f"the mask is {array.dtype} of shape {array.shape}; "
                     f"give bools of shape {grid.shape}, True where pixels are valid"
                 )
+            if values is None:
+                self.array = array
+            else:
+                layer = ArrayLayer(on_host(array), 0)
+                self._bands = [(layer, k) for k in range(len(layer.bands))]
+        self.dates = max(len(self._bands), 1)
 
-    def read(self, window: Window) -> Any:
+    def read(self, window: Window, date: int = 0) -> Any:
         if self.array is not None:
             return abs(self.array[window.slices]) > 0
-        if self._layer is not None:
-            return read_ids(self._layer, self._grid, window) != 0
+        if self._values is not None:
+            return np.isin(_cleaned(*self._bands[date], self._grid, window), self._values)
+        if self._bands:
+            return read_ids(self._bands[0][0], self._grid, window) != 0
         return burn(self._polygons, self._grid.part(window)) != 0

@@ -10,6 +10,7 @@ import numpy as np
 
 from gpuseg.backend.cpu import on_host
 from gpuseg.io.grid import Grid, Window
+from gpuseg.io.legend import Legend
 from gpuseg.io.source import Raster
 
 LONGEST_SIDE = 2400
@@ -38,14 +39,11 @@ def draw(grid: Grid, parts: Iterable[tuple[Window, Raster, Any]], longest: int =
     """A PIL image from windows of the raster and its labels."""
     from PIL import Image
 
-    step = -(-max(grid.shape) // longest)
-    shape = -(-grid.rows // step), -(-grid.cols // step)
+    step, shape = _thinning(grid, longest)
     colours, labels = np.zeros((3, *shape), np.float32), np.zeros(shape, np.int64)
     for window, raster, block in parts:
-        rows, cols = slice(-window.row % step, None, step), slice(-window.col % step, None, step)
-        kept = block[rows, cols]
-        place = Window(-(-window.col // step), -(-window.row // step), *kept.shape[::-1]).slices
-        labels[place] = kept
+        (rows, cols), place = _places(window, step)
+        labels[place] = kept = block[rows, cols]
         for channel, band in zip(colours, display_bands(raster)):
             channel[place] = np.where(kept > 0, on_host(raster.values[band, rows, cols]), 0).clip(-1e30, 1e30)
     picture = np.empty((*shape, 3), np.uint8)
@@ -56,8 +54,45 @@ def draw(grid: Grid, parts: Iterable[tuple[Window, Raster, Any]], longest: int =
             low, high = data.min(), data.max()
         picture[..., k] = ((channel - low) / (high - low)).clip(0, 1) ** 0.8 * 255 if high > low else 128
     picture[labels == 0] = _NODATA
-    zoom = min(-(-_SHORTEST_LONG_SIDE // max(shape)), max(longest // max(shape), 1))
-    return Image.fromarray(_outlined(*(array.repeat(zoom, 0).repeat(zoom, 1) for array in (picture, labels))))
+    return Image.fromarray(_outlined(*(_enlarged(array, longest) for array in (picture, labels))))
+
+
+def draw_classes(grid: Grid, blocks: Iterable[tuple[Window, Any]], legend: Legend, longest: int) -> Any:
+    """A PIL image from windows of classes, counted from 1, with the legend on its right."""
+    from PIL import Image, ImageDraw
+
+    step, shape = _thinning(grid, longest)
+    kinds, colours = np.zeros(shape, np.uint16), np.array([_NODATA, *legend.colours], np.uint8)
+    for window, block in blocks:
+        kept, place = _places(window, step)
+        kinds[place] = block[kept]
+    picture = Image.fromarray(colours[_enlarged(kinds, longest)])
+    line = max(min(max(picture.size) // 30, picture.height // len(legend.names)), 12)
+    names = [name[:40] for name in legend.names[:200]]
+    size = picture.width + line * (3 + max(map(len, names)) // 2), max(picture.height, line * len(names))
+    (sheet := Image.new("RGB", size, "white")).paste(picture)
+    pen, left = ImageDraw.Draw(sheet), picture.width + line // 2
+    for k, (name, colour) in enumerate(zip(names, legend.colours)):
+        pen.rectangle((left, (k + 0.15) * line, left + line, (k + 0.85) * line), colour)
+        pen.text((left + 1.3 * line, (k + 0.1) * line), " ".join(name.split()), "black", font_size=0.7 * line)
+    return sheet
+
+
+def _thinning(grid: Grid, longest: int) -> tuple[int, tuple[int, int]]:
+    step = -(-max(grid.shape) // longest)
+    return step, (-(-grid.rows // step), -(-grid.cols // step))
+
+
+def _places(window: Window, step: int) -> tuple[tuple[slice, ...], tuple[slice, ...]]:
+    """The pixels of a window that the picture shows, and where."""
+    kept = tuple(slice(-span.start % step, None, step) for span in window.slices)
+    return kept, tuple(slice(-(-span.start // step), -(-span.stop // step)) for span in window.slices)
+
+
+def _enlarged(image: Any, longest: int) -> Any:
+    side = max(image.shape[:2])
+    zoom = min(-(-_SHORTEST_LONG_SIDE // side), max(longest // side, 1))
+    return image.repeat(zoom, 0).repeat(zoom, 1)
 
 
 def _outlined(picture: Any, labels: Any) -> Any:

@@ -83,9 +83,10 @@ def _prepare(moves: Sequence[Move]) -> None:
     main = moves[-1].place
     for place, draft in moves:
         if draft is not None:
-            with draft.open("rb+") as stream:
-                os.fsync(stream.fileno())
-            if model := next((path for path in (place, main) if path.is_file()), None):
+            for file in draft.iterdir() if draft.is_dir() else [draft]:
+                with file.open("rb+") as stream:
+                    os.fsync(stream.fileno())
+            if model := next((path for path in (place, main) if path.exists()), None):
                 _inherit(draft, model)
 
 
@@ -145,6 +146,9 @@ def _undo(scratch: Path, at_once: bool) -> None:
         for k, (place, existed, new) in enumerate(moves):
             found, old = identity(place), Path(folder, f"old-{k}")
             if at_once or found in (None, new):
+                if found and os.path.isdir(place) and found == new:  # a folder of parts, which no rename replaces
+                    os.replace(place, Path(folder, f"new-{k}"))
+                    found = None
                 if os.path.lexists(old):
                     os.replace(old, place)
                 elif found and not existed:

@@ -1,11 +1,13 @@
 """An image as the user gave it: its header at once, its pixels by windows."""
 
+import copy
+import math
 import re
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import reduce
-from numbers import Integral, Real
+from functools import cached_property, reduce
+from numbers import Integral
 from operator import and_, or_
 from pathlib import Path
 from typing import Any
@@ -16,11 +18,12 @@ from gpuseg import progress
 from gpuseg.backend.cpu import is_device_array, on_host
 from gpuseg.backend.kernels import Array
 from gpuseg.errors import GpusegWarning, InputError, OptionError
-from gpuseg.io import cubes, limits, losses
+from gpuseg.io import cubes, filling, limits, losses, mosaic
 from gpuseg.io.grid import Grid, Window
 from gpuseg.io.layers import COLOURS, ArrayLayer, Band, FileLayer, Layer, is_file
 from gpuseg.io.masks import Mask, nearest_in, read_onto
 from gpuseg.io.paths import files_behind
+from gpuseg.io.reading import Reading
 
 _LAYER_NAME = re.compile(r"(?<![a-z])(n?d[est]m|chm|height|elevation|slope|m?nd[a-z]{1,2}i|evi2?|m?savi|nbr)(?![a-z])")
 
@@ -37,6 +40,12 @@ class Raster:
     empty: frozenset[int] = frozenset()  # bands with no data in this window
     gaps: losses.Gaps | None = None
     checksum: int | None = None  # of values that may be the user's own array, which can change under a result
+    holes: Any = None  # (bands, rows, cols) host flags on values that are only estimates, if a valid pixel has any
+
+    @property
+    def observed(self) -> Array:
+        """The values, with NaN for any estimates."""
+        return self.values if self.holes is None else with_nan(self.values, self.holes)
 
     @property
     def rgb(self) -> tuple[int, ...]:
@@ -44,9 +53,17 @@ class Raster:
 
     def part(self, window: Window) -> "Raster":
         rows, cols = window.slices
-        return replace(
-            self, values=self.values[:, rows, cols], valid=self.valid[rows, cols], grid=self.grid.part(window)
-        )
+        values, holes = (planes if planes is None else planes[:, rows, cols] for planes in (self.values, self.holes))
+        return replace(self, values=values, valid=self.valid[rows, cols], grid=self.grid.part(window), holes=holes)
+
+
+def with_nan(values: Array, missing: Any) -> Any:
+    """Host floats. `missing` has flags or None for each band."""
+    floats = on_host(values).astype(np.result_type(values.dtype, np.float32))
+    for plane, gap in zip(floats, missing):
+        if gap is not None:
+            plane[on_host(gap)] = np.nan
+    return floats
 
 
 def _rgb(bands: Sequence[Band]) -> tuple[int, ...]:
@@ -93,30 +110,21 @@ def _layers(image: Any, channel_axis: int | None) -> list[Layer]:
     return layers
 
 
-def _nodata_values(nodata: Any) -> tuple[float, ...] | None:
-    values = tuple(nodata) if isinstance(nodata, list | tuple) else (nodata,)
-    if nodata is not None and not (values and all(isinstance(value, Real) for value in values)):
-        raise OptionError(f"nodata is {nodata!r}; give one number, or a list of them")
-    return None if nodata is None else values
-
-
 class Source:
-    """One or more files or arrays, stacked as bands on the grid of the finest."""
+    """One or more files or arrays, stacked as bands on the grid of the finest. The options are those of `Reading`."""
 
-    def __init__(
-        self,
-        image: Any,
-        *,
-        bands: Sequence[int] | None = None,
-        nodata: float | Sequence[float] | None = None,
-        mask: Any = None,
-        window: Sequence[int] | None = None,
-        bounds: Sequence[float] | None = None,
-        channel_axis: int | None = None,
-    ) -> None:
-        self._nodata, self.layers = _nodata_values(nodata), _layers(image, channel_axis)
+    def __init__(self, image: Any, **options: Any) -> None:
+        reading = Reading.of(options)
+        self._nodata, self._keeps_gaps, bands = reading.nodata, reading.nodata_when == "all", reading.bands
+        self.layers: list[Layer] = (
+            [mosaic.joined(image, self._nodata)] if reading.mosaic else _layers(image, reading.channel_axis)
+        )
+        self.is_mosaic, self.has_several = reading.mosaic, reading.mosaic or len(self.layers) > 1
+        for layer in self.layers:
+            layer.grid = reading.placed(layer.grid)
+        reading.require_used([layer.grid for layer in self.layers])
         self._full = _finest(self.layers)
-        self._area = self._full.select(window, bounds)
+        self._area = self._full.select(reading.window, reading.bounds)
         self.grid = self._full.part(self._area)
         limits.require_sides(self.grid)
         self.dtype = np.result_type(*(layer.dtype for layer in self.layers))
@@ -132,16 +140,38 @@ class Source:
         self._numbers, self._chosen = bands, [found[n - 1] for n in bands]
         self.has_files = any(isinstance(layer, FileLayer) for layer in self.layers)
         self.card = next((layer.card for layer in self.layers if layer.card is not None), None)  # that holds pixels
-        self.bands = tuple(self._describe(n, *found[n - 1]) for n in bands)
-        self._mask = None if mask is None else Mask(mask, self._full)
-        self.is_narrowed = mask is not None or self._area != self._full.whole  # by the user, so without a warning
-        self.files = files_behind(image, self.layers, mask)
+        self.bands = tuple(
+            self._describe(n, *found[n - 1], name) for n, name in zip(bands, reading.names_for(len(bands)))
+        )
+        self._mask = None if reading.mask is None else Mask(reading.mask, self._full, reading.mask_values)
+        self._date_mask, self._dates = None, self._dates_of(found)
+        if self._dates:
+            self._mask, self._date_mask = None, self._mask
+        self.is_narrowed = self._mask is not None or self._area != self._full.whole  # by the user, so with no warning
+        self.files = files_behind(None if reading.mosaic else image, self.layers, reading.mask)
+        self.fills = self._keeps_gaps  # whether gaps get estimates, which only segmenting and texture need
         self._uncovered = self._warn_of_extents() if len(self.layers) > 1 else 0.0
 
-    def _describe(self, number: int, layer: Layer, index: int) -> Band:
+    def _dates_of(self, found: Sequence[tuple[Layer, int]]) -> list[int]:
+        """Under a mask with several dates, that of each band in use: by a cube's time, or else in equal shares."""
+        count, dates = self._mask.dates if self._mask else 1, [layer.bands[k].date for layer, k in found]
+        if count == 1:
+            return []
+        if None in dates and len(found) % count == 0:
+            return [(n - 1) * count // len(found) for n in self._numbers]
+        if set(dates) != set(range(count)):
+            raise InputError(
+                f"the mask has {count} bands, which the image's {len(found)} do not fall into as dates; "
+                "give a mask of one band, or of one for each date"
+            )
+        return [dates[n - 1] or 0 for n in self._numbers]
+
+    def _describe(self, number: int, layer: Layer, index: int, given: str) -> Band:
         band = layer.bands[index]
         stem = Path(layer.name).stem if len(self.layers) > 1 and len(layer.bands) == 1 and self.has_files else ""
-        name = band.name or (band.colour if band.colour in COLOURS else "") or stem or f"b{number}"
+        stated = given or band.name or (band.colour if band.colour in COLOURS else "")
+        name, band = stated or stem or f"b{number}", replace(band, is_named=bool(given or band.name))
+        band = replace(band, colour="") if given and band.colour in COLOURS else band
         nodata = band.nodata if self._nodata is None else self._nodata[0]
         fullest = max(self.layers, key=lambda other: len(other.bands))
         is_added = len(layer.bands) == 1 < len(fullest.bands) and layer.dtype != fullest.dtype
@@ -159,6 +189,8 @@ class Source:
     def _warn_of_extents(self) -> float:
         """Objects are made only where all layers lie. Returns the share of the grid that they do not all cover."""
         used = list(dict.fromkeys(layer for layer, _ in self._chosen))
+        if self._keeps_gaps:
+            return 0.0
         shares = {layer: self.grid.share_covered_by(layer.grid) for layer in used}
         notes = [
             f"{layer.name} covers only {share:.1%} of the scene"
@@ -212,7 +244,31 @@ class Source:
                 values = block
             else:
                 values[places] = block
+        if self._date_mask is not None:
+            hidden = {date: ~self._date_mask.read(window, date) for date in set(self._dates)}
+            values, missing = (
+                on_host(values),
+                [_either(on_host(gap), hidden[d]) for gap, d in zip(missing, self._dates)],
+            )
         return values, missing
+
+    @cached_property
+    def _habits(self) -> filling.Habits:
+        """From 5 x 5 patches, the same for every window."""
+        side = min(96, math.isqrt((1 << 23) // (25 * len(self.bands))))
+        rows, cols = (
+            np.unique(np.linspace(0, max(size - side, 0), 5).astype(int)).tolist() for size in self.grid.shape
+        )
+        windows = [self.grid.clip(col, row, col + side, row + side) for row in rows for col in cols]
+        return filling.habits_of([with_nan(*self._read_bands(window)) for window in windows])
+
+    def _filled(self, window: Window, read: tuple[Array, Any], values: Any, holes: Any) -> Any:
+        wide = self.grid.around(window, filling.MARGIN)
+        observed = with_nan(*(read if wide == window else self._read_bands(wide)))
+        estimates = filling.filled(observed, self._habits)[(..., *window.within(wide).slices)]
+        if values.dtype.kind != "f":
+            estimates = np.rint(estimates).clip(np.iinfo(values.dtype).min, 0.999999 * np.iinfo(values.dtype).max + 0.5)
+        return np.where(holes, estimates.astype(values.dtype), values)
 
     def set_dead(self, empty: set[int]) -> None:
         """Leave out bands that hold nothing, which would otherwise hide every pixel."""
@@ -226,7 +282,7 @@ class Source:
         if first := first or window is None:
             progress.stage("reading")
         area = window or self.grid.whole
-        values, missing = self._read_bands(area)
+        values, missing = read = self._read_bands(area)
         empty = {k for k, gap in enumerate(missing) if gap is not None and bool(gap.all())}
         if first:
             self.set_dead(empty)
@@ -234,39 +290,59 @@ class Source:
             values = values.copy()
             for k in self.dead:
                 values[k] = 0
+        live, gaps = [k for k in range(len(missing)) if k not in self.dead], None
+        values = on_host(values) if self._keeps_gaps else values
         inside = _beside(values, self._mask.read(area.moved(self._area.col, self._area.row)) if self._mask else None)
-        live = [k for k in range(len(missing)) if k not in self.dead]
-        hidden = _either(*(missing[k] for k in live))
+        hidden, holes = _either(*(missing[k] for k in live)), None
+        if self._keeps_gaps and hidden is not None:
+            holes = np.zeros(values.shape, bool)
+            for k in live:
+                holes[k] = False if missing[k] is None else on_host(missing[k])
+            hidden, missing = holes[live].all(axis=0), [None] * len(missing)
+            holes &= inside & ~hidden
+            holes = holes if holes.any() else None
         valid = inside if hidden is None else inside & ~hidden
-        gaps = None if is_device_array(values) else losses.count_gaps(missing, live, inside, valid)
-        raster = Raster(values, valid, self.grid.part(area), self.bands, self.dead, frozenset(empty), gaps)
+        if holes is not None:
+            values = self._filled(area, read, values, holes) if self.fills else np.where(holes, 0, values)
+        if not is_device_array(values):
+            gaps = losses.count_gaps(missing, live, valid if self._keeps_gaps else inside, valid)
+        raster = Raster(values, valid, self.grid.part(area), self.bands, self.dead, frozenset(empty), gaps, holes=holes)
         if first and gaps is not None and gaps.wanted:
             step, where = glance_step(raster.grid), True if hidden is None and not self._mask else valid
             extremes = [_extremes(plane, where) for plane in values]
             self.warn_of_losses(gaps, values[:, ::step, ::step], valid[::step, ::step], np.array(extremes, float).T)
         return raster
 
-    def read_onto(self, grid: Grid) -> Raster:
-        """The whole image on another grid, by nearest neighbour. What it does not cover is not valid."""
+    def read_onto(self, grid: Grid, window: Window | None = None) -> Raster:
+        """Another grid's pixels, or a window of them, by nearest neighbour. What the image misses is not valid."""
+        area, name = window or grid.whole, self.layers[0].name
         if grid.aligns_with(self.grid):
-            return replace(self.read(), grid=grid if grid.is_placed else self.grid)
-        grid.require_overlap(self.grid, self.layers[0].name)
-        part, index = nearest_in(
-            grid, grid.whole, self.grid, (1 + self.dtype.itemsize) * len(self.bands), self.layers[0].name
-        )
-        if part.rows == 0:
-            raise InputError(f"{self.layers[0].name} holds no pixel of the objects; check that both show one place")
-        raster = self.read(part, first=True)
-        values, valid = on_host(raster.values).reshape(len(self.bands), -1), on_host(raster.valid).reshape(-1)
-        return Raster(values[:, index], valid[index] & (index >= 0), grid, self.bands, self.dead)
+            return replace(self.read(window), grid=(grid if grid.is_placed else self.grid).part(area))
+        grid.require_overlap(self.grid, name)
+        part, index = nearest_in(grid, area, self.grid, (1 + self.dtype.itemsize) * len(self.bands), name)
+        if part.rows == 0 and window is None:
+            raise InputError(f"{name} holds no pixel of the objects; check that both show one place")
+        raster = self.read(part if part.rows else Window(0, 0, 1, 1), first=window is None)
 
-    def area_on(self, grid: Grid) -> Any:
-        """Host flags on the pixels of a grid that the mask, the window or the bounds leave in."""
+        def nearest(planes: Any) -> Any:
+            return planes if planes is None else on_host(planes).reshape(*planes.shape[:-2], -1)[..., index]
+
+        values, valid = nearest(raster.values), nearest(raster.valid) & (index >= 0)
+        return Raster(values, valid, grid.part(area), self.bands, self.dead, holes=nearest(raster.holes))
+
+    def within(self, window: Window) -> "Source":
+        """Only this part of it."""
+        part = copy.copy(self)
+        part._area, part.grid = window.moved(self._area.col, self._area.row), self.grid.part(window)
+        return part
+
+    def area_on(self, grid: Grid, window: Window) -> Any:
+        """Host flags on the pixels of a grid's window that the mask, the window or the bounds leave in."""
         if not self.is_narrowed:
-            return np.ones(grid.shape, bool)
-        part, index = (self.grid.whole, None) if grid.aligns_with(self.grid) else grid.nearest_in(self.grid)
+            return np.ones((window.rows, window.cols), bool)
+        part, index = (window, None) if grid.aligns_with(self.grid) else grid.nearest_in(self.grid, window)
         if part.rows == 0:
-            return np.zeros(grid.shape, bool)
+            return np.zeros((window.rows, window.cols), bool)
         area = part.moved(self._area.col, self._area.row)
         inside = on_host(self._mask.read(area)) if self._mask else np.ones((area.rows, area.cols), bool)
         return inside if index is None else inside.reshape(-1)[index] & (index >= 0)

@@ -12,6 +12,7 @@ from gpuseg.errors import GpusegError, OutputError, first_line
 from gpuseg.io import geopackage, replacing
 from gpuseg.io.paths import files_behind, plain_name
 from gpuseg.io.replacing import Move
+from gpuseg.io.write_vector import FOLDER
 
 # Files that describe an output and would misdescribe its replacement. These endings follow its whole name...
 _SIDECARS = ".aux.xml", ".aux", ".ovr", ".ovr.aux.xml", ".msk", ".msk.ovr", ".vat.dbf", ".vat.cpg", "-shm"
@@ -79,6 +80,14 @@ def require_free(path: Path) -> None:
         )
 
 
+def _require_only_parts(path: Path, sources: Sequence[str]) -> None:
+    """Such a folder is replaced whole, so nothing else may be in it."""
+    if not path.is_dir() or not all(part.is_file() and part.match("part-*.parquet") for part in path.iterdir()):
+        raise OutputError(f"{path} is not a folder of parts alone, and is never replaced; choose another name")
+    if any(Path(source).parent == _target(path) for source in sources):
+        raise OutputError(f"{path} holds an input of this run, and is never replaced; choose another name")
+
+
 def check_outputs(
     paths: Sequence[Path],
     suffixes: Collection[str],
@@ -99,7 +108,9 @@ def check_outputs(
     sources = files_behind(*inputs)
     for path in paths:
         replacing.sweep(_target(path).parent)
-        if os.path.exists(path) and not os.path.isfile(path):
+        if path.suffix.lower() == FOLDER and os.path.exists(path):
+            _require_only_parts(path, sources)
+        elif os.path.exists(path) and not os.path.isfile(path):
             raise OutputError(f"{path} is a {'folder' if os.path.isdir(path) else 'device'}; give the name of a file")
         for file in filter(os.path.exists, (path, *_companions(path))):
             if any(os.path.samefile(file, source) for source in sources):
@@ -136,7 +147,7 @@ def _moves(path: Path, draft: Path) -> list[Move]:
     """Each file of the draft to its place, with the main one last, and away with the companions that are left."""
     target, new = _target(path), {}
     for file in sorted(draft.parent.iterdir()):
-        if file != draft:
+        if file != draft and not draft.is_dir():
             ending = file.name.removeprefix(draft.name)
             if ending == file.name:  # a part of a Shapefile, which GDAL finds only if all have one case
                 ending = file.suffix.upper() if target.suffix.isupper() else file.suffix

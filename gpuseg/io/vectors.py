@@ -5,14 +5,16 @@ import os
 import warnings
 from collections.abc import Iterator
 from functools import partial
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from affine import Affine
 
 from gpuseg.errors import GpusegWarning, InputError, first_line
 from gpuseg.io import longitudes, paths, remote
-from gpuseg.io.grid import Grid
+from gpuseg.io.grid import Grid, Window, apply
 
 _ONLY_VECTORS = {".shp", ".geojson", ".fgb", ".parquet", ".geoparquet", ".gml"}
 _MOSTLY_VECTORS = {".gpkg", ".json", ".kml", ".kmz", ".zip", ".gdb", ".sqlite"}
@@ -180,22 +182,68 @@ def single_parts(geometries: Any) -> tuple[Any, Any]:
     return parts[~shapely.is_empty(parts)], owner[~shapely.is_empty(parts)]
 
 
-def burn(geometries: Any, grid: Grid) -> Any:
-    """An int32 image with k + 1 on the pixels whose centres lie in geometry k. Later geometries win."""
+def in_pixels(geometries: Any, grid: Grid) -> Any:
+    """Rounded a little, so that an edge through pixels' centres falls on the same side of them in every window."""
     import shapely
+
+    def place(points: Any) -> Any:
+        return np.rint(np.stack(apply(~grid.transform, *points.T), axis=1) * 2**24) / 2**24
+
+    return shapely.transform(geometries, place)
+
+
+def area_off(shapes: Any, grid: Grid) -> Any:
+    """For shapes `in_pixels`, the area beyond the grid, of those that reach a pixel's centre there."""
+    import shapely
+
+    (left, top, right, bottom), areas = shapely.bounds(shapes).T, np.zeros(len(shapes))
+    cut = np.max([-left, -top, right - grid.cols, bottom - grid.rows], axis=0) > 0.5
+    areas[cut] = shapely.area(shapely.difference(shapely.make_valid(shapes[cut]), shapely.box(0, 0, *grid.shape[::-1])))
+    return areas
+
+
+def near(shapes: Any, window: Window) -> Any:
+    import shapely
+
+    (left, top, right, bottom), (rows, cols) = shapely.bounds(shapes).T, window.slices
+    return np.flatnonzero((right >= cols.start) & (left <= cols.stop) & (bottom >= rows.start) & (top <= rows.stop))
+
+
+def _as_mappings(shapes: Any) -> list[Any]:
+    """rasterio would ask each geometry for this itself, which takes several times as long as the burning."""
+    import shapely
+
+    if not (shapely.get_type_id(shapes) == shapely.GeometryType.POLYGON).all() or shapely.is_empty(shapes).any():
+        return list(shapes)
+    _, points, (ring_ends, polygon_ends) = shapely.to_ragged_array(shapes, include_z=False)
+    points = list(zip(*points.T.tolist()))
+    rings = [points[start:stop] for start, stop in pairwise(ring_ends.tolist())]
+    return [{"type": "Polygon", "coordinates": rings[start:stop]} for start, stop in pairwise(polygon_ends.tolist())]
+
+
+def burn_window(shapes: Any, window: Window) -> Any:
+    """An int32 image with k + 1 on the pixels whose centres lie in shape k, of those `in_pixels`. Later shapes win."""
     from rasterio.features import rasterize
 
-    out = np.zeros(grid.shape, np.int32)
-    near = np.flatnonzero(shapely.intersects(shapely.envelope(geometries), shapely.box(*grid.bounds)))
-    if len(near):
-        rasterize(zip(geometries[near], near + 1), out=out, transform=grid.transform)
+    out, close = np.zeros((window.rows, window.cols), np.int32), near(shapes, window)
+    if len(close):
+        mapped = _as_mappings(shapes[close])
+        rasterize(zip(mapped, (close + 1).tolist()), out=out, transform=Affine.translation(window.col, window.row))
     return out
 
 
-def overlap_on_grid(geometries: Any, burnt: Any, grid: Grid) -> Any:
-    """Where `burnt` would differ if earlier geometries won: there, the first geometry's k + 1, and elsewhere 0."""
-    backwards = burn(geometries[::-1], grid)
-    first = np.where(backwards > 0, len(geometries) + 1 - backwards, 0)
+def burn(geometries: Any, grid: Grid) -> Any:
+    """The same for geometries in the grid's CRS."""
+    import shapely
+
+    close = np.flatnonzero(shapely.intersects(shapely.envelope(geometries), shapely.box(*grid.bounds)))
+    return np.append(0, close + 1).astype(np.int32)[burn_window(in_pixels(geometries[close], grid), grid.whole)]
+
+
+def overlap_in(shapes: Any, burnt: Any, window: Window) -> Any:
+    """Where `burnt` would differ if earlier shapes won: there, the first shape's k + 1, and elsewhere 0."""
+    backwards = burn_window(shapes[::-1], window)
+    first = np.where(backwards > 0, len(shapes) + 1 - backwards, 0)
     return np.where(first != burnt, first, 0)
 
 

@@ -16,7 +16,13 @@ Blocks = Iterable[tuple[Window, Any]]
 
 
 def write_geotiff(
-    path: Path, grid: Grid, bands: Sequence[tuple[str, Blocks]], dtype: str, nodata: float, tags: Mapping[str, str]
+    path: Path,
+    grid: Grid,
+    bands: Sequence[tuple[str, Blocks]],
+    dtype: str,
+    nodata: float,
+    tags: Mapping[str, str],
+    palette: Mapping[int, tuple[int, ...]] | None = None,
 ) -> None:
     """Write named bands block by block, tiled and compressed, with all of the grid's georeferencing."""
     import rasterio
@@ -32,6 +38,8 @@ def write_geotiff(
             tiled=True, compress="deflate", zlevel=1, interleave="band", bigtiff="if_safer", rpcs=grid.rpcs, **place,
         ) as dataset:  # fmt: skip
             dataset.update_tags(**tags)
+            if palette:
+                dataset.write_colormap(1, palette)
             for number, (name, blocks) in enumerate(bands, 1):
                 dataset.set_band_description(number, name)
                 for window, block in blocks:

@@ -3,6 +3,7 @@
 import itertools
 import json
 import re
+import uuid
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
@@ -12,12 +13,14 @@ from xml.sax.saxutils import escape
 import numpy as np
 
 from gpuseg import interrupts
+from gpuseg.errors import OutputError
 from gpuseg.io import formats, longitudes
 from gpuseg.io.grid import Grid, apply
 from gpuseg.io.paths import plainly
 
 DRIVERS = {".gpkg": "GPKG", ".fgb": "FlatGeobuf", ".geojson": "GeoJSON", ".shp": "ESRI Shapefile"}
 SUFFIXES = (*DRIVERS, ".parquet", ".geoparquet", ".csv")
+FOLDER = ".parts"  # of GeoParquet files
 _ABBREVIATIONS = {"mean_": "m_", "std_": "s_", "min_": "lo_", "max_": "hi_", "glcm_": "g_"}
 # Spreadsheets run a cell that starts so as a formula. A sign before a plain number or word can call nothing.
 _FORMULA = re.compile(r"[=@\t\r]|(?![+-][\d.]+[eE][+-]?\d+$)[+-].*[-+*/^&(|!=]", re.DOTALL)
@@ -25,7 +28,46 @@ _FORMULA = re.compile(r"[=@\t\r]|(?![+-][\d.]+[eE][+-]?\d+$)[+-].*[-+*/^&(|!=]",
 
 class Batch(NamedTuple):
     columns: dict[str, Any]
-    polygons: Any  # Shapely geometries, or None for a table
+    polygons: Any  # Shapely geometries, an Arrow array of their WKB, or None for a table
+
+    def shapes(self) -> Any:
+        import shapely
+
+        is_packed = hasattr(self.polygons, "buffers")
+        return shapely.from_wkb(self.polygons.to_numpy(zero_copy_only=False)) if is_packed else self.polygons
+
+    def packed(self) -> Any:
+        import pyarrow as pa
+        import shapely
+
+        is_packed = hasattr(self.polygons, "buffers")
+        return self.polygons if is_packed else pa.array(shapely.to_wkb(self.polygons), pa.binary())
+
+    def with_own(self, columns: Mapping[str, Any]) -> "Batch":
+        """With further columns after the label, which have a value for each object of the scene."""
+        labels = self.columns["label"]
+        own = {name: values[labels - 1] for name, values in columns.items()}
+        return self._replace(columns={"label": labels} | own | self.columns)
+
+
+class Parts(NamedTuple):
+    """A folder of GeoParquet files, which any process may add to."""
+
+    folder: Path
+    prefix: str
+    columns: Mapping[str, Any]  # as for `Batch.with_own`
+    grid: Grid
+    tags: Mapping[str, str]
+
+    def write(self, number: int, batch: Batch) -> None:
+        """A part appears whole, even if two workers write it."""
+        if not self.folder.is_dir():
+            raise OutputError(
+                f"a worker cannot see {self.folder.parent.parent}; write to a folder that all workers share"
+            )
+        draft = self.folder.with_name(f"draft-{uuid.uuid4().hex}.parquet")
+        write_features(draft, "objects", [batch.with_own(self.columns)], self.grid, self.tags)
+        draft.replace(self.folder / f"part-{self.prefix}{number:013}.parquet")
 
 
 def _numbered_bands(names: list[str]) -> list[str]:
@@ -52,16 +94,16 @@ def short_names(names: Iterable[str]) -> list[str]:
 
 def _record_batches(batches: Iterable[Batch], suffix: str) -> Iterator[Any]:
     import pyarrow as pa
-    import shapely
 
-    for columns, polygons in batches:
+    for batch in batches:
+        columns, polygons = batch
         arrays = [
             pa.array(values, pa.string() if values.dtype.kind in "OU" else None, from_pandas=True)
             for values in columns.values()
         ]
         names = short_names(columns) if suffix == ".shp" else list(columns)
         if polygons is not None:
-            arrays, names = [*arrays, pa.array(shapely.to_wkb(polygons), pa.binary())], [*names, "geometry"]
+            arrays, names = [*arrays, batch.packed()], [*names, "geometry"]
         yield pa.record_batch(arrays, names)
 
 
@@ -76,7 +118,7 @@ def _in_degrees(batches: Iterable[Batch], grid: Grid, path: Path) -> Iterator[Ba
         x, y = convert(x, y)
         return longitudes.nearest(x, centre, 360), y
 
-    return (Batch(columns, shapely.transform(polygons, place, interleaved=False)) for columns, polygons in batches)
+    return (Batch(batch.columns, shapely.transform(batch.shapes(), place, interleaved=False)) for batch in batches)
 
 
 def _as_plain_text(batch: Batch) -> Batch:
@@ -89,7 +131,9 @@ def _as_plain_text(batch: Batch) -> Batch:
     return Batch(columns, None)
 
 
-def write_features(path: Path, layer: str, batches: Iterable[Batch], grid: Grid, tags: Mapping[str, str]) -> None:
+def write_features(
+    path: Path, layer: str, batches: Iterable[Batch], grid: Grid, tags: Mapping[str, str], kind: str = "Polygon"
+) -> None:
     """Write at least one batch, which may be empty. A GeoPackage that exists gains a layer."""
     suffix, crs = path.suffix.lower(), grid.crs.to_wkt() if grid.crs else None
     if suffix == ".geojson" and crs:
@@ -100,7 +144,7 @@ def write_features(path: Path, layer: str, batches: Iterable[Batch], grid: Grid,
     records = itertools.chain([first], records)
     if suffix in DRIVERS:
         with plainly(str(path.absolute())) as plain:
-            _write_with_gdal(Path(plain), layer, first.schema, records, crs, tags)
+            _write_with_gdal(Path(plain), layer, first.schema, records, crs, tags, kind)
         return
     with path.open("wb") as stream, _table_writer(stream, suffix, first.schema, crs, tags) as writer:
         for record in records:
@@ -122,7 +166,7 @@ def _table_writer(stream: Any, suffix: str, schema: Any, crs: str | None, tags: 
 
 
 def _write_with_gdal(
-    path: Path, layer: str, schema: Any, records: Iterator[Any], crs: str | None, tags: Mapping[str, str]
+    path: Path, layer: str, schema: Any, records: Iterator[Any], crs: str | None, tags: Mapping[str, str], kind: str
 ) -> None:
     import pyarrow as pa
     import pyogrio
@@ -151,7 +195,7 @@ def _write_with_gdal(
         warnings.filterwarnings("ignore", "'crs' was not provided")
         pyogrio.write_arrow(
             pa.RecordBatchReader.from_batches(schema, counted(is_interrupted)), path, driver=DRIVERS[suffix],
-            geometry_name="geometry", geometry_type="Polygon", crs=crs, **extras,
+            geometry_name="geometry", geometry_type=kind, crs=crs, **extras,
         )  # fmt: skip
     if failures:
         raise failures[0]

@@ -14,7 +14,7 @@ from gpuseg.backend.maths import INFINITY
 from gpuseg.imaging.labels import find_root
 from gpuseg.merging.baatz import Weights, fusion, region_heterogeneity
 from gpuseg.merging.criterion import Criterion
-from gpuseg.merging.edges import Edges, from_weight, pool, probe, to_weight
+from gpuseg.merging.edges import WEIGHT_UNIT, Edges, from_weight, pool, probe, to_weight
 from gpuseg.merging.graph import RegionGraph
 from gpuseg.merging.groups import Groups
 from gpuseg.merging.picks import Rule
@@ -188,6 +188,14 @@ class GuardedGraph(RegionGraph):
         limit = Limit(self.plain_criterion.parameters, self.totals.inside, self.epsilon)  # type: ignore[arg-type]
         guarded = Criterion(_vetoed_fusion, limit, region_term=_heterogeneity, needs_spreads=True)
         self.criterion = guarded if on else self.plain_criterion
+
+    def restart(self) -> None:
+        """Absorbing small objects overrode the veto, which must not bar their hosts from every further merge."""
+        inside = self.backend.to_host(self.totals.inside)
+        inside = np.where(inside > self.epsilon * WEIGHT_UNIT, 0, inside)
+        self.totals = self.totals._replace(inside=self.backend.to_device(inside))
+        self.constrain(True)
+        super().restart()
 
     def begin_step(self, step: int) -> None:
         self.step = step

@@ -124,7 +124,8 @@ class SelfAdaptive(Method):
 
     def segment(self, scene: Scene, options: SelfAdaptiveOptions, stop: Stop) -> Outcome:
         backend = scene.backend
-        samples = read_samples(options.samples, Grid(*scene.shape)).on(backend.to_host(scene.valid))
+        samples = read_samples(options.samples, Grid(*scene.shape))
+        samples = samples.on(backend.to_host(scene.valid).reshape(-1)[samples.pixel] != 0)
         pyramid = options.pyramid(scene)
         progress.stage("learning")
         ladder = ladder_of(pyramid, options.levels)
@@ -134,7 +135,8 @@ class SelfAdaptive(Method):
             [forest.features(calm, pyramid.labels(ladder.first + k))[ancestors[k]] for k in range(ladder.learned)]
         )
         unit_image = backend.to_host(units.image)
-        model = forest.train(table, forest.examples(samples, unit_image), options.trees, options.seed)
+        known = forest.examples(samples, unit_image.reshape(-1)[samples.pixel] - 1, ladder.area)
+        model = forest.train(table, known, options.trees, options.seed)
         level_of = np.arange(table.shape[1]) * ladder.learned // table.shape[1]
         votes, importance = forest.importances(backend, model, table, level_of)
         deviations, kinds = partial(_deviations, ladder, table, len(scene.planes)), votes.argmax(axis=1)

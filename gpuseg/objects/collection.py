@@ -17,7 +17,7 @@ from gpuseg.imaging.scene import make_scene
 from gpuseg.io.grid import Grid, Window
 from gpuseg.io.layers import Band, changed
 from gpuseg.io.source import Raster
-from gpuseg.io.write_vector import Batch
+from gpuseg.io.write_vector import Batch, Parts
 from gpuseg.merging.edges import between_labels
 from gpuseg.objects import columns, moments, polygons, texture
 from gpuseg.options import Options, option
@@ -48,9 +48,6 @@ class Objects:
     def device_labels(self) -> Any:
         return self.labels()
 
-    def raster(self) -> Raster:
-        raise NotImplementedError
-
     def blocks(self) -> Iterator[tuple[Window, Any]]:
         raise NotImplementedError
 
@@ -58,6 +55,14 @@ class Objects:
         raise NotImplementedError
 
     def batches(self, detail: Detail, geometry: bool) -> Iterator[Batch]:
+        raise NotImplementedError
+
+    def write_parts(self, detail: Detail, parts: Parts) -> None:
+        for number, batch in enumerate(self.batches(detail, geometry=True)):
+            parts.write(number, batch)
+
+    def joined(self, table: Any) -> "Objects":
+        """With object k + 1 as a part of object table[k], counted from 1. Each new object must be connected."""
         raise NotImplementedError
 
     def check(self, detail: Detail) -> None:
@@ -93,6 +98,10 @@ class ObjectsInMemory(Objects):
                 raise changed("the array")
         return raster
 
+    def joined(self, table: Any) -> Objects:
+        image = np.append(0, table).astype(np.int32)[self.labels()]
+        return ObjectsInMemory(self.backend, Labels(image, int(table.max())), self._raster)
+
     def blocks(self) -> Iterator[tuple[Window, Any]]:
         return ((window, self.labels()[window.slices]) for window in self.grid.tiles(2048))
 
@@ -117,10 +126,12 @@ class ObjectsInMemory(Objects):
     def _columns(self, backend: Backend, labels: Labels, runs: Runs, raster: Raster, detail: Detail) -> columns.Columns:
         progress.stage("attributes")
         image, count = labels
-        measured = moments.measure(backend, image, runs, raster.values if raster.bands else None)
+        measured = moments.measure(backend, image, runs, raster.observed if raster.bands else None)
         neighbours = np.bincount(np.concatenate(neighbour_pairs(backend, labels)), minlength=count)
         ids = np.arange(1, count + 1)
         table = columns.describe(ids, measured, neighbours, self.grid, self.bands, raster.dead, detail.ndvi)
         if detail.texture:
-            table |= texture.texture_columns(make_scene(backend, raster.values, raster.valid), image, runs)
+            layers = [k for k, band in enumerate(self.bands) if band.is_layer]
+            scene = make_scene(backend, raster.values, raster.valid, layers=layers)
+            table |= texture.as_columns(texture.of_scene(scene, image, runs))
         return table

@@ -68,16 +68,32 @@ def shape_columns(moments: Moments, grid: Grid) -> Columns:
     }
 
 
-def band_columns(moments: Moments, bands: Sequence[Band], dead: Sequence[int]) -> Columns:
-    columns = {}
-    for k, (key, band) in enumerate(zip(band_keys(bands), bands)):
-        scale = np.nan if k in dead else band.scale
-        low, high = (moments.minimum, moments.maximum)[:: -1 if scale < 0 else 1]
-        columns[f"mean_{key}"] = moments.mean[:, k] * scale + band.offset
-        columns[f"std_{key}"] = np.sqrt(moments.spread[:, k] / moments.pixels) * abs(scale)
-        columns[f"min_{key}"] = low[:, k] * scale + band.offset
-        columns[f"max_{key}"] = high[:, k] * scale + band.offset
-    return columns
+def units(bands: Sequence[Band], dead: Sequence[int]) -> Any:
+    """The scales and the offsets, which are NaN for a dead band."""
+    return (
+        np.array([(np.nan if k in dead else band.scale, band.offset) for k, band in enumerate(bands)]).reshape(-1, 2).T
+    )
+
+
+def band_statistics(moments: Moments, bands: Sequence[Band], dead: Sequence[int]) -> Columns:
+    """(objects, bands) in the data's units, with NaN where an object has no value."""
+    scales, offsets = units(bands, dead)
+    scales = np.where(moments.counts > 0, scales, np.nan)
+    ends = np.sort([moments.minimum * scales, moments.maximum * scales], axis=0) + offsets
+    deviations = np.sqrt(moments.spread / np.maximum(moments.counts, 1)) * abs(scales)
+    return {"mean": moments.mean * scales + offsets, "std": deviations, "min": ends[0], "max": ends[1]}
+
+
+def by_band(statistics: Columns, bands: Sequence[Band]) -> Columns:
+    return {
+        f"{name}_{key}": table[:, k] for k, key in enumerate(band_keys(bands)) for name, table in statistics.items()
+    }
+
+
+def pixel_areas(grid: Grid) -> Any:
+    """Of the pixels at its corners and its centre, in the units of the attribute `area`."""
+    centres, zeros = np.array([(0, 0), (1, 0), (0, 1), (1, 1), (0.5, 0.5)]) * (grid.cols, grid.rows), np.zeros((5, 3))
+    return shape_columns(Moments(np.ones(5), np.full((5, 2), 2), centres, *[zeros] * 6), grid)["area"]
 
 
 def ndvi_bands(ndvi: Any, bands: Sequence[Band]) -> tuple[int, int]:
@@ -99,7 +115,7 @@ def describe(
     ids: Any, moments: Moments, neighbours: Any, grid: Grid, bands: Sequence[Band], dead: Sequence[int], ndvi: Any
 ) -> Columns:
     columns = {"label": ids.astype(np.int64), **shape_columns(moments, grid), "neighbours": neighbours.astype(np.int32)}
-    columns |= band_columns(moments, bands, dead)
+    columns |= by_band(band_statistics(moments, bands, dead), bands)
     if ndvi is not None and ndvi is not False:
         red, infrared = (columns[f"mean_{band_keys(bands)[k]}"] for k in ndvi_bands(ndvi, bands))
         columns["ndvi"] = np.divide(infrared - red, infrared + red, np.full(len(red), np.nan), where=infrared != -red)

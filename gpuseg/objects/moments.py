@@ -6,6 +6,7 @@ import numpy as np
 
 from gpuseg.backend.base import Backend
 from gpuseg.backend.kernels import Array, float64, kernel
+from gpuseg.backend.maths import INFINITY
 from gpuseg.imaging.runs import Pooling, Runs, highest, label_at, launch_by_pieces, piece, span, total
 
 
@@ -16,6 +17,7 @@ class Moments(NamedTuple):
     sides: Array  # (2): horizontal and vertical pixel sides on the outline
     centre: Array  # (2): mean x and y of the pixel centres
     scatter: Array  # (3): summed xx, yy and xy products of their offsets from the centre
+    counts: Array  # (bands): the pixels that are not NaN
     mean: Array  # (bands)
     spread: Array  # (bands): summed squared deviations
     minimum: Array  # (bands)
@@ -51,19 +53,23 @@ def _spectra(i: int, runs: Runs, pooling: Pooling, values: Array, out: Moments) 
     (r, first, last, slot), bands = piece(runs, i, pooling), values.shape[0]
     for band in range(bands):
         y, start, stop = span(runs, runs.offsets[r])
-        low = high = values[band, y, start]
-        origin, steps, squares = float64(low), float64(0), float64(0)  # sums about a member cancel little
+        origin = float64(values[band, y, start])  # sums about a member cancel little
+        origin, steps, squares = origin if origin == origin else float64(0), float64(0), float64(0)
+        low, high, count = float64(INFINITY), -float64(INFINITY), 0
         for k in range(first, last):
             y, start, stop = span(runs, k)
             for x in range(start, stop):
-                value = values[band, y, x]
-                step = float64(value) - origin
-                steps, squares, low, high = steps + step, squares + step * step, min(low, value), max(high, value)
-        least, most = -highest(pooling, slot, band, -float64(low)), highest(pooling, slot, bands + band, float64(high))
+                value = float64(values[band, y, x])
+                if value == value:
+                    step, count = value - origin, count + 1
+                    steps, squares, low, high = steps + step, squares + step * step, min(low, value), max(high, value)
+        least, most = -highest(pooling, slot, band, -low), highest(pooling, slot, bands + band, high)
         steps, squares = total(pooling, slot, 2 * bands + band, steps), total(pooling, slot, 3 * bands + band, squares)
+        seen = total(pooling, slot, 4 * bands + band, count)
         if pooling.is_first:
-            out.mean[r, band], out.minimum[r, band], out.maximum[r, band] = origin + steps / out.pixels[r], least, most
-            out.spread[r, band] = max(squares - steps * steps / out.pixels[r], float64(0))
+            shift, out.counts[r, band] = steps / max(seen, float64(1)), seen
+            out.mean[r, band], out.minimum[r, band], out.maximum[r, band] = origin + shift, least, most
+            out.spread[r, band] = max(squares - steps * shift, float64(0))
 
 
 def measure(backend: Backend, labels: Array, runs: Runs, values: Array | None) -> Moments:
@@ -71,11 +77,11 @@ def measure(backend: Backend, labels: Array, runs: Runs, values: Array | None) -
     count, bands = len(runs.offsets) - 1, 0 if values is None else len(values)
     if values is not None and values.shape[1:] != labels.shape:
         raise ValueError(f"values of shape {values.shape} do not match labels of shape {labels.shape}")
-    shapes = [(count,), (count, 2), (count, 2), (count, 3)] + [(count, bands)] * 4
+    shapes = [(count,), (count, 2), (count, 2), (count, 3)] + [(count, bands)] * 5
     out = Moments(*(backend.empty(shape, np.float64) for shape in shapes))
     launch_by_pieces(backend, _shapes, runs, 0, 8, labels, out)
     if bands:
-        launch_by_pieces(backend, _spectra, runs, 2 * bands, 2 * bands, backend.to_device(values), out)
+        launch_by_pieces(backend, _spectra, runs, 2 * bands, 3 * bands, backend.to_device(values), out)
     return Moments(*map(backend.to_host, out))
 
 
@@ -88,9 +94,10 @@ def pooled(parts: Moments, owner: Any, count: int) -> Moments:
         return out
 
     n, pixels = parts.pixels[:, None], reduce(np.add, parts.pixels)
-    centre, mean = (reduce(np.add, n * values) / pixels[:, None] for values in (parts.centre, parts.mean))
+    centre, counts = reduce(np.add, n * parts.centre) / pixels[:, None], reduce(np.add, parts.counts)
+    mean = reduce(np.add, parts.counts * parts.mean) / np.maximum(counts, 1)
     dx, dy = (parts.centre - centre[owner]).T
     scatter = reduce(np.add, parts.scatter + n * np.stack([dx * dx, dy * dy, dx * dy], axis=1))
-    spread = reduce(np.add, parts.spread + n * (parts.mean - mean[owner]) ** 2)
+    spread = reduce(np.add, parts.spread + parts.counts * (parts.mean - mean[owner]) ** 2)
     extremes = reduce(np.minimum, parts.minimum, np.inf), reduce(np.maximum, parts.maximum, -np.inf)
-    return Moments(pixels, reduce(np.add, parts.sides), centre, scatter, mean, spread, *extremes)
+    return Moments(pixels, reduce(np.add, parts.sides), centre, scatter, counts, mean, spread, *extremes)

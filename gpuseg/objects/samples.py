@@ -1,17 +1,20 @@
 """Class samples, as pixels of the image. Whatever cannot be used is counted in a warning."""
 
 import warnings
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpuseg.errors import GpusegWarning, InputError, OptionError
+from gpuseg.errors import GpusegWarning, InputError, OptionError, TooLargeError
 from gpuseg.io import coordinates, paths, vectors
-from gpuseg.io.grid import Grid, apply
-from gpuseg.io.label_images import read_id_image
+from gpuseg.io.grid import Grid, Window, apply
+from gpuseg.io.label_images import Census, open_objects
 from gpuseg.io.text import check_encoding
 from gpuseg.objects import classes
+
+_MOST_PIXELS = 1 << 27
 
 
 def _warn(message: str) -> None:
@@ -30,9 +33,9 @@ class Samples(NamedTuple):
     def only(self, keep: Any) -> "Samples":
         return self._replace(pixel=self.pixel[keep], kind=self.kind[keep], group=self.group[keep])
 
-    def on(self, labels: Any) -> "Samples":
-        """Those that lie on an object."""
-        kept = _checked(self.only(labels.reshape(-1)[self.pixel] > 0), "on valid pixels")
+    def on(self, is_valid: Any) -> "Samples":
+        """Those whose entries are flagged."""
+        kept = _checked(self.only(is_valid), "on valid pixels")
         before, after = (len(np.unique(samples.group)) for samples in (self, kept))
         if after < before:
             _warn(
@@ -102,6 +105,19 @@ def _with_classes(layers: dict[str, Any], class_column: str, crs: Any, grid: Gri
     return pandas.concat(used, ignore_index=True)
 
 
+def _labelled(grid: Grid, read: Callable[[Window], Any]) -> tuple[Any, Any]:
+    """The flat indices, rising, of the pixels that are not 0 in an image read by windows; and their values."""
+    pixels, values, total = [], [], 0
+    for window in grid.tiles(2048):
+        y, x = np.nonzero(image := read(window))
+        pixels.append((y + window.row) * grid.cols + x + window.col)
+        values.append(image[y, x].astype(np.int64))
+        if (total := total + len(y)) > _MOST_PIXELS:
+            raise TooLargeError(f"the samples cover over {_MOST_PIXELS:,} pixels; give a part of them, as patches")
+    order = np.argsort(pixel := np.concatenate(pixels), kind="stable")
+    return pixel[order], np.concatenate(values)[order]
+
+
 def _from_features(features: Any, class_column: str, grid: Grid, source: object) -> Samples:
     """Each part of a multipart feature is a sample of its own, since the accuracy is estimated sample by sample."""
     import shapely
@@ -114,17 +130,25 @@ def _from_features(features: Any, class_column: str, grid: Grid, source: object)
     unplaced, total = len(named) - len(np.unique(owner)), len(shapes)
     near = shapely.intersects(shapes, shapely.box(*grid.bounds))
     shapes, (names, kinds) = shapes[near], classes.numbered(named["name"].to_numpy()[owner[near]])
-    image = vectors.burn(shapes, grid)
-    hidden, image = vectors.overlap_on_grid(shapes, image, grid).reshape(-1), image.reshape(-1)
-    pixel = np.flatnonzero(image)
-    if disputed := int((kinds[hidden[hidden > 0] - 1] != kinds[image[hidden > 0] - 1]).sum()):
+    placed, disputed = vectors.in_pixels(shapes, grid), 0
+
+    def read(window: Window) -> Any:
+        nonlocal disputed
+        image = vectors.burn_window(placed, window)
+        if image.any():
+            hidden = vectors.overlap_in(placed, image, window)
+            disputed += int((kinds[hidden[hidden > 0] - 1] != kinds[image[hidden > 0] - 1]).sum())
+        return image
+
+    pixel, shown = _labelled(grid, read)
+    if disputed:
         _warn(f"samples of different classes overlap on {disputed:,} pixels, where the later counts; redraw them apart")
     # A polygon too small to hold a pixel's centre still counts, as a point.
-    missed = np.setdiff1d(np.arange(len(shapes)), image[pixel] - 1)
+    missed = np.setdiff1d(np.arange(len(shapes)), shown - 1)
     spots = shapely.get_coordinates(shapely.point_on_surface(shapes[missed]))
     x, y = np.floor(apply(~grid.transform, *spots.T)).astype(int)
     within = (x >= 0) & (x < grid.cols) & (y >= 0) & (y < grid.rows)
-    group = np.concatenate([image[pixel] - 1, missed[within]])
+    group = np.concatenate([shown - 1, missed[within]])
     causes = {
         "off the image": total - len(np.unique(group)) + unplaced,
         f"without a value in '{class_column}'": len(features) - len(named),
@@ -136,13 +160,30 @@ def _from_features(features: Any, class_column: str, grid: Grid, source: object)
     return Samples(np.concatenate([pixel, (y * grid.cols + x)[within]]), kinds[group], group, names)
 
 
-def _from_image(thing: Any, grid: Grid) -> Samples:
-    from gpuseg.backend.cpu import CpuBackend
-    from gpuseg.imaging.labels import components
+def _patches(pixel: Any, kind: Any, cols: int) -> Any:
+    """Each pixel's patch of one class, in which corners join too."""
+    from scipy.sparse import coo_array, csgraph
 
-    image, ids = read_id_image(thing, grid, "class raster")
-    pixel, patches = np.flatnonzero(image), components(CpuBackend(), image, diagonal=True).image
-    return Samples(pixel, image.reshape(-1)[pixel] - 1, patches.reshape(-1)[pixel], ids.astype(str))
+    starts = np.flatnonzero((np.diff(pixel, prepend=-2) != 1) | (pixel % cols == 0) | (np.diff(kind, prepend=-1) != 0))
+    run, pairs = np.searchsorted(starts, np.arange(len(pixel)), side="right") - 1, []
+    for across in -1, 0, 1:
+        below = np.searchsorted(pixel, pixel + cols + across).clip(max=len(pixel) - 1)
+        joins = (
+            (pixel[below] == pixel + cols + across)
+            & (pixel[below] // cols == pixel // cols + 1)
+            & (kind[below] == kind)
+        )
+        pairs.append(np.unique(run[joins] * len(starts) + run[below[joins]]))
+    links = np.divmod(np.concatenate(pairs), len(starts))
+    return csgraph.connected_components(coo_array((np.ones(len(links[0])), links), (len(starts),) * 2), False)[1][run]
+
+
+def _from_image(thing: Any, grid: Grid) -> Samples:
+    classes = open_objects(thing, grid, "class raster")
+    pixel, values = _labelled(grid, classes.read)
+    ids, kind = np.unique(values, return_inverse=True)
+    classes.account([Census(ids, ids, ids[:0])])
+    return Samples(pixel, kind, _patches(pixel, kind, grid.cols) if len(pixel) else kind, ids.astype(str))
 
 
 def read_samples(

@@ -9,14 +9,15 @@ from typing import Any
 
 import numpy as np
 
+from gpuseg.backend.base import Backend
 from gpuseg.backend.kernels import Array, atomic_add, device, float32, float64, int32, kernel
 from gpuseg.backend.maths import logarithm
-from gpuseg.imaging.runs import PIECE, Runs, count_slots, label_at, later_piece, span
+from gpuseg.imaging.runs import PIECE, Runs, label_at, span
 from gpuseg.imaging.scene import Scene
 
 LEVELS = 32
 NAMES = "contrast", "dissimilarity", "homogeneity", "asm", "entropy", "correlation"
-_WORKERS = 4096  # each has one matrix, which it leaves empty for its next object
+_WORKERS = 2048  # each has one matrix, which it leaves empty for its next object
 
 
 @kernel()
@@ -36,22 +37,14 @@ def _cell(labels: Array, grey: Array, y: int, x: int, direction: int) -> int:
     return min(grey[y, x], grey[y1, x1]) * LEVELS + max(grey[y, x], grey[y1, x1])
 
 
-@kernel()
-def _mark_long(r: int, offsets: Array, marks: Array) -> None:
-    marks[r] = offsets[r + 1] - offsets[r] > PIECE
-
-
-@kernel(grain=16)
-def _count_later(slot: int, runs: Runs, labels: Array, grey: Array, number: Array, later: Array) -> None:
-    """Each object of several pieces has a matrix for all but its first."""
-    r, first, last = later_piece(runs, slot)
-    for k in range(first, last):
-        y, start, stop = span(runs, k)
-        for x in range(start, stop):
-            for direction in range(4):
-                cell = _cell(labels, grey, y, x, direction)
-                if cell >= 0:
-                    atomic_add(later[number[r] - 1], cell, 1)
+@kernel(grain=256)
+def _count_pairs(run: int, runs: Runs, labels: Array, grey: Array, slots: Array, matrices: Array) -> None:
+    slot, y = slots[runs.owners[run]], runs.spans[run, 0]
+    for x in range(runs.spans[run, 1], runs.spans[run, 2] if slot >= 0 else 0):
+        for direction in range(4):
+            cell = _cell(labels, grey, y, x, direction)
+            if cell >= 0:
+                atomic_add(matrices[slot], cell, 1)
 
 
 @device
@@ -66,19 +59,19 @@ def _note(counts: Array, cells: Array, worker: int, used: int, cell: int, pairs:
 
 @kernel(uses_float64=True, grain=16)
 def _textures(
-    worker: int, batch: int, runs: Runs, labels: Array, grey: Array, number: Array, later: Array, counts: Array,
+    worker: int, batch: int, runs: Runs, labels: Array, grey: Array, slots: Array, matrices: Array, counts: Array,
     cells: Array, out: Array,
 ) -> None:  # fmt: skip
     r, pairs, used = batch + worker, 0, 0
-    for k in range(runs.offsets[r], min(runs.offsets[r] + PIECE, runs.offsets[r + 1])):
+    for k in range(runs.offsets[r], runs.offsets[r + (slots[r] < 0)]):
         y, start, stop = span(runs, k)
         for x in range(start, stop):
             for direction in range(4):
                 cell = _cell(labels, grey, y, x, direction)
                 if cell >= 0:
                     used, pairs = _note(counts, cells, worker, used, cell, 1), pairs + 1
-    for cell in range(LEVELS * LEVELS * (runs.offsets[r + 1] - runs.offsets[r] > PIECE)):
-        more = later[number[r] - 1, cell]
+    for cell in range(LEVELS * LEVELS * (slots[r] >= 0)):
+        more = matrices[slots[r], cell]
         if more:
             used, pairs = _note(counts, cells, worker, used, cell, more), pairs + more
     contrast = dissimilarity = homogeneity = energy = entropy = mean = squares = float64(0)
@@ -104,15 +97,39 @@ def grey_levels(scene: Scene) -> Array:
     return grey
 
 
-def texture_columns(scene: Scene, labels: Array, runs: Runs) -> dict[str, Any]:
-    backend, count = scene.backend, len(runs.offsets) - 1
-    backend.launch(_mark_long, count, runs.offsets, marks := backend.empty(count, np.uint8))
-    (number, long), workers = backend.positions(marks), min(count, _WORKERS)
-    common = runs, labels, grey_levels(scene), number, backend.zeros((long, LEVELS * LEVELS), np.int32)
-    backend.launch(_count_later, count_slots(runs), *common)
-    counts = backend.zeros((workers, LEVELS * LEVELS), np.int32)
+def _measures(backend: Backend, runs: Runs, *images_and_matrices: Array) -> Any:
+    count = len(runs.offsets) - 1
+    workers, out = min(count, _WORKERS), backend.empty((count, len(NAMES)), np.float64)
+    counts = backend.zeros((workers, LEVELS * LEVELS), np.int64)
     cells = backend.empty((workers, math.comb(LEVELS + 1, 2)), np.int32)
-    out = backend.empty((count, len(NAMES)), np.float64)
     for batch in range(0, count, _WORKERS):
-        backend.launch(_textures, min(count - batch, workers), batch, *common, counts, cells, out)
-    return {f"glcm_{name}": column for name, column in zip(NAMES, backend.to_host(out).T)}
+        backend.launch(_textures, min(count - batch, workers), batch, runs, *images_and_matrices, counts, cells, out)
+    return backend.to_host(out)
+
+
+def measure(backend: Backend, labels: Array, grey: Array, runs: Runs, is_open: Any = False) -> tuple[Any, Any]:
+    """Host arrays: (objects, NAMES), and the matrices of the objects that are flagged as open.
+
+    A pair counts where its first pixel lies in the runs. A long object's are counted by many threads, into a matrix.
+    """
+    has_matrix = (np.diff(backend.to_host(runs.offsets)) > PIECE) | is_open
+    slots = np.where(has_matrix, np.cumsum(has_matrix) - 1, -1).astype(np.int32)
+    common = labels, grey, backend.to_device(slots), backend.zeros((int(has_matrix.sum()), LEVELS * LEVELS), np.int64)
+    backend.launch(_count_pairs, len(runs.owners), runs, *common)
+    return _measures(backend, runs, *common), backend.to_host(common[-1])[slots[is_open]] if np.any(is_open) else None
+
+
+def of_matrices(backend: Backend, matrices: Any) -> Any:
+    """The measures from (objects, cells) counts of pairs."""
+    none, offsets = backend.zeros(0, np.int32), backend.zeros(len(matrices) + 1, np.int32)
+    images = (backend.zeros((1, 1), kind) for kind in (np.int32, np.uint8))
+    runs = Runs(backend.zeros((0, 3), np.int32), none, offsets, none)
+    return _measures(backend, runs, *images, backend.arange(len(matrices)), backend.to_device(matrices))
+
+
+def as_columns(measures: Any) -> dict[str, Any]:
+    return {f"glcm_{name}": column for name, column in zip(NAMES, measures.T)}
+
+
+def of_scene(scene: Scene, labels: Array, runs: Runs) -> Any:
+    return measure(scene.backend, labels, grey_levels(scene), runs)[0]

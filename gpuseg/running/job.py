@@ -62,6 +62,7 @@ class Finished(NamedTuple):
     device: str
     columns: dict[str, Any]  # the method's own attributes, with one value an object
     inputs: tuple[str, ...]  # files that a save must not replace
+    is_taught: bool  # whether examples chose the scale
 
 
 @dataclass(frozen=True)
@@ -150,17 +151,16 @@ class Job:
             return f"'{self.name}' would need {gigabytes(need)}, and takes {MOST_PIXELS:,} pixels in one piece at most"
         return None
 
+    def until(self, stop: Stop) -> "Job":
+        job = copy.copy(self)
+        object.__setattr__(job, "stop", stop)
+        return job
+
     def on(self, backend: Backend) -> "Job":
         """A copy keeps the files that were read, and repeats none of their warnings."""
         job = self if backend is self.backend else copy.copy(self)
         object.__setattr__(job, "backend", backend)
         return job
-
-    def needs_tiles(self) -> bool:
-        """A card that gpuseg chose has no say, so that the labels do not depend on that choice."""
-        if self.backend.is_optional:
-            return self.on(self.backend.host).needs_tiles()
-        return self.attempt(Job.shortage) is not None
 
     @contextmanager
     def explaining_memory(self) -> Iterator[None]:
@@ -187,7 +187,10 @@ class Job:
 
     def require_fit(self) -> None:
         if shortage := self.shortage():
-            raise TooLargeError(f"the scene is too large: {shortage}; use --window or --bounds, or fewer --bands")
+            tiles = "--tile-size, " * isinstance(self.method, MergingMethod)
+            raise TooLargeError(
+                f"the scene is too large: {shortage}; use {tiles}--window or --bounds, or fewer --bands"
+            )
 
     def load(self) -> tuple[Raster, Scene, Taught]:
         self.require_fit()
@@ -236,4 +239,13 @@ class Job:
         inputs = (*self.source.files, *files_behind(settings.get("samples"), self.examples, self.boundaries))
         settings = {key: value for key, value in settings.items() if type(value) in (int, float, bool, str, tuple)}
         settings |= taught.implied | {"normalize": self.normalize}
-        return Finished(objects, self.name, settings, outcome.chosen | taught.chosen, device, outcome.columns, inputs)
+        return Finished(
+            objects,
+            self.name,
+            settings,
+            outcome.chosen | taught.chosen,
+            device,
+            outcome.columns,
+            inputs,
+            self.examples is not None,
+        )

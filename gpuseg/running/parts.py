@@ -39,6 +39,13 @@ def side_by_side(parts: Sequence[Any]) -> Any:
     return canvas
 
 
+def ordinary_flags(overview: Overview, window: Window) -> Any:
+    """Host uint8 flags on the window's pixels that are no cloud, sea or the like."""
+    marks = on_host(overview.marks)
+    spans = (np.minimum(np.r_[span] // overview.step, size - 1) for span, size in zip(window.slices, marks.shape))
+    return (marks != INTRUDER).astype(np.uint8)[np.ix_(*spans)]
+
+
 @dataclass(frozen=True)
 class Parts:
     """Makes scenes of windows, with the stretch of the whole."""
@@ -67,8 +74,7 @@ class Parts:
             centres = places[(shares * len(places)).astype(int)] if len(places) else np.zeros((1, 2), int)
             corners = np.maximum(np.minimum(centres - side // 2, np.array(self.grid.shape) - side), 0).tolist()
             windows = [self.grid.clip(left, top, left + side, top + side) for top, left in corners]
-        scene, spans = self.scene(windows), ([np.r_[span] // step for span in w.slices] for w in windows)
-        is_clear = side_by_side([(marks[np.ix_(*span)] != INTRUDER).astype(np.uint8) for span in spans])
+        scene, is_clear = self.scene(windows), side_by_side([ordinary_flags(self.overview, w) for w in windows])
         return replace(scene, ordinary=scene.valid & self.backend.to_device(is_clear))
 
 

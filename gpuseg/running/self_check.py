@@ -58,17 +58,20 @@ def _trial(name: str, backend: Backend) -> bytes:
     return b"".join(part.tobytes() for part in (*parts, *rare))
 
 
-def work_of(method: str = methods.DEFAULT, source: Source | None = None, one_pass: bool = False) -> Work:
+def work_of(
+    method: str = methods.DEFAULT, source: Source | None = None, one_pass: bool = False, in_tiles: bool = False
+) -> Work:
     if source is None:
         return Work(method, partial(_trial, method))
     pixels = source.grid.rows * source.grid.cols
     size = 0 if one_pass else size_of(pixels, len(source.bands))
     need = pixels * methods.get(method).bytes_a_pixel_of(len(source.bands), source.dtype.itemsize)
+    need = min(need, 2 * methods.get(method).tile_bytes) if in_tiles else need
     return Work(method, partial(_trial, method), size, need, source.card)
 
 
 def backend_for(
     device: str, threads: int | None = None, method: str = methods.DEFAULT, source: Source | None = None,
-    one_pass: bool = False,
+    one_pass: bool = False, in_tiles: bool = False,
 ) -> Backend:  # fmt: skip
-    return choose(device, threads, work_of(method, source, one_pass))
+    return choose(device, threads, work_of(method, source, one_pass, in_tiles))

@@ -38,7 +38,7 @@ def test_importances_match_a_plain_walk_of_the_forest():
     model = RandomForestClassifier(15, random_state=0).fit(
         table[:150], (table[:150, [0, 3, 5]] + random.normal(size=(150, 3))).argmax(1)
     )
-    votes, found = forest.importances(CPU, model, table, group_of)
+    votes, found = forest.importances(CPU, forest.flattened(model), table, group_of)
     kinds = model.predict(table)
     np.testing.assert_allclose(votes / 15, model.predict_proba(table))
     expected = np.zeros((300, 3))

@@ -67,6 +67,8 @@ def workloads(device):
     yield table.geometry.to_wkb().to_numpy()
     yield gpuseg.segment(values.astype(np.float32), normalize="none", device=device).labels
     yield repr(gpuseg.evaluate(result, reference=synthetic(128).objects, device=device))
+    mapped = gpuseg.classify(result, samples=synthetic(128).objects % 3, trees=5, device=device)
+    yield mapped.to_geodataframe()[["class_id", "confidence"]].to_numpy()
     for method in "csvd", "edge-guided":
         in_tiles = gpuseg.segment(values, method, tile_size=64, device=device)
         yield in_tiles.labels

@@ -197,7 +197,8 @@ def test_ctrl_c_is_one_line_and_leaves_nothing(server, here, stage):
 @pytest.mark.parametrize(
     "args",
     [["segment", "IN", "o.tif"], ["edges", "IN", "o.tif"], ["compare", "IN"], ["evaluate", "IN", "--image", "IN"],
-     ["classify", "IN", "o.tif", "--samples", "s.csv"], ["evaluate", "IN", "--reference", "a.tif"]],
+     ["classify", "IN", "o.tif", "--samples", "s.csv"], ["evaluate", "IN", "--reference", "a.tif"],
+     ["attributes", "IN", "IN", "o.csv"]],
     ids=lambda args: args[0],
 )  # fmt: skip
 def test_every_command_refuses_an_absurd_header(here, args):

@@ -144,16 +144,9 @@ def test_the_command_writes_by_tiles_and_leaves_nothing_behind(here):
     assert not os.listdir("work")
 
 
-def test_tiles_are_used_unasked_when_memory_is_short(monkeypatch):
-    monkeypatch.setattr("gpuseg.backend.memory.free_host_bytes", lambda: 50 << 20)
-    monkeypatch.setattr(tiled_run, "TILE_SIZE", 256)
-    assert gpuseg.segment(np.tile(VALUES, (1, 3, 3)), device="cpu").chosen["tile size"] == 256
-
-
 def test_what_cannot_be_tiled_or_counted_is_refused(here, monkeypatch):
     write(here / "a.tif", VALUES)
     assert_one_line_error(command("segment", "a.tif", "o.tif", "--method", "swa", "--tile-size", 64), "GB", "csvd")
-    assert_one_line_error(command("segment", "a.tif", "o.gpkg", "--texture", "--tile-size", 64), "texture")
     (here / "long.vrt").write_text(
         '<VRTDataset rasterXSize="20000000" rasterYSize="900"><VRTRasterBand band="1"/></VRTDataset>'
     )

@@ -6,11 +6,19 @@ from typing import Any
 from gpuseg.errors import OptionError
 from gpuseg.options import Options, option
 
-NO_TILED_TEXTURE = "texture cannot be pooled over tiles; leave it out, or segment a --window in one piece"
-
 
 @dataclass(frozen=True)
 class Tiling(Options):
+    """
+    tile_size : int, optional
+        Work in tiles of this side. That also happens by itself when the scene would need over 1 GB in one piece.
+    workers, scheduler, client : optional
+        Run the tiles on a local Dask cluster of this many processes, on the cluster at this address, or through this
+        `distributed.Client`. By default they run on threads.
+    work_dir : path, optional
+        Where tiles are kept during the run, and where a killed run finds them again. All workers must see it.
+    """
+
     tile_size: int | None = option(None, "", int, low=16, high=16_000)
     workers: int | None = option(None, "", int, low=1)
     scheduler: str | None = option(None, "", str)

@@ -34,7 +34,11 @@ class Layout:
 
     def window(self, tile: Node, margin: int = 0) -> Window:
         top, left = tile.row * self.size, tile.col * self.size
-        return self.grid.clip(left - margin, top - margin, left + self.size + margin, top + self.size + margin)
+        return self.grid.around(Window(left, top, self.size, self.size), margin)
+
+    def touching(self, window: Window) -> list[Node]:
+        rows, cols = (range(span.start // self.size, -(-span.stop // self.size)) for span in window.slices)
+        return [Node(0, row, col) for row in rows for col in cols]
 
     def children(self, node: Node) -> list[Node]:
         corners = [Node(node.level - 1, 2 * node.row + dy, 2 * node.col + dx) for dy in (0, 1) for dx in (0, 1)]
@@ -49,4 +53,4 @@ class Layout:
 
     def tiles(self) -> list[Node]:
         """In raster order."""
-        return [Node(0, window.row // self.size, window.col // self.size) for window in self.grid.tiles(self.size)]
+        return self.touching(self.grid.whole)

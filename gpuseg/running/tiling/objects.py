@@ -1,6 +1,8 @@
-"""The objects of a tiled run, which stay on disk and are read, described and traced tile by tile, on the CPU."""
+"""Objects that stay on disk. Workers describe and trace them tile by tile, and the client only appends."""
 
+import uuid
 from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,151 +10,203 @@ from affine import Affine
 
 from gpuseg import progress
 from gpuseg.backend.base import Backend
-from gpuseg.errors import OptionError
-from gpuseg.imaging.labels import components
+from gpuseg.backend.recovery import attempt
 from gpuseg.imaging.runs import find_runs
 from gpuseg.io.grid import Window
+from gpuseg.io.label_images import RasterIds
 from gpuseg.io.limits import require_room
-from gpuseg.io.source import Raster, Source
-from gpuseg.io.write_vector import Batch
-from gpuseg.objects import columns, moments, polygons
-from gpuseg.objects.collection import Detail, Objects, neighbour_pairs
-from gpuseg.objects.moments import Moments
-from gpuseg.running.tiling import NO_TILED_TEXTURE
+from gpuseg.io.source import Raster
+from gpuseg.io.write_vector import Batch, Parts
+from gpuseg.objects import polygons, tallies
+from gpuseg.objects.collection import Detail, Objects
+from gpuseg.objects.tallies import Tally, Wanted
+from gpuseg.running.ground import Ground, Pixels
 from gpuseg.running.tiling.layout import Layout, Node
-from gpuseg.running.tiling.remnant import rows_of, stacked
-from gpuseg.running.tiling.store import Claim
-from gpuseg.running.tiling.survey import require_unchanged
-
-# The step to each neighbouring tile, its rim that faces this one, and where that lies in a frame around this tile.
-_AROUND = (
-    (-1, 0, "bottom", np.s_[0, 1:-1], np.s_[0]),
-    (1, 0, "top", np.s_[-1, 1:-1], np.s_[-1]),
-    (0, -1, "right", np.s_[1:-1, 0], np.s_[:, 0]),
-    (0, 1, "left", np.s_[1:-1, -1], np.s_[:, -1]),
-)
+from gpuseg.running.tiling.store import Claim, Store, packed, unpacked
+from gpuseg.running.tiling.stored import StoredLabels, pieces_of
+from gpuseg.running.tiling.work import Work
 
 
-class _Pieces(NamedTuple):
-    """The connected parts of objects within tiles."""
+class _Shapes(NamedTuple):
+    """Polygons as WKB."""
 
-    label: Any
-    polygon: Any  # in the scene's pixel coordinates
-    moments: Moments
-    contacts: Any  # uint64: a label, and below it the label of a neighbour
+    data: Any
+    ends: Any
+
+    @classmethod
+    def of(cls, shapes: Any) -> "_Shapes":
+        import shapely
+
+        each = shapely.to_wkb(shapes).tolist()
+        return cls(np.frombuffer(b"".join(each), np.uint8), np.cumsum([0, *map(len, each)]))
+
+    def arrow(self) -> Any:
+        import pyarrow as pa
+
+        buffers = None, pa.py_buffer(self.ends), pa.py_buffer(self.data)
+        return pa.Array.from_buffers(pa.large_binary(), len(self.ends) - 1, buffers).cast(pa.binary())
+
+
+class _Open(NamedTuple):
+    """What a tile holds of the objects that reach beyond it."""
+
+    tally: Tally
+    owners: Any  # of each connected piece
+    shapes: _Shapes  # in the scene's pixel coordinates
+
+
+@dataclass(frozen=True)
+class _Output:
+    ground: Ground
+    detail: Detail
+    wanted: Wanted
+    geometry: bool
+    store: Store
+    name: str  # of this pass, in the names of its files
+    parts: Parts | None
+    gathering: dict[Node, tuple[Any, list[Node]]]  # the objects whose last tile this is, and the tiles that hold them
+
+    def save(self, kind: str, tile: Node, tally: Tally, shapes: Any) -> None:
+        """Finished objects, with their polygons in pixel coordinates."""
+        import shapely
+
+        grid = self.ground.ids.grid
+        table = tally.describe(grid, self.ground.bands, self.ground.dead, self.detail.ndvi)
+        shapes = shapely.orient_polygons(
+            shapely.transform(shapes, lambda points: polygons.to_world(points, grid.transform))
+        )
+        self.store.save(f"{self.name}-{kind}", tile, **packed(_Shapes.of(shapes)), **table)
+
+    def batch(self, tile: Node) -> Batch:
+        import pyarrow as pa
+
+        kinds = ("closed", "joined")[: 1 + (tile in self.gathering)]
+        tables = [self.store.load(f"{self.name}-{kind}", tile) for kind in kinds]
+        shapes = pa.concat_arrays([_Shapes(table.pop("data"), table.pop("ends")).arrow() for table in tables])
+        columns = {name: np.concatenate([table[name] for table in tables]) for name in tables[0]}
+        return Batch(columns, shapes if self.geometry else None)
+
+
+def _traced(backend: Backend, frame: Any, window: Window, simplify: float) -> tuple[Any, Any]:
+    """The id and the polygon of each connected piece. Simplifying holds the tile's border, so pieces still meet."""
+    pieces, owners, _ = pieces_of(backend, frame[1:-1, 1:-1])
+    runs, framed = find_runs(backend, pieces, len(owners)), np.pad(pieces, 1)
+    for _, beyond, _ in tallies.SIDES:
+        framed[beyond] = -1 - np.unique(frame[beyond], return_inverse=True)[1]  # so outlines get points at junctions
+    place = Affine.translation(window.col - 1, window.row - 1)
+    shapes = polygons.trace_polygons(backend, framed, runs._replace(spans=runs.spans + 1), place)
+    return owners, polygons.simplified(shapes, simplify, place)
+
+
+def _describe_tile(output: _Output, backend: Backend, layout: Layout, tile: Node) -> Any:
+    """Finishes the objects that lie within the tile, and returns the ids of the others."""
+    view = output.ground.view(layout, tile)
+    tally, frame = view.tally(backend, output.wanted), tallies.framed(view.image, view.wide, view.window)
+    is_open, owners, shapes = tallies.open_in(frame, tally.ids), np.empty(0, np.int64), np.empty(0, object)
+    if output.geometry:
+        owners, shapes = _traced(backend, frame, view.window, output.detail.simplify)
+    waits = np.isin(owners, tally.ids[is_open])
+    output.save("closed", tile, tally.only(~is_open), shapes[~waits][np.argsort(owners[~waits])])
+    if is_open.any():
+        found = _Open(tally.only(is_open), owners[waits], _Shapes.of(shapes[waits]))
+        output.store.save(f"{output.name}-open", tile, **packed(found))
+    return tally.ids[is_open]
+
+
+def _united(owners: Any, shapes: Any) -> Any:
+    """One polygon for each owner, in their order."""
+    import shapely
+
+    counts, grouped = np.unique(owners, return_counts=True)[1], shapes[np.argsort(owners, kind="stable")]
+    starts, out = np.cumsum(counts) - counts, np.empty(len(counts), object)
+    for count in np.unique(counts):
+        out[counts == count] = shapely.union_all(grouped[starts[counts == count, None] + np.arange(count)], axis=1)
+    return out
+
+
+def _join_tile(output: _Output, backend: Backend, _: Layout, tile: Node) -> None:
+    """Finishes the objects whose last tile this is."""
+    if tile in output.gathering:
+        ids, holders = output.gathering[tile]
+        parts = [unpacked(_Open, output.store.load(f"{output.name}-open", holder)) for holder in holders]
+        tally = tallies.pooled(backend, [p.tally.only(np.isin(p.tally.ids, ids)) for p in parts], output.ground.bands)
+        owners = np.concatenate([part.owners[np.isin(part.owners, ids)] for part in parts])
+        shapes = [Batch({}, part.shapes.arrow().filter(np.isin(part.owners, ids))).shapes() for part in parts]
+        output.save("joined", tile, tally, _united(owners, np.concatenate(shapes)))
+    if output.parts is not None and (len((batch := output.batch(tile)).columns["label"]) or tile == (0, 0, 0)):
+        output.parts.write(tile.row * (1 << 20) + tile.col, batch)
+
+
+def _gathering(tiles: list[Node], open_ids: list[Any]) -> dict[Node, tuple[Any, list[Node]]]:
+    ids, holder = np.concatenate(open_ids), np.repeat(np.arange(len(tiles)), list(map(len, open_ids)))
+    distinct, place = np.unique(ids, return_inverse=True)
+    np.maximum.at(last := np.zeros(len(distinct), np.int64), place, holder)
+    order = np.argsort(last[place], kind="stable")
+    ends, starts = np.unique(last[place][order], return_index=True)
+    return {
+        tiles[end]: (np.unique(ids[rows]), [tiles[k] for k in np.unique(holder[rows])])
+        for end, rows in zip(ends, np.split(order, starts[1:]))
+    }
 
 
 class TiledObjects(Objects):
-    def __init__(
-        self, claim: Claim, layout: Layout, source: Source, digests: dict[Node, bytes], backend: Backend, count: int
-    ) -> None:
-        self._digests = digests
-        self._claim, self._layout, self._source, self._backend = claim, layout, source, backend.host
-        self.grid, self.bands, self.count = source.grid, source.bands, count
-        self._loaded: Any = None
+    """`claim` keeps the work folder for as long as these objects live."""
 
-    def _part(self, tile: Node, name: str) -> Any:
-        store = self._claim.store
-        return store.load("labels", tile)["table"][store.load("map", tile, name)[name]]
+    def __init__(self, claim: Claim, work: Work, layer: StoredLabels, pixels: Pixels | None, count: int) -> None:
+        self._claim, self.work, self.layer, self.count = claim, work, layer, count
+        self.ground = Ground(RasterIds(layer, layer.grid, "segmentation"), pixels)
+        self.grid, self.bands = layer.grid, self.ground.bands
+        self._loaded: Any = None
 
     def labels(self) -> Any:
         if self._loaded is None:
             require_room(self.grid, 4, indexed=False)
-            loaded = np.empty(self.grid.shape, np.uint32)
-            for window, block in self.blocks():
-                loaded[window.slices] = block
-            self._loaded = loaded
+            self._loaded = self.layer.read([0], self.grid.whole)[0][0]
         return self._loaded
 
-    def raster(self) -> Raster:
-        require_room(self.grid, 60 + (4 + self._source.dtype.itemsize) * len(self.bands))
-        raster = self._source.read(self.grid.whole)
-        for tile, digest in self._digests.items():
-            rows, cols = self._layout.window(tile).slices
-            require_unchanged(self._source, raster.values[:, rows, cols], digest)
-        return raster
+    def device_labels(self) -> Any:
+        return attempt(self.work.backend, lambda backend: backend.to_device(self.labels()))
 
-    def _read(self, tile: Node) -> Raster:
-        raster = self._source.read(self._layout.window(tile))
-        require_unchanged(self._source, raster.values, self._digests[tile])
-        return raster
+    def joined(self, table: Any) -> Objects:
+        return TiledObjects(
+            self._claim, self.work, self.layer.renumbered(table), self.ground.pixels, int(table.max(initial=0))
+        )
 
     def blocks(self) -> Iterator[tuple[Window, Any]]:
-        tiles = self._layout.tiles()
-        for k, tile in enumerate(tiles):
+        tiles = self.work.layout.tiles()
+        for k, window in enumerate(map(self.work.layout.window, tiles)):
             progress.stage("writing", k / len(tiles))
-            yield self._layout.window(tile), self._part(tile, "labels")
+            yield window, self.layer.read([0], window)[0][0]
 
     def pictures(self) -> Iterator[tuple[Window, Raster, Any]]:
-        return ((window, self._read(tile), block) for tile, (window, block) in zip(self._digests, self.blocks()))
+        pixels = self.ground.pixels
+        assert pixels is not None
+        return ((window, pixels.read(window), block) for window, block in self.blocks())
 
-    def check(self, detail: Detail) -> None:
-        super().check(detail)
-        if detail.texture:
-            raise OptionError(NO_TILED_TEXTURE)
+    def _described(self, name: str, detail: Detail, geometry: bool, parts: Parts | None) -> _Output:
+        pixels, tiles = self.ground.pixels, self.work.layout.tiles()
+        wanted = Wanted(pixels.overview().stretch if detail.texture and pixels else None)
+        output = _Output(self.ground, detail, wanted, geometry, self._claim.store, name, parts, {})
+        with self.work.opened():
+            output = replace(output, gathering=_gathering(tiles, self.work.each(_describe_tile, output, "describing")))
+            if parts or output.gathering:
+                self.work.each(_join_tile, output, "joining", tiles if parts else list(output.gathering))
+        return output
 
     def batches(self, detail: Detail, geometry: bool) -> Iterator[Batch]:
         """An object is given out with the last tile that holds a piece of it."""
-        tiles, pending = self._layout.tiles(), None
-        rims = [np.unique(np.concatenate([self._part(tile, side[2]) for side in _AROUND])) for tile in tiles]
-        on_rims, last = np.unique(np.concatenate(rims)[::-1], return_index=True)
-        last_tile = np.repeat(np.arange(len(tiles)), list(map(len, rims)))[::-1][last]
-        for k, (tile, (window, labels)) in enumerate(zip(tiles, self.blocks())):
-            pieces = self._pieces(tile, window, labels, geometry)
-            if pending is not None:
-                pieces = stacked([pending, pieces])
-            later = on_rims[last_tile > k]
-            wait, wait_contacts = np.isin(pieces.label, later), np.isin(pieces.contacts >> 32, later)
-            pending, ready = (
-                _Pieces(
-                    pieces.label[rows], pieces.polygon[rows], rows_of(pieces.moments, rows), pieces.contacts[contacts]
-                )
-                for rows, contacts in ((wait, wait_contacts), (~wait, ~wait_contacts))
-            )
-            if len(ready.label) or (k == 0 and self.count == 0):
-                yield self._whole(ready, detail, geometry)
+        tiles, name = self.work.layout.tiles(), uuid.uuid4().hex
+        try:
+            output = self._described(name, detail, geometry, None)
+            for k, batch in enumerate(map(output.batch, tiles)):
+                progress.stage("writing", k / len(tiles))
+                if len(batch.columns["label"]) or (k == 0 and self.count == 0):
+                    yield batch
+        finally:
+            self._claim.store.drop_all(name)
 
-    def _pieces(self, tile: Node, window: Window, labels: Any, geometry: bool) -> _Pieces:
-        backend = self._backend
-        found = components(backend, backend.to_device(labels.view(np.int32)))
-        runs, piece = find_runs(backend, *found), backend.to_host(found.image)
-        owner = np.zeros(found.total + 1, np.uint64)
-        owner[piece] = labels
-        measured = moments.measure(backend, found.image, runs, self._read(tile).values)
-        measured.centre[:] += window.col, window.row
-        first, second = (owner[side + 1] for side in neighbour_pairs(backend, found))
-        contacts, framed = [first << 32 | second, second << 32 | first], np.pad(piece, 1)
-        for dy, dx, facing, frame, rim in _AROUND:
-            if self._layout.holds(other := Node(0, tile.row + dy, tile.col + dx)):
-                ours, theirs = labels[rim].astype(np.uint64), self._part(other, facing)
-                measured.sides[:, abs(dx)] -= np.bincount(piece[rim], ours == theirs, found.total + 1)[1:]
-                contacts.append((ours << 32 | theirs)[(ours != theirs) & (ours > 0) & (theirs > 0)])
-                framed[frame] = -1 - np.unique(theirs, return_inverse=True)[1]  # so outlines get points at junctions
-        shapes = np.empty(found.total, object)
-        if geometry:
-            runs = runs._replace(spans=runs.spans + 1)
-            shapes = polygons.trace_polygons(
-                backend, backend.to_device(framed), runs, Affine.translation(window.col - 1, window.row - 1)
-            )
-        return _Pieces(owner[1:], shapes, measured, np.concatenate(contacts))
-
-    def _whole(self, pieces: _Pieces, detail: Detail, geometry: bool) -> Batch:
-        import shapely
-
-        ids, first, owner, parts = np.unique(pieces.label, return_index=True, return_inverse=True, return_counts=True)
-        neighbours = np.bincount(np.searchsorted(ids, np.unique(pieces.contacts) >> 32), minlength=len(ids))
-        pooled = moments.pooled(pieces.moments, owner, len(ids))
-        table = columns.describe(ids, pooled, neighbours, self.grid, self.bands, self._source.dead, detail.ndvi)
-        if not geometry:
-            return Batch(table, None)
-        shapes, grouped, starts = (
-            pieces.polygon[first],
-            pieces.polygon[np.argsort(owner, kind="stable")],
-            np.cumsum(parts) - parts,
-        )
-        for count in np.unique(parts[parts > 1]):
-            which = np.flatnonzero(parts == count)
-            shapes[which] = shapely.union_all(grouped[starts[which, None] + np.arange(count)], axis=1)
-        transform = self.grid.transform
-        shapes = shapely.orient_polygons(shapely.transform(shapes, lambda points: polygons.to_world(points, transform)))
-        return Batch(table, polygons.simplified(shapes, detail.simplify, transform))
+    def write_parts(self, detail: Detail, parts: Parts) -> None:
+        try:
+            self._described(name := uuid.uuid4().hex, detail, True, parts)
+        finally:
+            self._claim.store.drop_all(name)

@@ -10,13 +10,12 @@ from cpu_fallback import available_threads
 from gpuseg.backend import devices
 from gpuseg.backend.base import Backend
 from gpuseg.backend.recovery import Warn, warn_user
-from gpuseg.errors import TooLargeError
-from gpuseg.io.limits import gigabytes
 from gpuseg.io.source import Source
 from gpuseg.running.job import Job
 from gpuseg.running.self_check import work_of
 from gpuseg.running.tiling import Tiling
-from gpuseg.running.tiling.layout import Layout, Node
+from gpuseg.running.tiling.layout import Layout
+from gpuseg.running.tiling.work import tiles_at_once
 
 _BESIDE_A_CARD = 2  # tasks that read or write while others merge
 _ON_A_CARD = 2  # a second tile fills the first one's waits for the host
@@ -70,14 +69,8 @@ def _on_workers(job: Job, workers: int, device: str, cores: int) -> Placement:
 def place(job: Job, layout: Layout, tiling: Tiling, device: str, threads: int | None) -> Placement:
     if tiling.is_remote:
         return Placement(device, threads or 1)
-    backend, cores, window = job.backend, threads or available_threads(), layout.window(Node(0, 0, 0), 64)
-    need, free = int(window.rows * window.cols * job.bytes_per_pixel * backend.memory_margin), backend.free_bytes()
-    if need > free:
-        raise TooLargeError(
-            f"one tile needs about {gigabytes(need)} on {backend.name}, where {gigabytes(free)} is free; "
-            "use a smaller --tile-size"
-        )
-    fitting = max(1, min(len(layout.tiles()), int(0.7 * free // need)))
+    backend, cores = job.backend, threads or available_threads()
+    fitting = tiles_at_once(layout, job.bytes_per_pixel * backend.memory_margin, backend.free_bytes(), backend.name)
     if tiling.workers:
         return _on_workers(job, tiling.workers, device, cores)
     if backend.name == "cpu":

@@ -9,6 +9,7 @@ from gpuseg.errors import TooLargeError
 from gpuseg.merging.edges import Edges
 from gpuseg.merging.regions import Regions
 from gpuseg.merging.veto import WINDOW, Totals
+from gpuseg.objects.tallies import rows_of, stacked
 
 _MOST_EDGES = 1 << 29
 
@@ -40,30 +41,6 @@ class Remnant(NamedTuple):
     edges: Edges
     sides: Sides
     points: EdgePoints
-
-    def to_arrays(self) -> dict[str, Any]:
-        return {
-            f"{group}.{name}": array for group, part in self._asdict().items() for name, array in part._asdict().items()
-        }
-
-    @classmethod
-    def from_arrays(cls, arrays: dict[str, Any]) -> "Remnant":
-        return cls(
-            *(
-                kind(*(arrays[f"{group}.{name}"] for name in kind._fields))
-                for group, kind in cls.__annotations__.items()
-            )
-        )
-
-
-def rows_of(part: Any, chosen: Any) -> Any:
-    """The same rows of every array of a named tuple. An array that is unused, and so empty, stays so."""
-    return type(part)(*(array[chosen] if len(array) else array for array in part))
-
-
-def stacked(parts: Sequence[Any]) -> Any:
-    """Arrays, or named tuples of them, end to end."""
-    return type(parts[0])(*map(stacked, zip(*parts))) if isinstance(parts[0], tuple) else np.concatenate(parts)
 
 
 def renumbered(cells: Any, table: Any) -> Any:

@@ -4,6 +4,8 @@ import hashlib
 import math
 import shutil
 import uuid
+from collections.abc import Sequence
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +13,6 @@ import numpy as np
 
 from gpuseg import methods, progress
 from gpuseg._version import __version__
-from gpuseg.backend.cache import cache_dir
 from gpuseg.backend.recovery import warn_user
 from gpuseg.errors import OptionError, TooLargeError
 from gpuseg.fitted.network import WEIGHTS
@@ -21,6 +22,7 @@ from gpuseg.io.layers import InputChanged
 from gpuseg.io.limits import gigabytes
 from gpuseg.methods.base import MergingMethod, Outcome
 from gpuseg.options import Stop
+from gpuseg.running.ground import SourcePixels
 from gpuseg.running.job import Finished, Job, Taught
 from gpuseg.running.parts import Parts, statistics
 from gpuseg.running.tiling import Tiling, store
@@ -29,17 +31,12 @@ from gpuseg.running.tiling.objects import TiledObjects
 from gpuseg.running.tiling.placement import place
 from gpuseg.running.tiling.runners import Runner, runner
 from gpuseg.running.tiling.store import Claim
+from gpuseg.running.tiling.stored import StoredLabels
 from gpuseg.running.tiling.survey import survey
 from gpuseg.running.tiling.tasks import Plan, Report, run_node
+from gpuseg.running.tiling.work import Work, layout_of, measuring_bytes, work_folder
 
-TILE_SIZE = 2048
-_MOST_TILES = 1 << 20
 _MOST_LABELS = (1 << 32) - 1
-
-
-def _default_side(job: Job) -> int:
-    """It depends on the scene and the method alone, since the labels depend on it."""
-    return min(TILE_SIZE, max(math.isqrt(job.method.tile_bytes // job.bytes_per_pixel) // 256 * 256, 128))
 
 
 def _layout(job: Job, tiling: Tiling) -> Layout:
@@ -50,13 +47,7 @@ def _layout(job: Job, tiling: Tiling) -> Layout:
             f"in one piece, which needs about {gigabytes(job.pixels * job.bytes_per_pixel)}; use a --window, "
             f"or one of {methods.merging()}"
         )
-    layout = Layout(job.source.grid, tiling.tile_size or _default_side(job))
-    if math.prod(-(-side // layout.size) for side in layout.grid.shape) > _MOST_TILES:
-        raise TooLargeError(
-            f"the scene is too large: the limit is {_MOST_TILES:,} tiles; "
-            "use a larger --tile-size, or segment it in parts with --window"
-        )
-    return layout
+    return layout_of(job.source.grid, job.bytes_per_pixel, tiling, job.method.tile_bytes)
 
 
 def _require_disk(job: Job, folder: Path) -> None:
@@ -69,7 +60,7 @@ def _require_disk(job: Job, folder: Path) -> None:
         )
 
 
-def _identity(job: Job, options: Any, layout: Layout, pixels_digest: str, thresholds: list[float]) -> str:
+def _identity(job: Job, options: Any, layout: Layout, pixels_digest: str, draft: dict[str, Any]) -> str:
     """A hash of everything on which a tile's result depends."""
     image = (
         pixels_digest,
@@ -78,14 +69,27 @@ def _identity(job: Job, options: Any, layout: Layout, pixels_digest: str, thresh
         layout.grid.shape,
     )
     walls = job.walls and [job.walls.digest(layout.window(tile, 1)) for tile in layout.tiles()]
-    settings = job.name, options, job.stop, job.normalize, layout.size, thresholds, walls, WEIGHTS.read_bytes()
+    settings = (
+        job.name,
+        options,
+        job.stop,
+        job.normalize,
+        layout.size,
+        draft["thresholds"],
+        draft["coarser"],
+        walls,
+        WEIGHTS.read_bytes(),
+    )
     return hashlib.sha256(repr((store.FORMAT, __version__, image, settings)).encode()).hexdigest()[:32]
 
 
-def run_tiled(job: Job, tiling: Tiling, device: str, threads: int | None) -> Finished:
+def run_tiled(
+    job: Job, tiling: Tiling, device: str, threads: int | None, coarser: Sequence[Stop] = ()
+) -> list[Finished]:
+    """The job's objects, and then nested ones for each coarser stop, with the `parent` of each below the last."""
     layout = _layout(job, tiling)
     job, placement = job.attempt(lambda job: (job, place(job, layout, tiling, device, threads)))
-    method, folder = job.method, Path(tiling.work_dir or cache_dir() / "tiles").absolute()
+    method, folder = job.method, work_folder(tiling)
     _require_disk(job, folder)
     assert isinstance(method, MergingMethod)
 
@@ -95,7 +99,11 @@ def run_tiled(job: Job, tiling: Tiling, device: str, threads: int | None) -> Fin
         if job.drawn and method.steered:
             statistics(method, job.options, scene)
         taught = job.taught(job.options, parts, scene.known, found.n_valid)
-        return taught, scene.known, *_steer(method, taught.options, taught.stop(job.stop), scene, found.n_valid)
+        return (
+            taught,
+            scene.known,
+            *_steer(method, taught.options, taught.stop(job.stop), coarser, scene, found.n_valid),
+        )
 
     with runner(placement.tasks, placement.workers, tiling.scheduler, tiling.client) as run:
         found = survey(job.source, layout, job.normalize, run)
@@ -103,7 +111,7 @@ def run_tiled(job: Job, tiling: Tiling, device: str, threads: int | None) -> Fin
         with progress.listening(progress.Compiles()):
             taught, known, drafts, chosen = job.attempt(prepare)
         for draft in drafts:
-            claim = Claim(folder, _identity(job, taught.options, layout, found.identity, draft["thresholds"]))
+            claim = Claim(folder, _identity(job, taught.options, layout, found.identity, draft))
             plan = Plan(
                 job.source, job.walls, found.digests, layout, claim.store, job.name, taught.options, job.normalize,
                 found.overview.stretch, known, n_segments=job.stop.n_segments, placement=placement, **draft,
@@ -116,13 +124,25 @@ def run_tiled(job: Job, tiling: Tiling, device: str, threads: int | None) -> Fin
         warn_user(message)
     used = sorted({report.device for report in reports if report.device}, key=lambda name: (name == "cpu", name))
     columns = method.columns_at(plan.thresholds, formed) if job.stop.n_segments is None else {}
-    objects = TiledObjects(claim, layout, job.source, found.digests, job.backend, count)
-    outcome = Outcome(Labels(None, count), chosen | {"tile size": layout.size}, columns)
-    return job.result(objects, outcome, taught, [*used, job.backend.name][0], job.stop)
+    source, own = job.source, job.backend if used[:1] != ["cpu"] else job.backend.host
+    work = Work(layout.grid, measuring_bytes(len(source.bands), source.dtype.itemsize), tiling, own, threads, layout)
+    pixels = SourcePixels(source, layout.grid, layout, found.measuring, found.digests)
+    objects, results = TiledObjects(claim, work, StoredLabels(claim.store, layout), pixels, count), []
+    tables = [np.arange(1, count + 1), *claim.store.load("map", layout.root, "above")["above"]] if coarser else [None]
+    for k, (stop, table) in enumerate(zip((job.stop, *coarser), tables)):
+        level = objects.joined(table) if k else objects
+        if k:
+            chosen, columns = {} if stop.scale is None else {"scale": stop.scale}, {}
+        if k < len(coarser):
+            columns["parent"] = np.zeros(level.count, np.int64)
+            columns["parent"][table - 1] = tables[k + 1]  # type: ignore[operator]
+        outcome = Outcome(Labels(None, level.count), chosen | {"tile size": layout.size}, columns)
+        results.append(job.result(level, outcome, taught, [*used, job.backend.name][0], stop))
+    return results
 
 
 def _steer(
-    method: MergingMethod, options: Any, stop: Stop, sample: Scene, n_valid: int
+    method: MergingMethod, options: Any, stop: Stop, coarser: Sequence[Stop], sample: Scene, n_valid: int
 ) -> tuple[list[dict[str, Any]], dict[str, Any]]:
     """Run the method on the sample, which learns its statistics. Returns settings to try, and the scale."""
     start = method.start(sample, options)
@@ -132,15 +152,19 @@ def _steer(
         chosen["scale"] = method.default_scale(start, start.graph(), options) if stop.scale is None else stop.scale
         targets = [method.threshold(chosen["scale"] / start.unit)]
         min_size = method.min_size if stop.min_size is None else stop.min_size
+        ends = [*targets, *(method.threshold(level.scale / start.unit) for level in coarser)]
+        further: list[Any] = [[t for t in method.thresholds(options, high) if t > low] for low, high in pairwise(ends)]
     else:  # merge to well short of the count, and let the root do the rest; if that was too far, try shorter
         tree = method.tree(start, start.graph(), options)
         wanted = max(stop.n_segments * sample.n_valid // max(n_valid, 1), 30)
         targets, min_size = [tree.cost_at(3 * wanted), tree.cost_at(20 * wanted), -math.inf], stop.min_size or 1
+        further = [level.n_segments for level in coarser]
     common = {
         "criterion": start.criterion,
         "weighted": guarded or start.sides is not None,
         "epsilon": options.epsilon if guarded else None,
         "min_size": min_size,
+        "coarser": tuple(further),
     }
     return [common | {"thresholds": method.thresholds(options, target)} for target in targets], chosen
 

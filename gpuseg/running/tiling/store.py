@@ -19,9 +19,28 @@ from gpuseg import interrupts
 from gpuseg.errors import OutputError, first_line
 from gpuseg.running.tiling.layout import Layout, Node
 
-FORMAT = 2  # part of a run's identity, so tiles in another format are never read
+FORMAT = 3  # part of a run's identity, so tiles in another format are never read
 _LAST_ARRAY = {"map": "kept.npy", "graph": "points.weight.npy"}
 _ABANDONED_AFTER = 7 * 24 * 3600
+
+
+def packed(value: Any, prefix: str = "") -> dict[str, Any]:
+    """A named tuple of arrays, or of such tuples, as arrays by name."""
+    parts = (
+        packed(part, f"{prefix}{name}.") if isinstance(part, tuple) else {prefix + name: part}
+        for name, part in value._asdict().items()
+    )
+    return {name: array for part in parts for name, array in part.items()}
+
+
+def unpacked(kind: Any, arrays: dict[str, Any], prefix: str = "") -> Any:
+    fields = kind.__annotations__.items()
+    return kind(
+        *(
+            unpacked(own, arrays, f"{prefix}{name}.") if hasattr(own, "_fields") else arrays[prefix + name]
+            for name, own in fields
+        )
+    )
 
 
 @dataclass(frozen=True)
@@ -67,6 +86,10 @@ class Store:
     def drop(self, kind: str, node: Node) -> None:
         path = self._path(kind, node)
         shutil.rmtree(path) if path.is_dir() else path.unlink(missing_ok=True)
+
+    def drop_all(self, prefix: str) -> None:
+        for path in self.folder.glob(f"{prefix}-*.npz"):
+            path.unlink(missing_ok=True)
 
     def _is_whole(self, kind: str, node: Node) -> bool:
         try:

@@ -15,7 +15,7 @@ from gpuseg.imaging.stretch import Extremes, Overview, fit
 from gpuseg.io.grid import Window
 from gpuseg.io.layers import changed
 from gpuseg.io.losses import Gaps
-from gpuseg.io.source import Source, glance_step
+from gpuseg.io.source import Raster, Source, glance_step
 from gpuseg.running.tiling.layout import Layout, Node
 from gpuseg.running.tiling.runners import Runner
 
@@ -33,6 +33,7 @@ class _Seen(NamedTuple):
 class Survey(NamedTuple):
     n_valid: int
     overview: Overview
+    measuring: Overview  # the same with the usual stretch, whatever `normalize` is, for texture
     digests: dict[Node, bytes]  # of each tile's pixels
     identity: str  # a hash of those and of which pixels are valid
 
@@ -41,8 +42,14 @@ def _digest(values: Any) -> bytes:
     return hashlib.sha256(np.ascontiguousarray(on_host(values)).data).digest()
 
 
-def require_unchanged(source: Source, values: Any, digest: bytes) -> None:
-    if _digest(values) != digest:
+def _digest_of(raster: Raster) -> bytes:
+    """Estimates depend a little on the window that was read, and so do not count."""
+    values = raster.values if raster.holes is None else np.where(raster.holes, 0, raster.values)
+    return _digest(values)
+
+
+def require_unchanged(source: Source, raster: Raster, digest: bytes) -> None:
+    if _digest_of(raster) != digest:
         raise changed(" or ".join(dict.fromkeys(layer.name for layer in source.layers[:3])))
 
 
@@ -67,7 +74,7 @@ def _look(source: Source, layout: Layout, row: int, col: int, step: int) -> _See
     rows, cols = slice(-window.row % step, None, step), slice(-window.col % step, None, step)
     glance = values[:, rows, cols].copy(), valid[rows, cols].copy()
     return _Seen(
-        int(valid.sum()), set(raster.empty), ends, points, (_digest(values), _digest(valid)), raster.gaps, glance
+        int(valid.sum()), set(raster.empty), ends, points, (_digest_of(raster), _digest(valid)), raster.gaps, glance
     )
 
 
@@ -97,7 +104,9 @@ def survey(source: Source, layout: Layout, normalize: str, run: Runner) -> Surve
         gaps = reduce(Gaps.plus, (tile.gaps for tile in seen if tile.gaps))
         source.warn_of_losses(gaps, *_assembled(layout, [tile.glance for tile in seen]), ends.exact)  # type: ignore[call-arg]
     points = lattice.Lattice(*map(np.ascontiguousarray, _assembled(layout, [tile.points for tile in seen])))
-    overview = fit(CpuBackend(), points, step, lambda: ends, normalize, source.named_layers)
+    overviews = {
+        kind: fit(CpuBackend(), points, step, lambda: ends, kind, source.named_layers) for kind in {normalize, "robust"}
+    }
     digests = dict(zip(layout.tiles(), (tile.digests[0] for tile in seen)))
     identity = hashlib.sha256(b"".join(digest for tile in seen for digest in tile.digests)).hexdigest()
-    return Survey(n_valid, overview, digests, identity)
+    return Survey(n_valid, overviews[normalize], overviews["robust"], digests, identity)

@@ -30,11 +30,12 @@ from gpuseg.merging.rounds import absorb_small, build_tree, climb, merge, merge_
 from gpuseg.merging.veto import GuardedGraph, Totals
 from gpuseg.merging.walls import beside_walls
 from gpuseg.methods.base import MergingMethod, Start
+from gpuseg.objects.tallies import rows_of, stacked
 from gpuseg.running.tiling import remnant
 from gpuseg.running.tiling.layout import Layout, Node
 from gpuseg.running.tiling.placement import Placement
 from gpuseg.running.tiling.remnant import NO_POINTS, EdgePoints, Remnant, Sides
-from gpuseg.running.tiling.store import Store
+from gpuseg.running.tiling.store import Store, packed, unpacked
 from gpuseg.running.tiling.survey import require_unchanged
 
 
@@ -59,6 +60,7 @@ class Plan:
     min_size: int
     n_segments: int | None  # if given, nothing is finished below the root, which merges on to this count
     placement: Placement
+    coarser: tuple[Any, ...] = ()  # for each further level, its count or its rising thresholds; the root makes them
 
 
 class Report(NamedTuple):
@@ -96,13 +98,13 @@ def _windows(plan: Plan, node: Node) -> tuple[MergingMethod, Window, Window]:
     method = methods.get(plan.method)
     assert isinstance(method, MergingMethod)
     wide = plan.layout.window(node, method.margin)
-    return method, wide, plan.layout.window(node).moved(-wide.col, -wide.row)
+    return method, wide, plan.layout.window(node).within(wide)
 
 
 def _read_tile(plan: Plan, node: Node) -> tuple[Raster, Any]:
     _, wide, core = _windows(plan, node)
     raster = plan.source.read(wide)
-    require_unchanged(plan.source, raster.values[(slice(None), *core.slices)], plan.digests[node])
+    require_unchanged(plan.source, raster.part(core), plan.digests[node])
     return raster, plan.boundaries and plan.boundaries.read(wide)
 
 
@@ -160,7 +162,7 @@ def _border_sides(start: Start, core: Window, wide: Window, scene_cols: int) -> 
             inside = (ours == theirs) & ~is_walled[ours]
         own = (y - core.row) * core.cols + x - core.col
         found.append(Sides(own, pixel, key, to_host(summed.weight), to_host(summed.sums), inside))
-    return remnant.stacked(found)
+    return stacked(found)
 
 
 def _border_points(weights: Any, window: Window, scene_cols: int) -> EdgePoints:
@@ -182,23 +184,23 @@ def _flags(backend: Backend, count: int, chosen: Any) -> Any:
 
 
 def _read_join(plan: Plan, node: Node) -> tuple[Remnant, Edges]:
-    parts = [Remnant.from_arrays(plan.store.load("graph", child)) for child in plan.layout.children(node)]
+    parts = [unpacked(Remnant, plan.store.load("graph", child)) for child in plan.layout.children(node)]
     return remnant.joined(parts, plan.weighted)
 
 
 def _join(plan: Plan, node: Node, backend: Backend, read: list[tuple[Remnant, Edges]]) -> Files:
     whole, same = read.pop()
     count, up = len(whole.regions.geometry), backend.to_device
-    edges = edge_list.pool(backend, Edges(*map(up, whole.edges)), count)
-    graph = RegionGraph(backend, backend.arange(count) + 1, Regions(*map(up, whole.regions)), edges, plan.criterion)
+    edges = edge_list.pool(backend, backend.take(whole.edges), count)
+    graph = RegionGraph(backend, backend.arange(count) + 1, backend.take(whole.regions), edges, plan.criterion)
     graph.frozen, points = _flags(backend, count, whole.sides.region), whole.points
     if len(same.first):
         graph.contract(*join_pairs(backend, up(same.first), up(same.second), count))
     if plan.epsilon is not None:
         ready = (points.cells >= 0).all(axis=1)
         known = points.cells[ready].astype(np.int32), np.full(ready.sum(), veto.WINDOW, np.uint8), points.weight[ready]
-        graph = GuardedGraph(graph, veto.Points(*map(up, known)), plan.epsilon, Totals(*map(up, whole.totals)))
-        points = remnant.rows_of(points, ~ready)
+        graph = GuardedGraph(graph, veto.Points(*map(up, known)), plan.epsilon, backend.take(whole.totals))
+        points = rows_of(points, ~ready)
     sides = whole.sides
     del whole, edges
     return _advance(plan, node, graph, sides, points, Window(0, 0, 0, 0))
@@ -226,33 +228,52 @@ def _merge_what_is_clear(plan: Plan, graph: RegionGraph) -> Any:
     return remnant.with_neighbours(near, _edges_on_host(graph))
 
 
+def _levels(plan: Plan, graph: RegionGraph) -> list[Any]:
+    """At the root, each region's label at every count that is asked for, or else at every further scale."""
+    graph.restart()
+    if plan.n_segments is not None:
+        tree = build_tree(graph)
+        return [graph.backend.to_host(tree.cut_count(count).image) for count in (plan.n_segments, *plan.coarser)]
+    levels = []
+    for thresholds in plan.coarser:
+        climb(graph, thresholds)
+        levels.append(graph.backend.to_host(graph.labels().image).copy())
+    return levels
+
+
 def _advance(plan: Plan, node: Node, graph: RegionGraph, sides: Sides, points: EdgePoints, window: Window) -> Files:
     """`sides` and `points` refer to the graph's leaves."""
     backend, is_root = graph.backend, node == plan.layout.root
-    keep = (_merge_what_is_clear(plan, graph) | (plan.n_segments is not None)) & (not is_root)
+    keep = (_merge_what_is_clear(plan, graph) | (plan.n_segments is not None or bool(plan.coarser))) & (not is_root)
     labels = backend.to_host(graph.labels().image)
     totals = Totals(np.zeros(len(graph), np.int64), np.zeros(len(graph), np.int32))
     points = points._replace(cells=remnant.renumbered(points.cells, labels.reshape(-1) - 1))
     if isinstance(graph, GuardedGraph):
         graph.drop_settled_points()
         totals, own = Totals(*map(backend.to_host, graph.totals)), veto.Points(*map(backend.to_host, graph.points))
-        points = remnant.stacked([points, EdgePoints(own.regions, own.weight)])
+        points = stacked([points, EdgePoints(own.regions, own.weight)])
 
+    table, formed = np.where(keep, np.cumsum(keep) - 1, -np.cumsum(~keep)), totals.formed[~keep]
+    levels = _levels(plan, graph) if is_root else []
     if is_root and plan.n_segments is not None:
-        graph.restart()
-        cut = build_tree(graph).cut_count(plan.n_segments)
-        table, formed = -backend.to_host(cut.image), np.zeros(cut.total, np.int32)
-    else:
-        table, formed = np.where(keep, np.cumsum(keep) - 1, -np.cumsum(~keep)), totals.formed[~keep]
+        table, formed, levels = -levels[0], np.zeros(levels[0].max(initial=0), np.int32), levels[1:]
+    above = np.zeros((len(levels), len(formed)), np.int32)
+    for level, row in zip(levels, above):
+        row[-1 - table] = level
     files = {}
     if not is_root:
         regions = Regions(*map(backend.to_host, graph.regions))
         regions.geometry[:, TOP : BOTTOM + 2] += (window.row, window.col) * 2
         sides = sides._replace(region=labels.reshape(-1)[sides.region] - 1)
         whole = Remnant(regions, totals, _edges_on_host(graph), sides, points)
-        files["graph"] = remnant.keeping(whole, keep).to_arrays()
-    rims = {} if node.level else {"top": labels[0], "bottom": labels[-1], "left": labels[:, 0], "right": labels[:, -1]}
+        files["graph"] = packed(remnant.keeping(whole, keep))
     # table[label - 1] is a place in the remnant, or -k for the node's k-th finished object.
     small_labels = labels.astype(np.min_scalar_type(len(table)))
-    own_map = {"labels": small_labels, "table": table.astype(np.int32), "formed": formed, "kept": keep.sum(), **rims}
+    own_map = {
+        "labels": small_labels,
+        "table": table.astype(np.int32),
+        "formed": formed,
+        "above": above,
+        "kept": keep.sum(),
+    }
     return files | {"map": own_map}

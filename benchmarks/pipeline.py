@@ -1,0 +1,55 @@
+"""After the objects: zonal statistics against rasterstats, and a Sentinel-2-sized scene to a classified map."""
+
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import rasterstats
+
+import gpuseg
+from benchmarks.common import four_band_scene, mirrored, race, table, watched, write
+from benchmarks.processes import COMMAND
+from benchmarks.tiles import SIDE
+
+
+def _zonal(values, folder, repeats):
+    image, polygons = write(folder / "band.tif", mirrored(values[:1], 2000)), folder / "objects.gpkg"
+    gpuseg.segment(image, "watershed-lambda", n_segments=10_000).save(polygons, labels := folder / "objects.tif")
+    ours, theirs = ["median", "p90", "majority"], "mean std min max median percentile_90 majority"
+    calls = {
+        "gpuseg, from polygons": lambda: gpuseg.attributes(polygons, image, stats=ours),
+        "gpuseg, from a label raster": lambda: gpuseg.attributes(labels, image, stats=ours),
+        "rasterstats": lambda: rasterstats.zonal_stats(str(polygons), str(image), stats=theirs, nodata=65535),
+    }
+    times, results = race(calls, repeats)
+    for name, key in ("median_b1", "median"), ("p90_b1", "percentile_90"), ("majority_b1", "majority"):
+        np.testing.assert_allclose(results["gpuseg, from polygons"][name], [row[key] for row in results["rasterstats"]])
+    rows = [[name, seconds, times["rasterstats"] / seconds] for name, seconds in times.items()]
+    table("Seven statistics of 10,000 objects on 2,000 x 2,000 pixels", ["", "seconds", "x rasterstats"], rows)
+
+
+def _samples(values, path):
+    """600 points, in four classes by the rank of their last band."""
+    y, x = np.random.default_rng(0).integers(0, min(values.shape[1:]), (2, 600))
+    kinds = np.argsort(np.argsort(values[-1, y, x], kind="stable")) * 4 // len(y)
+    points = np.column_stack([500_000.5 + x, 5_399_999.5 - y, kinds])
+    np.savetxt(path, points, ("%.1f", "%.1f", "%d"), ",", header="x,y,class", comments="")
+    return path
+
+
+def _maps(values, folder):
+    flags = folder / "map.tif", "--samples", _samples(values, folder / "samples.csv"), "--overwrite", "--quiet"
+    tenth, whole = (write(folder / f"{side}.tif", mirrored(values, side)) for side in (round(SIDE / 10**0.5), SIDE))
+    watched(*COMMAND, "classify", tenth, *flags, "--window", "0,0,400,400", "--tile-size", 256)  # compile
+    small, large = (watched(*COMMAND, "classify", path, *flags) for path in (tenth, whole))
+    heads = ["seconds", "peak GB", "time / a tenth's", "memory / a tenth's"]
+    row = [large[0], large[1] / 1e9, large[0] / small[0], large[1] / small[1]]
+    table(f"{SIDE:,} x {SIDE:,} x 4 uint16 to a classified GeoTIFF, with no option", heads, [row])
+
+
+def run(settings):
+    values = four_band_scene(settings).values
+    values = values.astype(np.uint16) * (16 if values.dtype == np.uint8 else 1)
+    with tempfile.TemporaryDirectory() as folder:
+        _zonal(values, Path(folder), settings.repeats)
+        _maps(values, Path(folder))

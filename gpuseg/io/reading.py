@@ -1,0 +1,123 @@
+"""How an image is read. Every public call takes these options."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields, replace
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from affine import Affine
+
+from gpuseg.errors import OptionError
+from gpuseg.io.grid import IDENTITY, Grid
+from gpuseg.options import Spec
+
+
+def _numbers(name: str, given: Any) -> tuple[float, ...] | None:
+    values = tuple(given) if isinstance(given, list | tuple | set | range) or np.ndim(given) else (given,)
+    if given is not None and not (values and all(isinstance(value, Real) for value in values)):
+        raise OptionError(f"{name} is {given!r}; give one number, or a list of them")
+    return None if given is None else values
+
+
+@dataclass(frozen=True)
+class Reading:
+    """
+    bands : list of int, optional
+        The bands to use, from 1. By default all but alpha.
+    band_names : list of str, optional
+        A name for each band in use, in place of the files'.
+    nodata : float or list of float, optional
+        The value or values that mean no data, in place of the files'.
+    nodata_when : {"any", "all"}
+        Whether a pixel is left out when any band has no data, or only when all have none, as suits a time series.
+    mask : optional
+        True where pixels are valid: an array, a raster, or polygons in any CRS.
+    mask_values : list of float, optional
+        The values of the mask that are valid, as of a scene classification layer. It may then have a band a date.
+    window, bounds : optional
+        The part to use: (col, row, width, height) in pixels, or (left, bottom, right, top) in the image's CRS.
+    mosaic : bool
+        The files, or those of a folder, lie side by side and are not bands.
+    channel_axis : int, optional
+        The axis of an array that holds the bands: -1 for scikit-image's order.
+    transform, crs : optional
+        Where an image lies that does not say: an `affine.Affine`, and anything that rasterio takes for a CRS.
+    """
+
+    bands: Sequence[int] | None = None
+    band_names: Sequence[str] | None = None
+    nodata: Any = None
+    nodata_when: str = "any"
+    mask: Any = None
+    mask_values: Any = None
+    window: Sequence[int] | None = None
+    bounds: Sequence[float] | None = None
+    mosaic: bool = False
+    channel_axis: int | None = None
+    transform: Any = None
+    crs: Any = None
+
+    def __post_init__(self) -> None:
+        for name in "nodata", "mask_values":
+            object.__setattr__(self, name, _numbers(name, getattr(self, name)))
+        Spec("", str, choices=("any", "all")).check("nodata_when", self.nodata_when)
+        Spec("", bool).check("mosaic", self.mosaic)
+        if self.mask_values is not None and self.mask is None:
+            raise OptionError("mask_values say which values of the mask are valid; give the mask as well")
+
+    @classmethod
+    def of(cls, given: dict[str, Any]) -> "Reading":
+        names = [field.name for field in fields(cls)]
+        if unknown := [name for name in given if name not in names]:
+            raise OptionError(f"{unknown[0]} is not an option here; the options of reading are: {', '.join(names)}")
+        return cls(**given)
+
+    def names_for(self, count: int) -> list[str]:
+        """One for each band in use, which is empty if the user gave none."""
+        names = self.band_names
+        if names is None:
+            return [""] * count
+        names = [names] if isinstance(names, str) else list(names) if hasattr(names, "__iter__") else []
+        if (
+            len(set(map(str, names))) != count
+            or len(names) != count
+            or not all(isinstance(n, str) and n for n in names)
+        ):
+            raise OptionError(
+                f"band_names is {self.band_names!r}; give {count} different names, one for each band in use"
+            )
+        return names
+
+    def placed(self, grid: Grid) -> Grid:
+        """With the transform and the CRS that the user gave, where it lacks its own."""
+        if self.transform is not None and grid.transform == IDENTITY:
+            grid = replace(grid, transform=_transform(self.transform))
+        if self.crs is not None and not grid.crs:
+            grid = replace(grid, crs=_crs(self.crs))
+        return grid
+
+    def require_used(self, grids: Sequence[Grid]) -> None:
+        """What the user states must hold for some layer, or it would be passed over in silence."""
+        if self.transform is not None and not any(_transform(self.transform) == grid.transform for grid in grids):
+            raise OptionError("the image has a transform of its own; leave transform out, or pass the bare array")
+        if self.crs is not None and not any(_crs(self.crs) == grid.crs for grid in grids):
+            raise OptionError(f"the image has a CRS of its own, {grids[0].crs}; leave crs out, or pass the bare array")
+
+
+def _transform(given: Any) -> Affine:
+    if not isinstance(given, Affine) or given.is_degenerate or not all(abs(term) < 1e300 for term in tuple(given)):
+        raise OptionError(
+            f"transform is {given!r}; give an affine.Affine whose pixels have a size, such as a rasterio dataset's, "
+            "or Affine.from_gdal(*geotransform)"
+        )
+    return given
+
+
+def _crs(given: Any) -> Any:
+    from rasterio import CRS
+
+    try:
+        return CRS.from_user_input(given)
+    except (ValueError, TypeError):
+        raise OptionError(f"crs is {given!r}; give a CRS such as EPSG:32631") from None

@@ -1,0 +1,98 @@
+"""Labels that lie in the work folder, tile by tile, and how any objects become such labels."""
+
+import uuid
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpuseg.backend.base import Backend
+from gpuseg.imaging.labels import components
+from gpuseg.io.grid import Window
+from gpuseg.io.label_images import Census, compacted
+from gpuseg.io.layers import Band, Layer
+from gpuseg.objects.tallies import SIDES
+from gpuseg.running.ground import Ground
+from gpuseg.running.tiling.layout import Layout, Node
+from gpuseg.running.tiling.store import Claim, Store
+from gpuseg.running.tiling.work import Work, work_folder
+
+
+class StoredLabels(Layer):
+    """A tile's `map` has its own small numbers, and its `labels` the scene's for each. `table` renumbers those."""
+
+    name, dtype, is_picture = "the objects", np.dtype(np.uint32), False
+
+    def __init__(self, store: Store, layout: Layout, table: Any = None) -> None:
+        self.grid, self.bands, self._store, self._layout, self._table = layout.grid, [Band()], store, layout, table
+
+    def renumbered(self, table: Any) -> "StoredLabels":
+        """With label k + 1 as table[k]."""
+        table = np.append(0, table).astype(np.uint32)
+        return StoredLabels(self._store, self._layout, table if self._table is None else table[self._table])
+
+    def read(self, indexes: Sequence[int], window: Window, nodata: Sequence[float] | None = None) -> tuple[Any, Any]:
+        out = np.empty((1, window.rows, window.cols), np.uint32)
+        for tile in self._layout.touching(window):
+            own, table = self._layout.window(tile), self._store.load("labels", tile)["table"]
+            part = self.grid.part(own).around(window.within(own), 0)
+            table = table if self._table is None else self._table[table]
+            labels = self._store.load("map", tile, "labels")["labels"][part.slices]
+            out[0][part.moved(own.col, own.row).within(window).slices] = table[labels]
+        return out, None
+
+
+class _Pieces(NamedTuple):
+    """The connected parts of objects in a tile, in the order of their first pixels."""
+
+    census: Census
+    ids: Any
+    first: Any  # flat index in the scene
+    rims: list[Any]  # the pieces along each of SIDES, from 1
+
+
+def pieces_of(backend: Backend, image: Any) -> tuple[Any, Any, Any]:
+    """On the host: the connected parts numbered from 1, and each one's id and first pixel."""
+    pieces = backend.to_host(components(backend, backend.to_device(compacted(image).image)).image)
+    first = np.flatnonzero(np.diff(np.maximum.accumulate(pieces.reshape(-1)), prepend=0))
+    return pieces, image.reshape(-1)[first].astype(np.int64), first
+
+
+def _find_pieces(given: tuple[Ground, Store], backend: Backend, layout: Layout, tile: Node) -> _Pieces:
+    ground, store = given
+    window, _, drawn, image, raster = ground.view(layout, tile, 0)
+    pieces, ids, first = pieces_of(backend, image)
+    store.save("map", tile, labels=pieces.astype(np.min_scalar_type(len(ids))))
+    first = (first // window.cols + window.row) * layout.grid.cols + first % window.cols + window.col
+    census = ground.ids.census(window, drawn, raster and raster.valid)
+    return _Pieces(census, ids, first, [pieces[side[0]].copy() for side in SIDES])
+
+
+def linked(count: int, first: Any, second: Any) -> Any:
+    """The group, from 0, of each of `count` things of which these pairs belong together."""
+    from scipy.sparse import coo_array, csgraph
+
+    return csgraph.connected_components(coo_array((np.ones(len(first)), (first, second)), (count, count)), False)[1]
+
+
+def connected(work: Work, ground: Ground) -> tuple[Claim, StoredLabels, Any]:
+    """Each connected part of an object as one, numbered by first pixels as in one piece; and the id that it had."""
+    claim, tiles = Claim(work_folder(work.tiling), uuid.uuid4().hex), work.layout.tiles()
+    found = dict(zip(tiles, work.each(_find_pieces, (ground, claim.store), "labelling")))
+    ground.ids.account([part.census for part in found.values()])
+    counts = np.array([len(part.ids) for part in found.values()])
+    before, pairs = dict(zip(tiles, np.cumsum(counts) - counts)), [np.empty((2, 0), np.int64)]
+    for tile in tiles:
+        for side, other in (0, tile._replace(row=tile.row - 1)), (2, tile._replace(col=tile.col - 1)):
+            if other in found:
+                ours, theirs = found[tile].rims[side], found[other].rims[side + 1]
+                both = np.stack([ours + before[tile] - 1, theirs + before[other] - 1])[:, (ours > 0) & (theirs > 0)]
+                pairs.append(np.unique(both, axis=1))
+    ids, first = (np.concatenate([getattr(part, name) for part in found.values()]) for name in ("ids", "first"))
+    a, b = np.hstack(pairs)
+    order = np.argsort(first)
+    rank = np.argsort(order)
+    labels = linked(len(ids), rank[a[ids[a] == ids[b]]], rank[b[ids[a] == ids[b]]])[rank]
+    for tile, table in zip(tiles, np.split(labels + 1, np.cumsum(counts))):
+        claim.store.save("labels", tile, table=np.append(0, table).astype(np.uint32))
+    return claim, StoredLabels(claim.store, work.layout), ids[np.unique(labels, return_index=True)[1]]

@@ -1,0 +1,149 @@
+"""Whether a scene is done in tiles, which follows from its header and the options alone; and a pass over its tiles."""
+
+import math
+import tempfile
+import uuid
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any, TypeVar
+
+from cpu_fallback import available_threads
+from gpuseg.backend import memory
+from gpuseg.backend.base import Backend
+from gpuseg.backend.cache import cache_dir
+from gpuseg.backend.cpu import CpuBackend
+from gpuseg.backend.recovery import attempt
+from gpuseg.errors import TooLargeError
+from gpuseg.io.grid import Grid
+from gpuseg.io.limits import gigabytes
+from gpuseg.running.tiling import Tiling
+from gpuseg.running.tiling.layout import Layout, Node
+from gpuseg.running.tiling.runners import Runner, runner
+
+ONE_PIECE = 1 << 30  # bytes; a scene that would need more is done in tiles
+TILE_SIZE = 2048
+_MEASURING_BYTES = 1 << 28  # of a default tile, when objects are measured
+_MOST_TILES = 1 << 20
+_ROW_BYTES = 0.1  # a pixel, for the rows of its objects if even these are large
+T = TypeVar("T")
+
+
+def measuring_bytes(bands: int, itemsize: int) -> int:
+    """A pixel's, when objects are measured or traced."""
+    return 80 + (5 + itemsize) * bands
+
+
+def is_tiled(grid: Grid, bytes_per_pixel: int, tiling: Tiling) -> bool:
+    return tiling.is_asked_for or grid.rows * grid.cols * bytes_per_pixel > ONE_PIECE
+
+
+def layout_of(grid: Grid, bytes_per_pixel: int, tiling: Tiling, tile_bytes: int) -> Layout:
+    default = min(TILE_SIZE, max(math.isqrt(tile_bytes // bytes_per_pixel) // 256 * 256, 128))
+    layout = Layout(grid, tiling.tile_size or default)
+    if math.prod(-(-side // layout.size) for side in grid.shape) > _MOST_TILES:
+        raise TooLargeError(
+            f"the scene is too large: the limit is {_MOST_TILES:,} tiles; "
+            "use a larger --tile-size, or do it in parts with --window"
+        )
+    return layout
+
+
+def measuring_layout(grid: Grid, bytes_per_pixel: int, tiling: Tiling) -> Layout:
+    """Measuring needs no disk, but the client holds a row for each object."""
+    need, free = int(grid.rows * grid.cols * _ROW_BYTES), memory.free_host_bytes()
+    if need > free and not tiling.is_asked_for:
+        raise TooLargeError(
+            f"the scene is too large: the table of its objects would need over {gigabytes(need)}, where "
+            f"{gigabytes(free)} is free; do it in parts with --window, or pass --tile-size to try anyway"
+        )
+    return layout_of(grid, bytes_per_pixel, tiling, _MEASURING_BYTES)
+
+
+def work_folder(tiling: Tiling) -> Path:
+    if tiling.work_dir is not None:
+        return Path(tiling.work_dir).absolute()
+    with suppress(OSError):
+        (folder := cache_dir() / "tiles").mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+        return folder
+    return Path(tempfile.gettempdir())
+
+
+def tiles_at_once(layout: Layout, bytes_per_pixel: float, free: int, device: str) -> int:
+    """How many fit in memory, which is all that memory decides."""
+    window = layout.window(Node(0, 0, 0), 64)
+    need = int(window.rows * window.cols * bytes_per_pixel)
+    if need > free:
+        raise TooLargeError(
+            f"one tile needs about {gigabytes(need)} on {device}, where {gigabytes(free)} is free; "
+            "use a smaller --tile-size"
+        )
+    return max(1, min(len(layout.tiles()), int(0.7 * free // need)))
+
+
+@dataclass(frozen=True)
+class _Pass:
+    """Not a tuple, which Dask would take for a task."""
+
+    function: Callable[..., Any]
+    shared: Any
+    layout: Layout
+    threads: int
+
+
+def _task(given: _Pass, row: int, col: int) -> Any:
+    return given.function(given.shared, CpuBackend(given.threads), given.layout, Node(0, row, col))
+
+
+class Work:
+    """Passes over a grid: in one piece on a backend, or in tiles on the CPUs of this machine or of a cluster."""
+
+    def __init__(
+        self, grid: Grid, bytes_per_pixel: int, tiling: Tiling, backend: Backend, threads: int | None = None,
+        layout: Layout | None = None,
+    ) -> None:  # fmt: skip
+        self.tiling, self.backend, self.threads, self._bytes = tiling, backend, threads, bytes_per_pixel
+        self.is_whole = layout is None and not is_tiled(grid, bytes_per_pixel, tiling)
+        size = Layout(grid, max(grid.shape)) if self.is_whole else None
+        self.layout = layout or size or measuring_layout(grid, bytes_per_pixel, tiling)
+        self._open: list[tuple[Runner, int]] = []
+
+    def on(self, grid: Grid) -> "Work":
+        """The same over another grid, with any cluster that is open."""
+        other = Work(grid, self._bytes, self.tiling, self.backend, self.threads)
+        other._open = self._open
+        return other
+
+    @contextmanager
+    def opened(self) -> Iterator[tuple[Runner, int]]:
+        """The runner, and the threads of each task. Passes within this share one cluster."""
+        if self._open:
+            yield self._open[0]
+            return
+        tiling, cores = self.tiling, self.threads or available_threads()
+        if tiling.client is not None and tiling.client.status != "running":  # closed since the objects were made
+            tiling = replace(tiling, client=None)
+        tasks, threads = 1, self.threads or 1
+        if not tiling.is_remote:
+            fitting = tiles_at_once(self.layout, self._bytes, memory.free_host_bytes(), "cpu")
+            tasks = 1 if tiling.workers else min(cores, fitting)
+            threads = max(cores // (tiling.workers or tasks), 1)
+        with runner(tasks, tiling.workers, tiling.scheduler, tiling.client) as run:
+            self._open.append((run, threads))
+            try:
+                yield run, threads
+            finally:
+                self._open.clear()
+
+    def each(
+        self, function: Callable[[Any, Backend, Layout, Node], T], shared: Any, stage: str, tiles: Sequence[Node] = ()
+    ) -> list[T]:
+        """The function's result for these tiles, or all, in raster order. It may be run twice for one."""
+        if self.is_whole:
+            return [attempt(self.backend, lambda backend: function(shared, backend, self.layout, self.layout.root))]
+        name = f"{stage}-{uuid.uuid4().hex}"
+        tasks = {f"{name}-{tile.name}": (_task, tile.row, tile.col) for tile in tiles or self.layout.tiles()}
+        with self.opened() as (run, threads):
+            return run(_Pass(function, shared, self.layout, threads), tasks, stage)
