@@ -139,7 +139,7 @@ def _on_image(request: Request, source: Source, detail: Detail, stats: tuple[str
     if len(table) < len(features) and not source.is_narrowed:  # those that hold no pixel's centre keep their rows
         table = table.reindex(features.index).fillna({"pixels": 0, "neighbours": 0, "valid_share": 0})
         table = table.astype({"pixels": np.int64, "neighbours": np.int32}).assign(partial=table["partial"].eq(True))
-    return table.assign(label=names[table.index]), features.iloc[table.index]
+    return table.assign(label=names[table.index], is_off=~table.index.isin(rows)), features.iloc[table.index]
 
 
 def described(request: Request, detail: Detail, stats: Any) -> tuple[Any, Any]:
@@ -159,8 +159,9 @@ def described(request: Request, detail: Detail, stats: Any) -> tuple[Any, Any]:
         table, features = _on_image(request, request.source, detail, names)
     if not table["pixels"].any():
         raise InputError(NO_OBJECT)
+    off = table.pop("is_off").sum() if features is not None else 0  # which have had their warning
     causes = {
-        "hold no valid pixel of the image, so their statistics are empty": (table["pixels"] == 0).sum(),
+        "hold no valid pixel of the image, so their statistics are empty": (table["pixels"] == 0).sum() - off,
         "lie partly on its nodata or off it, and are measured on the rest": table.pop("partial").sum(),
     }
     warn_of_objects(causes, len(table), "segmentation", "`pixels` counts those measured, so filter on it")

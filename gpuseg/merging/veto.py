@@ -189,13 +189,12 @@ class GuardedGraph(RegionGraph):
         guarded = Criterion(_vetoed_fusion, limit, region_term=_heterogeneity, needs_spreads=True)
         self.criterion = guarded if on else self.plain_criterion
 
-    def restart(self) -> None:
+    def pardon(self) -> None:
         """Absorbing small objects overrode the veto, which must not bar their hosts from every further merge."""
         inside = self.backend.to_host(self.totals.inside)
         inside = np.where(inside > self.epsilon * WEIGHT_UNIT, 0, inside)
         self.totals = self.totals._replace(inside=self.backend.to_device(inside))
         self.constrain(True)
-        super().restart()
 
     def begin_step(self, step: int) -> None:
         self.step = step

@@ -119,7 +119,7 @@ class Auto(MergingMethod):
         assert isinstance(graph, RegionGraph)
         scale = self.default_scale(start, graph, options) if stop.scale is None else stop.scale
         if scale / start.unit not in ladder():
-            return TreeCuts(self, start, tree_below(graph, scale / start.unit), scale).cut(stop)
+            return TreeCuts(self, options, start, tree_below(graph, scale / start.unit), scale).cut(stop)
         climb(graph, scale / start.unit, None)  # the cut at a step holds every merge so far, and needs no record
         return Outcome(without_small(start, graph.labels(), stop.min_size or 1), {"scale": scale})
 

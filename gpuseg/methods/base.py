@@ -161,15 +161,18 @@ class MergingMethod(Method):
         start = self.start(scene, options)
         graph = start.graph()
         scale = self.default_scale(start, graph, options)
-        return TreeCuts(self, start, self.tree(start, graph, options), scale)
+        return TreeCuts(self, options, start, self.tree(start, graph, options), scale)
 
 
 class TreeCuts(Cuts):
-    def __init__(self, method: MergingMethod, start: Start, tree: Tree, default_scale: float) -> None:
-        self.method, self.start, self.tree, self.default_scale = method, start, tree, default_scale
+    def __init__(self, method: MergingMethod, options: Any, start: Start, tree: Tree, default_scale: float) -> None:
+        self.method, self.options, self.start = method, options, start
+        self.tree, self.default_scale = tree, default_scale
 
     def above(self, labels: Labels) -> "TreeCuts":
-        return TreeCuts(self.method, self.start, build_tree(self.start.graph_of(labels)), self.default_scale)
+        start = replace(self.start, labels=labels, ready=None)
+        tree = self.method.tree(start, start.graph(), self.options)
+        return TreeCuts(self.method, self.options, self.start, tree, self.default_scale)
 
     def cut(self, stop: Stop, level: int | None = None) -> Outcome:
         if stop.n_segments is not None:

@@ -83,12 +83,15 @@ class EdgeGuided(MergingMethod):
     def _climbed(
         self, start: Start, options: EdgeGuidedOptions, thresholds: list[float], tree: Tree | None
     ) -> GuardedGraph:
-        weights = self.veto_weights(start, options)
-        graph = merge_pixels(PixelGraph(start.scene, start.criterion), thresholds[0], tree)  # pairs have no inside
+        weights, graph = self.veto_weights(start, options), start.graph()
+        if isinstance(graph, PixelGraph):
+            graph = merge_pixels(graph, thresholds[0], tree)  # pairs have no inside
         if tree is None:
             start.scene.release()
         guarded = GuardedGraph(graph, edge_points(graph, weights), options.epsilon)
         del graph, weights
+        if start.labels is not None:
+            guarded.pardon()
         climb(guarded, thresholds, tree)
         return guarded
 

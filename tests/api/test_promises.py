@@ -39,6 +39,9 @@ def test_the_comparison_notices_a_loss_and_a_change():
 @every_release
 def test_names_arguments_and_flags_are_kept(release):
     promised, found = promises(release, "interface"), released.interface()
+    for parameters in *promised.values(), *found.values():  # no caller sees the name of a **keywords
+        for name in [name for name, about in parameters.items() if about == ["VAR_KEYWORD", None]]:
+            parameters["**"] = parameters.pop(name)
     assert set(broken(promised, found)) <= CORRECTED
 
     def by_position(parameters):

@@ -218,10 +218,10 @@ def test_longitudes_in_any_range(here, west, utm):
 class TestGround:
     def test_files_that_lie_side_by_side(self, here, tiles):
         files = write(here / "w.tif", VALUES[:, :, :70]), write(here / "e.tif", VALUES[:, :, 60:], transform=moved(60))
-        with warns(r"e.tif covers only 15.*gdalbuildvrt"):
+        with warns(r"e.tif covers only 15.*--mosaic"):
             gpuseg.segment(files, **tiles)
         write("e.tif", VALUES[:, :, 70:], transform=moved(70))
-        assert_one_line_error(command("segment", *files, "o.gpkg"), "does not overlap", "gdalbuildvrt")
+        assert_one_line_error(command("segment", *files, "o.gpkg"), "does not overlap", "--mosaic")
 
     def test_a_wide_coarse_layer_is_no_loss(self, here, tiles):
         write("dem.tif", VALUES[0], transform=moved(-300, -300, 9))

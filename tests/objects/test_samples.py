@@ -91,7 +91,8 @@ def test_samples_that_are_left_out_are_counted():
     with warns("5 of 12 samples.*2 off the image and 3 without a value.*the class c"):
         assert counts(samples) == {"a": 5, "b": 2}
     with warns("4 of 12 samples lie on nodata"):
-        read_samples(points(), TRUTH.grid).on(np.indices((128, 128))[1] < 80)
+        found = read_samples(points(), TRUTH.grid)
+        found.on(found.pixel % 128 < 80)
     with warns("different classes overlap"):
         counts(points().set_geometry(points().buffer(20)))
 

@@ -100,6 +100,13 @@ def test_nested_levels(method, by):
         assert (level.to_geodataframe()["parent"].to_numpy()[level.labels - 1] == above.labels).all()
 
 
+@pytest.mark.parametrize("tile_size", [None, 128])
+def test_the_veto_holds_at_coarser_levels_and_absorbed_objects_do_not_halt_merging(tile_size):
+    fine, coarse = gpuseg.hierarchy(TRUTH.values, "edge-guided", tile_size=tile_size).cuts(scales=(10, 60), min_size=30)
+    alone = gpuseg.segment(TRUTH.values, "edge-guided", scale=60, min_size=30)
+    assert coarse.n_segments == pytest.approx(alone.n_segments, rel=0.05) and fine.n_segments > 2 * coarse.n_segments
+
+
 @pytest.mark.parametrize("flags", [[], ["--tile-size", 100]])
 def test_a_folder_of_parts_holds_what_one_file_does(here, flags):
     write("a.tif", TRUTH.values)

@@ -234,6 +234,8 @@ def _levels(plan: Plan, graph: RegionGraph) -> list[Any]:
     if plan.n_segments is not None:
         tree = build_tree(graph)
         return [graph.backend.to_host(tree.cut_count(count).image) for count in (plan.n_segments, *plan.coarser)]
+    if isinstance(graph, GuardedGraph) and plan.coarser:
+        graph.pardon()
     levels = []
     for thresholds in plan.coarser:
         climb(graph, thresholds)
