@@ -104,7 +104,12 @@ def command(
             result = classify(objects, list(inputs), samples=known, model=model, **given, **running, **reading)
         else:
             making = _recipe(model, making)
-            making |= {"samples": known} if "samples" in methods.option_fields(making["method"]) else {}
+            if "samples" in methods.option_fields(making["method"]):
+                if known is None:
+                    raise OptionError(
+                        f"'{making['method']}' needs samples to segment; pass --samples, --objects or another --method"
+                    )
+                making["samples"] = known
             found = segment(list(inputs), **making, **running, **reading)
             result = classify(found, samples=known, model=model, **given, **running)
         result.save(*paths, overwrite=overwrite, simplify=simplify)

@@ -15,8 +15,9 @@ from affine import Affine
 from gpuseg.errors import GpusegWarning, InputError, first_line
 from gpuseg.io import longitudes, paths, remote
 from gpuseg.io.grid import Grid, Window, apply
+from gpuseg.io.write_vector import FOLDER
 
-_ONLY_VECTORS = {".shp", ".geojson", ".fgb", ".parquet", ".geoparquet", ".gml"}
+_ONLY_VECTORS = {".shp", ".geojson", ".fgb", ".parquet", ".geoparquet", FOLDER, ".gml"}
 _MOSTLY_VECTORS = {".gpkg", ".json", ".kml", ".kmz", ".zip", ".gdb", ".sqlite"}
 _ONLY_RASTERS = {".tif", ".tiff", ".png", ".jpg", ".jpeg", ".jp2", ".img"}
 _FOLDERS = ".kml", ".kmz"  # GDAL makes a layer of each folder of one drawing
@@ -79,7 +80,7 @@ def _read_layers(name: str, wanted: str | None, first_only: bool, encoding: str 
     import pyogrio
 
     with _opened(name) as plain:
-        if name.lower().endswith("parquet"):
+        if Path(name).suffix.lower() in (".parquet", ".geoparquet", FOLDER):
             return {"": geopandas.read_parquet(plain)}
         found = dict(pyogrio.list_layers(plain).tolist())
         if wanted is not None and wanted not in found:

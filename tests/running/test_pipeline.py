@@ -114,6 +114,8 @@ def test_a_folder_of_parts_holds_what_one_file_does(here, flags):
         assert command("segment", "a.tif", "o.parts", "-o", "o.parquet", *flags, *more).exit_code == 0
     assert len(os.listdir("o.parts")) == (9 if flags else 1)
     assert_same_features(geopandas.read_parquet("o.parts"), geopandas.read_parquet("o.parquet"))
+    assert gpuseg.evaluate("o.parts", "a.tif") == pytest.approx(gpuseg.evaluate("o.parquet", "a.tif"))
+    assert "input" in command("segment", "a.tif", "o.parts", "--mask", "o.parts", "--overwrite").stderr
     (here / "o.parts" / "notes.txt").write_text("mine")
     assert (
         command("segment", "a.tif", "o.parts", "--overwrite").exit_code != 0 and (here / "o.parts/notes.txt").exists()
