@@ -47,7 +47,7 @@ def find_layers(backend: Backend, values: Array, low: Any, high: Any, named: Seq
     if len(varied) > 1:
         counts = backend.empty(values.shape[:2], np.int32)
         backend.launch(_count_fractions, counts.shape, values, counts)
-        fractions = backend.to_host(counts).sum(axis=1)
+        fractions = backend.to_host(counts.sum(axis=1))
         odd = _in_other_units(fractions[varied] >= _FEWEST_FRACTIONS, low[varied], high[varied])
         if (odd & ~layers[varied]).any() and not (odd := odd | layers[varied]).all():
             layers[varied] |= odd & ~_shares_detail(backend.to_host(values)[varied], low[varied], high[varied], odd)

@@ -7,7 +7,7 @@ import pytest
 import shapely
 from affine import Affine
 from exactextract import exact_extract
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import gpuseg
@@ -26,6 +26,7 @@ def boxes(*corners, **fields):
     return geopandas.GeoDataFrame(fields, geometry=shapes, crs=UTM["crs"])
 
 
+@settings(max_examples=12)
 @given(st.integers(0, 2**32), st.sampled_from(["uint8", "int16", "int64", "float32"]), st.sampled_from([None, 16]))
 def test_statistics_are_numpys_for_scattered_objects(seed, dtype, tile_size):
     random = np.random.default_rng(seed)

@@ -140,12 +140,12 @@ def test_the_real_libraries_load_and_launch_every_kernel():
 def troubles_on_card(card):
     """For each trouble, after a remembered pass: the device, whether the labels are the CPU's, and what was said."""
 
-    from gpuseg.backend.cuda_cache import write_whole
+    from gpuseg.backend.cache import key_of, write_whole
     from tests.helpers import synthetic
 
     card.variable("cards").value, image, found = 2, synthetic(768).values, {}
     expected, speeds.ON_DISK, speeds.LOADED = gpuseg.segment(image, device="cpu").labels, 0, 0
-    write_whole(devices._passes("auto") / devices._hash(devices.describe_gpu(0)), b"")
+    write_whole(devices._passes("auto") / key_of(devices.describe_gpu(0)), b"")
 
     def attempt(trouble):
         with warnings.catch_warnings(record=True, action="always") as said:

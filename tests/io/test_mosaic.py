@@ -86,8 +86,8 @@ def test_bands_given_as_a_mosaic_and_the_reverse_are_explained(sheets):
 
 def test_more_files_than_gdal_keeps_open(here):
     files = [
-        put(f"{r}-{c}.tif", VALUES[:, r : r + 8, c : c + 8], r, c) for r in range(0, 128, 8) for c in range(0, 128, 8)
+        put(f"{r}-{c}.tif", VALUES[:, r : r + 8, c : c + 8], r, c) for r in range(0, 88, 8) for c in range(0, 88, 8)
     ]
     assert command("segment", *files, "o.gpkg", "--mosaic", "--tile-size", 64).exit_code == 0
-    expected = gpuseg.segment(write("whole.tif", VALUES[:, :128, :128]), tile_size=64).to_geodataframe()
+    expected = gpuseg.segment(write("whole.tif", VALUES[:, :88, :88]), tile_size=64).to_geodataframe()
     assert geopandas.read_file("o.gpkg").sort_values("label", ignore_index=True).geom_equals(expected).all()

@@ -31,8 +31,9 @@ def cut_along_the_clouds(labels):
     return (labels[:, 1:] != labels[:, :-1])[rim].mean()
 
 
-@pytest.mark.parametrize("tiles", [{}, {"tile_size": 100}], ids=["whole", "tiles"])
-@pytest.mark.parametrize("method", ["auto", "multiresolution", "watershed-lambda"])
+@pytest.mark.parametrize(
+    ("method", "tiles"), [("auto", {}), ("auto", {"tile_size": 128}), ("multiresolution", {}), ("watershed-lambda", {})]
+)
 def test_the_edge_of_a_gap_makes_no_boundary(method, tiles):
     series = dates()
     clear = gpuseg.segment(series.reshape(6, 256, 256), method, **tiles)

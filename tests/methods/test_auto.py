@@ -150,7 +150,9 @@ def test_several_scales_on_the_command_line(here):
     assert_one_line_error(
         command("segment", image, "x.tif", "--method", "line-based", "--scale", "1,2"), "not a hierarchy"
     )
-    assert_one_line_error(command("segment", image, "x.tif", "--scale", "1,2", "--tile-size", 64), "in one piece")
+    assert command("segment", image, "t.gpkg", "--scale", "2000,500", "--tile-size", 128).exit_code == 0
+    fine, coarse = (geopandas.read_file("t.gpkg", layer=f"level_{n}").sort_values("label") for n in (1, 2))
+    assert fine.groupby("parent").pixels.sum().tolist() == coarse.pixels.tolist()
 
 
 def test_compare_writes_one_table_and_one_picture(here):

@@ -9,6 +9,7 @@ from gpuseg import methods
 from gpuseg.imaging import lines
 from gpuseg.imaging.scene import make_scene
 from gpuseg.io.source import Source
+from gpuseg.running.parts import statistics
 from gpuseg.running.tiling.layout import Layout
 from gpuseg.running.tiling.runners import runner
 from gpuseg.running.tiling.survey import survey
@@ -106,7 +107,7 @@ def test_one_hot_pixel_changes_no_methods_count(method, options, normalize):
 
 @pytest.mark.parametrize("normalize", ["robust", "none"])
 def test_one_hot_pixel_moves_no_statistic(normalize):
-    def statistics(values):
+    def measured(values):
         scene = make_scene(CPU, values, np.ones((256, 256), bool), normalize)
         options = methods.configure("edge-guided", {"pca": 2, "denoise": True})
         statistics(methods.get("edge-guided"), options, scene)
@@ -118,7 +119,7 @@ def test_one_hot_pixel_moves_no_statistic(normalize):
     hot = with_hot_pixel(values)
     hot[1:, 6, 240], hot[0, 6, 240] = 3e8, 2e8
     hot[1, 0, 0] += 0.5
-    np.testing.assert_allclose(statistics(hot), statistics(values), rtol=0.02)
+    np.testing.assert_allclose(measured(hot), measured(values), rtol=0.02)
 
 
 def test_one_fraction_does_not_make_a_band_a_layer():

@@ -20,6 +20,8 @@ import gpuseg
 from gpuseg import progress
 from gpuseg.backend import memory
 from gpuseg.running.tiling import tasks
+from gpuseg.running.tiling.layout import Node
+from gpuseg.running.tiling.store import Store
 from tests.helpers import UTM, assert_one_line_error, command, synthetic, write
 
 posix = pytest.mark.skipif(os.name == "nt", reason="needs POSIX signals and limits")
@@ -52,6 +54,21 @@ class TestWorkFolder:
         monkeypatch.setattr(tasks, "_tile", lambda *args: redone.append(1) or original(*args))
         assert (self.run().labels == expected).all() and redone
         assert seed % 2 or len(redone) < 16
+
+    def test_arrays_come_back_as_they_were_with_no_use_of_ast(self, here, monkeypatch):
+        arrays = {
+            "f": VALUES[0].T / 3,
+            "none": np.zeros((0, 3), bool),
+            "one": np.int64(7),
+            "words": np.array(["é", "bc"]),
+        }
+        (store := Store(here)).save("map", Node(0, 0, 0), **arrays)
+        with monkeypatch.context() as patch:
+            patch.delattr("ast.literal_eval")  # which is not safe on threads
+            found = store.load("map", Node(0, 0, 0))
+        for name, array in arrays.items():
+            np.testing.assert_array_equal(found[name], array, strict=True)
+            assert found[name].flags.writeable
 
     def test_one_that_is_deleted_under_a_result_is_named(self, here):
         write("a.tif", VALUES)

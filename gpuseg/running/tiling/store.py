@@ -19,6 +19,7 @@ from gpuseg import interrupts
 from gpuseg.errors import OutputError, first_line
 from gpuseg.running.tiling.layout import Layout, Node
 
+_HEADER = re.compile(rb"'descr': '(.+?)', 'fortran_order': (\w+), 'shape': \((.*?)\), } *\n")
 FORMAT = 3  # part of a run's identity, so tiles in another format are never read
 _LAST_ARRAY = {"map": "kept.npy", "graph": "points.weight.npy"}
 _ABANDONED_AFTER = 7 * 24 * 3600
@@ -41,6 +42,16 @@ def unpacked(kind: Any, arrays: dict[str, Any], prefix: str = "") -> Any:
             for name, own in fields
         )
     )
+
+
+def _array(data: bytes) -> Any:
+    """From an .npy. numpy parses the header with `ast`, which in Python 3.11 can fail when two threads use it."""
+    header = _HEADER.search(data)
+    if header is None:
+        raise ValueError("an array has no header")
+    shape = tuple(map(int, re.findall(rb"\d+", header[3])))
+    flat = np.frombuffer(data, header[1].decode(), offset=header.end()).copy()
+    return flat.reshape(shape, order="F" if header[2] == b"True" else "C")
 
 
 @dataclass(frozen=True)
@@ -73,8 +84,9 @@ class Store:
     def load(self, kind: str, node: Node, *names: str) -> dict[str, Any]:
         """An .npz holds a checksum of each array, so damage shows."""
         try:
-            with np.load(self._path(kind, node)) as arrays:
-                return {name: arrays[name] for name in names or arrays.files}
+            with zipfile.ZipFile(self._path(kind, node)) as archive:
+                entries = [f"{name}.npy" for name in names] or archive.namelist()
+                return {entry.removesuffix(".npy"): _array(archive.read(entry)) for entry in entries}
         except MemoryError:
             raise
         except Exception as error:
