@@ -164,6 +164,7 @@ class TestExamples:
         whole = gpuseg.segment(image, method, examples=some(plots), threads=1).chosen
         assert gpuseg.segment(image, method, examples=some(plots), tile_size=100).chosen == whole | {"tile size": 100}
 
+    @pytest.mark.slow
     def test_the_adaptation_does_more_than_a_scale_on_real_scenes(self):
         gains = []
         for name in "buildings_brazil_1", "cover_vegas_8band", "solar_ponds", "trees_deadwood_finland":

@@ -189,7 +189,17 @@ class TestServers:
 
 
 @posix
-@pytest.mark.parametrize("stage", ["importing", "a stalled read", "writing", "tiles", "starting workers", "workers"])
+@pytest.mark.parametrize(
+    "stage",
+    [
+        "importing",
+        "a stalled read",
+        "writing",
+        "tiles",
+        "starting workers",
+        pytest.param("workers", marks=pytest.mark.slow),
+    ],
+)
 def test_ctrl_c_is_one_line_and_leaves_nothing(server, here, stage):
     write("big.tif", np.tile(VALUES, (1, 5, 5)))
     server.faults = lambda count: "stall"

@@ -48,7 +48,9 @@ def on_borders(result):
     return sum((turned[127:-1:128] != turned[128::128]).sum() for turned in (result.labels, result.labels.T))
 
 
-@every_method
+@pytest.mark.parametrize(
+    "method", [pytest.param(m, marks=[pytest.mark.slow] * (m in ("csvd", "edge-guided"))) for m in METHODS]
+)
 def test_tile_borders_leave_no_trace_in_made_scenes(method):
     """In one such scene the count scatters by a fifth, since it has few objects."""
     images = [synthetic(512, seed).values for seed in range(5)]
