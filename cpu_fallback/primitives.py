@@ -2,30 +2,27 @@
 
 from collections.abc import Callable
 from functools import cache
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from cpu_fallback.loops import Loop, inline
+from cpu_fallback.loops import Loop, Store
 
 _BLOCK = 1 << 15
 
 
 def _block_total(block: int, values: Any, totals: Any) -> None:
-    part = values[block * _BLOCK : (block + 1) * _BLOCK]
     total = 0
-    for i in range(len(part)):
-        total += part[i]
+    for i in range(block * _BLOCK, (block + 1) * _BLOCK):
+        total += values[i]
     totals[block + 1] = total
 
 
 def _block_scan(block: int, values: Any, totals: Any, sums: Any) -> None:
-    part, out = values[block * _BLOCK : (block + 1) * _BLOCK], sums[block * _BLOCK : (block + 1) * _BLOCK]
     total = totals[block]
-    for i in range(len(part)):
-        total += part[i]
-        out[i] = total
+    for i in range(block * _BLOCK, min((block + 1) * _BLOCK, len(values))):
+        total += values[i]
+        sums[i] = total
 
 
 def _counting_sort(_: int, keys: Any, starts: Any, order: Any) -> None:
@@ -39,21 +36,21 @@ def _counting_sort(_: int, keys: Any, starts: Any, order: Any) -> None:
 
 
 @cache
-def _loop(body: Callable[..., None], cache_dir: Path) -> Loop:
-    return Loop(body.__name__.strip("_"), Path(__file__).read_text(), lambda: inline(body), cache_dir, grain=4)
+def _loop(body: Callable[..., None], store: Store) -> Loop:
+    return Loop(body, body.__name__, store, grain=4)
 
 
-def scan(values: Any, threads: int, cache_dir: Path) -> Any:
+def scan(values: Any, threads: int, store: Store) -> Any:
     """Inclusive prefix sums of a 1-D array, as int32."""
     blocks = -(-len(values) // _BLOCK)
     totals, sums = np.zeros(blocks + 1, np.int64), np.empty(len(values), np.int32)
-    _loop(_block_total, cache_dir)((max(blocks - 1, 0),), (values, totals), threads)
-    _loop(_block_scan, cache_dir)((blocks,), (values, totals.cumsum(), sums), threads)
+    _loop(_block_total, store)((max(blocks - 1, 0),), (values, totals), threads)
+    _loop(_block_scan, store)((blocks,), (values, totals.cumsum(), sums), threads)
     return sums
 
 
-def group(keys: Any, count: int, cache_dir: Path) -> tuple[Any, Any]:
+def group(keys: Any, count: int, store: Store) -> tuple[Any, Any]:
     """Stable order of keys in 0..count-1, and the count + 1 offsets of each key's stretch in that order."""
     starts, order = np.zeros(count + 2, np.int32), np.empty(len(keys), np.int32)
-    _loop(_counting_sort, cache_dir)((1,), (keys, starts, order), 1)
+    _loop(_counting_sort, store)((1,), (keys, starts, order), 1)
     return order, starts[:-1]

@@ -14,7 +14,7 @@ from greenlet import getcurrent, greenlet
 
 from gpuseg.backend import kernels
 from gpuseg.backend.cpu import CpuBackend
-from gpuseg.backend.translate import Translator, _reached
+from gpuseg.backend.translate import Translator, reached
 
 _WATCHED_LAUNCHES, _WATCHED_THREADS = 4, 600
 
@@ -107,9 +107,9 @@ def _with_python_integers(function):
 
 @functools.cache
 def has_atomics(function, substitutions):
-    reached = _reached(function, substitutions)
-    helpers = (helper for helper in reached.values() if getattr(helper, "on_device", False))
-    return any(name.startswith("atomic_") for name in reached) or any(has_atomics(h, substitutions) for h in helpers)
+    names = reached(function, substitutions)
+    helpers = (helper for helper in names.values() if getattr(helper, "on_device", False))
+    return any(name.startswith("atomic_") for name in names) or any(has_atomics(h, substitutions) for h in helpers)
 
 
 _translate = Translator(

@@ -5,8 +5,13 @@ import hashlib
 import json
 import os
 import uuid
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
+
+from gpuseg import progress
+
+_CHECKSUM = hashlib.sha256().digest_size
 
 
 def cache_dir() -> Path:
@@ -19,6 +24,22 @@ def cache_dir() -> Path:
 def key_of(*parts: Any) -> str:
     """A name for whatever depends on these JSON values."""
     return hashlib.sha256(json.dumps(parts).encode()).hexdigest()[:24]
+
+
+def compiled(path: Path, build: Callable[[], bytes]) -> bytes:
+    """Code from this file, which is named by a hash of all that it depends on, or else from `build`.
+
+    The file appears whole and begins with a checksum, so runs that race write equal ones, and a damaged one is built
+    again.
+    """
+    with contextlib.suppress(OSError):
+        content = path.read_bytes()
+        if hashlib.sha256(content[_CHECKSUM:]).digest() == content[:_CHECKSUM]:
+            return content[_CHECKSUM:]
+    progress.compiling()
+    code = build()
+    write_whole(path, hashlib.sha256(code).digest() + code)
+    return code
 
 
 def write_whole(path: Path, content: bytes) -> None:

@@ -1,18 +1,17 @@
 """The CPU backend: `cpu_fallback` behind the Backend protocol."""
 
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 import cpu_fallback
-from gpuseg import progress
 from gpuseg.backend import memory
 from gpuseg.backend.base import Backend
-from gpuseg.backend.cache import cache_dir
+from gpuseg.backend.cache import cache_dir, compiled
 from gpuseg.backend.kernels import Array, Kernel
-from gpuseg.backend.translate import Translator, digest
+from gpuseg.backend.translate import digest, reached
 
 
 def is_device_array(array: Any) -> bool:
@@ -25,18 +24,14 @@ def on_host(array: Array) -> Any:
 
 
 @cache
-def _translator() -> Translator:
-    return Translator(cpu_fallback.inline, cpu_fallback.intrinsics())
+def _store(folder: Path) -> cpu_fallback.Store:
+    return lambda name, build: compiled(folder / name, build)
 
 
 @cache
-def _loop(kernel: Kernel, folder: Path) -> cpu_fallback.Loop:
-    def build() -> Any:
-        progress.compiling()
-        return _translator()(kernel.function, kernel.substitutions)
-
-    name = kernel.function.__name__.strip("_")
-    return cpu_fallback.Loop(name, digest(kernel.function, kernel.substitutions), build, folder, kernel.grain)
+def _loop(kernel: Kernel, store: cpu_fallback.Store) -> cpu_fallback.Loop:
+    body, swaps = kernel.function, kernel.substitutions
+    return cpu_fallback.Loop(body, digest(body, swaps), store, kernel.grain, partial(reached, substitutions=swaps))
 
 
 def forget_kernels() -> None:
@@ -51,7 +46,7 @@ class CpuBackend(Backend):
 
     def __init__(self, threads: int | None = None) -> None:
         self.threads = threads or cpu_fallback.available_threads()
-        self._cache = cache_dir() / "kernels"
+        self._cache = _store(cache_dir() / "kernels")
 
     def to_device(self, array: Array) -> Array:
         return np.require(np.asarray(on_host(array)), requirements=["C", "A"])

@@ -1,23 +1,16 @@
-"""Compiled GPU kernels on disk.
+"""Compiled GPU kernels on disk."""
 
-A file is named by a hash of all that its code depends on, so it is never stale. It appears whole and begins with a
-checksum, so runs that race write equal kernels, and a damaged one is compiled again.
-"""
-
-import contextlib
 import hashlib
 from functools import cache
 from pathlib import Path
 from typing import Any
 
-from gpuseg import progress
 from gpuseg.backend import installed
-from gpuseg.backend.cache import cache_dir, write_whole
+from gpuseg.backend.cache import cache_dir, compiled
 from gpuseg.backend.kernels import Kernel
 from gpuseg.backend.translate import digest
 
 FORMAT = 1  # part of the name, so files in another format are never read
-_CHECKSUM = hashlib.sha256().digest_size
 
 
 @cache
@@ -40,16 +33,12 @@ def fetch(
     source: Kernel, dimensions: int, kinds: tuple[Any, ...], capability: tuple[int, int], driver: Any
 ) -> tuple[str, bytes]:
     """As `cuda_compiler.build`. `driver` stands for the versions of CUDA that no Python package states."""
-    path = _path(source, dimensions, kinds, capability, driver)
-    with contextlib.suppress(OSError):
-        content = path.read_bytes()
-        if hashlib.sha256(content[_CHECKSUM:]).digest() == content[:_CHECKSUM]:
-            spelt, code = content[_CHECKSUM:].split(b"\n", 1)
-            return spelt.decode(), code
-    progress.compiling()
-    from gpuseg.backend import cuda_compiler
 
-    name, code = cuda_compiler.build(source, dimensions, kinds, capability)
-    content = name.encode() + b"\n" + code
-    write_whole(path, hashlib.sha256(content).digest() + content)
-    return name, code
+    def build() -> bytes:
+        from gpuseg.backend import cuda_compiler
+
+        name, code = cuda_compiler.build(source, dimensions, kinds, capability)
+        return name.encode() + b"\n" + code
+
+    name, code = compiled(_path(source, dimensions, kinds, capability, driver), build).split(b"\n", 1)
+    return name.decode(), code

@@ -51,7 +51,7 @@ def _room_in_process() -> Iterator[int]:
                 limit
                 - getattr(psutil.Process().memory_info(), field, 0)
                 - _RESERVE
-                - _COMPILER * ("numba" not in sys.modules)
+                - _COMPILER * ("llvmlite.binding" not in sys.modules)
             )
 
 

@@ -1,4 +1,4 @@
-"""Turns a kernel and the helpers it reaches into functions that numba or numba-cuda can compile."""
+"""Turns a kernel and the helpers it reaches into functions that numba-cuda can compile."""
 
 import ast
 import hashlib
@@ -54,7 +54,7 @@ class _RoundedProducts(ast.NodeTransformer):
         return self.generic_visit(node)
 
 
-def _reached(function: Function, substitutions: Substitutions) -> dict[str, Any]:
+def reached(function: Function, substitutions: Substitutions) -> dict[str, Any]:
     """The global names that a function uses, and their values."""
     swaps = dict(substitutions)
     found = {name: function.__globals__[name] for name in function.__code__.co_names if name in function.__globals__}
@@ -71,7 +71,7 @@ def digest(function: Function, substitutions: Substitutions) -> str:
     """A hash of a function's code, of every helper that it reaches and of the constants that they read."""
     code: CodeType = function.__code__
     parts: list[Any] = [code.co_code, code.co_consts, code.co_names, code.co_varnames]
-    for value in _reached(function, substitutions).values():
+    for value in reached(function, substitutions).values():
         if getattr(value, "on_device", False):
             parts.append(digest(value, substitutions))
         else:
@@ -98,7 +98,7 @@ class Translator:
         if "product" in self._intrinsics:
             tree = _RoundedProducts().visit(tree)
             scope["_product"] = self._intrinsics["product"]
-        for name, value in _reached(function, substitutions).items():
+        for name, value in reached(function, substitutions).items():
             if getattr(value, "is_intrinsic", False):
                 value = self._intrinsics[value.__name__]
             elif getattr(value, "on_device", False):

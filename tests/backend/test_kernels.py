@@ -135,8 +135,8 @@ class TestDiskCache:
 
     def test_a_damaged_or_unwritable_cache_only_costs_time(self, tmp_path):
         self.output(tmp_path, tmp_path)
-        for entry in tmp_path.rglob("*.nbc"):
-            entry.write_bytes(b"junk")
+        (entry,) = (tmp_path / "kernels").iterdir()
+        entry.write_bytes(entry.read_bytes()[:-9])
         assert self.output(tmp_path, tmp_path) == "compiled 5.0"
         (tmp_path / "file").touch()
         assert self.output(tmp_path, tmp_path / "file" / "cache") == "compiled 5.0"

@@ -6,8 +6,7 @@ import json
 from types import SimpleNamespace
 from unittest import mock
 
-from gpuseg.backend.cache import cache_dir
-from gpuseg.backend.cuda_cache import write_whole
+from gpuseg.backend.cache import cache_dir, write_whole
 
 from . import assembly
 

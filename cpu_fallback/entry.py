@@ -1,0 +1,81 @@
+"""The function that threads call: it unpacks a launch's block of words, and takes tasks until none is left."""
+
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+
+from cpu_fallback.blocks import ArrayKind, dtype_of
+from cpu_fallback.emitter import Emitter
+from cpu_fallback.values import WORD, Builder, Number, View, constant, generating, kind_of
+
+# Where numpy's array object keeps these, which its ABI fixes. Reading them here spares Python a microsecond for each.
+_DATA, _SHAPE, _STRIDES = (object.__basicsize__ // 8 + k for k in (0, 2, 3))
+
+
+def atomic_add(array: Any, index: int, value: int) -> int:
+    raise NotImplementedError
+
+
+atomic_add.is_intrinsic = True  # type: ignore[attr-defined]
+
+
+def _line(body: Any, x: int, rows: int, cols: int, args: Any) -> None:
+    body(x, *args)
+
+
+def _plane(body: Any, y: int, rows: int, cols: int, args: Any) -> None:
+    for x in range(cols):
+        body(y, x, *args)
+
+
+def _cube(body: Any, row: int, rows: int, cols: int, args: Any) -> None:
+    z = row // rows
+    for x in range(cols):
+        body(z, row - z * rows, x, *args)
+
+
+def _take_tasks(visit: Any, body: Any, cursor: Any, total: int, step: int, rows: int, cols: int, args: Any) -> None:
+    start = atomic_add(cursor, 0, step)
+    while start < total:
+        for index in range(start, min(start + step, total)):
+            visit(body, index, rows, cols, args)
+        start = atomic_add(cursor, 0, step)
+
+
+def _unpacked(builder: Builder, kind: Any, words: Iterator[View]) -> Any:
+    def words_at(address: Any, *places: int) -> tuple[Any, ...]:
+        start = builder.inttoptr(address, WORD.as_pointer())
+        return tuple(builder.load(builder.gep(start, [WORD(place)])) for place in places)
+
+    if isinstance(kind, ArrayKind):
+        data, shape, strides = words_at(builder.load(next(words).start), _DATA, _SHAPE, _STRIDES)
+        axes, start = range(kind.dimensions), builder.inttoptr(data, WORD.as_pointer())
+        sides = words_at(shape, *axes)
+        for side in sides:
+            builder.assume(builder.icmp_signed(">=", side, WORD(0)))
+        return builder.view(kind_of(kind.dtype), start, sides, None if kind.is_packed else words_at(strides, *axes))
+    if isinstance(kind, tuple):
+        return getattr(kind[0], "_make", tuple)([_unpacked(builder, part, words) for part in kind[1]])
+    number = kind_of(dtype_of(kind))
+    return builder.item(builder.view(number, next(words).start, [WORD(1)]), constant(0))
+
+
+def code_of(
+    name: str, body: Any, globals_of: Callable[[Any], Mapping[str, Any]], dimensions: int, kinds: tuple[Any, ...],
+    emitter: type[Emitter] = Emitter,
+) -> str:  # fmt: skip
+    """LLVM's text for `name(block)`."""
+    function = ir.Function(ir.Module(name), ir.FunctionType(ir.VoidType(), [WORD.as_pointer()]), name)
+    builder = Builder(function.append_basic_block())
+    with generating():
+        words = (builder.view(types.int64, builder.gep(function.args[0], [WORD(k)]), [WORD(1)]) for k in range(1 << 30))
+        cursor, sizes = next(words), [Number(types.int64, builder.load(next(words).start)) for _ in range(4)]
+        args = _unpacked(builder, (tuple, kinds), words)
+        builder.branch(rest := function.append_basic_block())
+        builder.position_at_end(rest)
+        visit = (_line, _plane, _cube)[dimensions - 1]
+        emitter(builder, globals_of).call(_take_tasks, (visit, body, cursor, *sizes, args))
+        builder.ret_void()
+    return str(function.module)

@@ -1,0 +1,51 @@
+"""From LLVM's text to this processor's code, and from that to a function. Loading needs no numba."""
+
+import contextlib
+import ctypes
+from functools import cache
+from typing import Any
+
+import llvmlite
+import llvmlite.binding as llvm
+
+_LOOP = ctypes.CFUNCTYPE(None, ctypes.c_void_p)  # a call of this type releases the GIL
+
+
+@cache
+def identity() -> tuple[str, ...]:
+    """All that the code depends on here: the triple, the processor, its features and the compiler."""
+    llvm.initialize_native_target()
+    llvm.initialize_native_asmprinter()
+    features = ""
+    with contextlib.suppress(RuntimeError):  # some systems do not tell
+        features = llvm.get_host_cpu_features().flatten()
+    return llvm.get_process_triple(), llvm.get_host_cpu_name(), features, llvmlite.__version__
+
+
+def _target() -> Any:
+    triple, processor, features, _ = identity()
+    target = llvm.Target.from_triple(triple)
+    relocation = {"x86": "static", "ppc": "pic"}.get(target.name[:3], "default")  # what the loader can link
+    return target.create_target_machine(processor, features, opt=3, reloc=relocation, codemodel="jitdefault", jit=True)
+
+
+def compiled(text: str) -> bytes:
+    target, module = _target(), llvm.parse_assembly(text)
+    module.triple, module.data_layout = target.triple, str(target.target_data)
+    module.verify()
+    tuning = llvm.create_pipeline_tuning_options(speed_level=3)
+    tuning.loop_vectorization, tuning.slp_vectorization = True, False
+    passes = llvm.create_pass_builder(target, tuning)
+    passes.getModulePassManager().run(module, passes)
+    return target.emit_object(module)
+
+
+def loaded(name: str, code: bytes) -> Any:
+    target, empty = _target(), llvm.parse_assembly("")
+    empty.triple = target.triple
+    engine = llvm.create_mcjit_compiler(empty, target)
+    engine.add_object_file(llvm.ObjectFileRef.from_data(code))
+    engine.finalize_object()
+    function: Any = _LOOP(engine.get_function_address(name))
+    function.owners = engine, code
+    return function
