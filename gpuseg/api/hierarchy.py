@@ -1,21 +1,27 @@
 """`hierarchy`: merge once, cut many times."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import fields
 from itertools import pairwise
+from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
 
-from gpuseg import methods
+from gpuseg import methods, progress
+from gpuseg.api.calls import Call
+from gpuseg.api.explore import SUFFIXES, Page, page_of, window_for
 from gpuseg.api.results import PathLike, Segmentation, save_layers
 from gpuseg.api.signatures import taking
 from gpuseg.errors import InputError, OptionError
+from gpuseg.io import staging
 from gpuseg.io.layers import changed
 from gpuseg.io.reading import Reading
 from gpuseg.io.source import Raster
 from gpuseg.methods.base import Cuts, Outcome
 from gpuseg.objects.collection import Detail, ObjectsInMemory
 from gpuseg.options import Spec, Stop
+from gpuseg.page.contents import most_objects
 from gpuseg.running.job import Job, Taught
 from gpuseg.running.request import Asked, asked, least_pixels
 from gpuseg.running.tiling import Tiling
@@ -41,7 +47,8 @@ class Hierarchy:
         How many levels "swa" yielded. The merging methods have no fixed levels, and cut anywhere.
     """
 
-    def __init__(self, request: Asked) -> None:
+    def __init__(self, call: Call, request: Asked) -> None:
+        self._call = call
         self._asked, self._job, self.method, self.n_levels = request, request.job, request.job.name, None
         if request.tiling is None:
             self._job, self._raster, self._taught, self._cuts = request.job.attempt(_merged)
@@ -144,6 +151,23 @@ class Hierarchy:
         """Write `cuts(**which)`: as the bands of a .tif, the layers of a .gpkg, or the rows of any other table."""
         save_layers(as_layers(self.cuts(**which)), paths, overwrite, Detail(simplify, texture, ndvi))
 
+    def explore(self, path: PathLike | None = None, *, overwrite: bool = False) -> Page:
+        """A web page on which a slider moves through the cuts. A notebook shows it; with a path it is also saved.
+
+        The page is self-contained, and its text is the result's `html`. Of a scene over 2048 x 2048 pixels it shows
+        a window, which is segmented on its own.
+        """
+        return explored(self._call, None if path is None else Path(path), overwrite, self)[0]
+
+    def _page(self, whole: tuple[Call, Job] | None) -> Page:
+        def work() -> Page:
+            progress.stage("packing")
+            ladder = self._cuts.ladder(most_objects(self._raster), self._taught.stop(Stop()))
+            raster = ObjectsInMemory(self._job.backend, ladder.finest, self._raster).raster()
+            return page_of(self._call, whole, self._job, raster, ladder)
+
+        return self._attempt(work)
+
     def _stop(self, scale: Any, n_segments: int | None, level: int | None, min_size: int | None) -> Stop:
         if level is not None and _LEVEL.check("level", level) and not self.n_levels:
             raise OptionError(f"method '{self.method}' has no levels; cut at a scale or at n_segments")
@@ -183,6 +207,37 @@ def as_layers(cuts: Sequence[Segmentation]) -> dict[str, Segmentation]:
     return {f"level_{cut.chosen.get('level', number)}": cut for number, cut in enumerate(cuts, 1)}
 
 
+def _request(call: Call) -> Asked:
+    method, options = call.method, dict(call.keywords)
+    if not methods.get(method).has_hierarchy:
+        able = ", ".join(name for name in methods.MODULES if methods.get(name).has_hierarchy)
+        raise OptionError(f"method '{method}' gives one segmentation, not a hierarchy; choose one of {able}")
+    if stops := {"scale", "n_segments", "min_size", "min_area"} & set(options):
+        raise OptionError(f"{stops.pop()} belongs to the cut; pass it to hierarchy(...).cut()")
+    running = options.pop("normalize"), options.pop("device"), options.pop("threads", None)
+    guides = options.pop("examples", None), options.pop("boundaries", None)
+    return asked(call.image, method, options, Stop(), None, *running, guides, False)
+
+
+def explored(
+    call: Call, path: Path | None, overwrite: bool, tree: Hierarchy | None = None
+) -> tuple[Page, list[int] | None]:
+    """The page, and the window that it shows, if any. `tree` is the call's result, where that has been made."""
+    request = tree._asked if tree else _request(call)
+    job, paths = request.job, [path] if path else []
+    staging.check_outputs(paths, SUFFIXES, overwrite, (job.source, job.examples, job.boundaries))
+    window = (found := window_for(job)) and [found.col, found.row, found.cols, found.rows]
+    part = call.changed("bounds", window=window) if window else call
+    if window or request.tiling:
+        part = part.changed(*(field.name for field in fields(Tiling)))
+        tree = Hierarchy(part, _request(part))
+    page = (tree or Hierarchy(call, request))._page((call, job) if window else None)
+    with staging.staged(paths, overwrite) as drafts:
+        for draft in drafts:
+            draft.write_text(page.html, "utf-8")
+    return page, window
+
+
 @taking(Reading, Tiling)
 def hierarchy(
     image: Any,
@@ -200,11 +255,6 @@ def hierarchy(
     The arguments are those of `segment`. The scene must fit in memory, unless tiles are asked for. Then nothing is
     kept, and each call of `cut`, `cuts` or `save` is a run of its own.
     """
-    if not methods.get(method).has_hierarchy:
-        able = ", ".join(name for name in methods.MODULES if methods.get(name).has_hierarchy)
-        raise OptionError(f"method '{method}' gives one segmentation, not a hierarchy; choose one of {able}")
-    if stops := {"scale", "n_segments", "min_size", "min_area"} & set(options):
-        raise OptionError(f"{stops.pop()} belongs to the cut; pass it to hierarchy(...).cut()")
-    return Hierarchy(
-        asked(image, method, options, Stop(), None, normalize, device, threads, (examples, boundaries), False)
-    )
+    guides, running = {"examples": examples, "boundaries": boundaries}, {"device": device, "threads": threads}
+    call = Call(image, method, options | guides | running | {"normalize": normalize})
+    return Hierarchy(call, _request(call))

@@ -1,6 +1,5 @@
 """The `gpuseg` command. Each subcommand is one module, imported only when it is used."""
 
-import functools
 import gc
 import importlib
 import io
@@ -13,22 +12,21 @@ import click
 
 from gpuseg import interrupts
 from gpuseg._version import __version__
+from gpuseg.cli.console import Console, say
 from gpuseg.errors import GpusegError, GpusegWarning, first_line
 
 COMMANDS = {
     "segment": "Cut a raster into objects.",
+    "explore": "Write a web page on which a slider chooses the scale.",
     "evaluate": "Measure the quality of any tool's objects.",
     "compare": "Run every method on a raster, side by side.",
     "classify": "Classify objects from class samples.",
     "attributes": "Measure any objects on any rasters.",
     "edges": "Find edges in all bands at once.",
+    "qgis-plugin": "Write the plug-in for QGIS.",
     "demo": "Make a synthetic landscape and segment it.",
     "doctor": "Report versions and devices, and test each GPU.",
 }
-
-
-def say(kind: str, message: object) -> None:
-    click.echo(f"{kind}: {' '.join(str(message).split())}", err=True)
 
 
 class _Commands(click.Group):
@@ -36,7 +34,8 @@ class _Commands(click.Group):
         return list(COMMANDS)
 
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
-        return importlib.import_module(f"{__name__}.{cmd_name}").command if cmd_name in COMMANDS else None
+        module = f"{__name__}.{cmd_name.replace('-', '_')}"
+        return importlib.import_module(module).command if cmd_name in COMMANDS else None
 
     def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         with formatter.section("Commands"):
@@ -44,11 +43,11 @@ class _Commands(click.Group):
 
     def invoke(self, ctx: click.Context) -> Any:
         """Every failure that a user can mend, and every warning, is one line."""
-        warn_once = functools.cache(functools.partial(say, "Warning"))
+        console = ctx.ensure_object(Console)
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("default", GpusegWarning)
-                warnings.showwarning = lambda message, *_, **__: warn_once(str(message))
+                warnings.showwarning = lambda message, *_, **__: console.warn(message)
                 return super().invoke(ctx)
         except click.UsageError as error:
             say("Error", f"{error.format_message().rstrip('.')}; see `{(error.ctx or ctx).command_path} --help`")

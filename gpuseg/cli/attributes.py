@@ -9,7 +9,7 @@ import numpy as np
 from gpuseg.api.attributes import described, outlines
 from gpuseg.api.pairing import Request
 from gpuseg.api.results import describe_run
-from gpuseg.cli import shared
+from gpuseg.cli import console, shared
 from gpuseg.cli.outputs import check_before_work, output_paths
 from gpuseg.io import geopackage, vectors, write_vector
 from gpuseg.io.formats import check_formats, warn_of_place
@@ -30,7 +30,7 @@ def _columns(table: Any, features: Any) -> dict[str, Any]:
 
 
 @click.command("attributes")
-@click.argument("objects")
+@click.argument("objects", type=shared.POLYGONS)
 @click.argument("inputs", nargs=-1, required=True, metavar="IMAGE...")
 @click.argument("output", metavar="OUT")
 @click.option("--stats", metavar="S,S", help="Further statistics of each band: median, majority, p0 to p100.")
@@ -42,7 +42,7 @@ def _columns(table: Any, features: Any) -> dict[str, Any]:
 @shared.writing_options
 def command(
     objects: str, inputs: tuple[str, ...], output: str, more: tuple[str, ...], stats: str | None, texture: bool,
-    ndvi: Any, device: str, threads: int | None, overwrite: bool, quiet: bool, **options: Any,
+    ndvi: Any, device: str, threads: int | None, overwrite: bool, **options: Any,
 ) -> None:  # fmt: skip
     """Measure OBJECTS, which are polygons or a label raster from any tool, on rasters of any grid.
 
@@ -55,7 +55,7 @@ def command(
     assert source is not None
     check_before_work(paths, write_vector.SUFFIXES, overwrite, source, objects)
     check_formats(paths, source.grid, detail.count_fields(len(source.bands)) + len(names) * len(source.bands) + 1)
-    with shared.console(quiet):
+    with console.working():
         table, features = described(request, detail, names)
         grid, shapes = source.grid, None if features is None else features.geometry.to_numpy()
         if shapes is None and any(path.suffix.lower() != ".csv" for path in paths):
@@ -64,8 +64,8 @@ def command(
         with staged(paths, overwrite) as drafts:
             for draft in drafts:
                 _write(draft, _columns(table, features), shapes, grid, describe_run("attributes", {"stats": names}))
-    if not quiet:
-        click.echo(f"{len(table):,} objects\nWrote {', '.join(map(str, paths))}")
+    console.tell(f"{len(table):,} objects", console.wrote(paths))
+    console.conclude(paths, objects=len(table), layers=[geopackage.ONE_LAYER])
 
 
 def _write(draft: Path, columns: dict[str, Any], shapes: Any, grid: Any, tags: dict[str, str]) -> None:

@@ -1,8 +1,6 @@
 """gpuseg classify"""
 
-import json
 from dataclasses import fields
-from pathlib import Path
 from typing import Any
 
 import click
@@ -10,9 +8,10 @@ import click
 from gpuseg import methods
 from gpuseg.api.classify import FIELDS, FORMATS, classify, legend_of, load_model, require_model_name
 from gpuseg.api.segment import segment
-from gpuseg.cli import shared
+from gpuseg.cli import console, shared
 from gpuseg.cli.outputs import check_before_work, output_paths
 from gpuseg.errors import OptionError
+from gpuseg.io import geopackage
 from gpuseg.io.formats import check_formats
 from gpuseg.io.reading import Reading
 from gpuseg.io.source import Source
@@ -34,25 +33,22 @@ def _recipe(model: models.Model | None, given: dict[str, Any]) -> dict[str, Any]
     return {name: value for name, value in stored.items() if name in allowed} | given
 
 
-def _print(report: dict[str, Any], title: str, paths: list[Path]) -> None:
-    if report:
-        click.echo(title)
-        click.echo(f"overall {shared.show(report['overall_accuracy'])}, kappa {shared.show(report['kappa'])}\n")
-        click.echo(shared.keyed_table("class", report["classes"]) + "\n")
-        click.echo(shared.keyed_table("true \\ mapped", report["confusion"]))
-    click.echo(f"Wrote {', '.join(map(str, paths))}")
+def _print(report: dict[str, Any], title: str) -> None:
+    overall = f"overall {console.show(report['overall_accuracy'])}, kappa {console.show(report['kappa'])}"
+    tables = console.keyed_table("class", report["classes"]), console.keyed_table("true \\ mapped", report["confusion"])
+    console.tell(title, "\n\n".join([overall, *tables]))
 
 
 @click.command("classify")
 @click.argument("inputs", nargs=-1, required=True, metavar="IN...")
 @click.argument("output", metavar="OUT")
-@click.option("--samples", metavar="FILE", help="Polygons, points, a class raster or a CSV. Required without --model.")
+@click.option("--samples", type=shared.FEATURES, help="Polygons, points, a class raster or a CSV. Required without --model.")
 @click.option("--class-column", default="class", show_default=True, metavar="NAME", help="The column of classes.")
 @click.option("--samples-crs", metavar="CRS", help="The CRS of samples that state none.  [default: the image's]")
 @shared.samples_encoding
 @click.option("--model", "model_file", metavar="FILE.npz", help="Map with this saved model. Any samples only test it.")
 @click.option("--save-model", metavar="OUT.npz", help="Also save what was learned, for other scenes.")
-@click.option("--objects", metavar="FILE", help="A label raster or polygons, from any tool.  [default: segment IN]")
+@click.option("--objects", type=shared.POLYGONS, help="A label raster or polygons, from any tool.  [default: segment IN]")
 @click.option("--method", help=f"The method that segments IN.  [default: the model's, or {methods.DEFAULT}]")
 @click.option("--scale", type=shared.Scale(click.FLOAT), metavar="S|auto", help="Its scale.")
 @shared.size_options
@@ -64,15 +60,13 @@ def _print(report: dict[str, Any], title: str, paths: list[Path]) -> None:
 @click.option("--keep-codes", is_flag=True, help="The classes are whole numbers, and are the map's values.")
 @click.option("--dissolve", is_flag=True, help="Join neighbours of one class.")
 @shared.simplify
-@click.option("--json", "as_json", is_flag=True, help="Print the accuracy report as JSON.")
 @shared.device_options
 @shared.tiling_options
 @shared.writing_options
 def command(
     inputs: tuple[str, ...], output: str, more: tuple[str, ...], preview: str | None, save_model: str | None,
     model_file: str | None, samples: str | None, class_column: str, samples_crs: str | None,
-    samples_encoding: str | None, objects: str | None, simplify: float, as_json: bool, overwrite: bool, quiet: bool,
-    **given: Any,
+    samples_encoding: str | None, objects: str | None, simplify: float, overwrite: bool, **given: Any,
 ) -> None:  # fmt: skip
     """Classify the objects of the image IN from class samples or a saved model, and report the accuracy.
 
@@ -98,8 +92,8 @@ def command(
         models.require_bands(model.about, source.bands)
     if samples or not model:
         known = read_samples(samples, source.grid, class_column, samples_crs, samples_encoding)
-    legend_of(model.about.classes if model else known.names.tolist(), given["keep_codes"])  # type: ignore[union-attr]
-    with shared.console(quiet or as_json):
+    legend = legend_of(model.about.classes if model else known.names.tolist(), given["keep_codes"])  # type: ignore[union-attr]
+    with console.working():
         if objects:
             result = classify(objects, list(inputs), samples=known, model=model, **given, **running, **reading)
         else:
@@ -113,8 +107,9 @@ def command(
             found = segment(list(inputs), **making, **running, **reading)
             result = classify(found, samples=known, model=model, **given, **running)
         result.save(*paths, overwrite=overwrite, simplify=simplify)
-    if as_json:
-        click.echo(json.dumps(result.report, indent=2))
-    elif not quiet:
+    if result.report and known is not None:
         how = "of the model on these samples" if model else "over the sample pixels, cross-validated by sample"
-        _print(result.report if known is not None else {}, f"Accuracy {how}:", paths)
+        _print(result.report, f"Accuracy {how}:")
+    console.tell(console.wrote(paths))
+    classes = [dict(zip(("name", "id", "colour"), row)) for row in zip(legend.names, legend.codes, legend.colours)]
+    console.conclude(paths, result.report, layers=[geopackage.ONE_LAYER], classes=classes, report=result.report)

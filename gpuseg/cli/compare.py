@@ -11,7 +11,7 @@ from gpuseg import methods
 from gpuseg.api.evaluate import evaluate
 from gpuseg.api.results import Segmentation
 from gpuseg.api.segment import segment
-from gpuseg.cli import shared
+from gpuseg.cli import console, shared
 from gpuseg.errors import InputError, OptionError
 from gpuseg.io import preview
 from gpuseg.io.label_images import read_id_image
@@ -55,7 +55,7 @@ def _timed(inputs: list[str], name: str, settings: dict[str, Any]) -> tuple[Segm
 def command(
     inputs: tuple[str, ...], reference: str | None, names: str | None, samples: str | None, class_column: str,
     samples_encoding: str | None, table: Path, picture: Path, device: str, threads: int | None, overwrite: bool,
-    quiet: bool, **reading: Any,
+    **reading: Any,
 ) -> None:  # fmt: skip
     """Run the methods with their defaults. Write a table of measures and times, and the results side by side."""
     learners = {
@@ -70,7 +70,7 @@ def command(
     require_room(source.grid, _BYTES_PER_PIXEL + 8 * len(source.bands))
     drawn = None if reference is None else read_id_image(reference, source.grid, "reference").image
     rows, panels = {}, {}
-    with shared.console(quiet):
+    with console.working():
         for name in chosen:
             own = {"samples": samples, "class_column": class_column, "samples_encoding": samples_encoding}
             own = own if name in learners else {}
@@ -90,5 +90,5 @@ def command(
                     [["method", *rows[chosen[0]]], *([name, *row.values()] for name, row in rows.items())]
                 )
             preview.write_png(drafts[1], preview.side_by_side(panels), {})
-    if not quiet:
-        click.echo(f"{shared.keyed_table('method', rows)}\nWrote {table}, {picture}")
+    console.tell(console.keyed_table("method", rows), console.wrote([table, picture]))
+    console.conclude([table, picture], methods=rows)

@@ -1,6 +1,5 @@
 """gpuseg demo"""
 
-import time
 from pathlib import Path
 
 import click
@@ -8,7 +7,7 @@ import click
 from gpuseg import methods
 from gpuseg.api.results import write_layers
 from gpuseg.api.segment import segment
-from gpuseg.cli import shared
+from gpuseg.cli import console, shared
 from gpuseg.cli.segment import report
 from gpuseg.errors import OutputError
 from gpuseg.io.grid import Grid
@@ -27,12 +26,11 @@ _BYTES_PER_PIXEL = 120
 @click.option("--seed", type=click.IntRange(0), default=0, help="Another seed gives another landscape.")
 @shared.device_options
 @shared.writing_options
-def command(folder: Path, size: int, seed: int, device: str, threads: int | None, overwrite: bool, quiet: bool) -> None:
+def command(folder: Path, size: int, seed: int, device: str, threads: int | None, overwrite: bool) -> None:
     """Make a synthetic landscape in FOLDER (default gpuseg-demo) and segment it.
 
     It writes the image, its true objects, the objects found and a preview.
     """
-    began = time.perf_counter()
     require_room(Grid(size, size), _BYTES_PER_PIXEL)
     try:
         folder.mkdir(parents=True, exist_ok=True)
@@ -40,7 +38,7 @@ def command(folder: Path, size: int, seed: int, device: str, threads: int | None
         raise OutputError(f"cannot make the folder {folder} ({error.strerror}); name another") from error
     paths = [folder / name for name in ("synthetic.tif", "reference.tif", "objects.gpkg", "objects.png")]
     check_outputs(paths, (".tif", ".gpkg", ".png"), overwrite)
-    with shared.console(quiet), staged(paths, overwrite) as (image, reference, objects, preview):
+    with console.working(), staged(paths, overwrite) as (image, reference, objects, preview):
         scene = demo_scene.generate(size, seed)
         grid, tags = scene.grid, {"DESCRIPTION": "Synthetic landscape made by gpuseg demo; not a real place"}
         bands = [(name, [(grid.whole, band)]) for name, band in zip(demo_scene.BANDS, scene.values)]
@@ -49,6 +47,5 @@ def command(folder: Path, size: int, seed: int, device: str, threads: int | None
         result = segment(image, methods.DEFAULT, device=device, threads=threads)
         for draft in objects, preview:
             write_layers(draft, {"objects": result}, Detail())
-    if not quiet:
-        click.echo(f"A synthetic landscape of {size} x {size} pixels with {len(scene.classes)} true objects.")
-        report([result], time.perf_counter() - began, paths)
+    console.tell(f"A synthetic landscape of {size} x {size} pixels with {len(scene.classes)} true objects.")
+    report({"objects": result}, paths)

@@ -8,7 +8,7 @@ import click
 from gpuseg import methods
 from gpuseg.backend import devices, installed, speeds
 from gpuseg.backend.cpu import CpuBackend
-from gpuseg.cli import shared
+from gpuseg.cli import console, shared
 from gpuseg.errors import DeviceError, first_line
 from gpuseg.running import demo_scene, timing
 from gpuseg.running.demo_scene import Landscape
@@ -26,9 +26,9 @@ def _open(card: int) -> float | None:
     try:
         about = devices.describe_gpu(card) | {"free": f"{devices.open_gpu(card).free_bytes() / 1e9:.1f} GB"}
     except Exception as error:  # the report matters most when something is broken
-        click.echo(f"cuda:{card} cannot be opened, so it may be busy or exclusive: {first_line(error)}")
+        console.tell(f"cuda:{card} cannot be opened, so it may be busy or exclusive: {first_line(error)}")
         return None
-    click.echo(f"cuda:{card}: " + ", ".join(f"{key} {value}" for key, value in about.items()))
+    console.tell(f"cuda:{card}: " + ", ".join(f"{key} {value}" for key, value in about.items()))
     return time.perf_counter() - began
 
 
@@ -41,12 +41,12 @@ def _try(card: int, name: str, scenes: list[Landscape], cpu: Series) -> Series |
         if failure is None:
             found = timing.series(name, devices.open_gpu(card), scenes)
             if all((ours.labels == theirs.labels).all() for ours, theirs in zip(found.warm, cpu.warm)):
-                click.echo(f"{name} on cuda:{card}: labels equal; the check took {checking:.1f} s, with any compiling")
+                console.tell(f"{name} on cuda:{card}: labels equal; the check took {checking:.1f} s, with any compiling")
                 return found
             failure = "its labels differ from the CPU's"
     except Exception as error:
         failure = f"{type(error).__name__}: {first_line(error)}"
-    click.echo(f"{name} on cuda:{card} FAILED: {failure}")
+    console.tell(f"{name} on cuda:{card} FAILED: {failure}")
     return None
 
 
@@ -59,7 +59,8 @@ def _rows(device: str, found: Series, start: float, cpu: Series) -> list[list[st
     return rows
 
 
-def _compare(name: str, opening: dict[int, float], scenes: list[Landscape], keep: bool) -> bool:
+def _compare(name: str, opening: dict[int, float], scenes: list[Landscape], keep: bool) -> list[str]:
+    """Returns the cards that pass."""
     backend, cards = CpuBackend(), {}
     cpu = timing.series(name, backend, scenes)
     rows = [["device", "side", "cold s", "warm s", "speed-up", "warm s by stage"], *_rows("cpu", cpu, cpu.loading, cpu)]
@@ -67,18 +68,19 @@ def _compare(name: str, opening: dict[int, float], scenes: list[Landscape], keep
         if found := _try(card, name, scenes, cpu):
             cards[card] = speeds.Timing(seconds + found.loading, [run.seconds for run in found.warm])
             rows += _rows(f"cuda:{card}", found, cards[card].start, cpu)
-    click.echo(shared.table(rows))
+    console.tell(console.table(rows))
     if keep and cards:
         sizes = [speeds.size_of(scene.objects.size, len(scene.values)) for scene in scenes]
         on_cpu = speeds.Timing(cpu.loading, [run.seconds for run in cpu.warm])
         speeds.save(name, speeds.Measured(sizes, backend.threads, on_cpu, cards))
-    return len(cards) == len(opening)
+    return [f"cuda:{card}" for card in cards]
 
 
 @click.command("doctor")
 @click.option(
     "--size", type=click.IntRange(_SMALLEST, 16_000), default=1024, show_default=True, help="Largest test scene's side."
 )
+@shared.json_option
 def command(size: int) -> None:
     """Report versions and devices, and test and time every method on each GPU against the CPU.
 
@@ -88,23 +90,26 @@ def command(size: int) -> None:
     import rasterio
 
     cpu, found = CpuBackend(), installed.versions(installed.PACKAGES + _LIBRARIES)
-    click.echo(f"Python {platform.python_version()} on {platform.platform()}, GDAL {rasterio.__gdal_version__}")
-    click.echo("\n".join(f"  {name} {version}" for name, version in found.items()))
-    click.echo(f"CPU: usable, {cpu.threads} threads, {cpu.free_bytes() / 1e9:.1f} GB free")
+    console.tell(f"Python {platform.python_version()} on {platform.platform()}, GDAL {rasterio.__gdal_version__}")
+    console.tell("\n".join(f"  {name} {version}" for name, version in found.items()))
+    console.tell(f"CPU: usable, {cpu.threads} threads, {cpu.free_bytes() / 1e9:.1f} GB free")
+    about: dict[str, Any] = {"packages": found, "threads": cpu.threads, "free_bytes": cpu.free_bytes()}
     began = time.perf_counter()
     try:
         cards = devices.count_gpus()
     except DeviceError as error:
-        click.echo(f"GPU: none usable. {error}.")
+        console.tell(f"GPU: none usable. {error}.")
+        console.conclude([], **about, cards=0, passed={}, reason=str(error))
         return
     importing = time.perf_counter() - began
     opening = {card: importing + seconds for card in range(cards) if (seconds := _open(card)) is not None}
-    passed = len(opening) == cards
+    passed = {}
     if opening:
-        click.echo("Cold is a new process with its kernels on disk, and warm is any later call.")
+        console.tell("Cold is a new process with its kernels on disk, and warm is any later call.")
         scenes = [demo_scene.generate(side) for side in sorted({max(size // k, _SMALLEST) for k in (4, 2, 1)})]
-        passed &= all([_compare(name, opening, scenes, size >= KEPT_FROM) for name in methods.MODULES])  # noqa: C419
-    if not passed:
+        passed = {name: _compare(name, opening, scenes, size >= KEPT_FROM) for name in methods.MODULES}
+    console.conclude([], **about, cards=cards, passed=passed)
+    if any(len(good) < cards for good in (opening, *passed.values())):
         raise DeviceError(
             "a GPU could not be used or did not match the CPU; use --device cpu, and report the output above"
         )

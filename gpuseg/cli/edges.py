@@ -8,7 +8,7 @@ import numpy as np
 
 from gpuseg.api.canny import detect
 from gpuseg.api.results import describe_run
-from gpuseg.cli import shared
+from gpuseg.cli import console, shared
 from gpuseg.cli.outputs import check_before_work
 from gpuseg.io import write_raster
 from gpuseg.io.source import Source
@@ -27,15 +27,15 @@ from gpuseg.methods.edge_guided import EdgeGuidedOptions
 @shared.writing_options
 def command(
     inputs: tuple[str, ...], output: Path, sigma: float, high_quantile: float, low_ratio: float, device: str,
-    threads: int | None, overwrite: bool, quiet: bool, **reading: Any,
+    threads: int | None, overwrite: bool, **reading: Any,
 ) -> None:  # fmt: skip
     """Find edges in all bands at once, and write their strength (0 to 1, with -1 for nodata)."""
     settings: dict[str, Any] = {"sigma": sigma, "high_quantile": high_quantile, "low_ratio": low_ratio}
     options, source = EdgeGuidedOptions(**settings), Source(list(inputs), **reading)
     check_before_work([output], write_raster.SUFFIXES, overwrite, source)
-    with shared.console(quiet), staged([output], overwrite) as (draft,):
+    with console.working(), staged([output], overwrite) as (draft,):
         strength, raster = detect(source, options, None, "robust", device, threads)
         band = "edge strength", [(raster.grid.whole, np.where(raster.valid, strength, -1))]
         write_raster.write_geotiff(draft, raster.grid, [band], "float32", -1, describe_run("canny", settings))
-    if not quiet:
-        click.echo(f"{np.count_nonzero(strength):,} edge points\nWrote {output}")
+    console.tell(f"{np.count_nonzero(strength):,} edge points", console.wrote([output]))
+    console.conclude([output], edge_points=int(np.count_nonzero(strength)))

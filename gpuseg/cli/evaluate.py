@@ -1,19 +1,19 @@
 """gpuseg evaluate"""
 
-import json
 from typing import Any
 
 import click
 
 from gpuseg.api.evaluate import evaluate
-from gpuseg.cli import shared
-from gpuseg.cli.shared import Numbers, show
+from gpuseg.cli import console, shared
+from gpuseg.cli.console import show
+from gpuseg.cli.shared import Numbers
 
 
 @click.command("evaluate")
-@click.argument("labels")
-@click.option("--image", metavar="FILE", help="The image, for the measures that need no reference.")
-@click.option("--reference", metavar="FILE", help="Drawn objects: polygons in any CRS, or a raster of ids.")
+@click.argument("labels", type=shared.POLYGONS)
+@click.option("--image", type=shared.RASTER, help="The image, for the measures that need no reference.")
+@click.option("--reference", type=shared.POLYGONS, help="Drawn objects: polygons in any CRS, or a raster of ids.")
 @click.option("--line", type=Numbers(int), metavar="COL,ROW,COL,ROW", help="[default: the line of highest entropy]")
 @click.option(
     "--size-classes", type=Numbers(int), default="1000,5000", show_default=True, help="Medium and large, in pixels."
@@ -22,18 +22,16 @@ from gpuseg.cli.shared import Numbers, show
 @shared.reading_options
 @shared.device_options
 @shared.tiling_options
-@click.option("--json", "as_json", is_flag=True, help="Print JSON.")
-def command(labels: str, as_json: bool, **given: Any) -> None:
+@shared.printing_options
+def command(labels: str, **given: Any) -> None:
     """Measure the quality of LABELS: a label raster or polygons, from any tool."""
-    with shared.console(quiet=as_json):
+    with console.working():
         result = evaluate(labels, **given)
-    if as_json:
-        click.echo(json.dumps(result, indent=2, allow_nan=False))
-        return
+    console.conclude([], result, measures=result)
     rates, line = result.pop("rates", None), result.pop("line", None)
-    click.echo(shared.table([[name, show(value)] for name, value in result.items()]))
+    console.tell(console.table([[name, show(value)] for name, value in result.items()]))
     if rates:
-        click.echo("\n" + shared.keyed_table("rates", rates))
+        console.tell("\n" + console.keyed_table("rates", rates))
     if line:
-        click.echo(f"\nAlong the line {','.join(map(str, line.pop('ends')))}")
-        click.echo(shared.table([[name, show(value)] for name, value in line.items()]))
+        console.tell(f"\nAlong the line {','.join(map(str, line.pop('ends')))}")
+        console.tell(console.table([[name, show(value)] for name, value in line.items()]))

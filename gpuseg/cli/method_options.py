@@ -5,7 +5,8 @@ from typing import Any
 import click
 
 from gpuseg import methods
-from gpuseg.cli.shared import Numbers, show
+from gpuseg.cli.console import show
+from gpuseg.cli.shared import Numbers
 
 
 def _flag(name: str) -> str:

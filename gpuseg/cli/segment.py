@@ -1,18 +1,16 @@
 """gpuseg segment"""
 
-import time
 import warnings
-from collections.abc import Iterable
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import click
 
-from gpuseg import methods
 from gpuseg.api.hierarchy import as_layers, hierarchy, ordered_requests
 from gpuseg.api.results import FORMATS, Segmentation, save_layers
 from gpuseg.api.segment import segment
-from gpuseg.cli import shared
+from gpuseg.cli import console, shared
 from gpuseg.cli.method_options import WithMethodOptions
 from gpuseg.cli.outputs import check_before_work, output_paths
 from gpuseg.cli.shared import Numbers
@@ -27,20 +25,22 @@ from gpuseg.options import AUTOMATIC, take
 from gpuseg.running.request import default_side, is_large
 
 
-def report(results: Iterable[Segmentation], seconds: float, paths: list[Path]) -> None:
-    for result in results:
+def report(layers: Mapping[str, Segmentation], paths: list[Path]) -> None:
+    for result in layers.values():
         tables = {key: value for key, value in result.chosen.items() if isinstance(value, dict)}
         brief = {key: value for key, value in result.chosen.items() if key not in (*tables, "adaptation")}
-        chosen = ", ".join(f"{key} {shared.show(value)}" for key, value in brief.items())
-        click.echo(
-            f"{result.n_segments:,} objects by {result.method}{f' ({chosen})' if chosen else ''} on {result.device}"
+        chosen = ", ".join(f"{key} {console.show(value)}" for key, value in brief.items())
+        console.tell(
+            f"{result.n_segments:,} objects by {result.method}{f' ({chosen})' if chosen else ''} on {result.device}",
+            *(console.keyed_table(key, rows) for key, rows in tables.items()),
         )
-        for key, rows in tables.items():
-            click.echo(shared.keyed_table(key, rows))
     if adaptation := result.chosen.get("adaptation"):
         scale = f"--scale {result.chosen['scale']:g} " if "scale" in result.chosen else ""
-        click.echo(f"To cut another scene alike: {scale}--adaptation {','.join(f'{x:g}' for x in adaptation)}")
-    click.echo(f"Wrote {', '.join(map(str, paths))} in {seconds:.1f} s")
+        console.tell(f"To cut another scene alike: {scale}--adaptation {','.join(f'{x:g}' for x in adaptation)}")
+    console.tell(f"{console.wrote(paths)} in {console.current().seconds:.1f} s")
+    cuts = [{"objects": cut.n_segments, "options": cut.options, "chosen": cut.chosen} for cut in layers.values()]
+    levels = {"levels": cuts} if geopackage.ONE_LAYER not in layers else {}
+    console.conclude(paths, method=result.method, device=result.device, **cuts[0], layers=list(layers), **levels)
 
 
 def _is_nested(all_levels: bool, scale: Any = None, n_segments: Any = None, **_: Any) -> bool:
@@ -66,7 +66,7 @@ def _layers(
 @click.command("segment", cls=WithMethodOptions)
 @click.argument("inputs", nargs=-1, required=True, metavar="IN...")
 @click.argument("output", metavar="OUT")
-@click.option("--method", default=methods.DEFAULT, show_default=True, help=f"One of {', '.join(methods.MODULES)}.")
+@shared.method
 @click.option(
     "--scale",
     type=shared.Scale(Numbers(float)),
@@ -76,12 +76,9 @@ def _layers(
 @click.option("--segments", "n_segments", type=Numbers(int), metavar="N[,N]", help="Stop at exactly this many instead.")
 @click.option("--all-levels", is_flag=True, help="With swa, write every level.")
 @shared.size_options
-@click.option(
-    "--examples", metavar="FILE", help="Five to ten drawn objects, as polygons or ids: cut the scene like them."
-)
-@click.option("--boundaries", metavar="FILE", help="Lines or polygons, in any CRS, that no object crosses.")
+@shared.guiding_options
 @shared.reading_options
-@click.option("--normalize", default="robust", metavar="robust|none", help="none keeps raw values.  [default: robust]")
+@shared.normalize
 @shared.more_outputs
 @click.option("--preview", metavar="OUT.png", help="Also draw the outlines over the image.")
 @shared.simplify
@@ -91,7 +88,7 @@ def _layers(
 @shared.writing_options
 def command(
     inputs: tuple[str, ...], output: str, more: tuple[str, ...], preview: str | None, simplify: float, texture: bool,
-    ndvi: Any, overwrite: bool, quiet: bool, **given: Any,
+    ndvi: Any, overwrite: bool, **given: Any,
 ) -> None:  # fmt: skip
     """Cut a raster into objects. Several IN files are stacked as bands.
 
@@ -100,7 +97,7 @@ def command(
     .tif for labels, .png for a preview. Several scales or counts give nested levels, as bands
     or as layers with parent ids.
     """
-    began, detail = time.perf_counter(), Detail(simplify, texture, ndvi)
+    detail = Detail(simplify, texture, ndvi)
     given = {name: value for name, value in given.items() if value is not None}
     paths, is_nested = output_paths(output, more, preview), _is_nested(**given)
     source = Source(list(inputs), **take(Reading, dict(given)))
@@ -111,10 +108,9 @@ def command(
     if ndvi:
         ndvi_bands(ndvi, source.bands)
     warnings.filterwarnings("ignore", "every pixel is nodata")
-    with shared.console(quiet):
+    with console.working():
         layers = _layers(list(inputs), source, **given)
         if any(result.n_segments == 0 for result in layers.values()):
             raise InputError(f"every pixel of {inputs[0]} is nodata or masked; check the file, --nodata and --mask")
         save_layers(layers, paths, overwrite, detail)
-    if not quiet:
-        report(layers.values(), time.perf_counter() - began, paths)
+    report(layers, paths)

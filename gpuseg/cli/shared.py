@@ -1,13 +1,12 @@
-"""Options and console output that several commands share."""
+"""Options that several commands share."""
 
-import sys
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from typing import Any
 
 import click
 
-from gpuseg import progress
+from gpuseg import methods
+from gpuseg.cli import console
 
 Decorator = Callable[[Any], Any]
 
@@ -37,6 +36,18 @@ class Scale(click.ParamType):
         return value if value == "auto" else self.numbers.convert(value, param, ctx)
 
 
+class Data(click.types.StringParamType):
+    """The name of a file, of these kinds, in whose place a GIS offers its layers."""
+
+    name = "file"
+
+    def __init__(self, *kinds: str) -> None:
+        self.kinds = kinds
+
+
+POLYGONS, FEATURES, RASTER = Data("polygons", "raster"), Data("features", "raster"), Data("raster")
+
+
 def combine(*decorators: Decorator) -> Decorator:
     def apply(function: Any) -> Any:
         for decorator in reversed(decorators):
@@ -63,7 +74,7 @@ reading_options = combine(
         metavar="any|all",
         help="all keeps a pixel that any band has, as for a time series.  [default: any]",
     ),
-    click.option("--mask", metavar="FILE", help="A raster (not 0) or polygons, in any CRS, marking the valid area."),
+    click.option("--mask", type=POLYGONS, help="A raster (not 0) or polygons, in any CRS, marking the valid area."),
     click.option(
         "--mask-values", type=Numbers(float), metavar="X[,X]", help="The values of the mask raster that are valid."
     ),
@@ -97,6 +108,18 @@ measuring_options = combine(
         "--ndvi", type=Numbers(int), metavar="RED,NIR", help="Add NDVI from these bands, counted among those in use."
     ),
 )
+method = click.option(
+    "--method", default=methods.DEFAULT, show_default=True, help=f"One of {', '.join(methods.MODULES)}."
+)
+guiding_options = combine(
+    click.option(
+        "--examples", type=POLYGONS, help="Five to ten drawn objects, as polygons or ids: cut the scene like them."
+    ),
+    click.option("--boundaries", type=FEATURES, help="Lines or polygons, in any CRS, that no object crosses."),
+)
+normalize = click.option(
+    "--normalize", default="robust", metavar="robust|none", help="none keeps raw values.  [default: robust]"
+)
 samples_encoding = click.option(
     "--samples-encoding", metavar="NAME", help="Of a CSV or Shapefile.  [default: detected]"
 )
@@ -104,63 +127,22 @@ device_options = combine(
     click.option("--device", default="auto", show_default=True, help="auto, cpu, cuda, or cuda:N for card N."),
     click.option("--threads", type=int, help="CPU threads.  [default: one a core]"),
 )
+
+
+def _of_console(*names: str, **about: Any) -> Decorator:
+    def keep(ctx: click.Context, param: click.Parameter, value: Any) -> None:
+        setattr(console.current(), str(param.name), value)
+
+    return click.option(*names, expose_value=False, callback=keep, **about)
+
+
+json_option = _of_console("--json", "as_json", is_flag=True, help="Print the result as JSON.")
+printing_options = combine(
+    json_option,
+    _of_console("--progress", type=click.Choice(["bar", "json"]), default="bar", help="json is for other programs."),
+)
 writing_options = combine(
     click.option("--overwrite", is_flag=True, help="Replace outputs that exist."),
-    click.option("--quiet", "-q", is_flag=True, help="Print only warnings and errors."),
+    _of_console("--quiet", "-q", is_flag=True, help="Print only warnings and errors."),
+    printing_options,
 )
-
-
-class _Console(progress.Listener):
-    def __init__(self) -> None:
-        self.bar: Any = None
-        self._explained = False
-
-    def stage(self, name: str, fraction: float) -> None:
-        if not sys.stderr.isatty():
-            return
-        if self.bar is None:
-            from tqdm import tqdm
-
-            self.bar = tqdm(total=100, leave=False, bar_format="{desc:<12}{percentage:3.0f}% |{bar}| {elapsed}")
-        if (name, int(100 * fraction)) != (self.bar.desc, self.bar.n):
-            self.bar.n = int(100 * fraction)
-            self.bar.set_description_str(name)
-
-    def compiling(self) -> None:
-        if not self._explained:
-            self._explained = True
-            if self.bar is not None:
-                self.bar.clear()
-            click.echo("Compiling kernels for this machine. CPU kernels are cached, so later runs skip this.", err=True)
-
-
-@contextmanager
-def console(quiet: bool) -> Iterator[None]:
-    """Show progress on a terminal, and explain a first run's delay."""
-    listener = _Console()
-    try:
-        with progress.listening(progress.Listener() if quiet else listener):
-            yield
-    finally:
-        if listener.bar is not None:
-            listener.bar.close()
-
-
-def table(rows: list[list[str]]) -> str:
-    """Aligned text: the first column to the left, the others to the right."""
-    widths = [max(map(len, column)) for column in zip(*rows)]
-    return "\n".join(
-        "  ".join([row[0].ljust(widths[0]), *(cell.rjust(width) for cell, width in zip(row[1:], widths[1:]))]).rstrip()
-        for row in rows
-    )
-
-
-def show(value: Any) -> str:
-    if isinstance(value, float):
-        return f"{value:.4g}" if abs(value) < 1e4 else f"{value:,.0f}"
-    return "-" if value is None else str(value)
-
-
-def keyed_table(corner: str, rows: dict[str, dict[str, Any]]) -> str:
-    heads = list(next(iter(rows.values())))
-    return table([[corner, *heads], *([name, *(show(row[head]) for head in heads)] for name, row in rows.items())])

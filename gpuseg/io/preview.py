@@ -35,6 +35,19 @@ def display_bands(raster: Raster) -> list[int]:
     return live[2::-1] if len(live) <= 16 else [live[len(live) * part // 16] for part in (7, 3, 1)]
 
 
+def _tame(plane: Any, valid: Any) -> Any:
+    return np.where(valid, plane, np.float32(0)).clip(-1e30, 1e30).astype(np.float32)
+
+
+def stretched(plane: Any, valid: Any) -> Any:
+    """A band as it is shown, in 8 bits."""
+    data = (plane := _tame(plane, valid))[valid]
+    low, high = np.percentile(data[:: 1 + len(data) // 100_000], (1, 99)) if len(data) else (0, 0)
+    if high == low and len(data):
+        low, high = data.min(), data.max()
+    return (((plane - low) / (high - low)).clip(0, 1) ** 0.8 * 255 if high > low else 0 * plane + 128).astype(np.uint8)
+
+
 def draw(grid: Grid, parts: Iterable[tuple[Window, Raster, Any]], longest: int = LONGEST_SIDE) -> Any:
     """A PIL image from windows of the raster and its labels."""
     from PIL import Image
@@ -45,14 +58,8 @@ def draw(grid: Grid, parts: Iterable[tuple[Window, Raster, Any]], longest: int =
         (rows, cols), place = _places(window, step)
         labels[place] = kept = block[rows, cols]
         for channel, band in zip(colours, display_bands(raster)):
-            channel[place] = np.where(kept > 0, on_host(raster.values[band, rows, cols]), 0).clip(-1e30, 1e30)
-    picture = np.empty((*shape, 3), np.uint8)
-    for k, channel in enumerate(colours):
-        data = channel[labels > 0]
-        low, high = np.percentile(data[:: 1 + len(data) // 100_000], (1, 99)) if len(data) else (0, 0)
-        if high == low and len(data):
-            low, high = data.min(), data.max()
-        picture[..., k] = ((channel - low) / (high - low)).clip(0, 1) ** 0.8 * 255 if high > low else 128
+            channel[place] = _tame(on_host(raster.values[band, rows, cols]), kept > 0)
+    picture = np.stack([stretched(channel, labels > 0) for channel in colours], axis=-1)
     picture[labels == 0] = _NODATA
     return Image.fromarray(_outlined(*(_enlarged(array, longest) for array in (picture, labels))))
 

@@ -1,6 +1,6 @@
 """The record of a complete merge, from which any cut can be taken."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -89,11 +89,26 @@ class Tree:
         """The cut that holds every merge that is lower than the threshold."""
         return self._cut(int(ordered_bits(threshold)) << 32)
 
+    def above(self, threshold: float) -> tuple[Labels, Any, Any]:
+        """That cut; and on the host, for each of its regions, the one (from 0) that it later joins, and at what height.
+
+        A region that joins none has itself, and NaN.
+        """
+        below = int(ordered_bits(threshold)) << 32
+        table, (into, key) = self.backend.to_host(self._table(below)[0]), map(self.backend.to_host, self._log)
+        leaves = np.flatnonzero((key >= below) & (into >= 0))
+        leaves = leaves[np.argsort(table[leaves])]
+        bits = (key[leaves] >> 32).astype(np.int32)
+        heights = (bits ^ ((bits >> 31) & 0x7FFFFFFF)).view(np.float32)
+        return self._cut(below), table[into[leaves]] - 1, np.where(key[leaves] == NO_PICK, np.nan, heights)
+
+    def _table(self, below: int) -> tuple[Array, int]:
+        parent = self.backend.empty(len(self._log.key), np.int32)
+        self.backend.launch(_keep_merges, len(parent), self._log, below, parent)
+        return number_trees(self.backend, parent)
+
     def _cut(self, below: int) -> Labels:
-        backend = self.backend
-        parent = backend.empty(len(self._log.key), np.int32)
-        backend.launch(_keep_merges, len(parent), self._log, below, parent)
-        table, total = number_trees(backend, parent)
+        backend, (table, total) = self.backend, self._table(below)
         return Labels(
             table.reshape(self._shape) if self._image is None else relabel(backend, self._image, table), total
         )

@@ -72,7 +72,7 @@ class Auto(MergingMethod):
     options = AutoOptions
     bytes_per_pixel = 110, 11
     tile_bytes = 1 << 28  # so that the default method runs in a process that is limited to 1 GB
-    steered, adapts = False, True
+    steered, adapts, cuts_exactly = False, True, True
 
     def check(self, options: AutoOptions, stop: Stop, bands: int) -> None:
         options.check_weights(bands)

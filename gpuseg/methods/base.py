@@ -1,7 +1,10 @@
 """What a method provides, and the flow that the merging methods share."""
 
 from dataclasses import dataclass, field, replace
-from typing import Any
+from decimal import ROUND_CEILING, Context
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from gpuseg.backend.kernels import Array
 from gpuseg.errors import OptionError
@@ -13,6 +16,8 @@ from gpuseg.merging.graph import Graph, PixelGraph, RegionGraph
 from gpuseg.merging.rounds import absorb_small, build_tree, merge, merge_pixels
 from gpuseg.merging.tree import Tree
 from gpuseg.options import Options, Stop, option
+
+_RUNGS = 240
 
 
 @dataclass(frozen=True)
@@ -37,6 +42,7 @@ class Method:
     bytes_per_pixel: tuple[int, int]  # working memory: a fixed part, and a part for each band
     stops_at_count = False
     has_hierarchy = False
+    cuts_exactly = False  # whether a cut of its hierarchy at a scale or a level is what `segment` gives there
     tile_bytes = 1 << 30  # the default tile shrinks to fit this
 
     def bytes_a_pixel_of(self, bands: int, itemsize: int) -> int:
@@ -61,6 +67,16 @@ class Method:
         raise NotImplementedError
 
 
+class Ladder(NamedTuple):
+    """Many nested cuts at once. The arrays are on the host, with a value for each object of the finest."""
+
+    finest: Labels
+    into: Any  # the object (from 0) that it joins
+    rung: Any  # the first cut in which it has; past the last if it never does
+    choices: list[dict[str, Any]]  # for each cut, the arguments of `Hierarchy.cut` that give it
+    opening: int  # the cut that is nearest to the one asked for
+
+
 class Cuts:
     """Nested segmentations of one scene."""
 
@@ -71,6 +87,10 @@ class Cuts:
 
     def above(self, labels: Labels) -> "Cuts":
         """The cuts that merge these objects further."""
+        raise NotImplementedError
+
+    def ladder(self, most: int, stop: Stop) -> Ladder:
+        """From a cut of about `most` objects upwards."""
         raise NotImplementedError
 
 
@@ -180,6 +200,27 @@ class TreeCuts(Cuts):
         scale = self.default_scale if stop.scale is None else stop.scale
         labels = self.tree.cut_cost(self.method.threshold(scale / self.start.unit))
         return Outcome(without_small(self.start, labels, stop.min_size or 1), {"scale": scale})
+
+    def scale_for(self, count: int) -> float:
+        return self.method.scale_at(max(self.tree.cost_at(count), 0)) * self.start.unit
+
+    def ladder(self, most: int, stop: Stop) -> Ladder:
+        """Rungs are round scales, at about equal ratios of the count."""
+        tree, asked = self.tree, self.default_scale if stop.scale is None else stop.scale
+        counts = np.geomspace(max(min(most, tree.finest), tree.coarsest), tree.coarsest, _RUNGS).round().astype(int)
+        scales = {_round_above(self.scale_for(count)) for count in set(counts.tolist())}
+        scales = {*scales, 0.0} if tree.finest <= most else scales
+        ordered = sorted({*scales, max(asked, min(scales))})
+        thresholds = np.array([self.method.threshold(scale / self.start.unit) for scale in ordered], np.float32)
+        finest, into, heights = tree.above(float(thresholds[0]))
+        rung = np.searchsorted(thresholds, heights, "right")
+        opening = int(np.searchsorted(ordered, asked))
+        return Ladder(finest, into, rung, [{"scale": scale} for scale in ordered], opening)
+
+
+def _round_above(scale: float) -> float:
+    """To three digits."""
+    return float(Context(3, ROUND_CEILING).create_decimal(min(scale, 9e17) * (1 + 1e-6) + 1e-9))
 
 
 def merge_to_scale(graph: RegionGraph, threshold: float, min_size: int) -> RegionGraph:

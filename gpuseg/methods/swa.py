@@ -3,13 +3,15 @@
 from dataclasses import dataclass
 from operator import sub
 
+import numpy as np
+
 from gpuseg.aggregation.properties import Weights
 from gpuseg.aggregation.pyramid import Pyramid
 from gpuseg.backend.kernels import Array, kernel
 from gpuseg.errors import OptionError
 from gpuseg.imaging.labels import Labels, components, relabel
 from gpuseg.imaging.scene import Scene
-from gpuseg.methods.base import Cuts, Method, Outcome
+from gpuseg.methods.base import Cuts, Ladder, Method, Outcome
 from gpuseg.methods.csvd import absorbed
 from gpuseg.options import Options, Stop, option
 
@@ -79,12 +81,25 @@ class Levels(Cuts):
             labels, chosen = self.pyramid.labels(level), {"level": level}
         return Outcome(absorbed(self.scene, labels, stop.min_size or 1), chosen | {"levels": self.n_levels})
 
+    def ladder(self, most: int, stop: Stop) -> Ladder:
+        pyramid, asked = self.pyramid, require_level(self.pyramid, self.options.level or best_level(self.pyramid))
+        first = min(sum(level.total > most for level in pyramid.levels), len(pyramid.levels) - 1)
+        tables = [pyramid.backend.to_host(level.table) for level in pyramid.levels[first:]]
+        member = np.unique(tables[0], return_index=True)[1]
+        into, rung = np.arange(len(member)), np.full(len(member), len(tables))
+        for number, table in enumerate(tables):
+            _, heads, group = np.unique(table[member], return_index=True, return_inverse=True)
+            joins = (heads[group] != into) & (rung > number)
+            into[joins], rung[joins] = heads[group][joins], number
+        choices = [{"level": first + 1 + number} for number in range(len(tables))]
+        return Ladder(pyramid.labels(first + 1), into, rung, choices, max(asked - first - 1, 0))
+
 
 class Swa(Method):
     summary = "A pyramid of soft aggregates that also tells textures apart."
     options = SwaOptions
     bytes_per_pixel = 330, 14
-    has_hierarchy = True
+    has_hierarchy = cuts_exactly = True
 
     def check(self, options: SwaOptions, stop: Stop, bands: int) -> None:
         stop.refuse("swa", ("scale", "n_segments"), "choose a --level")

@@ -37,7 +37,7 @@ def _scales_to_try(cuts: TreeCuts, pixels: int) -> list[float]:
     """Rising, from objects of a few pixels to the last merge. There are none if no merge costs anything."""
     method, tree = cuts.method, cuts.tree
     counts = min(tree.finest, pixels // SMALLEST_EXAMPLE), tree.coarsest
-    low, high = (method.scale_at(max(tree.cost_at(count), 0)) * cuts.start.unit for count in counts)
+    low, high = map(cuts.scale_for, counts)
     if not high > 0:
         return []
     low, high = max(low, high * 1e-5) / _STEP, min(high * _STEP, method.largest_scale)

@@ -1,0 +1,1 @@
+"""The web page with the scale slider: one file, which holds the image and every cut."""
