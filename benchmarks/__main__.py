@@ -14,6 +14,7 @@ SUITES = (
     "scaling",
     "objects",
     "kernels",
+    "explore",
     "gpu",
     "tiles",
     "pipeline",

@@ -77,7 +77,8 @@ def run(image, method, **options):
 
 
 def kernels_for_cards():
-    modules = [importlib.import_module(found.name) for found in pkgutil.walk_packages(gpuseg.__path__, "gpuseg.")]
+    names = [found.name for found in pkgutil.walk_packages(gpuseg.__path__, "gpuseg.")]
+    modules = [importlib.import_module(name) for name in names if "qgis_plugin." not in name]
     values = (value for module in modules for value in vars(module).values())
     return {value.function for value in values if isinstance(value, Kernel) and not value.on_host}
 

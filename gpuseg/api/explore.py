@@ -55,7 +55,9 @@ def window_for(job: Job) -> Window | None:
         centres = [(w.row + w.rows // 2, w.col + w.cols // 2) for w in job.drawn.windows.values()]
     best, window = -1.0, grid.whole
     for y, x in centres:
-        if (share := float(job.source.read(around(y, x, _GLANCE, _GLANCE)).valid.mean())) > best:
+        places = [(y + down * rows // 3, x + across * cols // 3) for down in (-1, 1) for across in (-1, 1)]
+        glances = (job.source.read(around(*place, _GLANCE, _GLANCE)).valid for place in ((y, x), *places))
+        if (share := sum(float(valid.mean()) for valid in glances) / 5) > best:
             best, window = share, around(y, x)
         if best > 0.9:
             break

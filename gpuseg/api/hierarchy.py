@@ -232,8 +232,8 @@ def explored(
         part = part.changed(*(field.name for field in fields(Tiling)))
         tree = Hierarchy(part, _request(part))
     page = (tree or Hierarchy(call, request))._page((call, job) if window else None)
-    with staging.staged(paths, overwrite) as drafts:
-        for draft in drafts:
+    if path:
+        with staging.staged(paths, overwrite) as (draft,):
             draft.write_text(page.html, "utf-8")
     return page, window
 

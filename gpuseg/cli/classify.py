@@ -42,13 +42,17 @@ def _print(report: dict[str, Any], title: str) -> None:
 @click.command("classify")
 @click.argument("inputs", nargs=-1, required=True, metavar="IN...")
 @click.argument("output", metavar="OUT")
-@click.option("--samples", type=shared.FEATURES, help="Polygons, points, a class raster or a CSV. Required without --model.")
+@click.option(
+    "--samples", type=shared.FEATURES, help="Polygons, points, a class raster or a CSV. Required without --model."
+)
 @click.option("--class-column", default="class", show_default=True, metavar="NAME", help="The column of classes.")
 @click.option("--samples-crs", metavar="CRS", help="The CRS of samples that state none.  [default: the image's]")
 @shared.samples_encoding
 @click.option("--model", "model_file", metavar="FILE.npz", help="Map with this saved model. Any samples only test it.")
 @click.option("--save-model", metavar="OUT.npz", help="Also save what was learned, for other scenes.")
-@click.option("--objects", type=shared.POLYGONS, help="A label raster or polygons, from any tool.  [default: segment IN]")
+@click.option(
+    "--objects", type=shared.POLYGONS, help="A label raster or polygons, from any tool.  [default: segment IN]"
+)
 @click.option("--method", help=f"The method that segments IN.  [default: the model's, or {methods.DEFAULT}]")
 @click.option("--scale", type=shared.Scale(click.FLOAT), metavar="S|auto", help="Its scale.")
 @shared.size_options

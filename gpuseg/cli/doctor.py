@@ -2,6 +2,7 @@
 
 import platform
 import time
+from typing import Any
 
 import click
 
@@ -41,7 +42,9 @@ def _try(card: int, name: str, scenes: list[Landscape], cpu: Series) -> Series |
         if failure is None:
             found = timing.series(name, devices.open_gpu(card), scenes)
             if all((ours.labels == theirs.labels).all() for ours, theirs in zip(found.warm, cpu.warm)):
-                console.tell(f"{name} on cuda:{card}: labels equal; the check took {checking:.1f} s, with any compiling")
+                console.tell(
+                    f"{name} on cuda:{card}: labels equal; the check took {checking:.1f} s, with any compiling"
+                )
                 return found
             failure = "its labels differ from the CPU's"
     except Exception as error:

@@ -37,15 +37,15 @@ class Scale(click.ParamType):
 
 
 class Data(click.types.StringParamType):
-    """The name of a file, of these kinds, in whose place a GIS offers its layers."""
+    """The name of a file, in whose place a GIS offers its layers. A raster will do for any kind."""
 
     name = "file"
 
-    def __init__(self, *kinds: str) -> None:
-        self.kinds = kinds
+    def __init__(self, kind: str) -> None:
+        self.kind = kind
 
 
-POLYGONS, FEATURES, RASTER = Data("polygons", "raster"), Data("features", "raster"), Data("raster")
+POLYGONS, FEATURES, RASTER = Data("polygons"), Data("features"), Data("raster")
 
 
 def combine(*decorators: Decorator) -> Decorator:

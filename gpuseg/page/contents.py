@@ -36,7 +36,7 @@ def _room(raster: Raster) -> int:
 
 
 def most_objects(raster: Raster) -> int:
-    """For which there is room. Measured, one takes up to 20 characters, and 8 more for a band or 10 if that has gaps."""
+    """For which there is room. One takes up to 20 characters, and 8 more for a band, or 10 if that has gaps."""
     return int(_OBJECT_SHARE * _room(raster) / (20 + (8 if raster.holes is None else 10) * len(offered_bands(raster))))
 
 

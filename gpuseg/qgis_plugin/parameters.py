@@ -1,0 +1,165 @@
+"""From the definition of a command's option to QGIS's parameters, and from their values back to arguments."""
+
+from __future__ import annotations
+
+import itertools
+import os
+from typing import Any
+
+from qgis import core
+from qgis.core import QgsProcessingException
+
+from . import names
+
+MORE = "MORE_INPUTS"
+_AT_ONCE = 1000  # features
+
+
+def _advanced(parameter: Any) -> Any:
+    parameter.setFlags(parameter.flags() | names.ADVANCED)
+    return parameter
+
+
+def _number(option: dict[str, Any]) -> Any:
+    kind = names.INTEGER if option["kind"] == "integer" else names.DOUBLE
+    parameter = core.QgsProcessingParameterNumber(option["name"], option["title"], kind, option["default"], True)
+    if option.get("low") is not None:
+        parameter.setMinimum(option["low"])
+    if option.get("high") is not None:
+        parameter.setMaximum(option["high"])
+    return parameter
+
+
+def _made(option: dict[str, Any]) -> list[Any]:
+    kind, head, default = option["kind"], (option["name"], option["title"]), option["default"]
+    if kind == "images":
+        more = core.QgsProcessingParameterMultipleLayers(
+            MORE, "More images, as further bands", names.RASTERS, None, True
+        )
+        return [core.QgsProcessingParameterRasterLayer(*head), more]
+    if kind in ("polygons", "features"):  # only a parameter for features offers "Selected features only"
+        shapes = [names.POLYGONS if kind == "polygons" else names.FEATURES]
+        raster = core.QgsProcessingParameterRasterLayer(f"{head[0]}_RASTER", f"{head[1]}, as a raster", None, True)
+        return [
+            core.QgsProcessingParameterFeatureSource(*head, shapes, None, True),
+            _advanced(raster) if option["flag"] else raster,
+        ]
+    makers = {
+        "raster": lambda: core.QgsProcessingParameterRasterLayer(*head, None, True),
+        "boolean": lambda: core.QgsProcessingParameterBoolean(*head, default),
+        "integer": lambda: _number(option),
+        "number": lambda: _number(option),
+        "choice": lambda: core.QgsProcessingParameterEnum(*head, option["choices"], False, default, not default, True),
+        "text": lambda: core.QgsProcessingParameterString(*head, default, False, True),
+        "extent": lambda: core.QgsProcessingParameterExtent(*head, None, True),
+        "field": lambda: core.QgsProcessingParameterField(*head, default, "SAMPLES", optional=True),
+        "model": lambda: core.QgsProcessingParameterFile(*head, extension="npz", optional=True),
+        "new model": lambda: core.QgsProcessingParameterFileDestination(*head, "Models (*.npz)", None, True, False),
+        "new vector": lambda: core.QgsProcessingParameterVectorDestination(*head, names.POLYGONS),
+        "new raster": lambda: core.QgsProcessingParameterRasterDestination(*head, None, True, False),
+    }
+    return [makers[kind]()]
+
+
+def parameters_for(option: dict[str, Any]) -> list[Any]:
+    made = _made(option)
+    for parameter in made:
+        parameter.setHelp(option["help"])
+    return [_advanced(parameter) for parameter in made] if option["advanced"] else made
+
+
+def _file_of(layer: Any) -> str:
+    if layer.providerType() != "gdal":
+        raise QgsProcessingException(
+            f"gpuseg cannot read {layer.name()}, which is not a raster file. Save it with Export > Save As first."
+        )
+    parts = core.QgsProviderRegistry.instance().decodeUri("gdal", layer.source())
+    parts.pop("openOptions", None)
+    return core.QgsProviderRegistry.instance().encodeUri("gdal", parts)
+
+
+class Arguments:
+    """One run's. Features are copied to `folder`, so scratch layers, selections, filters and edits all count."""
+
+    def __init__(self, algorithm: Any, values: dict[str, Any], context: Any, feedback: Any, folder: str) -> None:
+        self._algorithm, self._values, self._context = algorithm, values, context
+        self._feedback, self._folder = feedback, folder
+        self.outputs: dict[str, str] = {}
+
+    def _is_given(self, name: str) -> bool:
+        value = self._values.get(name)
+        return not (value is None or (isinstance(value, (str, list)) and not value) or value == core.NULL)
+
+    def _as(self, kind: str, name: str, *more: Any) -> Any:
+        return getattr(self._algorithm, f"parameterAs{kind}")(self._values, name, self._context, *more)
+
+    def _layer(self, kind: str, name: str) -> Any:
+        found = self._as(kind, name)
+        if found is None:
+            raise QgsProcessingException(f"Cannot open {self._values.get(name)} for {name}. Choose another layer.")
+        return found
+
+    def _copied(self, name: str) -> str:
+        source, path = self._layer("Source", name), os.path.join(self._folder, f"{name.lower()}.gpkg")
+        if source.featureCount() == 0:
+            raise QgsProcessingException(
+                f"{source.sourceName()} has no features, or none is selected. Add or select some."
+            )
+        options = core.QgsVectorFileWriter.SaveVectorOptions()
+        options.driverName, options.fileEncoding = "GPKG", "UTF-8"
+        options.layerOptions = ["FID=gpuseg_row", "SPATIAL_INDEX=NO"]  # a field named fid need not be unique
+        shape = core.QgsWkbTypes.multiType(source.wkbType())
+        writer = core.QgsVectorFileWriter.create(
+            path, source.fields(), shape, source.sourceCrs(), self._context.transformContext(), options
+        )
+        features = source.getFeatures(core.QgsFeatureRequest(), names.UNCHECKED)
+        while not self._feedback.isCanceled():
+            some = list(itertools.islice(features, _AT_ONCE))
+            if not some:
+                break
+            if not writer.addFeatures(some):
+                raise QgsProcessingException(f"Cannot copy the features of {name}: {writer.errorMessage()}")
+        del writer  # which closes the file
+        return path
+
+    def _features_or_raster(self, option: dict[str, Any]) -> list[str]:
+        name = option["name"]
+        given = [key for key in (name, f"{name}_RASTER") if self._is_given(key)]
+        if len(given) > 1 or not (given or option["flag"]):
+            raise QgsProcessingException(f"Give '{option['title']}' either as features or as a raster.")
+        return [self._copied(key) if key == name else _file_of(self._layer("RasterLayer", key)) for key in given]
+
+    def _bounds(self, name: str) -> list[str]:
+        image = next((self._as("RasterLayer", key) for key in ("INPUT", "IMAGE") if self._is_given(key)), None)
+        box = self._as("Extent", name, *([image.crs()] if image else []))
+        return [",".join(map(repr, (box.xMinimum(), box.yMinimum(), box.xMaximum(), box.yMaximum())))]
+
+    def _words(self, option: dict[str, Any]) -> list[str]:
+        kind, name = option["kind"], option["name"]
+        if kind in ("polygons", "features"):
+            return self._features_or_raster(option)
+        if not self._is_given(name):
+            return []
+        if kind.startswith("new "):
+            self.outputs[name] = self._as("FileOutput" if kind == "new model" else "OutputLayer", name)
+            return [self.outputs[name]]
+        if kind in ("images", "raster"):
+            more = self._as("LayerList", MORE) if kind == "images" and self._is_given(MORE) else []
+            return [_file_of(layer) for layer in (self._layer("RasterLayer", name), *more)]
+        if kind == "extent":
+            return self._bounds(name)
+        reader = {"boolean": "Boolean", "integer": "Int", "number": "Double", "model": "File"}.get(kind, "String")
+        value = self._as(reader, name)
+        return [] if value == option["default"] else [str(value)]
+
+    def of(self, options: list[dict[str, Any]]) -> list[str]:
+        """A value is joined to its flag, and the files follow `--`, so that no name can pass for a flag."""
+        flags: list[str] = []
+        files: list[str] = []
+        for option in options:
+            words = self._words(option)
+            if not option["flag"]:
+                files += words
+            elif words:
+                flags.append(option["flag"] if option["kind"] == "boolean" else f"{option['flag']}={words[0]}")
+        return [*flags, "--", *files]

@@ -1,0 +1,137 @@
+"""Runs the gpuseg command, apart from QGIS's own libraries."""
+
+from __future__ import annotations
+
+import contextlib
+import json
+import os
+import queue
+import shutil
+import signal
+import subprocess
+import threading
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from qgis.core import QgsApplication, QgsProcessingException
+
+_PRIVATE = "PYTHON", "GDAL_", "OGR_", "PROJ_", "GEOTIFF_", "QT_", "QGIS_"
+_USERS_OWN = ("GDAL_HTTP_",)  # proxies and the like
+_SEARCH_PATHS = "PATH", "LD_LIBRARY_PATH", "DYLD_LIBRARY_PATH", "DYLD_FALLBACK_LIBRARY_PATH"
+_PATIENCE = 5  # seconds, for each way of stopping it
+WHERE = "Settings > Options > Processing > Providers > gpuseg"
+
+
+def environment(given: Mapping[str, str]) -> dict[str, str]:
+    """QGIS points these variables at its own Python, GDAL and PROJ, which do not fit gpuseg's."""
+    kept = {k: v for k, v in given.items() if k.upper().startswith(_USERS_OWN) or not k.upper().startswith(_PRIVATE)}
+    prefix = QgsApplication.prefixPath()
+    bundles = [given.get("OSGEO4W_ROOT"), prefix.partition(".app/")[0] + ".app" if ".app/" in prefix else None]
+    own = tuple(os.path.normcase(os.path.join(folder, "")) for folder in bundles if folder)
+    for name in kept.keys() & _SEARCH_PATHS:
+        folders = kept[name].split(os.pathsep)
+        kept[name] = os.pathsep.join(f for f in folders if not os.path.normcase(os.path.join(f, "")).startswith(own))
+    return {**kept, "PYTHONIOENCODING": "utf-8"}
+
+
+def find(chosen: str, installed: Sequence[str]) -> list[str]:
+    """The user's choice; or else the gpuseg that wrote this plug-in; or else one on the PATH."""
+    chosen = os.path.expanduser(chosen.strip().strip('"'))
+    for program, *rest in [[chosen]] if chosen else [installed, ["gpuseg"]]:
+        found = shutil.which(program)
+        if found:
+            return [found, *rest]
+    raise QgsProcessingException(
+        f"The gpuseg command was not found{f' at {chosen}' if chosen else ''}. Install gpuseg outside QGIS, as its "
+        f"README says, and give the path of the command in {WHERE}."
+    )
+
+
+def _stop(process: subprocess.Popen[str]) -> None:
+    """gpuseg removes its drafts and tiles on Ctrl-C. Windows has no way to send that."""
+    ways = [process.terminate, process.kill]
+    for stop in ways if os.name == "nt" else [lambda: process.send_signal(signal.SIGINT), *ways]:
+        if process.poll() is None:
+            stop()
+            with contextlib.suppress(subprocess.TimeoutExpired):
+                process.wait(_PATIENCE)
+
+
+def _event(line: str) -> dict[str, Any]:
+    with contextlib.suppress(ValueError):
+        if line.startswith('{"event"'):
+            return json.loads(line)
+    return {"event": None}
+
+
+def _follow(lines: queue.Queue[str | None], feedback: Any) -> tuple[dict[str, Any] | None, list[str]]:
+    """Pass on the news until the command ends or the user cancels. Returns its summary, and what else it said."""
+    summary, said, stage = None, [], None
+    while not feedback.isCanceled():
+        try:
+            line = lines.get(timeout=0.1)
+        except queue.Empty:
+            continue
+        if line is None:
+            break
+        event = _event(line)
+        if event["event"] == "progress":
+            if stage != event["stage"]:
+                stage = event["stage"]
+                feedback.setProgressText(stage.capitalize())
+            feedback.setProgress(100 * event["overall"])
+        elif event["event"] == "compiling":
+            feedback.pushInfo("Compiling kernels for this machine. Later runs skip this.")
+        elif event["event"] == "done":
+            summary = event
+        elif line.startswith("Warning: "):
+            feedback.pushWarning(line.strip())
+        elif event["event"] is None and line.strip():
+            said.append(line.strip())
+    return summary, said
+
+
+def run(arguments: Sequence[str], feedback: Any) -> dict[str, Any] | None:
+    """The command's summary, or None if the user cancelled."""
+    try:
+        process = subprocess.Popen(
+            arguments,
+            env=environment(os.environ),
+            stdin=subprocess.DEVNULL,
+            stdout=subprocess.DEVNULL,
+            stderr=subprocess.PIPE,
+            encoding="utf-8",
+            errors="replace",
+            creationflags=getattr(subprocess, "CREATE_NO_WINDOW", 0),
+        )
+    except OSError as error:
+        raise QgsProcessingException(f"Cannot start {arguments[0]} ({error.strerror}). Check it in {WHERE}.") from None
+    lines: queue.Queue[str | None] = queue.Queue()
+
+    def read() -> None:
+        assert process.stderr is not None
+        with process.stderr:
+            for line in process.stderr:
+                lines.put(line)
+        lines.put(None)
+
+    threading.Thread(target=read, daemon=True).start()
+    try:
+        summary, said = _follow(lines, feedback)
+        if feedback.isCanceled():
+            return None
+        status = process.wait()
+    finally:
+        _stop(process)
+    if status == 0 and summary is not None:
+        return summary
+    errors = [line[len("Error: ") :] for line in said if line.startswith("Error: ")]
+    if errors:
+        stale = ". If gpuseg was upgraded, write and install this plug-in again." * ("No such " in errors[-1])
+        raise QgsProcessingException(errors[-1] + stale)
+    for line in said:
+        feedback.pushConsoleInfo(line)
+    raise QgsProcessingException(
+        f"{arguments[0]} ended with status {status} and no result{f' ({said[-1]})' if said else ''}. It may have run "
+        f"out of memory, or not be gpuseg: run `gpuseg doctor` in a terminal, and check the command in {WHERE}."
+    )

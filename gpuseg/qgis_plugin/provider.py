@@ -1,0 +1,148 @@
+"""The Processing provider, with an algorithm for each command in definitions.json."""
+
+from __future__ import annotations
+
+import html
+import json
+import shlex
+import tempfile
+from pathlib import Path
+from typing import Any
+
+from processing.core.ProcessingConfig import ProcessingConfig, Setting
+from qgis import core
+from qgis.PyQt.QtGui import QIcon
+
+from . import process
+from .parameters import Arguments, parameters_for
+from .styles import load_styled
+
+_HERE = Path(__file__).parent
+_SETTING, _REPORT = "GPUSEG_COMMAND", "REPORT"
+
+
+def _figures(found: dict[str, Any], path: str = "") -> dict[str, Any]:
+    """Nested results as one table."""
+    rows: dict[str, Any] = {}
+    for name, value in found.items():
+        rows.update(_figures(value, f"{path}{name} / ") if isinstance(value, dict) else {path + name: value})
+    return rows
+
+
+def _shown(value: Any) -> str:
+    return "-" if value is None else f"{value:.4g}" if isinstance(value, float) else str(value)
+
+
+class Algorithm(core.QgsProcessingAlgorithm):
+    def __init__(self, definition: dict[str, Any], installed: list[str]) -> None:
+        super().__init__()
+        self._definition, self._installed = definition, installed
+
+    def createInstance(self) -> Algorithm:
+        return Algorithm(self._definition, self._installed)
+
+    def name(self) -> str:
+        return self._definition["name"]
+
+    def displayName(self) -> str:
+        return self.name().capitalize()
+
+    def shortHelpString(self) -> str:
+        return self._definition["help"]
+
+    def icon(self) -> Any:
+        return QIcon(str(_HERE / "icon.svg"))
+
+    def initAlgorithm(self, config: Any = None) -> None:
+        for option in self._definition["options"]:
+            for parameter in parameters_for(option):
+                self.addParameter(parameter)
+        if self._definition["report"]:
+            self.addParameter(
+                core.QgsProcessingParameterFileDestination(_REPORT, "Report", "HTML (*.html)", None, True)
+            )
+        for name in self._definition["numbers"]:
+            self.addOutput(core.QgsProcessingOutputNumber(name.upper(), name.replace("_", " ").capitalize()))
+
+    def processAlgorithm(self, parameters: dict[str, Any], context: Any, feedback: Any) -> dict[str, Any]:
+        command = process.find(str(ProcessingConfig.getSetting(_SETTING) or ""), self._installed)
+        with tempfile.TemporaryDirectory(prefix="gpuseg-") as folder:
+            arguments = Arguments(self, parameters, context, feedback, folder)
+            own = arguments.of(self._definition["options"])
+            words = [*command, self.name(), *self._definition["always"], *own]
+            feedback.pushCommandInfo(" ".join(map(shlex.quote, words)))
+            summary = None if feedback.isCanceled() else process.run(words, feedback)
+        for path in arguments.outputs.values():
+            load_styled(context, path, summary)
+        if summary is None:
+            return {}
+        figures = _figures(summary.get(self._definition["report"]) or {})
+        found = {**summary, **summary.get("chosen", {}), **figures}
+        numbers = {name.upper(): found[name] for name in self._definition["numbers"] if found.get(name) is not None}
+        for name, value in numbers.items():
+            feedback.pushInfo(f"{self.outputDefinition(name).description()}: {_shown(value)}")
+        feedback.setProgress(100)
+        return {**arguments.outputs, **numbers, **self._report(figures, parameters, context)}
+
+    def _report(self, figures: dict[str, Any], parameters: dict[str, Any], context: Any) -> dict[str, str]:
+        path = self._definition["report"] and self.parameterAsFileOutput(parameters, _REPORT, context)
+        if not path:
+            return {}
+        rows = (f"<tr><td>{html.escape(name)}<td align=right>{html.escape(_shown(v))}" for name, v in figures.items())
+        body = f"<table>{''.join(rows)}</table>" if figures else "<p>There were no samples to measure against."
+        Path(path).write_text(f'<!DOCTYPE html><meta charset="utf-8"><title>gpuseg</title>{body}', encoding="utf-8")
+        return {_REPORT: path}
+
+
+class Provider(core.QgsProcessingProvider):
+    def id(self) -> str:
+        return "gpuseg"
+
+    def name(self) -> str:
+        return "gpuseg"
+
+    def icon(self) -> Any:
+        return QIcon(str(_HERE / "icon.svg"))
+
+    def load(self) -> bool:
+        ProcessingConfig.settingIcons[self.name()] = self.icon()
+        title = "Path of the gpuseg command (empty to search for it)"
+        ProcessingConfig.addSetting(Setting(self.name(), _SETTING, title, "", valuetype=Setting.FILE))
+        ProcessingConfig.readSettings()
+        self.refreshAlgorithms()
+        return True
+
+    def unload(self) -> None:
+        ProcessingConfig.removeSetting(_SETTING)
+
+    def loadAlgorithms(self) -> None:
+        definitions = json.loads((_HERE / "definitions.json").read_text(encoding="utf-8"))
+        for definition in definitions["algorithms"]:
+            self.addAlgorithm(Algorithm(definition, definitions["command"]))
+
+    def supportedOutputVectorLayerExtensions(self) -> list[str]:
+        return ["gpkg", "fgb", "geojson", "shp"]
+
+    def supportedOutputRasterLayerExtensions(self) -> list[str]:
+        return ["tif"]
+
+    def supportsNonFileBasedOutput(self) -> bool:
+        return False
+
+
+class Plugin:
+    def __init__(self) -> None:
+        self._provider: Provider | None = None
+
+    def initProcessing(self) -> None:
+        if self._provider is None:
+            self._provider = Provider()
+            core.QgsApplication.processingRegistry().addProvider(self._provider)
+
+    def initGui(self) -> None:
+        self.initProcessing()
+
+    def unload(self) -> None:
+        if self._provider is not None:
+            core.QgsApplication.processingRegistry().removeProvider("gpuseg")
+            self._provider = None

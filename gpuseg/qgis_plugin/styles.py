@@ -1,0 +1,64 @@
+"""How results look when QGIS loads them."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from qgis import core
+from qgis.PyQt.QtGui import QColor
+
+_MOST_COLOURED = 100_000  # labels
+_waiting: list[Style] = []  # QGIS keeps no reference of its own
+
+
+def _fill(colour: str, outline: str, width: str) -> Any:
+    return core.QgsFillSymbol.createSimple({"color": colour, "outline_color": outline, "outline_width": width})
+
+
+class Style(core.QgsProcessingLayerPostProcessorInterface):
+    def __init__(self, summary: dict[str, Any], level: int = 0) -> None:
+        super().__init__()
+        self._summary, self._level = summary, level
+        _waiting.append(self)
+
+    def postProcessLayer(self, layer: Any, context: Any, feedback: Any) -> None:
+        classes, count = self._summary.get("classes"), self._summary.get("objects", 0)
+        if isinstance(layer, core.QgsRasterLayer):
+            if classes or count <= _MOST_COLOURED:
+                layer.setRenderer(self._palette(layer, classes, count))
+        elif classes:
+            fills = [_fill(QColor(*kind["colour"]).name(), "0,0,0,40", "0.05") for kind in classes]
+            categories = [core.QgsRendererCategory(c["id"], fills[k], c["name"]) for k, c in enumerate(classes)]
+            layer.setRenderer(core.QgsCategorizedSymbolRenderer("class_id", categories))
+        else:
+            outline = _fill("0,0,0,0", "255,230,0", str(0.2 + 0.25 * self._level))
+            layer.setRenderer(core.QgsSingleSymbolRenderer(outline))
+        layer.triggerRepaint()
+
+    @staticmethod
+    def _palette(layer: Any, classes: list[dict[str, Any]] | None, count: int) -> Any:
+        entry = core.QgsPalettedRasterRenderer.Class
+        if classes:
+            entries = [entry(kind["id"], QColor(*kind["colour"]), kind["name"]) for kind in classes]
+        else:  # hues a golden angle apart
+            entries = [
+                entry(k, QColor.fromHsv(k * 137 % 360, 110 + k % 3 * 50, 220), str(k)) for k in range(1, count + 1)
+            ]
+        return core.QgsPalettedRasterRenderer(layer.dataProvider(), 1, entries)
+
+
+def load_styled(context: Any, path: str, summary: dict[str, Any] | None) -> None:
+    """If QGIS is to load this output, and it was made. A GeoPackage may hold several levels, and other layers of the user's."""
+    wanted = context.layersToLoadOnCompletion()
+    if path not in wanted:
+        return
+    details = wanted.pop(path)
+    if summary is not None:
+        layers = summary["layers"] if path.lower().endswith(".gpkg") else [None]
+        for level, name in enumerate(layers):
+            own = core.QgsProcessingContext.LayerDetails(details)
+            if len(layers) > 1:
+                own.name, own.forceName = f"{details.name} {name}", True
+            own.setPostProcessor(Style(summary, level))
+            wanted[f"{path}|layername={name}" if name else path] = own
+    context.setLayersToLoadOnCompletion(wanted)
