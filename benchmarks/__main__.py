@@ -22,6 +22,7 @@ SUITES = (
     "accuracy",
     "steadiness",
     "papers",
+    "stable",
     "adaptive",
 )
 

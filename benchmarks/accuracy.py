@@ -10,9 +10,17 @@ from benchmarks.common import mean_best_iou as best_iou
 from gpuseg import methods
 
 OBJECT_SIZES = np.geomspace(20, 50_000, 28)
+SUPERPIXELS = 40, 150, 600, 2400, 20_000
 
 
 def _cuts(scene, method):
+    if method == "mean-shift":
+        reaches = np.array([7, 10, 15, 20, 28, 40]) * (len(scene.planes) / 3) ** 0.5
+        return [scene.segment(method, range_radius=reach).labels for reach in reaches]
+    if method == "slic":
+        return [scene.segment(method, size=min(size, scene.reference.size)).labels for size in SUPERPIXELS]
+    if not methods.get(method).has_hierarchy:
+        return []
     tree = scene.hierarchy(method)
     if tree.n_levels:
         return [tree.cut(level=min(level, tree.n_levels)).labels for level in range(3, 12)]
@@ -27,7 +35,7 @@ def _peers(picture):
     )
     yield (
         "scikit-image SLIC",
-        [partial(peers.slic, picture, max(2, pixels // size)) for size in (40, 150, 600, 2400, 20_000)],
+        [partial(peers.slic, picture, max(2, pixels // size)) for size in SUPERPIXELS],
     )
     if peers.HAS_OTB:
         yield "OTB mean shift", [partial(peers.through_files, peers.otb, picture, reach) for reach in (10, 20, 35)]
@@ -46,13 +54,13 @@ def _row(scene, method):
         best_iou(scene.segment(method).labels, scene.reference),
         best_iou(scene.segment(method, scale="auto").labels, scene.reference) if merges else np.nan,
         _with_examples(scene, method) if merges else np.nan,
-        np.nan if method == "line-based" else max(best_iou(cut, scene.reference) for cut in _cuts(scene, method)),
+        max((best_iou(cut, scene.reference) for cut in _cuts(scene, method)), default=np.nan),
     ]
 
 
 def run(settings):
     scenes, rows, by_peer = reference_scenes(settings), [], {}
-    for method in "auto", "multiresolution", "csvd", "watershed-lambda", "edge-guided", "line-based", "swa":
+    for method in (name for name in methods.MODULES if name != "self-adaptive"):
         means = np.mean([_row(scene, method) for scene in scenes], axis=0)
         rows.append([method, *(None if np.isnan(mean) else mean for mean in means)])
     for scene in scenes:

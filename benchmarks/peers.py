@@ -19,8 +19,8 @@ def felzenszwalb(picture, scale=100):
     return segmentation.felzenszwalb(picture, scale=scale, sigma=0.5, min_size=30) + 1
 
 
-def slic(picture, count):
-    return segmentation.slic(picture, count, compactness=0.2, convert2lab=False)
+def slic(picture, count, compactness=0.2, convert2lab=False):
+    return segmentation.slic(picture, count, compactness=compactness, convert2lab=convert2lab)
 
 
 def watershed(picture, depth=0.02):

@@ -11,13 +11,25 @@ import inspect
 import operator
 import textwrap
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cache, reduce
+from itertools import takewhile
 from typing import Any
 
 from numba import types
 
-from cpu_fallback.values import Builder, Number, View, constant, kinds_of, leaves, like, llvm_type, unified
+from cpu_fallback.values import (
+    Builder,
+    Number,
+    View,
+    constant,
+    kinds_of,
+    leaves,
+    like,
+    llvm_type,
+    mark_abreast,
+    unified,
+)
 
 _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Add: operator.add, ast.Sub: operator.sub, ast.Mult: operator.mul, ast.Div: operator.truediv,
@@ -52,6 +64,7 @@ class _Walk:
     stop: Number
     step: Number = field(default_factory=lambda: constant(1))
     item: Callable[[Number], Any] = lambda number: number
+    is_abreast: bool = False
 
 
 @cache
@@ -72,7 +85,11 @@ class Emitter(ast.NodeVisitor):
 
     def call(self, function: Any, args: Sequence[Any]) -> Any:
         if getattr(function, "is_intrinsic", False):
+            if function.__name__ == "abreast":
+                return replace(self.call(range, args), is_abreast=True)
             return self.builder.intrinsic(function.__name__, *args)
+        if function is tuple:
+            return args[0]
         if function is len:
             return args[0].shape[0] if isinstance(args[0], View) else constant(len(args[0]))
         if function is range:
@@ -238,6 +255,8 @@ class Emitter(ast.NodeVisitor):
 
     def visit_For(self, node: ast.For) -> None:
         builder, counter, walk = self.builder, f"<{node.lineno}>", self.visit(node.iter)
+        if isinstance(walk, tuple):
+            return self._unroll(node, walk)
         if not isinstance(items := walk, _Walk):
             walk = _Walk(constant(0), self.call(len, [items]), item=lambda k: builder.item(items, k))
 
@@ -250,8 +269,23 @@ class Emitter(ast.NodeVisitor):
             return [end]
 
         self._names[counter] = walk.start
+        first = len(builder.function.blocks)
         self._repeat(node, [counter, *_assigned(node)], begin)
         self._names.pop(counter, None)
+        if walk.is_abreast:
+            mark_abreast(builder.function.blocks[first:])
+
+    def _unroll(self, loop: ast.For, items: tuple[Any, ...]) -> None:
+        frame = self._frame
+        outer, frame.breaks = (frame.breaks, frame.continues), []
+        for item in takewhile(lambda _: self._is_reached, items):
+            frame.continues = []
+            self._assign(loop.target, item)
+            self.begin_pass()
+            self._run(loop.body)
+            self._join(frame.continues + self._leave())
+        self._join(frame.breaks + self._leave())
+        frame.breaks, frame.continues = outer
 
     # Expressions.
 
@@ -266,7 +300,8 @@ class Emitter(ast.NodeVisitor):
         return constant(node.value)
 
     def visit_Name(self, node: ast.Name) -> Any:
-        if node.id in self._frame.function.__code__.co_varnames:
+        code = self._frame.function.__code__
+        if node.id in self._names or node.id in code.co_varnames + code.co_cellvars:
             if node.id not in self._names:
                 raise TypeError(f"{node.id} must be given a number, or one and the same array, on every path to here")
             return self._names[node.id]
@@ -277,6 +312,16 @@ class Emitter(ast.NodeVisitor):
 
     def visit_Tuple(self, node: ast.Tuple) -> Any:
         return self._all(node.elts)
+
+    def visit_GeneratorExp(self, node: ast.GeneratorExp) -> Any:
+        (each,), items = node.generators, []
+        name = ast.unparse(each.target)
+        shadowed = {name: self._names[name]} if name in self._names else {}
+        for item in self.visit(each.iter):
+            self._names[name] = item
+            items.append(self.visit(node.elt))
+        self._names = {key: value for key, value in self._names.items() if key != name} | shadowed
+        return tuple(items)
 
     def visit_Subscript(self, node: ast.Subscript) -> Any:
         return self.builder.item(self.visit(node.value), self.visit(node.slice))

@@ -8,7 +8,7 @@ from numba import types
 
 from cpu_fallback.blocks import ArrayKind, dtype_of
 from cpu_fallback.emitter import Emitter
-from cpu_fallback.values import WORD, Builder, Number, View, constant, generating, kind_of
+from cpu_fallback.values import NOTES, WORD, Builder, Number, View, constant, generating, kind_of
 
 # Where numpy's array object keeps these, which its ABI fixes. Reading them here spares Python a microsecond for each.
 _DATA, _SHAPE, _STRIDES = (object.__basicsize__ // 8 + k for k in (0, 2, 3))
@@ -78,4 +78,4 @@ def code_of(
         visit = (_line, _plane, _cube)[dimensions - 1]
         emitter(builder, globals_of).call(_take_tasks, (visit, body, cursor, *sizes, args))
         builder.ret_void()
-    return str(function.module)
+    return str(function.module) + NOTES

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cache, reduce
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from llvmlite import ir
@@ -102,6 +102,32 @@ def unified(first: Any, second: Any) -> Any:
 
 def leaves(value: Any) -> list[Any]:
     return [leaf for item in value for leaf in leaves(item)] if isinstance(value, tuple) else [value]
+
+
+class _Note(NamedTuple):
+    """Stands for metadata in NOTES, which llvmlite cannot build since it refers to itself."""
+
+    name: str
+
+    def get_reference(self) -> str:
+        return self.name
+
+
+NOTES = """
+!90000 = distinct !{}
+!90001 = distinct !{!90001, !{!"llvm.loop.parallel_accesses", !90000}, !{!"llvm.loop.vectorize.width", i32 16},
+    !{!"llvm.loop.vectorize.predicate.enable", i1 true}, !{!"llvm.loop.interleave.count", i32 1},
+    !{!"llvm.loop.unroll.disable"}}
+"""
+
+
+def mark_abreast(blocks: Sequence[Any]) -> None:
+    """The blocks of a loop, from its top: its passes are independent, and are to be taken as masked vectors."""
+    for instruction in (instruction for block in blocks for instruction in block.instructions):
+        if instruction.opname in ("load", "store"):
+            instruction.set_metadata("llvm.access.group", _Note("!90000"))
+        elif instruction.opname == "br" and instruction.operands[0] is blocks[0]:
+            instruction.set_metadata("llvm.loop", _Note("!90001"))
 
 
 class Builder(ir.IRBuilder):

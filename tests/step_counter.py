@@ -12,7 +12,7 @@ from cpu_fallback.entry import code_of
 from cpu_fallback.values import constant
 from gpuseg.backend import cpu
 from gpuseg.backend.cpu import CpuBackend
-from gpuseg.backend.kernels import WALK
+from gpuseg.backend.kernels import WALK, abreast
 
 
 def _count(steps):
@@ -34,7 +34,7 @@ class _CountingLoop(cpu_fallback.Loop):
 
             def call(self, function, args):
                 if function is not body or self.steps:
-                    return super().call(function, args)
+                    return super().call(range if function is abreast else function, args)
                 (last, self.steps), apply = args[-2:], self.builder.apply
                 index = [apply(abs, apply(operator.sub, *pair)) for pair in zip(last, args)]
                 self.builder.set_item(self.steps, constant(0), constant(0))

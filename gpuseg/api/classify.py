@@ -17,6 +17,7 @@ from gpuseg.api.signatures import taking
 from gpuseg.backend.recovery import attempt
 from gpuseg.errors import GpusegWarning, InputError, OptionError, OutputError
 from gpuseg.evaluation import accuracy
+from gpuseg.imaging.labels import linked
 from gpuseg.io import preview, write_raster
 from gpuseg.io.grid import Window
 from gpuseg.io.legend import Legend
@@ -30,7 +31,6 @@ from gpuseg.objects.tallies import Tally, Wanted
 from gpuseg.options import Spec
 from gpuseg.running.ground import ids_at, measured
 from gpuseg.running.tiling import Tiling
-from gpuseg.running.tiling.stored import linked
 
 FORMATS = (*OBJECT_FORMATS, models.SUFFIX)
 FIELDS = "class", "class_id", "confidence", "source_id"

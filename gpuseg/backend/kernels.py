@@ -14,7 +14,7 @@ import numpy as np
 
 Array: TypeAlias = Any  # numpy's or CuPy's on the host, numba's inside a kernel
 Function: TypeAlias = Callable[..., Any]
-Substitutions: TypeAlias = tuple[tuple[Function, Function], ...]
+Substitutions: TypeAlias = tuple[tuple[Any, Any], ...]
 F = TypeVar("F", bound=Function)
 
 # Casts for use in kernels. float32 times any integer is a float64, so cast the integer first.
@@ -44,8 +44,8 @@ class Kernel:
     on_host: bool = False  # one index may be a walk of any length, so a GPU refuses it
     substitutions: Substitutions = ()
 
-    def using(self, *substitutions: tuple[Function, Function]) -> "Kernel":
-        """This kernel with each (old, new) helper replaced wherever it is reached."""
+    def using(self, *substitutions: tuple[Any, Any]) -> "Kernel":
+        """This kernel with each (old, new) helper, or (name, value) of a constant, replaced wherever it is reached."""
         return _specialised(self, substitutions)
 
 
@@ -62,6 +62,15 @@ def kernel(*, uses_float64: bool = False, grain: int = 8192, on_host: bool = Fal
 def _intrinsic(function: F) -> F:
     function.is_intrinsic = True  # type: ignore[attr-defined]
     return function
+
+
+@_intrinsic
+def abreast(start: int, stop: int) -> range:
+    """A range whose passes touch no cell that another writes, so that a CPU may take 16 at once, however few there are.
+
+    They may add to whole numbers. Any loop inside must be over a tuple.
+    """
+    return range(start, stop)
 
 
 # Atomics take 1-D arrays of int32 or int64, whose results cannot depend on order as float sums do.

@@ -1,6 +1,7 @@
 """Turns a kernel and the helpers it reaches into functions that numba-cuda can compile."""
 
 import ast
+import copy
 import hashlib
 import inspect
 import sys
@@ -13,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from gpuseg.backend.kernels import Function, Substitutions
+from gpuseg.backend.kernels import Function, Substitutions, abreast
 
 
 def _call(name: str, *args: ast.expr) -> ast.Call:
@@ -41,6 +42,28 @@ class _Dialect(ast.NodeTransformer):
         return node
 
 
+class _Named(ast.NodeTransformer):
+    def __init__(self, name: str, value: int) -> None:
+        self._name, self._value = name, value
+
+    def visit_Name(self, node: ast.Name) -> ast.AST:
+        return ast.Constant(self._value) if node.id == self._name else node
+
+
+class _Unrolled(ast.NodeTransformer):
+    """numba has no `tuple(item for k in CONSTANT)`, so it is written out."""
+
+    def __init__(self, names: Mapping[str, Any]) -> None:
+        self._names = names
+
+    def visit_Call(self, node: Any) -> ast.AST:
+        self.generic_visit(node)
+        if not (node.args and isinstance(each := node.args[0], ast.GeneratorExp)):
+            return node
+        name, values = ast.unparse(each.generators[0].target), self._names[ast.unparse(each.generators[0].iter)]
+        return ast.Tuple([_Named(name, value).visit(copy.deepcopy(each.elt)) for value in values], ast.Load())
+
+
 class _RoundedProducts(ast.NodeTransformer):
     """CUDA fuses a * b + c into one rounding and the CPU does not, so there each product is a call."""
 
@@ -54,11 +77,16 @@ class _RoundedProducts(ast.NodeTransformer):
         return self.generic_visit(node)
 
 
+def _codes(code: CodeType) -> list[CodeType]:
+    """With those of its comprehensions."""
+    return [code, *(part for inner in code.co_consts if isinstance(inner, CodeType) for part in _codes(inner))]
+
+
 def reached(function: Function, substitutions: Substitutions) -> dict[str, Any]:
     """The global names that a function uses, and their values."""
-    swaps = dict(substitutions)
-    found = {name: function.__globals__[name] for name in function.__code__.co_names if name in function.__globals__}
-    return {name: swaps.get(value, value) if inspect.isfunction(value) else value for name, value in found.items()}
+    swaps, scope = dict(substitutions), function.__globals__
+    found = {name: scope[name] for code in _codes(function.__code__) for name in code.co_names if name in scope}
+    return {name: swaps.get(value if inspect.isfunction(value) else name, value) for name, value in found.items()}
 
 
 @cache
@@ -69,8 +97,10 @@ def _own_source() -> bytes:
 @cache
 def digest(function: Function, substitutions: Substitutions) -> str:
     """A hash of a function's code, of every helper that it reaches and of the constants that they read."""
-    code: CodeType = function.__code__
-    parts: list[Any] = [code.co_code, code.co_consts, code.co_names, code.co_varnames]
+    parts: list[Any] = []
+    for code in _codes(function.__code__):
+        plain = [value for value in code.co_consts if not isinstance(value, CodeType)]
+        parts += code.co_code, plain, code.co_names, code.co_varnames, code.co_cellvars, code.co_freevars
     for value in reached(function, substitutions).values():
         if getattr(value, "on_device", False):
             parts.append(digest(value, substitutions))
@@ -93,14 +123,15 @@ class Translator:
         return self._done[key]
 
     def _clone(self, function: Function, substitutions: Substitutions, key: str) -> Function:
-        tree = _Dialect().visit(ast.parse(textwrap.dedent(inspect.getsource(function))))
+        names = reached(function, substitutions)
+        tree = _Dialect().visit(_Unrolled(names).visit(ast.parse(textwrap.dedent(inspect.getsource(function)))))
         scope: dict[str, Any] = {"__name__": function.__module__, "_float32": np.float32, "_unsigned": np.uint64}
         if "product" in self._intrinsics:
             tree = _RoundedProducts().visit(tree)
             scope["_product"] = self._intrinsics["product"]
-        for name, value in reached(function, substitutions).items():
+        for name, value in names.items():
             if getattr(value, "is_intrinsic", False):
-                value = self._intrinsics[value.__name__]
+                value = range if value is abreast else self._intrinsics[value.__name__]
             elif getattr(value, "on_device", False):
                 value = self(value, substitutions)
             scope[name] = np.float32(value) if type(value) is float else value

@@ -15,7 +15,16 @@ from gpuseg._version import __version__
 
 JSON_FORMAT = 1
 # The share of the work that is left when a stage begins which it usually takes. Any other stage takes a tenth.
-_SHARES = {"tiles": 0.7, "merging": 0.5, "aggregating": 0.5, "sharpening": 0.5, "describing": 0.5, "measuring": 0.4}
+_SHARES = {
+    "tiles": 0.7,
+    "filtering": 0.7,
+    "clustering": 0.6,
+    "merging": 0.5,
+    "aggregating": 0.5,
+    "sharpening": 0.5,
+    "describing": 0.5,
+    "measuring": 0.4,
+}
 
 
 @dataclass

@@ -73,7 +73,7 @@ def _layers(
     metavar="S[,S]|auto",
     help="How far to merge: larger gives larger objects.",
 )
-@click.option("--segments", "n_segments", type=Numbers(int), metavar="N[,N]", help="Stop at exactly this many instead.")
+@click.option("--segments", "n_segments", type=Numbers(int), metavar="N[,N]", help="Stop at this many instead.")
 @click.option("--all-levels", is_flag=True, help="With swa, write every level.")
 @shared.size_options
 @shared.guiding_options

@@ -192,3 +192,34 @@ def components(backend: Backend, values: Array, diagonal: bool = False) -> Label
     backend.launch(_start_rows, values.shape, values, parent)
     image, total = number_trees(backend, united(backend, _join_rows, values.shape, parent, values, int(diagonal)))
     return Labels(image.reshape(values.shape), total)
+
+
+def linked(count: int, first: Any, second: Any) -> Any:
+    """On the host: the group, from 0, of each of `count` things of which these pairs belong together."""
+    from scipy.sparse import coo_array, csgraph
+
+    return csgraph.connected_components(coo_array((np.ones(len(first)), (first, second)), (count, count)), False)[1]
+
+
+@kernel()
+def _start_linked(y: int, x: int, links: Array, valid: Array, parent: Array) -> None:
+    start = x
+    while start & 31 and links[0, y, start]:
+        start -= 1
+    parent[y * valid.shape[1] + x] = y * valid.shape[1] + start if valid[y, x] else -1
+
+
+@kernel()
+def _join_linked(y: int, x: int, parent: Array, gave_up: Array, links: Array) -> None:
+    i = y * links.shape[2] + x
+    if links[0, y, x] and x & 31 == 0:
+        unite(parent, i, i - 1, gave_up)
+    if links[1, y, x] and not (links[0, y, x] and links[1, y, x - 1] and links[0, y - 1, x]):
+        unite(parent, i, i - links.shape[2], gave_up)
+
+
+def linked_pixels(backend: Backend, links: Array, valid: Array) -> Labels:
+    """As `components`, from (2, rows, cols) flags on the pixels that belong with the one on their left, and above."""
+    backend.launch(_start_linked, valid.shape, links, valid, parent := backend.empty(valid.size, np.int32))
+    image, total = number_trees(backend, united(backend, _join_linked, valid.shape, parent, links))
+    return Labels(image.reshape(valid.shape), total)

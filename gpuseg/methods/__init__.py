@@ -19,6 +19,8 @@ MODULES = {
     "line-based": "line_based",
     "swa": "swa",
     "self-adaptive": "self_adaptive",
+    "mean-shift": "mean_shift",
+    "slic": "slic",
 }
 DEFAULT = "auto"
 
@@ -32,6 +34,10 @@ def get(name: str) -> "Method":
 def merging() -> str:
     """The names of the merging methods, for a message."""
     return ", ".join(name for name in MODULES if get(name).stops_at_count)
+
+
+def in_tiles() -> str:
+    return ", ".join(name for name in MODULES if get(name).works_in_tiles)
 
 
 def option_fields(name: str) -> dict[str, dataclasses.Field[Any]]:

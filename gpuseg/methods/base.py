@@ -41,6 +41,8 @@ class Method:
     options: type[Options] = Options
     bytes_per_pixel: tuple[int, int]  # working memory: a fixed part, and a part for each band
     stops_at_count = False
+    inexact_count = ""  # why, if it takes a count that it does not meet
+    works_in_tiles = False
     has_hierarchy = False
     cuts_exactly = False  # whether a cut of its hierarchy at a scale or a level is what `segment` gives there
     tile_bytes = 1 << 30  # the default tile shrinks to fit this
@@ -51,6 +53,9 @@ class Method:
 
     def check(self, options: Any, stop: Stop, bands: int) -> None:
         """Refuse what cannot work, before any pixel is read."""
+
+    def check_size(self, options: Any, shape: tuple[int, int], stop: Stop) -> None:
+        """The same for what is absurd on an image of this size."""
 
     def with_files_read(self, options: Any, grid: Grid) -> Any:
         """The options, with any files that they name read onto the image's grid."""
@@ -120,7 +125,7 @@ class MergingMethod(Method):
     """First regions, a criterion, and a threshold on it."""
 
     min_size = 1
-    stops_at_count = True
+    stops_at_count = works_in_tiles = True
     has_hierarchy = True
     margin = 48  # how far around a tile its first regions, edges and filters must see
     steered = True  # by statistics of the whole scene, beyond the stretch

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpuseg.errors import GpusegWarning, InputError, OptionError, TooLargeError
+from gpuseg.imaging.labels import linked
 from gpuseg.io import coordinates, paths, vectors
 from gpuseg.io.grid import Grid, Window, apply
 from gpuseg.io.label_images import Census, open_objects
@@ -162,8 +163,6 @@ def _from_features(features: Any, class_column: str, grid: Grid, source: object)
 
 def _patches(pixel: Any, kind: Any, cols: int) -> Any:
     """Each pixel's patch of one class, in which corners join too."""
-    from scipy.sparse import coo_array, csgraph
-
     starts = np.flatnonzero((np.diff(pixel, prepend=-2) != 1) | (pixel % cols == 0) | (np.diff(kind, prepend=-1) != 0))
     run, pairs = np.searchsorted(starts, np.arange(len(pixel)), side="right") - 1, []
     for across in -1, 0, 1:
@@ -174,8 +173,7 @@ def _patches(pixel: Any, kind: Any, cols: int) -> Any:
             & (kind[below] == kind)
         )
         pairs.append(np.unique(run[joins] * len(starts) + run[below[joins]]))
-    links = np.divmod(np.concatenate(pairs), len(starts))
-    return csgraph.connected_components(coo_array((np.ones(len(links[0])), links), (len(starts),) * 2), False)[1][run]
+    return linked(len(starts), *np.divmod(np.concatenate(pairs), len(starts)))[run]
 
 
 def _from_image(thing: Any, grid: Grid) -> Samples:

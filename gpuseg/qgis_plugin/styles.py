@@ -40,15 +40,14 @@ class Style(core.QgsProcessingLayerPostProcessorInterface):
         entry = core.QgsPalettedRasterRenderer.Class
         if classes:
             entries = [entry(kind["id"], QColor(*kind["colour"]), kind["name"]) for kind in classes]
-        else:  # hues a golden angle apart
-            entries = [
-                entry(k, QColor.fromHsv(k * 137 % 360, 110 + k % 3 * 50, 220), str(k)) for k in range(1, count + 1)
-            ]
+        else:
+            hues = {k: k * 137 % 360 for k in range(1, count + 1)}  # a golden angle apart
+            entries = [entry(k, QColor.fromHsv(hue, 110 + k % 3 * 50, 220), str(k)) for k, hue in hues.items()]
         return core.QgsPalettedRasterRenderer(layer.dataProvider(), 1, entries)
 
 
 def load_styled(context: Any, path: str, summary: dict[str, Any] | None) -> None:
-    """If QGIS is to load this output, and it was made. A GeoPackage may hold several levels, and other layers of the user's."""
+    """If QGIS is to load this output, and it was made. A GeoPackage may hold levels, and the user's own layers."""
     wanted = context.layersToLoadOnCompletion()
     if path not in wanted:
         return

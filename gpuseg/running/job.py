@@ -80,6 +80,7 @@ class Job:
         NORMALIZE.check("normalize", self.normalize)
         self.method.check(self.options, self.stop, len(self.source.bands))
         self.check_count(self.stop)
+        self.method.check_size(self.options, self.source.grid.shape, self.stop)
         self._check_guides()
 
     def _check_guides(self) -> None:
@@ -187,7 +188,7 @@ class Job:
 
     def require_fit(self) -> None:
         if shortage := self.shortage():
-            tiles = "--tile-size, " * isinstance(self.method, MergingMethod)
+            tiles = "--tile-size, " * self.method.works_in_tiles
             raise TooLargeError(
                 f"the scene is too large: {shortage}; use {tiles}--window or --bounds, or fewer --bands"
             )
@@ -227,7 +228,7 @@ class Job:
         if objects.count == 0:
             warnings.warn("every pixel is nodata or masked, so there are no objects", GpusegWarning, stacklevel=4)
         elif stop.n_segments not in (None, objects.count):
-            cause = (
+            cause = self.method.inexact_count or (
                 "nodata, the boundaries or the method's edges part the scene into that many"
                 if objects.count > (stop.n_segments or 0)
                 else "nodata, min_size or the method's first regions allow no more"

@@ -40,7 +40,7 @@ def least_pixels(min_size: int | None, min_area: float | None, grid: Grid) -> in
 def is_large(method: str, source: Source) -> bool:
     """Whether `segment` would use tiles unasked."""
     own = methods.get(method)
-    return own.stops_at_count and is_tiled(
+    return own.works_in_tiles and is_tiled(
         source.grid, own.bytes_a_pixel_of(len(source.bands), source.dtype.itemsize), Tiling()
     )
 

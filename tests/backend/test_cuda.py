@@ -69,6 +69,7 @@ def workloads(device):
     yield repr(gpuseg.evaluate(result, reference=synthetic(128).objects, device=device))
     mapped = gpuseg.classify(result, samples=synthetic(128).objects % 3, trees=5, device=device)
     yield mapped.to_geodataframe()[["class_id", "confidence"]].to_numpy()
+    yield gpuseg.segment(values, "slic", tile_size=64, device=device).labels
     for method in "csvd", "edge-guided":
         in_tiles = gpuseg.segment(values, method, tile_size=64, device=device)
         yield in_tiles.labels

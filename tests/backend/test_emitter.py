@@ -11,11 +11,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from cpu_fallback.emitter import KernelError
-from gpuseg.backend.kernels import device, float32, int32, kernel
+from gpuseg.backend.kernels import abreast, device, float32, int32, kernel
 from gpuseg.backend.translate import Translator
 from tests.helpers import CPU
 
-THIRD, STEPS = 1 / 3, (3, 1, 4)
+THIRD, STEPS, PLACES = 1 / 3, (3, 1, 4), (0, 1, 2)
 
 
 @kernel()
@@ -55,12 +55,27 @@ def paths(i, a, b, out):
         out[6, i] += value
 
 
+@kernel()
+def vectors(i, a, b, out):
+    sums = tuple(int32(0) for k in STEPS)
+    for j in abreast(0, i):
+        scaled = tuple(a[j] * float32(k) for k in STEPS)
+        sums = tuple(int32(sums[k] + int32(scaled[k] if b[j] > 2 else 0.0)) for k in PLACES)
+        out[3 + i % 6, j] = scaled[2] + b[j]
+    for k in PLACES:
+        if sums[k] < 0:
+            continue
+        out[k, i] = sums[k]
+        if sums[k] > 40:
+            break
+
+
 @functools.cache
 def by_numba(source):
     return Translator(numba.njit(error_model="numpy"), {})(source.function, ())
 
 
-@pytest.mark.parametrize("source", [arithmetic, paths], ids=["arithmetic", "paths"])
+@pytest.mark.parametrize("source", [arithmetic, paths, vectors], ids=["arithmetic", "paths", "vectors"])
 @pytest.mark.parametrize("types", ["ff", "Bf", "ih", "dH"])
 @given(seed=st.integers(0, 9999))
 def test_types_and_bits_are_numbas(source, types, seed):

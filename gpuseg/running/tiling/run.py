@@ -4,10 +4,11 @@ import hashlib
 import math
 import shutil
 import uuid
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from itertools import pairwise
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,6 +22,7 @@ from gpuseg.imaging.scene import Scene
 from gpuseg.io.layers import InputChanged
 from gpuseg.io.limits import gigabytes
 from gpuseg.methods.base import MergingMethod, Outcome
+from gpuseg.methods.stable import StableMethod, Whole
 from gpuseg.options import Stop
 from gpuseg.running.ground import SourcePixels
 from gpuseg.running.job import Finished, Job, Taught
@@ -28,11 +30,12 @@ from gpuseg.running.parts import Parts, statistics
 from gpuseg.running.tiling import Tiling, store
 from gpuseg.running.tiling.layout import Layout, Node
 from gpuseg.running.tiling.objects import TiledObjects
-from gpuseg.running.tiling.placement import place
+from gpuseg.running.tiling.placement import Placement, place
 from gpuseg.running.tiling.runners import Runner, runner
+from gpuseg.running.tiling.stable import Setting, StoredTiles
 from gpuseg.running.tiling.store import Claim
 from gpuseg.running.tiling.stored import StoredLabels
-from gpuseg.running.tiling.survey import survey
+from gpuseg.running.tiling.survey import Survey, survey
 from gpuseg.running.tiling.tasks import Plan, Report, run_node
 from gpuseg.running.tiling.work import Work, layout_of, measuring_bytes, work_folder
 
@@ -40,12 +43,12 @@ _MOST_LABELS = (1 << 32) - 1
 
 
 def _layout(job: Job, tiling: Tiling) -> Layout:
-    if not isinstance(job.method, MergingMethod):
+    if not job.method.works_in_tiles:
         error, verdict = (TooLargeError, "is too large") if job.shortage() else (OptionError, "must be done")
         raise error(
             f"method '{job.name}' cannot work in tiles, and the scene {verdict} "
             f"in one piece, which needs about {gigabytes(job.pixels * job.bytes_per_pixel)}; use a --window, "
-            f"or one of {methods.merging()}"
+            f"or one of {methods.in_tiles()}"
         )
     return layout_of(job.source.grid, job.bytes_per_pixel, tiling, job.method.tile_bytes)
 
@@ -60,7 +63,7 @@ def _require_disk(job: Job, folder: Path) -> None:
         )
 
 
-def _identity(job: Job, options: Any, layout: Layout, pixels_digest: str, draft: dict[str, Any]) -> str:
+def _identity(job: Job, options: Any, layout: Layout, pixels_digest: str, *steps: Any) -> str:
     """A hash of everything on which a tile's result depends."""
     image = (
         pixels_digest,
@@ -75,12 +78,20 @@ def _identity(job: Job, options: Any, layout: Layout, pixels_digest: str, draft:
         job.stop,
         job.normalize,
         layout.size,
-        draft["thresholds"],
-        draft["coarser"],
+        *steps,
         walls,
         WEIGHTS.read_bytes(),
     )
     return hashlib.sha256(repr((store.FORMAT, __version__, image, settings)).encode()).hexdigest()[:32]
+
+
+class _Merged(NamedTuple):
+    claim: Claim
+    total: int
+    reports: list[Report]
+    taught: Taught
+    chosen: dict[str, Any]
+    columns: dict[str, Any]
 
 
 def run_tiled(
@@ -89,41 +100,16 @@ def run_tiled(
     """The job's objects, and then nested ones for each coarser stop, with the `parent` of each below the last."""
     layout = _layout(job, tiling)
     job, placement = job.attempt(lambda job: (job, place(job, layout, tiling, device, threads)))
-    method, folder = job.method, work_folder(tiling)
-    _require_disk(job, folder)
-    assert isinstance(method, MergingMethod)
-
-    def prepare(job: Job) -> tuple[Taught, dict[str, Any], list[dict[str, Any]], dict[str, Any]]:
-        parts = Parts(job.backend, layout.grid, job.source.read, found.overview, job.normalize)
-        scene = parts.sample(job.sample_pixels if method.steered or job.stop.n_segments else 1)
-        if job.drawn and method.steered:
-            statistics(method, job.options, scene)
-        taught = job.taught(job.options, parts, scene.known, found.n_valid)
-        return (
-            taught,
-            scene.known,
-            *_steer(method, taught.options, taught.stop(job.stop), coarser, scene, found.n_valid),
-        )
-
+    _require_disk(job, folder := work_folder(tiling))
     with runner(placement.tasks, placement.workers, tiling.scheduler, tiling.client) as run:
         found = survey(job.source, layout, job.normalize, run)
         progress.stage("planning")
-        with progress.listening(progress.Compiles()):
-            taught, known, drafts, chosen = job.attempt(prepare)
-        for draft in drafts:
-            claim = Claim(folder, _identity(job, taught.options, layout, found.identity, draft))
-            plan = Plan(
-                job.source, job.walls, found.digests, layout, claim.store, job.name, taught.options, job.normalize,
-                found.overview.stretch, known, n_segments=job.stop.n_segments, placement=placement, **draft,
-            )  # fmt: skip
-            with job.explaining_memory():
-                count, formed, reports = _merge_all(plan, claim, run)
-            if count >= (job.stop.n_segments or 0):
-                break
+        ground = job, layout, placement, found, folder, run
+        merged = _by_passes(*ground) if isinstance(job.method, StableMethod) else _by_joins(*ground, coarser)
+    claim, count, reports, taught, chosen, columns = merged
     for message in sorted({message for report in reports for message in report.warnings})[:1]:
         warn_user(message)
     used = sorted({report.device for report in reports if report.device}, key=lambda name: (name == "cpu", name))
-    columns = method.columns_at(plan.thresholds, formed) if job.stop.n_segments is None else {}
     source, own = job.source, job.backend if used[:1] != ["cpu"] else job.backend.host
     work = Work(layout.grid, measuring_bytes(len(source.bands), source.dtype.itemsize), tiling, own, threads, layout)
     pixels = SourcePixels(source, layout.grid, layout, found.measuring, found.digests)
@@ -139,6 +125,66 @@ def run_tiled(
         outcome = Outcome(Labels(None, level.count), chosen | {"tile size": layout.size}, columns)
         results.append(job.result(level, outcome, taught, [*used, job.backend.name][0], stop))
     return results
+
+
+@contextmanager
+def _resumable(claim: Claim) -> Iterator[None]:
+    try:
+        yield
+    except (KeyboardInterrupt, TooLargeError, InputChanged, OptionError):
+        claim.discard()
+        raise
+    except BaseException:
+        claim.leave_for_resuming()
+        raise
+
+
+def _require_labels_for(count: int) -> None:
+    if count > _MOST_LABELS:
+        raise TooLargeError(f"{count:,} objects cannot have 32-bit labels; raise the scale or --min-size")
+
+
+def _by_passes(job: Job, layout: Layout, placement: Placement, found: Survey, folder: Path, run: Runner) -> _Merged:
+    claim, stretch = Claim(folder, _identity(job, job.options, layout, found.identity)), found.overview.stretch
+    setting = Setting(job.source, found.digests, layout, claim.store, job.name, job.normalize, stretch, placement)
+    whole = Whole(layout.grid.shape, found.n_valid or job.pixels, len(stretch.bands), stretch.levels)
+    assert isinstance(job.method, StableMethod)
+    with job.explaining_memory(), _resumable(claim):
+        recipe = job.method.recipe(whole, tiles := StoredTiles(setting, run), job.options, job.stop)
+        _require_labels_for(count := tiles.merge(recipe))
+    return _Merged(claim, count, tiles.reports, Taught(job.options), recipe.chosen, {})
+
+
+def _by_joins(
+    job: Job, layout: Layout, placement: Placement, found: Survey, folder: Path, run: Runner, coarser: Sequence[Stop]
+) -> _Merged:
+    method = job.method
+    assert isinstance(method, MergingMethod)
+
+    def prepare(job: Job) -> tuple[Taught, dict[str, Any], list[dict[str, Any]], dict[str, Any]]:
+        parts = Parts(job.backend, layout.grid, job.source.read, found.overview, job.normalize)
+        scene = parts.sample(job.sample_pixels if method.steered or job.stop.n_segments else 1)
+        if job.drawn and method.steered:
+            statistics(method, job.options, scene)
+        taught = job.taught(job.options, parts, scene.known, found.n_valid)
+        drafts, chosen = _steer(method, taught.options, taught.stop(job.stop), coarser, scene, found.n_valid)
+        return taught, scene.known, drafts, chosen
+
+    with progress.listening(progress.Compiles()):
+        taught, known, drafts, chosen = job.attempt(prepare)
+    for draft in drafts:
+        steps = draft["thresholds"], draft["coarser"]
+        claim = Claim(folder, _identity(job, taught.options, layout, found.identity, *steps))
+        plan = Plan(
+            job.source, job.walls, found.digests, layout, claim.store, job.name, taught.options, job.normalize,
+            found.overview.stretch, known, n_segments=job.stop.n_segments, placement=placement, **draft,
+        )  # fmt: skip
+        with job.explaining_memory():
+            count, formed, reports = _merge_all(plan, claim, run)
+        if count >= (job.stop.n_segments or 0):
+            break
+    columns = method.columns_at(plan.thresholds, formed) if job.stop.n_segments is None else {}
+    return _Merged(claim, count, reports, taught, chosen, columns)
 
 
 def _steer(
@@ -178,19 +224,12 @@ def _merge_all(plan: Plan, claim: Claim, run: Runner) -> tuple[int, Any, list[Re
         return f"{'join' if node.level else 'tile'}-{own}-{node.name}"
 
     tasks = {key(node): (run_node, list(node), *map(key, layout.children(node))) for node in layout.nodes()}
-    try:
+    with _resumable(claim):
         plan.store.repair(layout, layout.root)
         reports = run(plan, tasks, "tiles")
         counts = [report.finished for report in reports]
-        if sum(counts) > _MOST_LABELS:
-            raise TooLargeError(f"{sum(counts):,} objects cannot have 32-bit labels; raise the scale or --min-size")
+        _require_labels_for(sum(counts))
         _number(plan, dict(zip(layout.nodes(), np.cumsum(counts) - counts)))
-    except (KeyboardInterrupt, TooLargeError, InputChanged):
-        claim.discard()
-        raise
-    except BaseException:
-        claim.leave_for_resuming()
-        raise
     nodes = layout.nodes() if plan.epsilon is not None else ()
     formed = [np.empty(0, np.int32), *(plan.store.load("map", node, "formed")["formed"] for node in nodes)]
     return sum(counts), np.concatenate(formed), reports

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpuseg.backend.base import Backend
-from gpuseg.imaging.labels import components
+from gpuseg.imaging.labels import components, linked
 from gpuseg.io.grid import Window
 from gpuseg.io.label_images import Census, compacted
 from gpuseg.io.layers import Band, Layer
@@ -51,10 +51,30 @@ class _Pieces(NamedTuple):
     rims: list[Any]  # the pieces along each of SIDES, from 1
 
 
+def first_pixels(labels: Any) -> Any:
+    """The flat index of each label's, in a host image that is numbered by them."""
+    return np.flatnonzero(np.diff(np.maximum.accumulate(labels.reshape(-1)), prepend=0))
+
+
+def seam_pairs(rims: dict[Node, list[Any]], counts: Any) -> Any:
+    """(2, pairs) of things that face each other, numbered from 0 through all tiles, which have `counts` of them.
+
+    `rims` has a tile's own numbers, from 1, along each of SIDES.
+    """
+    before, pairs = dict(zip(rims, np.cumsum(counts) - counts)), [np.empty((2, 0), np.int64)]
+    for tile in rims:
+        for side, other in (0, tile._replace(row=tile.row - 1)), (2, tile._replace(col=tile.col - 1)):
+            if other in rims:
+                ours, theirs = rims[tile][side], rims[other][side + 1]
+                both = np.stack([ours + before[tile] - 1, theirs + before[other] - 1])[:, (ours > 0) & (theirs > 0)]
+                pairs.append(np.unique(both, axis=1))
+    return np.hstack(pairs)
+
+
 def pieces_of(backend: Backend, image: Any) -> tuple[Any, Any, Any]:
     """On the host: the connected parts numbered from 1, and each one's id and first pixel."""
     pieces = backend.to_host(components(backend, backend.to_device(compacted(image).image)).image)
-    first = np.flatnonzero(np.diff(np.maximum.accumulate(pieces.reshape(-1)), prepend=0))
+    first = first_pixels(pieces)
     return pieces, image.reshape(-1)[first].astype(np.int64), first
 
 
@@ -68,28 +88,14 @@ def _find_pieces(given: tuple[Ground, Store], backend: Backend, layout: Layout, 
     return _Pieces(census, ids, first, [pieces[side[0]].copy() for side in SIDES])
 
 
-def linked(count: int, first: Any, second: Any) -> Any:
-    """The group, from 0, of each of `count` things of which these pairs belong together."""
-    from scipy.sparse import coo_array, csgraph
-
-    return csgraph.connected_components(coo_array((np.ones(len(first)), (first, second)), (count, count)), False)[1]
-
-
 def connected(work: Work, ground: Ground) -> tuple[Claim, StoredLabels, Any]:
     """Each connected part of an object as one, numbered by first pixels as in one piece; and the id that it had."""
     claim, tiles = Claim(work_folder(work.tiling), uuid.uuid4().hex), work.layout.tiles()
     found = dict(zip(tiles, work.each(_find_pieces, (ground, claim.store), "labelling")))
     ground.ids.account([part.census for part in found.values()])
     counts = np.array([len(part.ids) for part in found.values()])
-    before, pairs = dict(zip(tiles, np.cumsum(counts) - counts)), [np.empty((2, 0), np.int64)]
-    for tile in tiles:
-        for side, other in (0, tile._replace(row=tile.row - 1)), (2, tile._replace(col=tile.col - 1)):
-            if other in found:
-                ours, theirs = found[tile].rims[side], found[other].rims[side + 1]
-                both = np.stack([ours + before[tile] - 1, theirs + before[other] - 1])[:, (ours > 0) & (theirs > 0)]
-                pairs.append(np.unique(both, axis=1))
     ids, first = (np.concatenate([getattr(part, name) for part in found.values()]) for name in ("ids", "first"))
-    a, b = np.hstack(pairs)
+    a, b = seam_pairs({tile: part.rims for tile, part in found.items()}, counts)
     order = np.argsort(first)
     rank = np.argsort(order)
     labels = linked(len(ids), rank[a[ids[a] == ids[b]]], rank[b[ids[a] == ids[b]]])[rank]

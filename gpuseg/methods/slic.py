@@ -1,0 +1,183 @@
+"""Simple linear iterative clustering (Achanta et al. 2012). See docs/methods/slic.md."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpuseg import progress
+from gpuseg.backend.kernels import Array, abreast, float32, float64, int32, kernel
+from gpuseg.backend.maths import INFINITY, square
+from gpuseg.errors import OptionError
+from gpuseg.imaging.labels import components
+from gpuseg.imaging.scene import Scene
+from gpuseg.imaging.sums import COLOURS, COLS, COUNT, ROWS, add_sums, gain_for
+from gpuseg.io.grid import Window
+from gpuseg.methods.stable import First, Recipe, StableMethod, Tiles, Whole
+from gpuseg.options import Options, Stop, option
+
+ITERATIONS = 10
+SMALLEST = 1 / 3  # of the mean size: smaller pieces of a cluster join a neighbour
+_SIZE, _LEAST_SIZE = 256, 4
+BANDS = (0,)  # each launch gives its own
+_AROUND = tuple((down, across) for down in range(3) for across in range(3))
+
+
+@dataclass(frozen=True)
+class SlicOptions(Options):
+    size: int | None = option(None, f"The mean size in pixels, or give --segments; by default {_SIZE}.", int, low=4)
+    compactness: float = option(
+        10.0, "The colour difference, in per cent of the data's range, that counts as much as one grid step.", high=1e4
+    )
+
+
+class Cells(NamedTuple):
+    """A grid with a centre for each cell, and a rim of cells that have none."""
+
+    tops: Array  # int64, in the scene: where each row of cells begins, and where the last ends
+    lefts: Array
+    centres: Array  # (rows, cols, 2 + bands): down and across from the cell's corner, and the colour; or infinity
+
+    @staticmethod
+    def around(edges: Any, span: slice) -> slice:
+        """Of host edges: the cells that hold these pixels, and one more on each side."""
+        first, last = np.searchsorted(edges, (span.start, span.stop - 1), "right").tolist()
+        return slice(first - 2, last + 1)
+
+
+@kernel(grain=512)
+def _assign(
+    y: int, piece: int, rows: Array, pieces: Array, top: int, left: int, planes: Array, valid: Array, cells: Cells,
+    per_pixel: float, labels: Array,
+) -> None:  # fmt: skip
+    """A piece of a row lies in one cell. Each pixel takes the nearest of the nine centres around, by Eq. 3."""
+    j, i, centres = rows[y], pieces[piece, 2], cells.centres
+    for x in abreast(pieces[piece, 0], pieces[piece, 1]):
+        colour = tuple(planes[band, y, x] for band in BANDS)
+        least, nearest = INFINITY, int32(j * centres.shape[1] + i + 1)
+        for down, across in _AROUND:
+            row, col = j + down - 1, i + across - 1
+            dy = float32(top + y - cells.tops[row]) - centres[row, col, 0]
+            dx = float32(int32(left + x - cells.lefts[col])) - centres[row, col, 1]
+            distance = (dy * dy + dx * dx) * per_pixel
+            for band in BANDS:
+                distance += square(colour[band] - centres[row, col, 2 + band])
+            nearest = int32(row * centres.shape[1] + col + 1) if distance < least else nearest
+            least = min(least, distance)
+        labels[y, x] = nearest if valid[y, x] else int32(0)
+
+
+@kernel(uses_float64=True)
+def _move(j: int, i: int, sums: Array, gain: float, fewest: int, cells: Cells) -> None:
+    """A centre with too few pixels stays as it is."""
+    count, centre = sums[j, i, COUNT], cells.centres[j, i]
+    if count >= fewest:
+        centre[0] = float64(sums[j, i, ROWS] - count * cells.tops[j]) / float64(count)
+        centre[1] = float64(sums[j, i, COLS] - count * cells.lefts[i]) / float64(count)
+        for band in range(centre.shape[0] - 2):
+            centre[2 + band] = float64(sums[j, i, COLOURS + band]) / (float64(count) * float64(gain))
+
+
+class Clustering(NamedTuple):
+    """For one window. The cells' edges are on the host."""
+
+    window: Window
+    cells: Cells
+    per_pixel: float
+    gain: float
+
+    def labels(self, scene: Scene) -> Array:
+        backend, window, (tops, lefts, centres) = scene.backend, self.window, self.cells
+        rows: Any = np.searchsorted(tops, np.r_[window.slices[0]], "right") - 1
+        cols: Any = np.searchsorted(lefts, np.r_[window.slices[1]], "right") - 1
+        starts = np.flatnonzero((np.diff(cols, prepend=-1) != 0) | (np.arange(len(cols)) % backend.lanes == 0))
+        pieces = np.column_stack([starts, np.append(starts[1:], len(cols)), cols[starts]])
+        labels, up = backend.empty(scene.shape, np.int32), backend.to_device
+        backend.launch(
+            _assign.using(("BANDS", tuple(range(len(scene.planes))))), (len(rows), len(pieces)), up(rows), up(pieces),
+            window.row, window.col, scene.planes, scene.valid, Cells(up(tops), up(lefts), up(centres)), self.per_pixel,
+            labels,
+        )  # fmt: skip
+        return labels
+
+    def sums(self, scene: Scene) -> Array:
+        rows, cols, _ = self.cells.centres.shape
+        sums = scene.backend.zeros((rows * cols, COLOURS + len(scene.planes)), np.int64)
+        add_sums(scene.backend, self.labels(scene), scene.planes, self.gain, self.window, sums)
+        return sums.reshape(rows, cols, -1)
+
+    def first_regions(self, scene: Scene, _: tuple[slice, slice]) -> First:
+        return First(components(scene.backend, self.labels(scene)), scene.planes, self.gain)
+
+
+def grid_edges(whole: Whole, count: float) -> list[Any]:
+    """Along each axis, for about this many cells on valid pixels. The rim's cells lie outside the scene."""
+    (rows, cols), cells = whole.shape, count * math.prod(whole.shape) / whole.n_valid
+    short, long = sorted(whole.shape)
+    ideal = math.sqrt(cells * short / long)
+    grids = [(few, min(max(round(cells / few), 1), long)) for few in {max(math.floor(ideal), 1), math.ceil(ideal)}]
+    few, many = min(grids, key=lambda grid: (abs(grid[0] * grid[1] - cells), abs(grid[0] - ideal), grid))
+    counts = (few, many) if rows <= cols else (many, few)
+    return [np.r_[-1, np.arange(n + 1) * side // n, side + 1] for n, side in zip(counts, whole.shape)]
+
+
+class Slic(StableMethod):
+    summary = "Superpixels: small objects of even size. Their number, by --segments or --size, is approximate."
+    options = SlicOptions
+    bytes_per_pixel = 70, 12
+    inexact_count = "superpixels begin on a grid, and their pieces split and join, so their number is approximate"
+
+    def check(self, options: SlicOptions, stop: Stop, bands: int) -> None:
+        stop.refuse("slic", ("scale",), "give --size or --segments")
+        if options.size and stop.n_segments:
+            raise OptionError("size and n_segments (--segments) both say how large superpixels are; give one of them")
+        super().check(options, stop, bands)
+
+    def check_size(self, options: SlicOptions, shape: tuple[int, int], stop: Stop) -> None:
+        pixels = math.prod(shape)
+        if (options.size or 0) > pixels:
+            raise OptionError(f"size is {options.size:,}, but the image has {pixels:,} pixels; give a smaller one")
+        _require_room(stop, pixels)
+
+    def recipe(self, whole: Whole, tiles: Tiles, options: SlicOptions, stop: Stop) -> Recipe:
+        _require_room(stop, whole.n_valid)
+        size: float = options.size or (_SIZE if whole.span else math.prod(whole.shape))
+        size = whole.n_valid / stop.n_segments if stop.n_segments else size
+        (tops, lefts), backend, span = grid_edges(whole, whole.n_valid / size), tiles.backend, whole.span or 1.0
+        shape, gain = (len(tops) - 1, len(lefts) - 1), gain_for(span)
+        centres = backend.full((*shape, 2 + whole.bands), INFINITY, np.float32)
+        cells = Cells(backend.to_device(tops), backend.to_device(lefts), centres)
+        per_pixel = whole.bands * (max(options.compactness, 1e-3) * span / 100) ** 2 / size
+
+        def near(window: Window) -> tuple[slice, slice]:
+            return Cells.around(tops, window.slices[0]), Cells.around(lefts, window.slices[1])
+
+        def of(window: Window) -> Clustering:
+            rows, cols = near(window)
+            edges = tops[rows.start : rows.stop + 1], lefts[cols.start : cols.stop + 1]
+            return Clustering(window, Cells(*edges, centres[rows, cols].copy()), per_pixel, gain)
+
+        for done in range(ITERATIONS):  # in the first there is no centre, so each pixel takes its own cell
+            progress.stage("clustering", done / ITERATIONS)
+            sums = backend.zeros((*shape, COLOURS + whole.bands), np.int64)
+            for window, part in tiles.each(lambda window: of(window).sums):
+                sums[near(window)] += part
+            # A cell that is mostly nodata begins with no centre, or a mask's edge would add to the count.
+            backend.launch(_move, shape, sums, gain, 1 if done else math.ceil(size / 2), cells)
+        min_size, chosen = (
+            max(math.ceil(SMALLEST * min(size, whole.n_valid)), stop.min_size or 1),
+            {"size": round(size, 1)},
+        )
+        return Recipe(lambda window: of(window).first_regions, 0, 0.0, min_size, chosen | {"count": "approximate"})
+
+
+def _require_room(stop: Stop, pixels: int) -> None:
+    if (stop.n_segments or 0) > max(pixels // _LEAST_SIZE, 1):
+        raise OptionError(
+            f"{stop.n_segments:,} superpixels are too many for {pixels:,} pixels; "
+            f"ask for {pixels // _LEAST_SIZE:,} at most"
+        )
+
+
+METHOD = Slic()
