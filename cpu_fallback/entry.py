@@ -6,7 +6,7 @@ from typing import Any
 from llvmlite import ir
 from numba import types
 
-from cpu_fallback.blocks import ArrayKind, dtype_of
+from cpu_fallback.blocks import ArrayKind
 from cpu_fallback.emitter import Emitter
 from cpu_fallback.values import NOTES, WORD, Builder, Number, View, constant, generating, kind_of
 
@@ -53,12 +53,13 @@ def _unpacked(builder: Builder, kind: Any, words: Iterator[View]) -> Any:
         data, shape, strides = words_at(builder.load(next(words).start), _DATA, _SHAPE, _STRIDES)
         axes, start = range(kind.dimensions), builder.inttoptr(data, WORD.as_pointer())
         sides = words_at(shape, *axes)
+        sides = sides if kind.width is None else (*sides[:-1], WORD(kind.width))
         for side in sides:
             builder.assume(builder.icmp_signed(">=", side, WORD(0)))
         return builder.view(kind_of(kind.dtype), start, sides, None if kind.is_packed else words_at(strides, *axes))
     if isinstance(kind, tuple):
         return getattr(kind[0], "_make", tuple)([_unpacked(builder, part, words) for part in kind[1]])
-    number = kind_of(dtype_of(kind))
+    number = kind_of(kind)
     return builder.item(builder.view(number, next(words).start, [WORD(1)]), constant(0))
 
 

@@ -15,7 +15,7 @@ from cpu_fallback.threads import share
 # Gives the code that is kept under a name, and calls the function if there is none.
 Store = Callable[[str, Callable[[], bytes]], bytes]
 _TASKS_PER_THREAD = 16
-_HEAD = (int,) * 5  # the next task's start, the total, a task's length, rows and columns
+_HEAD = blocks.named((int,) * 5)  # the next task's start, the total, a task's length, rows and columns
 
 
 @cache
@@ -55,7 +55,7 @@ class Loop:
         if threads == 1:
             loop(block)
         else:
-            share(lambda: (loop(block), args), threads)  # the block does not keep the arrays alive
+            share(loop, block, threads)
 
     def code(self, name: str, dimensions: int, kinds: tuple[Any, ...]) -> str:
         from cpu_fallback.entry import code_of
@@ -69,4 +69,5 @@ class Loop:
         key = hashlib.sha256(repr((self._digest, dimensions, kinds, machine.identity())).encode() + _own_source())
         name, layout = f"{self.body.__name__.strip('_')}_{key.hexdigest()[:24]}", blocks.layout(_HEAD + kinds)
         code = self._store(name, lambda: machine.compiled(self.code(name, dimensions, kinds)))
-        return machine.loaded(name, code), layout, ctypes.c_int64 * (layout.size // 8)
+        loop = machine.loaded(code, **{name: (None, ctypes.c_void_p)})[name]
+        return loop, layout, ctypes.c_int64 * (layout.size // 8)

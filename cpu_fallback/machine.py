@@ -8,8 +8,6 @@ from typing import Any
 import llvmlite
 import llvmlite.binding as llvm
 
-_LOOP = ctypes.CFUNCTYPE(None, ctypes.c_void_p)  # a call of this type releases the GIL
-
 
 @cache
 def identity() -> tuple[str, ...]:
@@ -29,23 +27,25 @@ def _target() -> Any:
     return target.create_target_machine(processor, features, opt=3, reloc=relocation, codemodel="jitdefault", jit=True)
 
 
-def compiled(text: str) -> bytes:
+def compiled(text: str, level: int = 3) -> bytes:
     target, module = _target(), llvm.parse_assembly(text)
     module.triple, module.data_layout = target.triple, str(target.target_data)
     module.verify()
-    tuning = llvm.create_pipeline_tuning_options(speed_level=3)
+    tuning = llvm.create_pipeline_tuning_options(speed_level=level)
     tuning.loop_vectorization, tuning.slp_vectorization = True, False
     passes = llvm.create_pass_builder(target, tuning)
     passes.getModulePassManager().run(module, passes)
     return target.emit_object(module)
 
 
-def loaded(name: str, code: bytes) -> Any:
+def loaded(code: bytes, **signatures: tuple[Any, ...]) -> dict[str, Any]:
+    """The functions of these names, each with the types of its result and arguments. A call releases the GIL."""
     target, empty = _target(), llvm.parse_assembly("")
     empty.triple = target.triple
     engine = llvm.create_mcjit_compiler(empty, target)
     engine.add_object_file(llvm.ObjectFileRef.from_data(code))
     engine.finalize_object()
-    function: Any = _LOOP(engine.get_function_address(name))
-    function.owners = engine, code
-    return function
+    found: dict[str, Any] = {n: ctypes.CFUNCTYPE(*types)(engine.get_function_address(n)) for n, types in signatures.items()}
+    for function in found.values():
+        function.owners = engine, code
+    return found

@@ -37,15 +37,17 @@ def _counting_sort(_: int, keys: Any, starts: Any, order: Any) -> None:
 
 @cache
 def _loop(body: Callable[..., None], store: Store) -> Loop:
-    return Loop(body, body.__name__, store, grain=4)
+    return Loop(body, body.__name__, store, grain=2)
 
 
 def scan(values: Any, threads: int, store: Store) -> Any:
     """Inclusive prefix sums of a 1-D array, as int32."""
     blocks = -(-len(values) // _BLOCK)
     totals, sums = np.zeros(blocks + 1, np.int64), np.empty(len(values), np.int32)
-    _loop(_block_total, store)((max(blocks - 1, 0),), (values, totals), threads)
-    _loop(_block_scan, store)((blocks,), (values, totals.cumsum(), sums), threads)
+    if blocks > 1:
+        _loop(_block_total, store)((blocks - 1,), (values, totals), threads)
+        totals = totals.cumsum()
+    _loop(_block_scan, store)((blocks,), (values, totals, sums), threads)
     return sums
 
 

@@ -178,6 +178,14 @@ class Builder(ir.IRBuilder):
         place, values = self._within(array, (index,)).start, [self.cast(value, array.kind).code for value in operands]
         if name == "atomic_cas":
             return Number(array.kind, self.extract_value(self.cmpxchg(place, *values, "monotonic", "monotonic"), 0))
+        if name in ("atomic_min", "atomic_max"):  # a locked instruction is dear, and most would change nothing
+            seen, before = self.load_atomic(place, "monotonic", array.kind.bitwidth // 8), self.block
+            with self.if_then(self.icmp_signed("<" if name == "atomic_min" else ">", values[0], seen)):
+                old, after = self.atomic_rmw(_ATOMICS[name], place, *values, "monotonic"), self.block
+            found = self.phi(seen.type)
+            found.add_incoming(seen, before)
+            found.add_incoming(old, after)
+            return Number(array.kind, found)
         return Number(array.kind, self.atomic_rmw(_ATOMICS[name], place, *values, "monotonic"))
 
     def view(self, kind: Any, address: Any, shape: Sequence[Any], strides: tuple[Any, ...] | None = None) -> View:

@@ -133,7 +133,7 @@ def _wrapped(value, wrap):
         return value._make(_wrapped(part, wrap) for part in value)
     if isinstance(value, tuple):
         return tuple(_wrapped(part, wrap) for part in value)
-    return int(value) if isinstance(value, np.integer) else value
+    return int(value) if isinstance(value, np.integer) else np.float32(value) if type(value) is float else value
 
 
 class Interleaved(CpuBackend):

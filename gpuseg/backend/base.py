@@ -12,13 +12,6 @@ from gpuseg.backend.kernels import Array, Kernel
 Shape = int | tuple[int, ...]
 
 
-def _argument(value: Any) -> Any:
-    if type(value) is float:
-        return np.float32(value)
-    if isinstance(value, tuple) and float in map(type, value):
-        return value._make(map(_argument, value))  # type: ignore[attr-defined]
-    return value
-
 
 class Backend(ABC):
     """Allocates arrays on one device and runs kernels there.
@@ -60,11 +53,11 @@ class Backend(ABC):
 
     def launch(self, kernel: Kernel, shape: Shape, *args: Any) -> None:
         """Call the kernel once for each index in `shape`, in any order. Python floats are passed as float32."""
-        self._launch(kernel, shape if isinstance(shape, tuple) else (int(shape),), tuple(map(_argument, args)))
+        self._launch(kernel, shape if isinstance(shape, tuple) else (int(shape),), args)
 
     def item(self, array: Array, index: int) -> Any:
         """One element of a 1-D array, as a Python number."""
-        return self.to_host(array[index:][:1])[0].item()
+        return self.to_host(array[index:][:1]).item()
 
     def positions(self, counts: Array) -> tuple[Array, int]:
         """The inclusive prefix sums (int32) of a 1-D array of flags or counts, and their total."""

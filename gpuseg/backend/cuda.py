@@ -47,7 +47,7 @@ def flatten(args: tuple[Any, ...], flat: list[Any]) -> tuple[Any, ...]:
         elif isinstance(value, np.ndarray):
             raise TypeError("a host array was passed to a kernel")
         else:
-            flat.append(value)
+            flat.append(value := np.float32(value) if type(value) is float else value)
             kinds.append(type(value))
     return tuple(kinds)
 

@@ -54,7 +54,7 @@ def _specialised(original: Kernel, substitutions: Substitutions) -> Kernel:
     return replace(original, substitutions=original.substitutions + substitutions) if substitutions else original
 
 
-def kernel(*, uses_float64: bool = False, grain: int = 8192, on_host: bool = False) -> Callable[[Function], Kernel]:
+def kernel(*, uses_float64: bool = False, grain: int = 1024, on_host: bool = False) -> Callable[[Function], Kernel]:
     """Mark a kernel. Give a small `grain` where one index is much work."""
     return lambda function: Kernel(device(function), uses_float64, grain, on_host)
 

@@ -77,7 +77,7 @@ def _unit(weights: Array, row: int, features: Array, at: int) -> float:
     return max((first + second) + (third + fourth), weights[row + FEATURES + 1]) * weights[row + FEATURES + 2]
 
 
-@kernel(grain=4)
+@kernel(grain=1)
 def _fitted_costs(
     block: int, part: int, lanes: int, start: int, colours: Colours, weights: Array, features: Array, exponents: Array,
     regions: Regions, edges: Edges, costs: Array, rule: Rule, walled: int, best: Array,

@@ -23,6 +23,7 @@ class Edges(NamedTuple):
     length: Array  # int32: pixel sides on the shared boundary
     weight: Array  # int64: a value summed along the shared boundary; empty if the method has none
     sums: Array  # (edges, words) int64: two of the scene's cues to a word; then, if it has walls, the sides on one
+    is_narrow = True  # type: ignore[misc]
 
 
 class SideValues(NamedTuple):

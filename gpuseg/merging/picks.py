@@ -85,7 +85,7 @@ def offer(e: int, regions: Regions, edges: Edges, costs: Array, rule: Rule, wall
             atomic_min(best, b, key)
 
 
-@kernel(grain=8)
+@kernel(grain=1)
 def cost_edges(
     block: int, part: int, lanes: int, parameters: Any, regions: Regions, edges: Edges, costs: Array, rule: Rule,
     walled: int, best: Array,

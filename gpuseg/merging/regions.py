@@ -21,6 +21,7 @@ class Regions(NamedTuple):
     geometry: Array  # (regions, GEOMETRY_COLUMNS) float32
     means: Array  # (regions, bands) float32
     spreads: Array  # sums of squared deviations from the means, or no columns if the criterion has no use for them
+    is_narrow = True  # type: ignore[misc]
 
 
 class Pixels(NamedTuple):
