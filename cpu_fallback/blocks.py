@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-_WIDEST = 16  # columns
+_WIDEST = 24  # columns
 _PACKED = 0x101  # numpy's flags for C-contiguous and aligned
 
 

@@ -18,29 +18,36 @@ def atomic_add(array: Any, index: int, value: int) -> int:
     raise NotImplementedError
 
 
-atomic_add.is_intrinsic = True  # type: ignore[attr-defined]
+def abreast(start: int, stop: int) -> range:
+    raise NotImplementedError
 
 
-def _line(body: Any, x: int, rows: int, cols: int, args: Any) -> None:
-    body(x, *args)
+atomic_add.is_intrinsic = abreast.is_intrinsic = True  # type: ignore[attr-defined]
 
 
-def _plane(body: Any, y: int, rows: int, cols: int, args: Any) -> None:
-    for x in range(cols):
-        body(y, x, *args)
+def _line(body: Any, across: Any, start: int, stop: int, rows: int, cols: int, args: Any) -> None:
+    for x in across(start, stop):
+        body(x, *args)
 
 
-def _cube(body: Any, row: int, rows: int, cols: int, args: Any) -> None:
-    z = row // rows
-    for x in range(cols):
-        body(z, row - z * rows, x, *args)
+def _plane(body: Any, across: Any, start: int, stop: int, rows: int, cols: int, args: Any) -> None:
+    for y in range(start, stop):
+        for x in across(0, cols):
+            body(y, x, *args)
 
 
-def _take_tasks(visit: Any, body: Any, cursor: Any, total: int, step: int, rows: int, cols: int, args: Any) -> None:
+def _cube(body: Any, across: Any, start: int, stop: int, rows: int, cols: int, args: Any) -> None:
+    for row in range(start, stop):
+        z = row // rows
+        for x in across(0, cols):
+            body(z, row - z * rows, x, *args)
+
+
+def _take_tasks(visit: Any, body: Any, across: Any, cursor: Any, sizes: Any, args: Any) -> None:
+    total, step, rows, cols = sizes
     start = atomic_add(cursor, 0, step)
     while start < total:
-        for index in range(start, min(start + step, total)):
-            visit(body, index, rows, cols, args)
+        visit(body, across, start, min(start + step, total), rows, cols, args)
         start = atomic_add(cursor, 0, step)
 
 
@@ -65,18 +72,20 @@ def _unpacked(builder: Builder, kind: Any, words: Iterator[View]) -> Any:
 
 def code_of(
     name: str, body: Any, globals_of: Callable[[Any], Mapping[str, Any]], dimensions: int, kinds: tuple[Any, ...],
-    emitter: type[Emitter] = Emitter,
+    is_abreast: bool, emitter: type[Emitter] = Emitter,
 ) -> str:  # fmt: skip
     """LLVM's text for `name(block)`."""
     function = ir.Function(ir.Module(name), ir.FunctionType(ir.VoidType(), [WORD.as_pointer()]), name)
     builder = Builder(function.append_basic_block())
     with generating():
         words = (builder.view(types.int64, builder.gep(function.args[0], [WORD(k)]), [WORD(1)]) for k in range(1 << 30))
-        cursor, sizes = next(words), [Number(types.int64, builder.load(next(words).start)) for _ in range(4)]
+        cursor, sizes = next(words), tuple(Number(types.int64, builder.load(next(words).start)) for _ in range(4))
         args = _unpacked(builder, (tuple, kinds), words)
         builder.branch(rest := function.append_basic_block())
         builder.position_at_end(rest)
         visit = (_line, _plane, _cube)[dimensions - 1]
-        emitter(builder, globals_of).call(_take_tasks, (visit, body, cursor, *sizes, args))
+        emitter(builder, globals_of).call(
+            _take_tasks, (visit, body, abreast if is_abreast else range, cursor, sizes, args)
+        )
         builder.ret_void()
     return str(function.module) + NOTES

@@ -27,14 +27,16 @@ class Loop:
     """Runs `body(*index, *args)` over a 1-D, 2-D or 3-D range.
 
     `digest` identifies the body and all that it reaches, so that stored code can never be stale. `globals_of` gives
-    the names that a function sees. `grain` is the least number of indices that is worth a thread.
+    the names that a function sees. `grain` is the least number of indices that is worth a thread. If it
+    `is_abreast`, no index of a row touches a cell that another writes.
     """
 
     def __init__(
         self, body: Any, digest: str, store: Store, grain: int,
-        globals_of: Callable[[Any], Mapping[str, Any]] = lambda function: function.__globals__,
+        globals_of: Callable[[Any], Mapping[str, Any]] = lambda function: function.__globals__, is_abreast: bool = False,
     ) -> None:  # fmt: skip
         self.body, self.globals_of, self._digest, self._store, self._grain = body, globals_of, digest, store, grain
+        self._is_abreast = is_abreast
         self._compiled: dict[Any, Any] = {}
         self._lock = threading.Lock()
 
@@ -60,13 +62,14 @@ class Loop:
     def code(self, name: str, dimensions: int, kinds: tuple[Any, ...]) -> str:
         from cpu_fallback.entry import code_of
 
-        return code_of(name, self.body, self.globals_of, dimensions, kinds)
+        return code_of(name, self.body, self.globals_of, dimensions, kinds, self._is_abreast)
 
     def _load(self, dimensions: int, plain_kinds: tuple[Any, ...]) -> tuple[Any, Any, Any]:
         from cpu_fallback import machine
 
         kinds = blocks.named(plain_kinds)
-        key = hashlib.sha256(repr((self._digest, dimensions, kinds, machine.identity())).encode() + _own_source())
+        about = self._digest, self._is_abreast, dimensions, kinds, machine.identity()
+        key = hashlib.sha256(repr(about).encode() + _own_source())
         name, layout = f"{self.body.__name__.strip('_')}_{key.hexdigest()[:24]}", blocks.layout(_HEAD + kinds)
         code = self._store(name, lambda: machine.compiled(self.code(name, dimensions, kinds)))
         loop = machine.loaded(code, **{name: (None, ctypes.c_void_p)})[name]

@@ -45,7 +45,9 @@ def loaded(code: bytes, **signatures: tuple[Any, ...]) -> dict[str, Any]:
     engine = llvm.create_mcjit_compiler(empty, target)
     engine.add_object_file(llvm.ObjectFileRef.from_data(code))
     engine.finalize_object()
-    found: dict[str, Any] = {n: ctypes.CFUNCTYPE(*types)(engine.get_function_address(n)) for n, types in signatures.items()}
+    found: dict[str, Any] = {
+        n: ctypes.CFUNCTYPE(*types)(engine.get_function_address(n)) for n, types in signatures.items()
+    }
     for function in found.values():
         function.owners = engine, code
     return found

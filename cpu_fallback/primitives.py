@@ -1,4 +1,4 @@
-"""Prefix sum and stable grouping, which are not functions of one index."""
+"""Filling, the prefix sum and stable grouping."""
 
 from collections.abc import Callable
 from functools import cache
@@ -25,6 +25,11 @@ def _block_scan(block: int, values: Any, totals: Any, sums: Any) -> None:
         sums[i] = total
 
 
+def _fill_block(block: int, values: Any, value: Any) -> None:
+    for i in range(block * _BLOCK, min((block + 1) * _BLOCK, len(values))):
+        values[i] = value
+
+
 def _counting_sort(_: int, keys: Any, starts: Any, order: Any) -> None:
     for i in range(len(keys)):
         starts[keys[i] + 2] += 1
@@ -38,6 +43,15 @@ def _counting_sort(_: int, keys: Any, starts: Any, order: Any) -> None:
 @cache
 def _loop(body: Callable[..., None], store: Store) -> Loop:
     return Loop(body, body.__name__, store, grain=2)
+
+
+def fill(array: Any, value: float, threads: int, store: Store) -> Any:
+    """Set every element of a contiguous array, and return it."""
+    if array.size < 4 * _BLOCK:
+        array.fill(value)
+    else:
+        _loop(_fill_block, store)((-(-array.size // _BLOCK),), (array.reshape(-1), array.dtype.type(value)), threads)
+    return array
 
 
 def scan(values: Any, threads: int, store: Store) -> Any:

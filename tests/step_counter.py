@@ -45,7 +45,7 @@ class _CountingLoop(cpu_fallback.Loop):
                 if self.steps:
                     self.call(_count, [self.steps])
 
-        return code_of(name, body, self.globals_of, dimensions, kinds, Counting)
+        return code_of(name, body, self.globals_of, dimensions, kinds, False, Counting)
 
 
 @functools.cache

@@ -36,6 +36,7 @@ class Interpolation(NamedTuple):
 
     column: Array
     weight: Array
+    is_narrow = True  # type: ignore[misc]
 
 
 class Members(NamedTuple):

@@ -32,6 +32,7 @@ class Nodes(NamedTuple):
     traits: Array
     moments: Array
     luck: Array  # int32: that of its seed, which settles which of two like nodes becomes one
+    is_narrow = True  # type: ignore[misc]
 
 
 class Weights(NamedTuple):

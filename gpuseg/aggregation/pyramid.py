@@ -59,6 +59,13 @@ def coarsened(scene: Scene, contrast: float, weights: properties.Weights) -> Ite
 @kernel()
 def _hand_down(i: int, p: Interpolation, above: Interpolation, out: Interpolation) -> None:
     """A node's two strongest memberships, from those of its aggregates, sharpened."""
+    only, differs = above.column[p.column[i, 0], 0], 0
+    for slot in range(ROW_LENGTH):
+        k = p.column[i, slot] if p.column[i, slot] >= 0 else p.column[i, 0]
+        differs |= (above.column[k, 0] ^ only) | (above.column[k, 1] + 1)
+    if differs == 0:  # as for most nodes, which lie well inside an aggregate
+        out.column[i, 0], out.column[i, 1], out.weight[i, 0], out.weight[i, 1] = only, -1, 1.0, 0.0
+        return
     best, second, best_share, second_share = -1, -1, 0.0, 0.0
     for slot in range(ROW_LENGTH):
         for rank in range(2):

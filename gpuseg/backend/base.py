@@ -12,7 +12,6 @@ from gpuseg.backend.kernels import Array, Kernel
 Shape = int | tuple[int, ...]
 
 
-
 class Backend(ABC):
     """Allocates arrays on one device and runs kernels there.
 

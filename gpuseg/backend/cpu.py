@@ -1,5 +1,6 @@
 """The CPU backend: `cpu_fallback` behind the Backend protocol."""
 
+from concurrent.futures import ThreadPoolExecutor
 from functools import cache, partial
 from pathlib import Path
 from typing import Any
@@ -8,10 +9,13 @@ import numpy as np
 
 import cpu_fallback
 from gpuseg.backend import memory
-from gpuseg.backend.base import Backend
+from gpuseg.backend.base import Backend, Shape
 from gpuseg.backend.cache import cache_dir, compiled
 from gpuseg.backend.kernels import Array, Kernel
 from gpuseg.backend.translate import digest, reached
+
+_FRESH = 32 << 20  # bytes
+_SORTED_ALONE = 1 << 18  # values
 
 
 def is_device_array(array: Any) -> bool:
@@ -31,7 +35,8 @@ def _store(folder: Path) -> cpu_fallback.Store:
 @cache
 def _loop(kernel: Kernel, store: cpu_fallback.Store) -> cpu_fallback.Loop:
     body, swaps = kernel.function, kernel.substitutions
-    return cpu_fallback.Loop(body, digest(body, swaps), store, kernel.grain, partial(reached, substitutions=swaps))
+    names = partial(reached, substitutions=swaps)
+    return cpu_fallback.Loop(body, digest(body, swaps), store, kernel.grain, names, kernel.is_stencil)
 
 
 def forget_kernels() -> None:
@@ -47,6 +52,25 @@ class CpuBackend(Backend):
     def __init__(self, threads: int | None = None) -> None:
         self.threads = threads or cpu_fallback.available_threads()
         self._cache = _store(cache_dir() / "kernels")
+
+    def full(self, shape: Shape, value: float, dtype: Any) -> Array:
+        return cpu_fallback.fill(np.empty(shape, dtype), value, self.threads, self._cache)
+
+    def zeros(self, shape: Shape, dtype: Any) -> Array:
+        """The system gives a large array as fresh pages, which cost nothing until a kernel's threads touch them."""
+        array = np.empty(shape, dtype)
+        return (
+            cpu_fallback.fill(array, 0, self.threads, self._cache) if array.nbytes < _FRESH else np.zeros(shape, dtype)
+        )
+
+    def sort(self, values: Array) -> Array:
+        """numpy's sort releases the GIL, so the rows of a large table are shared out."""
+        parts = min(self.threads, len(values), values.size // _SORTED_ALONE) if values.ndim == 2 else 1
+        if parts < 2:
+            return np.sort(values)
+        with ThreadPoolExecutor(parts) as pool:
+            list(pool.map(np.ndarray.sort, np.array_split(out := values.copy(), parts)))
+        return out
 
     def to_device(self, array: Array) -> Array:
         return np.require(np.asarray(on_host(array)), requirements=["C", "A"])

@@ -42,6 +42,7 @@ class Kernel:
     uses_float64: bool  # most GPUs are 32 to 64 times slower at it, so it has to be declared
     grain: int  # the fewest indices that are worth a CPU thread
     on_host: bool = False  # one index may be a walk of any length, so a GPU refuses it
+    is_stencil: bool = False  # the indices of a row are `abreast`
     substitutions: Substitutions = ()
 
     def using(self, *substitutions: tuple[Any, Any]) -> "Kernel":
@@ -54,9 +55,11 @@ def _specialised(original: Kernel, substitutions: Substitutions) -> Kernel:
     return replace(original, substitutions=original.substitutions + substitutions) if substitutions else original
 
 
-def kernel(*, uses_float64: bool = False, grain: int = 1024, on_host: bool = False) -> Callable[[Function], Kernel]:
+def kernel(
+    *, uses_float64: bool = False, grain: int = 1024, on_host: bool = False, is_stencil: bool = False
+) -> Callable[[Function], Kernel]:
     """Mark a kernel. Give a small `grain` where one index is much work."""
-    return lambda function: Kernel(device(function), uses_float64, grain, on_host)
+    return lambda function: Kernel(device(function), uses_float64, grain, on_host, is_stencil)
 
 
 def _intrinsic(function: F) -> F:

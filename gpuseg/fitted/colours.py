@@ -9,6 +9,7 @@ import numpy as np
 
 from gpuseg.backend.kernels import Array, device, kernel
 from gpuseg.backend.maths import logarithm
+from gpuseg.imaging.band_kinds import MANY_BANDS
 from gpuseg.imaging.scene import Scene
 from gpuseg.imaging.stretch import LIMIT
 
@@ -37,7 +38,7 @@ def _tone(value: float) -> float:
     return _GAIN * logarithm(1.0 + slope * ratio) / slope
 
 
-@kernel()
+@kernel(is_stencil=True)
 def _take_in(y: int, x: int, band: Array, gain: float, share: float, spread: float, light: Array, hue: Array) -> None:
     """One step of Helmert's rotation: the band's difference from the mean of those before it is a hue."""
     step = _tone(band[y, x] * gain) - light[y, x]
@@ -48,6 +49,30 @@ def _take_in(y: int, x: int, band: Array, gain: float, share: float, spread: flo
 @kernel()
 def _scaled(y: int, x: int, plane: Array, gain: float, out: Array) -> None:
     out[y, x] = gain * plane[y, x]
+
+
+@kernel(is_stencil=True)
+def _add_scaled(y: int, x: int, plane: Array, gain: float, out: Array) -> None:
+    out[y, x] += gain * plane[y, x]
+
+
+def _sets(scene: Scene, colours: list[int]) -> list[list[int]]:
+    """Of many bands, those that are alike count as one, so that the graph holds a few."""
+    if len(colours) <= MANY_BANDS:
+        return [[band] for band in colours]
+    groups = dict.fromkeys(scene.groups[band] for band in colours)
+    return [[band for band in colours if scene.groups[band] == group] for group in groups]
+
+
+def _mean_of(scene: Scene, bands: list[int], shares: Any) -> Array:
+    if len(bands) == 1:
+        return scene.planes[bands[0]]
+    out = scene.backend.zeros(scene.shape, np.float32)
+    for band in bands:
+        scene.backend.launch(
+            _add_scaled, scene.shape, scene.planes[band], float(shares[band] / shares[bands].sum()), out
+        )
+    return out
 
 
 def _shares(scene: Scene, band_weights: Sequence[float] | None) -> tuple[Any, Any]:
@@ -83,16 +108,17 @@ def colour_planes(scene: Scene, band_weights: Sequence[float] | None) -> tuple[S
     """
     backend, (shares, is_layer) = scene.backend, _shares(scene, band_weights)
     colours, layers = (np.flatnonzero((shares > 0) & (is_layer == kind)).tolist() for kind in (False, True))
-    count, (gain, unit, lift) = len(colours) + len(layers), _exposure(scene, colours)
+    sets = _sets(scene, colours)
+    count, (gain, unit, lift) = len(sets) + len(layers), _exposure(scene, colours)
     planes, light = backend.empty((LIGHT + count, *scene.shape), np.float32), backend.zeros(scene.shape, np.float32)
     so_far = 0.0
-    for k, band in enumerate(colours, LIGHT):
-        before, share = so_far, float(shares[band])
+    for k, bands in enumerate(sets, LIGHT):
+        before, share, plane = so_far, float(shares[bands].sum()), _mean_of(scene, bands, shares)
         so_far += share
         spread = HUE_GAIN * math.sqrt(count * share * before / so_far) / unit
-        backend.launch(_take_in, scene.shape, scene.planes[band], gain, share / so_far, spread, light, planes[k])
+        backend.launch(_take_in, scene.shape, plane, gain, share / so_far, spread, light, planes[k])
     backend.launch(_scaled, scene.shape, light, math.sqrt(count * so_far) / unit, planes[LIGHT])
-    for k, band in enumerate(layers, LIGHT + len(colours)):
+    for k, band in enumerate(layers, LIGHT + len(sets)):
         span = 255.0 if scene.stretched else float(np.ptp(scene.levels[:, band]))
         factor = LAYER_GAIN * math.sqrt(count * shares[band]) * 255 / span
         backend.launch(_scaled, scene.shape, scene.planes[band], factor, planes[k])

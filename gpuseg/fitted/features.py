@@ -2,7 +2,7 @@
 
 import math
 
-from gpuseg.backend.kernels import Array, device, float32
+from gpuseg.backend.kernels import Array, abreast, device, float32
 from gpuseg.backend.maths import logarithm, square
 from gpuseg.fitted.colours import AROUND, COARSE, FINE, LIGHT, Colours
 from gpuseg.fitted.cues import BROAD, CUE_UNIT
@@ -118,5 +118,5 @@ def describe(
     for lane in range(low, high):
         _describe(first + lane, at + lane, regions, edges, colours, costs[first + lane], out)
     for row in range(LOGGED):
-        for lane in range(low, high):
+        for lane in abreast(low, high):
             out[at + row * LANES + lane] = logarithm(min(out[at + row * LANES + lane], 1e12))

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpuseg.backend.base import Backend
-from gpuseg.backend.kernels import Array, device, kernel
+from gpuseg.backend.kernels import Array, abreast, device, kernel
 from gpuseg.backend.maths import INFINITY, decay
 from gpuseg.fitted.colours import Colours
 from gpuseg.fitted.features import FEATURES, LANES, LENGTH, PLAIN_COST, SPECK, describe
@@ -27,6 +27,7 @@ DEFAULT_SCALE = 1000.0  # the calibration puts the best threshold here
 # Added to the log-odds, so that small and cheap merges still come first, and a long boundary closes sooner.
 BLEND = {PLAIN_COST: 0.6, SPECK: 0.35, LENGTH: -0.4}
 UNITS = 31
+_GROUPS = tuple(range(FEATURES // 4))
 _CEILING = 30.0  # of the exponent, so that every cost is finite
 _HIGHEST = math.exp(_CEILING)
 _AT_ONCE = 1 << 18  # edges, which bounds the memory
@@ -68,7 +69,7 @@ def shipped() -> Model:
 def _unit(weights: Array, row: int, features: Array, at: int) -> float:
     """A unit's row holds its weights, its bias, its floor and its share of the output. Four sums overlap in time."""
     first, second, third, fourth = weights[row + FEATURES], 0.0, 0.0, 0.0
-    for group in range(FEATURES // 4):
+    for group in _GROUPS:
         k, place = row + 4 * group, at + 4 * group * LANES
         first += weights[k] * features[place]
         second += weights[k + 1] * features[place + LANES]
@@ -86,12 +87,12 @@ def _fitted_costs(
     first, low = start + block * LANES, part * lanes
     high = min(low + lanes, costs.shape[0] - first)
     describe(block, low, high, start, regions, edges, colours, costs, features)
-    for lane in range(low, high):
+    for lane in abreast(low, high):
         exponents[block * LANES + lane] = 0.0
     for row in range(0, weights.shape[0], FEATURES + 3):
-        for lane in range(low, high):
+        for lane in abreast(low, high):
             exponents[block * LANES + lane] += _unit(weights, row, features, block * (FEATURES * LANES) + lane)
-    for lane in range(low, high):
+    for lane in abreast(low, high):
         revised = FIRST_SCALE + _HIGHEST * decay(max(_CEILING - exponents[block * LANES + lane], 0.0))
         costs[first + lane] = revised if costs[first + lane] >= FIRST_SCALE else costs[first + lane]
     for lane in range(low, high):

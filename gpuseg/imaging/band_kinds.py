@@ -1,4 +1,4 @@
-"""Which bands are not reflected light but a layer of another kind, such as a height or an index."""
+"""Which bands are not reflected light but a layer, such as a height or an index; and which of many are alike."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -8,6 +8,8 @@ import numpy as np
 from gpuseg.backend.base import Backend
 from gpuseg.backend.kernels import Array, float64, int64, kernel
 
+MANY_BANDS, GROUPS = 24, 10  # more than so many are also put in so many groups
+_GROUPING_POINTS = 500
 _OTHER_UNITS = 12.0  # times the size of the other bands' values
 _FEW_BANDS = 8  # in a fuller spectrum, very dark bands are those that the air absorbs
 _FEWEST_FRACTIONS = 16  # points; fewer may be faults or edits in a band of whole numbers
@@ -39,6 +41,17 @@ def _shares_detail(values: Any, low: Any, high: Any, odd: Any) -> Any:
         detail = detail[:, np.isfinite(detail).all(axis=0)]
         light = detail[~odd].mean(axis=0)
         return (detail * light).sum(axis=1) > _ALIKE * np.sqrt((detail**2).sum(axis=1) * (light**2).sum())
+
+
+def alike_groups(values: Any, low: Any, high: Any) -> tuple[int, ...]:
+    """For each band, one of GROUPS groups whose members vary together. From (bands, points) host values."""
+    from scipy.cluster import hierarchy
+
+    points = values[:, np.isfinite(values).all(axis=0)]
+    shares = ((points - low[:, None]) / (high - low)[:, None]).clip(0, 1)[:, :: 1 + points.shape[1] // _GROUPING_POINTS]
+    if shares.size == 0:
+        return tuple(k * GROUPS // len(values) for k in range(len(values)))
+    return tuple(hierarchy.fcluster(hierarchy.linkage(shares, "ward"), GROUPS, "maxclust").tolist())
 
 
 def find_layers(backend: Backend, values: Array, low: Any, high: Any, named: Sequence[int]) -> Any:

@@ -30,19 +30,38 @@ def tamed(scene: Scene, planes: Array) -> Array:
 
 @device
 def near(planes: Array, valid: Array, band: int, y: int, x: int, dy: int, dx: int) -> float:
-    """A neighbour's value less the pixel's own. The image's border is repeated, and nodata counts as no change."""
-    y1, x1 = min(max(y + dy, 0), valid.shape[0] - 1), min(max(x + dx, 0), valid.shape[1] - 1)
-    return (planes[band, y1, x1] - planes[band, y, x]) * float32(valid[y1, x1])
+    """A neighbour's value less the pixel's own. The image's border is repeated, and nodata counts as no change.
+
+    A test on the column vectorises, where clamping it would not.
+    """
+    y1 = min(max(y + dy, 0), valid.shape[0] - 1)
+    step = (planes[band, y1, x] - planes[band, y, x]) * float32(valid[y1, x])
+    if 0 <= x + dx < valid.shape[1]:
+        step = (planes[band, y1, x + dx] - planes[band, y, x]) * float32(valid[y1, x + dx])
+    return step
+
+
+@device
+def _offsets(radius: int) -> Any:
+    return range(-radius, radius + 1)
+
+
+@device
+def _offsets_of_three(radius: int) -> Any:
+    """A tuple is unrolled, and so vectorises."""
+    return -1, 0, 1
 
 
 @device
 def _window(planes: Array, valid: Array, band: int, y: int, x: int, radius: int) -> tuple[float, float]:
     """The mean (less the pixel's value) and the variance of the valid pixels in a square."""
     count, total, squares = 0.0, 0.0, 0.0
-    for y1 in range(max(y - radius, 0), min(y + radius + 1, valid.shape[0])):
-        for x1 in range(max(x - radius, 0), min(x + radius + 1, valid.shape[1])):
-            step = (planes[band, y1, x1] - planes[band, y, x]) * float32(valid[y1, x1])
-            count, total, squares = count + float32(valid[y1, x1]), total + step, squares + step * step
+    for dy in _offsets(radius):
+        for dx in _offsets(radius):
+            if (0 <= y + dy < valid.shape[0]) & (0 <= x + dx < valid.shape[1]):
+                weight = float32(valid[y + dy, x + dx])
+                step = (planes[band, y + dy, x + dx] - planes[band, y, x]) * weight
+                count, total, squares = count + weight, total + step, squares + step * step
     mean = total / max(count, 1.0)
     return mean, max(squares / max(count, 1.0) - mean * mean, 0.0)
 
@@ -56,7 +75,7 @@ def _sum_variances(band: int, row: int, planes: Array, valid: Array, radius: int
     sums[0, band, row], sums[1, band, row] = total, count
 
 
-@kernel()
+@kernel(is_stencil=True)
 def _wiener(band: int, y: int, x: int, planes: Array, valid: Array, radius: int, noise: Array, out: Array) -> None:
     shift, variance = _window(planes, valid, band, y, x, radius)
     smoothing = noise[band] / variance if variance > noise[band] else 1.0
@@ -66,6 +85,7 @@ def _wiener(band: int, y: int, x: int, planes: Array, valid: Array, radius: int,
 def wiener(scene: Scene, planes: Array, window: int) -> Array:
     """The adaptive Wiener filter, with each band's mean local variance as its noise."""
     backend, step = scene.backend, sample_step(scene.n_valid)
+    smoothing = _wiener.using((_offsets, _offsets_of_three)) if window == 3 else _wiener
 
     def mean_variance() -> Any:
         sums = backend.empty((2, len(planes), len(scene.valid[::step])), np.float64)
@@ -74,7 +94,7 @@ def wiener(scene: Scene, planes: Array, window: int) -> Array:
         return (totals / np.maximum(counts, 1)).astype(np.float32)
 
     noise, out = backend.to_device(scene.statistic("noise", mean_variance)), backend.empty(planes.shape, np.float32)
-    backend.launch(_wiener, planes.shape, planes, scene.valid, window // 2, noise, out)
+    backend.launch(smoothing, planes.shape, planes, scene.valid, window // 2, noise, out)
     return out
 
 
@@ -93,7 +113,7 @@ def _histogram(band: int, y: int, x: int, planes: Array, valid: Array, step: int
         )
 
 
-@kernel()
+@kernel(is_stencil=True)
 def _equalise(band: int, y: int, x: int, planes: Array, bins: Bins, out: Array) -> None:
     last = bins.table.shape[1] - 1
     place = min(max((planes[band, y, x] - bins.low[band]) * bins.per_unit[band] - 0.5, 0.0), float32(last))
@@ -121,22 +141,21 @@ def equalise(scene: Scene, planes: Array, bins: int = 1024, tail: float = 0.0005
     return out
 
 
-@kernel()
-def _sobel(y: int, x: int, planes: Array, valid: Array, out: Array) -> None:
-    total = 0.0
-    for b in range(planes.shape[0]):
-        falling = near(planes, valid, b, y, x, 1, 1) - near(planes, valid, b, y, x, -1, -1)
-        rising = near(planes, valid, b, y, x, -1, 1) - near(planes, valid, b, y, x, 1, -1)
-        across = near(planes, valid, b, y, x, 0, 1) - near(planes, valid, b, y, x, 0, -1)
-        down = near(planes, valid, b, y, x, 1, 0) - near(planes, valid, b, y, x, -1, 0)
-        total += square(2.0 * across + falling + rising) + square(2.0 * down + falling - rising)
-    out[y, x] = math.sqrt(total / float32(planes.shape[0]))
+@kernel(is_stencil=True)
+def _add_sobel(y: int, x: int, b: int, planes: Array, valid: Array, total: Array) -> None:
+    falling = near(planes, valid, b, y, x, 1, 1) - near(planes, valid, b, y, x, -1, -1)
+    rising = near(planes, valid, b, y, x, -1, 1) - near(planes, valid, b, y, x, 1, -1)
+    across = near(planes, valid, b, y, x, 0, 1) - near(planes, valid, b, y, x, 0, -1)
+    down = near(planes, valid, b, y, x, 1, 0) - near(planes, valid, b, y, x, -1, 0)
+    total[y, x] += square(2.0 * across + falling + rising) + square(2.0 * down + falling - rising)
 
 
 def sobel(scene: Scene, planes: Array) -> Array:
     """The root mean square over the bands of Sobel's gradient magnitude."""
-    out = scene.backend.empty(scene.shape, np.float32)
-    scene.backend.launch(_sobel, scene.shape, planes, scene.valid, out)
+    out = scene.backend.zeros(scene.shape, np.float32)
+    for band in range(len(planes)):
+        scene.backend.launch(_add_sobel, scene.shape, band, planes, scene.valid, out)
+    scene.backend.launch(_root_mean, out.size, out.reshape(-1), float(len(planes)))
     return out
 
 

@@ -30,7 +30,7 @@ def pad(k: int, y: int, x: int, planes: Array, margin: int, out: Array) -> None:
     out[k, y + margin, x + margin] = planes[k, y, x]
 
 
-@kernel()
+@kernel(is_stencil=True)
 def _blur_rows(k: int, y: int, x: int, planes: Array, weights: tuple[float, ...], out: Array) -> None:
     total = 0.0
     for tap in range(len(weights)):
@@ -38,7 +38,7 @@ def _blur_rows(k: int, y: int, x: int, planes: Array, weights: tuple[float, ...]
     out[k, y, x] = total
 
 
-@kernel()
+@kernel(is_stencil=True)
 def _blur_columns(
     k: int, y: int, x: int, planes: Array, weights: tuple[float, ...], divisor: Array, out: Array
 ) -> None:
@@ -83,7 +83,7 @@ def derivatives(plane: Array, y: int, x: int) -> tuple[float, float]:
     return 0.25 * across + 0.125 * (falling + rising), 0.25 * down + 0.125 * (falling - rising)
 
 
-@kernel()
+@kernel(is_stencil=True)
 def _add_band(y: int, x: int, plane: Array, share: float, tensor: Tensor) -> None:
     dx, dy = derivatives(plane, y, x)
     tensor.xx[y, x] += share * dx * dx

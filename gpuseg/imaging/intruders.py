@@ -20,7 +20,7 @@ _EDGES = 3.0  # the 97th percentile of the roughness over its median; noise and 
 _ROUGHER = 32.0  # what is this much rougher than the rest is land beside a sea, not cloud over land
 _GAP = 0.25  # of the land's range, by which cloud is brighter than all of it
 _VISIBLE = 3  # the first bands are those of visible light, as a rule
-_FRINGE = 2  # lattice points around an intruder that go with it
+_AROUND = -2, -1, 0, 1, 2  # the lattice points around an intruder that go with it
 _FLAT_POINT, _BUSY_POINT = 1, 2  # and 0 for a point at or beside nodata
 
 
@@ -42,12 +42,12 @@ class Roughness(NamedTuple):
 
 @kernel(uses_float64=True)
 def _local_roughness(band: int, j: int, i: int, roughness: Array, sums: Array, keys: Array) -> None:
-    total = float64(0)
-    for j1 in range(max(j - 1, 0), min(j + 2, roughness.shape[1])):
-        for i1 in range(max(i - 1, 0), min(i + 2, roughness.shape[2])):
-            here = roughness[band, j1, i1]
-            at_rim = (j1 == roughness.shape[1] - 1) | (i1 == roughness.shape[2] - 1)
-            total += float64(0) if at_rim and here == INFINITY else here
+    total, (_, rows, cols) = float64(0), roughness.shape
+    for j1 in (j - 1, j + 0, j + 1):
+        for i1 in (i - 1, i + 0, i + 1):
+            if (0 <= j1 < rows) & (0 <= i1 < cols):
+                here, at_rim = roughness[band, j1, i1], (j1 == rows - 1) | (i1 == cols - 1)
+                total += float64(0) if at_rim & (here == INFINITY) else here
     sums[band, j, i] = total
     if (j | i) & 1 == 0:
         keys[band, j // 2, i // 2] = total if roughness[band, j, i] > 0.0 else float64(INFINITY)
@@ -133,12 +133,13 @@ def _flag(
     out[band, j, i] = has_edges and value < INFINITY and (is_cloud or is_blank)
 
 
-@kernel()
+@kernel(is_stencil=True)
 def _grow(band: int, j: int, i: int, flags: Array, out: Array) -> None:
     found = 0
-    for j1 in range(max(j - _FRINGE, 0), min(j + _FRINGE + 1, flags.shape[1])):
-        for i1 in range(max(i - _FRINGE, 0), min(i + _FRINGE + 1, flags.shape[2])):
-            found |= flags[band, j1, i1]
+    for down in _AROUND:
+        for across in _AROUND:
+            if (0 <= j + down < flags.shape[1]) & (0 <= i + across < flags.shape[2]):
+                found |= flags[band, j + down, i + across]
     out[band, j, i] = found
 
 

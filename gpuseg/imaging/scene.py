@@ -32,6 +32,7 @@ class Scene:
     known: dict[str, Any] = field(default_factory=dict)  # see `statistic`
     levels: Any = None  # as in Stretch
     layers: tuple[int, ...] = ()
+    groups: tuple[int, ...] = ()
     ordinary: Array = None  # `valid` less cloud, sea and the like: where statistics that steer a method are taken
     cues: Array = None  # (cues, rows, cols) uint8, which a graph sums along its edges
     walls: Array = None  # (2, rows, cols) uint8 flags on each pixel's right and lower side, which no object crosses
@@ -85,7 +86,7 @@ def _find_extremes(band: int, part: int, values: Array, valid: Array, out: Array
                 last = best[OUTERMOST - 1]
 
 
-@kernel(uses_float64=True)
+@kernel(uses_float64=True, is_stencil=True)
 def _apply(
     plane: int, y: int, x: int, values: Array, valid: Array, bands: Array, low: Array, gain: Array, rounder: float,
     out: Array,
@@ -161,5 +162,11 @@ def make_scene(
     planes = backend.empty((len(stretch.bands), *valid.shape), np.float32)
     mapping = map(backend.to_device, stretch[:3])
     backend.launch(_apply, planes.shape, values, valid, *mapping, _ROUNDER * is_stretched, planes)
-    about = {"levels": stretch.levels, "layers": stretch.layers, "ordinary": ordinary, "overview": overview}
+    about = {
+        "levels": stretch.levels,
+        "layers": stretch.layers,
+        "groups": stretch.groups,
+        "ordinary": ordinary,
+        "overview": overview,
+    }
     return Scene(backend, planes, valid, n_valid, tuple(stretch.bands.tolist()), rgb, is_stretched, **about)

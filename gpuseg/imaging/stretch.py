@@ -1,5 +1,6 @@
 """The stretch that puts every kind of data on one scale."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -10,7 +11,7 @@ from gpuseg.backend.kernels import Array, float64, kernel
 from gpuseg.backend.maths import INFINITY
 from gpuseg.errors import OptionError
 from gpuseg.imaging import intruders
-from gpuseg.imaging.band_kinds import find_layers
+from gpuseg.imaging.band_kinds import MANY_BANDS, alike_groups, find_layers
 from gpuseg.imaging.lattice import Lattice, ranks
 
 LEVELS = 0.01, 0.5, 0.99
@@ -29,6 +30,7 @@ class Stretch(NamedTuple):
     gain: Any
     levels: Any = None  # (LEVELS, planes): those quantiles of each plane, on ordinary ground
     layers: tuple[int, ...] = ()  # the planes that are heights, indices or the like
+    groups: tuple[int, ...] = ()  # if there are many planes, a number for each, which those that are alike share
 
 
 def span_of(levels: Any) -> float:
@@ -111,7 +113,11 @@ def fit(
     bands = np.flatnonzero(high > low).astype(np.int32)
     if len(bands) == 0:
         return Overview(Stretch(np.zeros(1, np.int32), np.zeros(1), np.zeros(1)), step, agreed)
-    levels = np.array([low, middle, high])[:, bands]
+    levels, groups = np.array([low, middle, high])[:, bands], tuple[int, ...]()
+    if len(bands) > MANY_BANDS:
+        every = slice(None, None, 1 + math.isqrt(agreed.size) // 64)
+        points, marks = backend.to_host(lattice.values[:, every, every]), backend.to_host(agreed[every, every])
+        groups = alike_groups(points[bands][:, marks == ORDINARY], levels[0], levels[2])
     if normalize != "none":
         low, gain = levels[0], 127.5 / np.maximum(levels[2] / 2 - levels[0] / 2, 1e-300)
     elif np.abs(ends.exact[:, bands]).max() > LIMIT:
@@ -119,4 +125,6 @@ def fit(
     else:
         low, gain = np.zeros(len(bands)), np.ones(len(bands))
     levels = (levels / 2 - low / 2) * gain * 2
-    return Overview(Stretch(bands, low, gain, levels, tuple(np.flatnonzero(layers[bands]).tolist())), step, agreed)
+    return Overview(
+        Stretch(bands, low, gain, levels, tuple(np.flatnonzero(layers[bands]).tolist()), groups), step, agreed
+    )

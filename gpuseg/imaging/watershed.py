@@ -3,11 +3,12 @@
 import numpy as np
 
 from gpuseg.backend.base import Backend
-from gpuseg.backend.kernels import WALK, Array, atomic_add, atomic_exchange, atomic_min, device, kernel
+from gpuseg.backend.kernels import WALK, Array, atomic_add, atomic_exchange, atomic_min, device, int32, kernel
 from gpuseg.backend.maths import INFINITY
 from gpuseg.imaging.labels import Labels, components, find_roots, number_by_root
 
 _UNREACHED, _NODATA = (1 << 31) - 1, -2  # in place of a pixel's distance from the way down
+_SIDES = (-1, 0), (0, -1), (0, 1), (1, 0)
 _SHEER = 100.0  # a step is sheer at ten times the distance to the pixel's nearest neighbour
 
 
@@ -18,27 +19,28 @@ def _neighbour(y: int, x: int, k: int, rows: int, cols: int) -> tuple[int, int]:
 
 
 @device
-def _step(steps: Array, y: int, x: int, k: int) -> float:
+def _step(steps: Array, y: int, x: int, dy: int, dx: int) -> float:
     """The squared colour distance to a neighbour: infinite if there is none, and 0 if distances are not in use."""
     if steps.shape[0] == 0:
         return 0.0
-    y1, x1 = y - (k == 0), x - (k == 1)
-    step = steps[1 if k == 0 or k == 3 else 0, max(y1, 0), max(x1, 0)]
-    return step if (step >= 0.0) & (y1 >= 0) & (x1 >= 0) else INFINITY
+    y1, x1 = y + min(dy, 0), x + min(dx, 0)
+    step = steps[abs(dy), y1, x1] if (y1 >= 0) & (x1 >= 0) else -1.0
+    return step if step >= 0.0 else INFINITY
 
 
-@kernel()
+@kernel(is_stencil=True)
 def _descend(
     y: int, x: int, relief: Array, valid: Array, steps: Array, wall: float, parent: Array, distance: Array
 ) -> None:
     rows, cols = relief.shape
-    lowest, target, gentlest = relief[y, x], y * cols + x, INFINITY
-    for k in range(4):
-        gentlest = min(gentlest, _step(steps, y, x, k))
-    for k in range(4):
-        y1, x1 = _neighbour(y, x, k, rows, cols)
-        lower = (valid[y1, x1] != 0) & (relief[y1, x1] < lowest) & (_step(steps, y, x, k) <= wall + _SHEER * gentlest)
-        lowest, target = relief[y1, x1] if lower else lowest, y1 * cols + x1 if lower else target
+    lowest, target, gentlest = relief[y, x], int32(y * cols + x), INFINITY
+    for dy, dx in _SIDES:
+        gentlest = min(gentlest, _step(steps, y, x, dy, dx))
+    for dy, dx in _SIDES:
+        if (0 <= y + dy < rows) & (0 <= x + dx < cols):
+            lower = (valid[y + dy, x + dx] != 0) & (relief[y + dy, x + dx] < lowest)
+            if lower & (_step(steps, y, x, dy, dx) <= wall + _SHEER * gentlest):
+                lowest, target = relief[y + dy, x + dx], int32((y + dy) * cols + x + dx)
     parent[y * cols + x] = target if valid[y, x] else y * cols + x
     distance[y * cols + x] = (0 if lowest < relief[y, x] else _UNREACHED) if valid[y, x] else _NODATA
 

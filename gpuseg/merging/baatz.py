@@ -49,4 +49,4 @@ def fusion(regions: Regions, a: int, b: int, length: float, weight: float, weigh
 
 def baatz_schaepe(bands: int, shape: float, compactness: float) -> Criterion:
     weights = Weights((1 - shape) / bands, shape * compactness, shape * (1 - compactness))
-    return Criterion(fusion, Weights(*map(float32, weights)), region_term=region_heterogeneity, needs_spreads=True)
+    return Criterion(fusion, Weights(*map(float32, weights)), region_heterogeneity, needs_spreads=True, slight=1 / 24)

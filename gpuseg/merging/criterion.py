@@ -57,6 +57,7 @@ class Criterion:
     needs_spreads: bool = False
     cues: int = 0  # how many of these the scene has
     refinement: Refinement | None = None
+    slight: float = 0.0  # of the threshold; the order of cheaper merges hardly matters, so more go ahead at once
 
     @property
     def substitutions(self) -> Substitutions:

@@ -45,6 +45,7 @@ class Rule(NamedTuple):
     salt: int
     late_bits: int  # 0 for exact order, or COARSE
     share: float  # only about this share of the regions, those with the cheapest picks, may merge
+    slight: float = -INFINITY  # at a lower cost, a region may join a pair that merges in this round
 
 
 NO_OFFERS = Rule(-INFINITY, INFINITY, 0, 0, 1.0)
@@ -128,6 +129,8 @@ def choose_targets(
     elif size(regions, partner) >= HUB_RATIO * size(regions, r):
         cost, their_cost = key_cost(key, rule), key_cost(theirs, rule)
         joins |= -int64(cost - their_cost <= HUB_WINDOW * abs(their_cost)) & ~mutual
+    if theirs != NO_PICK and key_cost(key, rule) < rule.slight:
+        joins |= if_equal(best[key_partner(theirs, partner, rule)], theirs) & ~mutual
     joins &= ~if_less(ceiling[0] >> shift, key >> shift)
     target[r] = r if _is_held(frozen, r, partner) else select(joins, partner, r)
 

@@ -14,6 +14,7 @@ from gpuseg.backend.maths import square
 from gpuseg.imaging.runs import Pooling, Runs, highest, label_at, launch_by_pieces, piece, span, total
 
 SIZE, PERIMETER, TOP, LEFT, BOTTOM, RIGHT, OWN_COST, GEOMETRY_COLUMNS = 0, 1, 2, 3, 4, 5, 6, 7
+TOGETHER = 0, 1, 2  # the bands that one walk sums; a CPU takes more
 _SHAPE_COLUMNS = 5  # of what pieces pool: three sides of the box, the size and the outline
 
 
@@ -199,25 +200,24 @@ def _measure(i: int, runs: Runs, pooling: Pooling, labels: Array, planes: Array,
     if first >= last:
         return
     pixels = _put_shape(out, r, runs, first, last, labels, pooling, slot)
-    for one in range(0, planes.shape[0], 3):  # runs are short, so walking them costs more than the sums
-        two, three = min(one + 1, planes.shape[0] - 1), min(one + 2, planes.shape[0] - 1)
+    for one in range(0, planes.shape[0], len(TOGETHER)):  # runs are short, so walking them costs more than the sums
+        bands = tuple(min(one + k, planes.shape[0] - 1) for k in TOGETHER)
         y, start, stop = span(runs, runs.offsets[r])
-        origins = planes[one, y, start], planes[two, y, start], planes[three, y, start]
-        ones = twos = threes = float64(0), float64(0)
-        for k in range(first, last):
-            y, start, stop = span(runs, k)
+        origins = tuple(planes[bands[k], y, start] for k in TOGETHER)
+        sums = tuple((float64(0), float64(0)) for k in TOGETHER)
+        for run in range(first, last):
+            y, start, stop = span(runs, run)
             for x in range(start, stop):
-                ones = _added(ones, planes[one, y, x] - origins[0])
-                twos = _added(twos, planes[two, y, x] - origins[1])
-                threes = _added(threes, planes[three, y, x] - origins[2])
-        _put_moments(out, r, one, origins[0], ones, pixels, pooling, slot)
-        _put_moments(out, r, two, origins[1], twos, pixels, pooling, slot)
-        _put_moments(out, r, three, origins[2], threes, pixels, pooling, slot)
+                sums = tuple(_added(sums[k], planes[bands[k], y, x] - origins[k]) for k in TOGETHER)
+        for k in TOGETHER:
+            _put_moments(out, r, bands[k], origins[k], sums[k], pixels, pooling, slot)
 
 
 def measure(backend: Backend, runs: Runs, labels: Array, planes: Array, with_spreads: bool) -> Regions:
     """The statistics of each object of a label image in which every label is used."""
     count = len(runs.offsets) - 1
     out = allocate(backend, count, len(planes), with_spreads)
-    launch_by_pieces(backend, _measure, runs, 3, _SHAPE_COLUMNS - 3 + 2 * len(planes), labels, planes, out)
+    walks = -(-len(planes) // 8)
+    kernel = _measure if backend.lanes == 1 else _measure.using(("TOGETHER", tuple(range(-(-len(planes) // walks)))))
+    launch_by_pieces(backend, kernel, runs, 3, _SHAPE_COLUMNS - 3 + 2 * len(planes), labels, planes, out)
     return out

@@ -20,9 +20,16 @@ _LATE, _LATE_SHARE = 16, 0.4
 ROUGH = 0.03
 
 
-def _rule(graph: Graph, threshold: float, size_limit: float, number: int, share: float = 1.0) -> Rule:
+def _rule(
+    graph: Graph, threshold: float, size_limit: float, number: int, share: float = 1.0, slight: float = -INFINITY
+) -> Rule:
     exact = len(graph) < _FEW_REGIONS or graph.criterion.tie_rule is not None
-    return Rule(float(threshold), float(size_limit), scramble(number + 1, 0), 0 if exact else COARSE, share)
+    slight = -INFINITY if exact else float(slight)
+    return Rule(float(threshold), float(size_limit), scramble(number + 1, 0), 0 if exact else COARSE, share, slight)
+
+
+def _slight(graph: Graph, threshold: float) -> float:
+    return graph.criterion.slight * threshold if graph.criterion.slight and threshold < INFINITY else -INFINITY
 
 
 def merge_pixels(graph: PixelGraph, threshold: float, tree: Tree | None = None) -> RegionGraph:
@@ -36,14 +43,16 @@ def merge_pixels(graph: PixelGraph, threshold: float, tree: Tree | None = None) 
 
 
 def merge(
-    graph: Graph, threshold: float, size_limit: float = INFINITY, tree: Tree | None = None, rough: float = 0.0
-) -> RegionGraph:
+    graph: Graph, threshold: float, size_limit: float = INFINITY, tree: Tree | None = None, rough: float = 0.0,
+    slight: float | None = None,
+) -> RegionGraph:  # fmt: skip
     """Merge until no pair costs less than the threshold, of those with a member under `size_limit` pixels.
 
     The last few pairs take most of the rounds. To leave them to a merge that follows, end with the first round that
     removes less than the share `rough` of the regions.
     """
     backend, start = graph.backend, len(graph)
+    slight = _slight(graph, threshold) if slight is None else slight
     if isinstance(graph, PixelGraph):
         graph = merge_pixels(graph, threshold, tree)
     for number in range(1, start + 2):
@@ -51,7 +60,7 @@ def merge(
         progress.stage("merging", 1 - math.sqrt(before / max(start, 1)))
         # Picks that wait on a frozen region would fill the share for good.
         careful = before * _LATE <= start and not rough and not len(graph.frozen) and size_limit == INFINITY
-        rule = _rule(graph, threshold, size_limit, number, _LATE_SHARE if careful else 1.0)
+        rule = _rule(graph, threshold, size_limit, number, _LATE_SHARE if careful else 1.0, slight)
         target, best = graph.choose(rule)
         groups, count = form_groups(backend, target)
         if count == before:
@@ -69,9 +78,10 @@ def merge(
 
 
 def climb(graph: RegionGraph, thresholds: Sequence[float], tree: Tree | None = None) -> None:
+    slight = min(thresholds[0], _slight(graph, thresholds[-1])) if thresholds else None
     for step, threshold in enumerate(thresholds):
         graph.begin_step(step)
-        merge(graph, threshold, tree=tree, rough=ROUGH * (step + 1 < len(thresholds)))
+        merge(graph, threshold, tree=tree, rough=ROUGH * (step + 1 < len(thresholds)), slight=slight)
 
 
 def waiting(graph: RegionGraph, threshold: float) -> Array:

@@ -5,6 +5,7 @@ waits in a list. With two, its weight goes onto the edge between them, where mer
 With one, it counts towards that region's total.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +14,6 @@ from gpuseg.backend.kernels import Array, atomic_add, atomic_max, device, int32,
 from gpuseg.backend.maths import INFINITY
 from gpuseg.imaging.labels import find_root
 from gpuseg.merging.baatz import Weights, fusion, region_heterogeneity
-from gpuseg.merging.criterion import Criterion
 from gpuseg.merging.edges import WEIGHT_UNIT, Edges, from_weight, pool, probe, to_weight
 from gpuseg.merging.graph import RegionGraph
 from gpuseg.merging.groups import Groups
@@ -186,7 +186,7 @@ class GuardedGraph(RegionGraph):
 
     def constrain(self, on: bool) -> None:
         limit = Limit(self.plain_criterion.parameters, self.totals.inside, self.epsilon)  # type: ignore[arg-type]
-        guarded = Criterion(_vetoed_fusion, limit, region_term=_heterogeneity, needs_spreads=True)
+        guarded = replace(self.plain_criterion, cost=_vetoed_fusion, parameters=limit, region_term=_heterogeneity)
         self.criterion = guarded if on else self.plain_criterion
 
     def pardon(self) -> None:
