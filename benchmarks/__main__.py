@@ -12,6 +12,7 @@ SUITES = (
     "speed",
     "processes",
     "scaling",
+    "workloads",
     "objects",
     "kernels",
     "explore",
@@ -32,6 +33,7 @@ def main():
     parser.add_argument("suites", nargs="*", metavar="SUITE", help=f"any of {', '.join(SUITES)}; by default all")
     parser.add_argument("--data", type=Path, help="the test scenes; without them the demo landscape is used")
     parser.add_argument("--scene", type=Path, nargs="+", help="your own rasters, to time in place of those")
+    parser.add_argument("--release", type=Path, help="a checkout of an earlier release, to race against")
     parser.add_argument("--repeats", type=int, default=5, help="runs of which the median is taken")
     parser.add_argument("--plot", type=Path, default=Path("speed-accuracy.png"))
     settings = parser.parse_args()

@@ -10,7 +10,7 @@ from benchmarks.common import race, table, timing_scenes
 from gpuseg.backend.cpu import CpuBackend
 from gpuseg.imaging.runs import find_runs
 from gpuseg.io.grid import IDENTITY
-from gpuseg.objects.polygons import trace_polygons
+from gpuseg.objects.polygons import trace
 
 PROPERTIES = (
     "area",
@@ -28,7 +28,7 @@ def _compare(values, labels, repeats):
     calls = {
         "gpuseg attributes": lambda: gpuseg.attributes(labels, values, device="cpu"),
         "regionprops_table": lambda: regionprops_table(labels, picture, PROPERTIES),
-        "gpuseg polygons": lambda: trace_polygons(cpu, labels, find_runs(cpu, labels, labels.max()), IDENTITY),
+        "gpuseg polygons": lambda: trace(cpu, labels, find_runs(cpu, labels, labels.max())).shapes(IDENTITY),
         "shapes": lambda: [shapely.geometry.shape(outline) for outline, _ in shapes(labels)],
     }
     a, b, c, d = race(calls, repeats)[0].values()

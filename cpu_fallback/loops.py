@@ -33,7 +33,8 @@ class Loop:
 
     def __init__(
         self, body: Any, digest: str, store: Store, grain: int,
-        globals_of: Callable[[Any], Mapping[str, Any]] = lambda function: function.__globals__, is_abreast: bool = False,
+        globals_of: Callable[[Any], Mapping[str, Any]] = lambda function: function.__globals__,
+        is_abreast: bool = False,
     ) -> None:  # fmt: skip
         self.body, self.globals_of, self._digest, self._store, self._grain = body, globals_of, digest, store, grain
         self._is_abreast = is_abreast

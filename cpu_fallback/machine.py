@@ -2,6 +2,7 @@
 
 import contextlib
 import ctypes
+import os
 from functools import cache
 from typing import Any
 
@@ -14,6 +15,8 @@ def identity() -> tuple[str, ...]:
     """All that the code depends on here: the triple, the processor, its features and the compiler."""
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
+    if processor := os.environ.get("NUMBA_CPU_NAME"):  # for code that must run on other machines too
+        return llvm.get_process_triple(), processor, os.environ.get("NUMBA_CPU_FEATURES", ""), llvmlite.__version__
     features = ""
     with contextlib.suppress(RuntimeError):  # some systems do not tell
         features = llvm.get_host_cpu_features().flatten()

@@ -142,7 +142,7 @@ class _Team:
     def __init__(self) -> None:
         self._words, self._begin = (ctypes.c_int64 * (_YIELD + 1))(), _functions()["begin"]
         give_way = ctypes.windll.kernel32.SwitchToThread if os.name == "nt" else ctypes.CDLL(None).sched_yield  # type: ignore[attr-defined]
-        self._words[_YIELD] = ctypes.cast(give_way, ctypes.c_void_p).value
+        self._words[_YIELD] = ctypes.cast(give_way, ctypes.c_void_p).value or 0
         self._bells: list[threading.Event] = []
         self._roster = threading.Lock()
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpuseg.backend.base import Backend
-from gpuseg.backend.kernels import Array, atomic_add, atomic_max, device, float_to_bits, int64, kernel
+from gpuseg.backend.kernels import Array, atomic_add, atomic_max, device, float_to_bits, int64, kernel, narrow
 from gpuseg.backend.maths import LOW_32, scramble
 from gpuseg.errors import TooLargeError
 
@@ -31,12 +31,12 @@ class Couplings(NamedTuple):
     internal: Array  # the diagonal
 
 
+@narrow
 class Interpolation(NamedTuple):
     """P, as (nodes, ROW_LENGTH) columns and weights, largest first. An unused column is -1."""
 
     column: Array
     weight: Array
-    is_narrow = True  # type: ignore[misc]
 
 
 class Members(NamedTuple):

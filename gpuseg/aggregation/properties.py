@@ -8,7 +8,7 @@ import numpy as np
 
 from gpuseg.aggregation.coarsen import WEAKEST, Couplings, Interpolation, Members, allocate, luck_at, member
 from gpuseg.backend.base import Backend
-from gpuseg.backend.kernels import Array, device, float32, kernel
+from gpuseg.backend.kernels import Array, device, float32, kernel, narrow
 from gpuseg.backend.maths import decay, square
 from gpuseg.imaging.filters import tamed
 from gpuseg.imaging.gradients import Tensor, structure_tensor
@@ -27,12 +27,12 @@ _SMOOTH = 2.0  # slopes and deviations well under this many grey levels count as
 _FULL_SCALE = 255.0
 
 
+@narrow
 class Nodes(NamedTuple):
     volume: Array  # in pixels
     traits: Array
     moments: Array
     luck: Array  # int32: that of its seed, which settles which of two like nodes becomes one
-    is_narrow = True  # type: ignore[misc]
 
 
 class Weights(NamedTuple):

@@ -34,6 +34,12 @@ def device(function: F) -> F:
     return function
 
 
+def narrow(kind: F) -> F:
+    """Mark a named tuple of tables with few columns. A CPU's code is made for those very numbers, and unrolls them."""
+    kind.is_narrow = True  # type: ignore[attr-defined]
+    return kind
+
+
 @dataclass(frozen=True, eq=False)
 class Kernel:
     """A function that a backend can launch over a range of indices."""

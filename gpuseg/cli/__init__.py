@@ -25,6 +25,7 @@ COMMANDS = {
     "edges": "Find edges in all bands at once.",
     "qgis-plugin": "Write the plug-in for QGIS.",
     "demo": "Make a synthetic landscape and segment it.",
+    "warm-up": "Compile the kernels ahead of time.",
     "doctor": "Report versions and devices, and test each GPU.",
 }
 

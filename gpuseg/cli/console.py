@@ -16,6 +16,7 @@ from gpuseg._version import __version__
 JSON_FORMAT = 1
 # The share of the work that is left when a stage begins which it usually takes. Any other stage takes a tenth.
 _SHARES = {
+    "compiling": 1.0,
     "tiles": 0.7,
     "filtering": 0.7,
     "clustering": 0.6,

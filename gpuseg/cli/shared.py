@@ -141,8 +141,9 @@ printing_options = combine(
     json_option,
     _of_console("--progress", type=click.Choice(["bar", "json"]), default="bar", help="json is for other programs."),
 )
+quiet = _of_console("--quiet", "-q", is_flag=True, help="Print only warnings and errors.")
 writing_options = combine(
     click.option("--overwrite", is_flag=True, help="Replace outputs that exist."),
-    _of_console("--quiet", "-q", is_flag=True, help="Print only warnings and errors."),
+    quiet,
     printing_options,
 )

@@ -40,8 +40,8 @@ def read_onto(
 def read_ids(layer: Layer, grid: Grid, window: Window) -> Any:
     """The first band of a raster of ids or flags on a grid, with 0 for nodata."""
     values, hidden = read_onto(layer, [0], grid, window)
-    values = on_host(values)[0]
-    blank = (values != values) | (values == layer.bands[0].nodata)
+    values, nodata = on_host(values)[0], layer.bands[0].nodata
+    blank = (values != values) | (nodata is not None and values == nodata)
     return np.where(blank if hidden is None else blank | hidden[0], 0, values)
 
 

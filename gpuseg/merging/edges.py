@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpuseg.backend.base import Backend
-from gpuseg.backend.kernels import Array, atomic_add, atomic_cas, device, float32, int64, kernel
+from gpuseg.backend.kernels import Array, atomic_add, atomic_cas, device, float32, int64, kernel, narrow
 from gpuseg.backend.maths import LOW_32, scramble
 
 WEIGHT_UNIT = 65536.0  # weights are summed as integers, in this many parts of one
@@ -17,13 +17,13 @@ _HEAVIEST = 1e7
 _NEAR_PROBES = 6
 
 
+@narrow
 class Edges(NamedTuple):
     first: Array  # int32 region numbers from 0, with first < second
     second: Array
     length: Array  # int32: pixel sides on the shared boundary
     weight: Array  # int64: a value summed along the shared boundary; empty if the method has none
     sums: Array  # (edges, words) int64: two of the scene's cues to a word; then, if it has walls, the sides on one
-    is_narrow = True  # type: ignore[misc]
 
 
 class SideValues(NamedTuple):

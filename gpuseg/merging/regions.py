@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpuseg.backend.base import Backend
-from gpuseg.backend.kernels import Array, device, float32, float64, int32, kernel
+from gpuseg.backend.kernels import Array, device, float32, float64, int32, kernel, narrow
 from gpuseg.backend.maths import square
 from gpuseg.imaging.runs import Pooling, Runs, highest, label_at, launch_by_pieces, piece, span, total
 
@@ -18,11 +18,11 @@ TOGETHER = 0, 1, 2  # the bands that one walk sums; a CPU takes more
 _SHAPE_COLUMNS = 5  # of what pieces pool: three sides of the box, the size and the outline
 
 
+@narrow
 class Regions(NamedTuple):
     geometry: Array  # (regions, GEOMETRY_COLUMNS) float32
     means: Array  # (regions, bands) float32
     spreads: Array  # sums of squared deviations from the means, or no columns if the criterion has no use for them
-    is_narrow = True  # type: ignore[misc]
 
 
 class Pixels(NamedTuple):

@@ -82,18 +82,23 @@ class Auto(MergingMethod):
                 f"{FEATURES + 2} that a run with examples reported, of which the first is {ADAPTATION_FORMAT}"
             )
 
-    def start(self, scene: Scene, options: AutoOptions) -> Start:
+    def start_in_tile(self, scene: Scene, options: AutoOptions) -> Start:
+        """Specks are the cheapest to merge, and so go first by themselves."""
         progress.stage("watershed")
         scene, colours, unit = colour_planes(scene, options.band_weights)
         relief, plain = cues.add_cues(scene), Criterion(plain_cost, colours, needs_spreads=True, cues=cues.CUES)
         basins = watershed(scene.backend, relief, scene.valid, side_distances(colours_of(scene)), WALL)
         del relief
-        sides = strip_contrast(colours_of(scene))
-        graph = RegionGraph.from_labels(scene, split_at_walls(scene, basins), plain, sides)
-        merge(graph, INFINITY, SMALLEST, rough=_HASTY)
-        terms = options.adaptation and options.adaptation[1:]
-        graph.use(replace(plain, refinement=FittedCost(network.shipped(), colours, terms)))
-        return Start(scene, graph.criterion, graph.labels(), sides, graph, unit)
+        fitted = FittedCost(network.shipped(), colours, options.adaptation and options.adaptation[1:])
+        labels, sides = split_at_walls(scene, basins), strip_contrast(colours_of(scene))
+        return Start(scene, replace(plain, refinement=fitted), labels, sides, None, unit)
+
+    def start(self, scene: Scene, options: AutoOptions) -> Start:
+        start = self.start_in_tile(scene, options)
+        graph = replace(start, criterion=replace(start.criterion, refinement=None)).graph()
+        graph = merge(graph, INFINITY, SMALLEST, rough=_HASTY)
+        graph.use(start.criterion)
+        return replace(start, labels=graph.labels(), ready=graph)
 
     def default_scale(self, start: Start, graph: Graph, options: AutoOptions) -> float:
         return DEFAULT_SCALE * start.unit

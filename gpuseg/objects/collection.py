@@ -118,7 +118,7 @@ class ObjectsInMemory(Objects):
             if not geometry:
                 return Batch(table, None)
             progress.stage("polygons")
-            shapes = polygons.trace_polygons(backend, labels.image, runs, transform)
+            shapes = polygons.trace(backend, labels.image, runs).shapes(transform)
             return Batch(table, polygons.simplified(shapes, detail.simplify, transform))
 
         yield attempt(self.backend, describe)

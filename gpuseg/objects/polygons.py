@@ -12,6 +12,8 @@ from gpuseg.backend.base import Backend
 from gpuseg.backend.kernels import Array, device, int64, kernel
 from gpuseg.imaging.runs import Runs, label_at, span
 
+_WKB_POLYGON = 3
+
 
 class Outlines(NamedTuple):
     """Shapely's ragged layout, in pixel coordinates."""
@@ -86,14 +88,59 @@ def to_world(points: Any, transform: Affine) -> Any:
     return out
 
 
-def trace_polygons(backend: Backend, labels: Array, runs: Runs, transform: Affine) -> Any:
-    """One Shapely polygon for each 4-connected object, outer rings anticlockwise."""
-    import shapely
+@device
+def _put_number(out: Array, at: int, number: int) -> None:
+    for k in range(4):
+        out[at + k] = number >> (8 * k)
 
-    count = len(runs.offsets) - 1
-    if count == 0:
-        return np.empty(0, object)
-    backend = backend.host
+
+@kernel(grain=64, on_host=True)
+def _write_wkb(k: int, chosen: Array, rings: Array, objects: Array, points: Array, ends: Array, out: Array) -> None:
+    """`points` are the bytes of little-endian coordinates."""
+    r, at = chosen[k], ends[k] + 9
+    out[at - 9] = 1
+    _put_number(out, at - 8, _WKB_POLYGON)
+    _put_number(out, at - 4, objects[r + 1] - objects[r])
+    for ring in range(objects[r], objects[r + 1]):
+        first, count = rings[ring], rings[ring + 1] - rings[ring]
+        _put_number(out, at, count)
+        for i in range(16 * count):
+            out[at + 4 + i] = points[16 * first + i]
+        at += 4 + 16 * count
+
+
+class Traced(NamedTuple):
+    """Polygons in pixel coordinates, on the host."""
+
+    points: Any
+    rings: Any  # where each ring's points begin, and where the last end
+    objects: Any  # the same for each object's rings
+
+    def _placed(self, transform: Affine) -> Any:
+        return to_world(
+            _reverse_rings(self.points, self.rings) if transform.determinant < 0 else self.points, transform
+        )
+
+    def shapes(self, transform: Affine) -> Any:
+        """Shapely's, with outer rings anticlockwise."""
+        import shapely
+
+        if len(self.points) == 0:
+            return np.empty(0, object)
+        return shapely.from_ragged_array(shapely.GeometryType.POLYGON, self._placed(transform), self[1:])
+
+    def wkb(self, backend: Backend, transform: Affine, chosen: Any) -> tuple[Any, Any]:
+        """Some of the same as WKB, and its offsets. Shapely would take far longer, and hold the GIL."""
+        sizes = 9 + 4 * np.diff(self.objects) + 16 * np.diff(self.rings[self.objects])
+        ends, points = np.append(0, sizes[chosen].cumsum()), self._placed(transform).astype("<f8", copy=False)
+        out, points = np.empty(ends[-1], np.uint8), points.reshape(-1).view(np.uint8)
+        backend.host.launch(_write_wkb, len(chosen), chosen, self.rings, self.objects, points, ends, out)
+        return out, ends
+
+
+def trace(backend: Backend, labels: Array, runs: Runs) -> Traced:
+    """One polygon for each 4-connected object."""
+    backend, count = backend.host, len(runs.offsets) - 1
     labels, runs = backend.take(labels), backend.take(runs)
     seen, nothing = backend.zeros(labels.shape, np.uint8), backend.empty((0, 2), np.int32)
     sizes = Outlines(nothing, *(backend.empty(n, np.int32) for n in (0, count, count)))
@@ -101,10 +148,7 @@ def trace_polygons(backend: Backend, labels: Array, runs: Runs, transform: Affin
     (points_so_far, points), (rings_so_far, rings) = map(backend.positions, sizes[2:])
     out = Outlines(backend.empty((points, 2), np.int32), backend.empty(rings, np.int32), points_so_far, rings_so_far)
     backend.launch(_trace_objects, count, runs, labels, seen, 2, out)
-    offsets = [np.concatenate([[0], backend.to_host(ends)]) for ends in (out.ring_ends, rings_so_far)]
-    corners = backend.to_host(out.points)
-    corners = _reverse_rings(corners, offsets[0]) if transform.determinant < 0 else corners
-    return shapely.from_ragged_array(shapely.GeometryType.POLYGON, to_world(corners, transform), offsets)
+    return Traced(out.points, np.append(0, out.ring_ends), np.append(0, rings_so_far))
 
 
 def simplified(polygons: Any, tolerance: float, transform: Affine) -> Any:

@@ -16,9 +16,9 @@ from gpuseg.imaging.labels import components, in_raster_order
 from gpuseg.imaging.runs import find_runs
 from gpuseg.imaging.watershed import watershed
 from gpuseg.merging import groups, regions
-from gpuseg.objects.polygons import trace_polygons
+from gpuseg.objects.polygons import trace
 from gpuseg.running import self_check
-from tests.helpers import CPU, DATA, UTM, kernels_for_cards, read, run, same_partition, synthetic
+from tests.helpers import CPU, DATA, kernels_for_cards, read, run, same_partition, synthetic
 from tests.interleaving import Interleaved, has_atomics
 from tests.step_counter import StepCounter
 
@@ -78,7 +78,7 @@ class TestTheLongestThread:
     def test_an_outline_would_be_too_long_for_a_card(self):
         counter, labels = StepCounter(), np.ones((300, 300), np.int32)
         counter.host = counter
-        trace_polygons(counter, labels, find_runs(CPU, labels, 1), UTM["transform"])
+        trace(counter, labels, find_runs(CPU, labels, 1))
         assert counter.longest["_trace_objects"] > MOST_STEPS
 
 

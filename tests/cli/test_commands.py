@@ -114,3 +114,25 @@ def test_without_a_gpu_cuda_is_an_error_and_doctor_says_why(scene):
     assert refused.returncode == 1 and refused.stderr.count("\n") == 1 and "gpuseg[cuda12]" in refused.stderr
     report = subprocess.run([*start, "doctor"], env=env, capture_output=True, text=True, check=True).stdout
     assert "GPU: none usable" in report and "numba" in report
+
+
+def test_after_warm_up_no_run_compiles(here):
+    """In a cache of its own, with code for any processor of this family."""
+    env = os.environ | {"GPUSEG_CACHE_DIR": str(here / "cache"), "NUMBA_CPU_NAME": "generic"}
+    values = synthetic(384, seed=3).values[:3]
+    write("scene.tif", values)
+
+    def events(*words):
+        start = [sys.executable, "-m", "gpuseg", *words, "--progress", "json"]
+        return subprocess.run(start, env=env, capture_output=True, text=True, check=True).stderr
+
+    assert '"methods": ["auto"]' in events("warm-up", "--methods", "auto", "--like", "scene.tif")
+    for k, flags in enumerate([(), ("--tile-size", "200"), ("--segments", "30", "--texture")]):
+        assert '"compiling"' not in events("segment", "scene.tif", f"{k}.gpkg", "-o", f"{k}.tif", *flags)
+    assert '"compiling"' in events("segment", "scene.tif", "other.tif", "--method", "slic")
+    assert (read("0.tif")[0] == gpuseg.segment(values).labels).all()
+
+
+@pytest.mark.parametrize(("flags", "word"), [("--types uint3", "uint3"), ("--bands 0", "0 is"), ("--methods x", "'x'")])
+def test_warm_up_refuses_a_mistake(flags, word):
+    assert_one_line_error(command("warm-up", *flags.split()), word)

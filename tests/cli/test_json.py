@@ -32,7 +32,7 @@ def events_of(result):
     return [json.loads(line) for line in result.stderr.splitlines() if not line.startswith(("Warning: ", "Error: "))]
 
 
-@pytest.mark.parametrize("name", [name for name in COMMANDS if name != "doctor"])
+@pytest.mark.parametrize("name", [name for name in COMMANDS if name not in ("doctor", "warm-up")])
 def test_each_command_prints_only_json(name):
     result = command(name, *RUNS[name].split(), "--json", "--progress", "json")
     *events, done = events_of(result)

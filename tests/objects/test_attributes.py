@@ -12,7 +12,7 @@ from skimage import feature, measure
 import gpuseg
 from gpuseg.imaging.runs import find_runs
 from gpuseg.imaging.scene import make_scene
-from gpuseg.objects.polygons import simplified, trace_polygons
+from gpuseg.objects.polygons import simplified, trace
 from gpuseg.objects.texture import grey_levels
 from tests.helpers import CPU, UTM, label_images, synthetic, write
 from tests.reference import heap
@@ -26,7 +26,7 @@ TRANSFORMS = (
 
 
 def polygons_of(labels, transform):
-    return trace_polygons(CPU, labels, find_runs(CPU, labels, labels.max()), transform)
+    return trace(CPU, labels, find_runs(CPU, labels, labels.max())).shapes(transform)
 
 
 @given(label_images(), st.sampled_from(TRANSFORMS))

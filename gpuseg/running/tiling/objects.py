@@ -6,13 +6,12 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
-from affine import Affine
 
 from gpuseg import progress
 from gpuseg.backend.base import Backend
 from gpuseg.backend.recovery import attempt
 from gpuseg.imaging.runs import find_runs
-from gpuseg.io.grid import Window
+from gpuseg.io.grid import IDENTITY, Window
 from gpuseg.io.label_images import RasterIds
 from gpuseg.io.limits import require_room
 from gpuseg.io.source import Raster
@@ -66,16 +65,19 @@ class _Output:
     parts: Parts | None
     gathering: dict[Node, tuple[Any, list[Node]]]  # the objects whose last tile this is, and the tiles that hold them
 
-    def save(self, kind: str, tile: Node, tally: Tally, shapes: Any) -> None:
-        """Finished objects, with their polygons in pixel coordinates."""
+    def on_the_map(self, shapes: Any) -> _Shapes:
+        """From Shapely's polygons in pixel coordinates."""
         import shapely
 
-        grid = self.ground.ids.grid
-        table = tally.describe(grid, self.ground.bands, self.ground.dead, self.detail.ndvi)
-        shapes = shapely.orient_polygons(
-            shapely.transform(shapes, lambda points: polygons.to_world(points, grid.transform))
+        transform = self.ground.ids.grid.transform
+        return _Shapes.of(
+            shapely.orient_polygons(shapely.transform(shapes, lambda xy: polygons.to_world(xy, transform)))
         )
-        self.store.save(f"{self.name}-{kind}", tile, **packed(_Shapes.of(shapes)), **table)
+
+    def save(self, kind: str, tile: Node, tally: Tally, shapes: _Shapes) -> None:
+        """Finished objects."""
+        table = tally.describe(self.ground.ids.grid, self.ground.bands, self.ground.dead, self.detail.ndvi)
+        self.store.save(f"{self.name}-{kind}", tile, **packed(shapes), **table)
 
     def batch(self, tile: Node) -> Batch:
         import pyarrow as pa
@@ -87,29 +89,36 @@ class _Output:
         return Batch(columns, shapes if self.geometry else None)
 
 
-def _traced(backend: Backend, frame: Any, window: Window, simplify: float) -> tuple[Any, Any]:
-    """The id and the polygon of each connected piece. Simplifying holds the tile's border, so pieces still meet."""
+def _traced(backend: Backend, frame: Any, window: Window) -> tuple[Any, polygons.Traced]:
+    """The id and the polygon of each connected piece."""
     pieces, owners, _ = pieces_of(backend, frame[1:-1, 1:-1])
     runs, framed = find_runs(backend, pieces, len(owners)), np.pad(pieces, 1)
     for _, beyond, _ in tallies.SIDES:
         framed[beyond] = -1 - np.unique(frame[beyond], return_inverse=True)[1]  # so outlines get points at junctions
-    place = Affine.translation(window.col - 1, window.row - 1)
-    shapes = polygons.trace_polygons(backend, framed, runs._replace(spans=runs.spans + 1), place)
-    return owners, polygons.simplified(shapes, simplify, place)
+    traced = polygons.trace(backend, framed, runs._replace(spans=runs.spans + 1))
+    traced.points[:] += window.col - 1, window.row - 1
+    return owners, traced
 
 
 def _describe_tile(output: _Output, backend: Backend, layout: Layout, tile: Node) -> Any:
     """Finishes the objects that lie within the tile, and returns the ids of the others."""
     view = output.ground.view(layout, tile)
     tally, frame = view.tally(backend, output.wanted), tallies.framed(view.image, view.wide, view.window)
-    is_open, owners, shapes = tallies.open_in(frame, tally.ids), np.empty(0, np.int64), np.empty(0, object)
+    is_open, owners = tallies.open_in(frame, tally.ids), np.empty(0, np.int64)
+    closed = waiting = _Shapes(np.empty(0, np.uint8), np.zeros(1, np.int64))
     if output.geometry:
-        owners, shapes = _traced(backend, frame, view.window, output.detail.simplify)
-    waits = np.isin(owners, tally.ids[is_open])
-    output.save("closed", tile, tally.only(~is_open), shapes[~waits][np.argsort(owners[~waits])])
+        owners, traced = _traced(backend, frame, view.window)
+        waits, order = np.isin(owners, tally.ids[is_open]), np.argsort(owners)
+        done, left, owners = order[~waits[order]], np.flatnonzero(waits), owners[waits]
+        if output.detail.simplify:  # which holds the tile's border, so pieces still meet
+            shapes = polygons.simplified(traced.shapes(IDENTITY), output.detail.simplify, IDENTITY)
+            closed, waiting = output.on_the_map(shapes[done]), _Shapes.of(shapes[left])
+        else:
+            closed = _Shapes(*traced.wkb(backend, layout.grid.transform, done))
+            waiting = _Shapes(*traced.wkb(backend, IDENTITY, left))
+    output.save("closed", tile, tally.only(~is_open), closed)
     if is_open.any():
-        found = _Open(tally.only(is_open), owners[waits], _Shapes.of(shapes[waits]))
-        output.store.save(f"{output.name}-open", tile, **packed(found))
+        output.store.save(f"{output.name}-open", tile, **packed(_Open(tally.only(is_open), owners, waiting)))
     return tally.ids[is_open]
 
 
@@ -132,7 +141,7 @@ def _join_tile(output: _Output, backend: Backend, _: Layout, tile: Node) -> None
         tally = tallies.pooled(backend, [p.tally.only(np.isin(p.tally.ids, ids)) for p in parts], output.ground.bands)
         owners = np.concatenate([part.owners[np.isin(part.owners, ids)] for part in parts])
         shapes = [Batch({}, part.shapes.arrow().filter(np.isin(part.owners, ids))).shapes() for part in parts]
-        output.save("joined", tile, tally, _united(owners, np.concatenate(shapes)))
+        output.save("joined", tile, tally, output.on_the_map(_united(owners, np.concatenate(shapes))))
     if output.parts is not None and (len((batch := output.batch(tile)).columns["label"]) or tile == (0, 0, 0)):
         output.parts.write(tile.row * (1 << 20) + tile.col, batch)
 

@@ -163,7 +163,7 @@ def _by_joins(
 
     def prepare(job: Job) -> tuple[Taught, dict[str, Any], list[dict[str, Any]], dict[str, Any]]:
         parts = Parts(job.backend, layout.grid, job.source.read, found.overview, job.normalize)
-        scene = parts.sample(job.sample_pixels if method.steered or job.stop.n_segments else 1)
+        scene = parts.sample(job.sample_pixels) if method.steered or job.stop.n_segments else parts.sample(1, 1)
         if job.drawn and method.steered:
             statistics(method, job.options, scene)
         taught = job.taught(job.options, parts, scene.known, found.n_valid)

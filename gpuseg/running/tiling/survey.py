@@ -2,6 +2,7 @@
 
 import hashlib
 import uuid
+import zlib
 from collections.abc import Iterator
 from functools import reduce
 from typing import Any, NamedTuple
@@ -25,7 +26,7 @@ class _Seen(NamedTuple):
     empty_bands: set[int]
     extremes: Extremes
     points: lattice.Lattice  # the tile's part of the scene's
-    digests: tuple[bytes, bytes]  # of the values and of the flags
+    digests: tuple[bytes, bytes]  # a checksum of the values, and a hash of those and the flags
     gaps: Gaps | None
     glance: Any  # the values and the flags on a coarser lattice, as images
 
@@ -38,18 +39,19 @@ class Survey(NamedTuple):
     identity: str  # a hash of those and of which pixels are valid
 
 
-def _digest(values: Any) -> bytes:
-    return hashlib.sha256(np.ascontiguousarray(on_host(values)).data).digest()
-
-
-def _digest_of(raster: Raster) -> bytes:
+def _bytes_of(raster: Raster) -> Any:
     """Estimates depend a little on the window that was read, and so do not count."""
     values = raster.values if raster.holes is None else np.where(raster.holes, 0, raster.values)
-    return _digest(values)
+    return np.ascontiguousarray(on_host(values)).data
+
+
+def _checksum(content: Any) -> bytes:
+    """Enough to notice a change, at several times a hash's speed."""
+    return zlib.crc32(content).to_bytes(4)
 
 
 def require_unchanged(source: Source, raster: Raster, digest: bytes) -> None:
-    if _digest_of(raster) != digest:
+    if _checksum(_bytes_of(raster)) != digest:
         raise changed(" or ".join(dict.fromkeys(layer.name for layer in source.layers[:3])))
 
 
@@ -73,9 +75,9 @@ def _look(source: Source, layout: Layout, row: int, col: int, step: int) -> _See
     step = glance_step(layout.grid)
     rows, cols = slice(-window.row % step, None, step), slice(-window.col % step, None, step)
     glance = values[:, rows, cols].copy(), valid[rows, cols].copy()
-    return _Seen(
-        int(valid.sum()), set(raster.empty), ends, points, (_digest_of(raster), _digest(valid)), raster.gaps, glance
-    )
+    (identity := hashlib.sha256(content := _bytes_of(raster))).update(np.packbits(valid).data)
+    digests = _checksum(content), identity.digest()
+    return _Seen(int(valid.sum()), set(raster.empty), ends, points, digests, raster.gaps, glance)
 
 
 def _assembled(layout: Layout, parts: list[Any]) -> Iterator[Any]:

@@ -1,0 +1,122 @@
+"""Whole jobs as users have them: chips, many bands, a first run, many cores, and a Sentinel-2-sized scene."""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+import gpuseg
+from benchmarks.common import four_band_scene, mirrored, race, table, write
+from benchmarks.processes import COMMAND
+from benchmarks.tiles import SIDE
+from gpuseg.io.source import Source
+
+ROOT, CORES = Path(__file__).absolute().parents[1], 16
+# Runs the command on one thread, and adds up the time of the tasks that each work on one tile.
+TIMED = """
+import sys, time
+from gpuseg.cli import cli
+from gpuseg.running.tiling import run, survey, work
+
+def timed(module, name, is_a_tile):
+    def task(*args, function=getattr(module, name)):
+        began, found = time.perf_counter(), function(*args)
+        seconds.extend([time.perf_counter() - began] * is_a_tile(*args))
+        return found
+    setattr(module, name, task)
+
+seconds = []
+timed(run, "run_node", lambda plan, node, *_: node[0] == 0)
+timed(survey, "_look", lambda *_: True)
+timed(work, "_task", lambda *_: True)
+cli(["segment", *sys.argv[1:], "--threads", "1", "--overwrite", "--quiet"], standalone_mode=False)
+print(sum(seconds))
+"""
+
+
+def _labels(images):
+    return [gpuseg.segment(image, channel_axis=0).labels for image in images]
+
+
+def chips_and_bands(settings):
+    scene = mirrored(four_band_scene(settings).values, 2048)
+    chips = [scene[:, y : y + 256, x : x + 256].copy() for y in range(0, 2048, 256) for x in range(0, 2048, 256)]
+    cube = settings.data and settings.data / "scenes/enmap_potsdam_224band.tif"
+    if cube:
+        raster = Source(cube).read()
+        cube = mirrored(np.delete(raster.values, raster.dead, axis=0)[:200], 1000)
+    else:
+        cube = scene[np.arange(200) % 4, :1000, :1000] + np.random.default_rng(0).integers(
+            0, 99, (200, 1000, 1000), "u2"
+        )
+    pairs = {
+        "64 chips of 256 x 256, over one scene": (chips, [scene]),
+        "200 bands over 4": ([cube], [cube[9:89:20].copy()]),
+    }
+    rows = []
+    for name, pair in pairs.items():
+        more, less = race({f"gpuseg {k}": partial(_labels, x) for k, x in enumerate(pair)}, settings.repeats)[
+            0
+        ].values()
+        rows.append([name, more, less, more / less])
+    table("auto, array to labels", ["", "seconds", "the other's", "ratio"], rows)
+
+
+def serial_share(values, folder):
+    image = write(folder / "16.tif", mirrored(values, 4000))
+    start = sys.executable, "-c", TIMED, image, folder / "out.gpkg"
+    subprocess.run(
+        [*start, "--window", "0,0,900,900", "--tile-size", "600"], check=True, capture_output=True
+    )  # compile
+    began = time.perf_counter()
+    parallel = float(subprocess.run(start, check=True, capture_output=True).stdout)
+    share = 1 - parallel / (seconds := time.perf_counter() - began)
+    heads = ["seconds on one thread", "share outside the tiles' tasks", f"speed-up that this allows on {CORES} cores"]
+    table("16 Mpx to a GeoPackage", heads, [[seconds, share, 1 / (share + (1 - share) / CORES)]])
+
+
+def _segment(checkout, cache, image, *flags):
+    """Returns the number of objects."""
+    env = os.environ | {"PYTHONPATH": str(checkout), "GPUSEG_CACHE_DIR": str(cache)}
+    words = *COMMAND, "segment", image.name, "out.gpkg", "--overwrite", *map(str, flags)
+    said = subprocess.run(words, env=env, cwd=image.parent, check=True, capture_output=True, text=True).stdout
+    return int(said.split()[0].replace(",", ""))
+
+
+def _timed(call):
+    began, found = time.perf_counter(), call()
+    return time.perf_counter() - began, found
+
+
+def against_the_release(values, folder, release):
+    """The release is then given the scale at which it makes about as many objects of a part of the scene."""
+    small, part = (write(folder / f"{side}.tif", mirrored(values, side)) for side in (256, 2048))
+    ours, theirs = (partial(_segment, path, folder / str(k)) for k, path in enumerate((ROOT, release)))
+    first = [_timed(partial(run, small)) for run in (ours, theirs)]
+    count, scale = ours(part, "--tile-size", 1024), 1000.0
+    for _ in range(3):
+        scale *= (theirs(part, "--tile-size", 1024, "--scale", scale) / count) ** 0.55
+    large = write(folder / "large.tif", mirrored(values, SIDE))
+    second = [
+        _timed(partial(ours, large)),
+        _timed(partial(theirs, large, "--tile-size", 2048, "--scale", scale)),
+    ]
+    rows = [
+        [name, *a, *b, a[0] / b[0]] for name, (a, b) in (("a first run", first), (f"{SIDE:,} x {SIDE:,} x 4", second))
+    ]
+    table("To a GeoPackage", ["", "seconds", "objects", "the release's seconds", "objects", "ratio"], rows)
+
+
+def run(settings):
+    chips_and_bands(settings)
+    values = four_band_scene(settings).values
+    values = values.astype(np.uint16) * (16 if values.dtype == np.uint8 else 1)
+    with tempfile.TemporaryDirectory() as folder:
+        serial_share(values, Path(folder))
+        if settings.release:
+            against_the_release(values, Path(folder), settings.release.absolute())
