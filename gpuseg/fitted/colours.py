@@ -60,8 +60,8 @@ def _sets(scene: Scene, colours: list[int]) -> list[list[int]]:
     """Of many bands, those that are alike count as one, so that the graph holds a few."""
     if len(colours) <= MANY_BANDS:
         return [[band] for band in colours]
-    groups = dict.fromkeys(scene.groups[band] for band in colours)
-    return [[band for band in colours if scene.groups[band] == group] for group in groups]
+    groups = dict.fromkeys(scene.groups.numbers[band] for band in colours)
+    return [[band for band in colours if scene.groups.numbers[band] == group] for group in groups]
 
 
 def _mean_of(scene: Scene, bands: list[int], shares: Any) -> Array:
@@ -111,11 +111,11 @@ def colour_planes(scene: Scene, band_weights: Sequence[float] | None) -> tuple[S
     sets = _sets(scene, colours)
     count, (gain, unit, lift) = len(sets) + len(layers), _exposure(scene, colours)
     planes, light = backend.empty((LIGHT + count, *scene.shape), np.float32), backend.zeros(scene.shape, np.float32)
-    so_far = 0.0
+    so_far, hue_gain = 0.0, HUE_GAIN * (scene.groups.gain if len(sets) < len(colours) else 1)
     for k, bands in enumerate(sets, LIGHT):
         before, share, plane = so_far, float(shares[bands].sum()), _mean_of(scene, bands, shares)
         so_far += share
-        spread = HUE_GAIN * math.sqrt(count * share * before / so_far) / unit
+        spread = hue_gain * math.sqrt(count * share * before / so_far) / unit
         backend.launch(_take_in, scene.shape, plane, gain, share / so_far, spread, light, planes[k])
     backend.launch(_scaled, scene.shape, light, math.sqrt(count * so_far) / unit, planes[LIGHT])
     for k, band in enumerate(layers, LIGHT + len(sets)):

@@ -1,14 +1,14 @@
 """Which bands are not reflected light but a layer, such as a height or an index; and which of many are alike."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from gpuseg.backend.base import Backend
 from gpuseg.backend.kernels import Array, float64, int64, kernel
 
-MANY_BANDS, GROUPS = 24, 10  # more than so many are also put in so many groups
+MANY_BANDS, GROUPS = 24, 12  # more than so many are also put in so many groups
 _GROUPING_POINTS = 500
 _OTHER_UNITS = 12.0  # times the size of the other bands' values
 _FEW_BANDS = 8  # in a fuller spectrum, very dark bands are those that the air absorbs
@@ -43,15 +43,26 @@ def _shares_detail(values: Any, low: Any, high: Any, odd: Any) -> Any:
         return (detail * light).sum(axis=1) > _ALIKE * np.sqrt((detail**2).sum(axis=1) * (light**2).sum())
 
 
-def alike_groups(values: Any, low: Any, high: Any) -> tuple[int, ...]:
-    """For each band, one of GROUPS groups whose members vary together. From (bands, points) host values."""
+class Alike(NamedTuple):
+    """Many bands in groups whose members vary together."""
+
+    numbers: tuple[int, ...] = ()  # each band's group
+    gain: float = 1.0  # how much more the bands differ from each other than their groups' means do
+
+
+def alike_groups(values: Any, low: Any, high: Any) -> Alike:
+    """From (bands, points) host values."""
     from scipy.cluster import hierarchy
 
     points = values[:, np.isfinite(values).all(axis=0)]
     shares = ((points - low[:, None]) / (high - low)[:, None]).clip(0, 1)[:, :: 1 + points.shape[1] // _GROUPING_POINTS]
     if shares.size == 0:
-        return tuple(k * GROUPS // len(values) for k in range(len(values)))
-    return tuple(hierarchy.fcluster(hierarchy.linkage(shares, "ward"), GROUPS, "maxclust").tolist())
+        return Alike(tuple(k * GROUPS // len(values) for k in range(len(values))))
+    numbers = hierarchy.fcluster(hierarchy.linkage(shares, "ward"), GROUPS, "maxclust")
+    hues = shares - shares.mean(axis=0)
+    hues -= hues.mean(axis=1, keepdims=True)
+    kept = sum((hues[numbers == k].sum(axis=0) ** 2).sum() / (numbers == k).sum() for k in np.unique(numbers))
+    return Alike(tuple(numbers.tolist()), round(float(np.clip((hues**2).sum() / max(kept, 1e-30), 1, 2) ** 0.5), 3))
 
 
 def find_layers(backend: Backend, values: Array, low: Any, high: Any, named: Sequence[int]) -> Any:

@@ -11,6 +11,7 @@ from gpuseg.backend.base import Backend
 from gpuseg.backend.kernels import WALK, Array, atomic_add, float32, float64, kernel
 from gpuseg.backend.maths import INFINITY
 from gpuseg.imaging import lattice
+from gpuseg.imaging.band_kinds import Alike
 from gpuseg.imaging.stretch import INTRUDER, LIMIT, OUTERMOST, Extremes, Overview, Stretch, fit, span_of
 
 SAMPLE_SIZE = 1 << 15
@@ -32,7 +33,7 @@ class Scene:
     known: dict[str, Any] = field(default_factory=dict)  # see `statistic`
     levels: Any = None  # as in Stretch
     layers: tuple[int, ...] = ()
-    groups: tuple[int, ...] = ()
+    groups: Alike = Alike()
     ordinary: Array = None  # `valid` less cloud, sea and the like: where statistics that steer a method are taken
     cues: Array = None  # (cues, rows, cols) uint8, which a graph sums along its edges
     walls: Array = None  # (2, rows, cols) uint8 flags on each pixel's right and lower side, which no object crosses

@@ -11,7 +11,7 @@ from gpuseg.backend.kernels import Array, float64, kernel
 from gpuseg.backend.maths import INFINITY
 from gpuseg.errors import OptionError
 from gpuseg.imaging import intruders
-from gpuseg.imaging.band_kinds import MANY_BANDS, alike_groups, find_layers
+from gpuseg.imaging.band_kinds import MANY_BANDS, Alike, alike_groups, find_layers
 from gpuseg.imaging.lattice import Lattice, ranks
 
 LEVELS = 0.01, 0.5, 0.99
@@ -30,7 +30,7 @@ class Stretch(NamedTuple):
     gain: Any
     levels: Any = None  # (LEVELS, planes): those quantiles of each plane, on ordinary ground
     layers: tuple[int, ...] = ()  # the planes that are heights, indices or the like
-    groups: tuple[int, ...] = ()  # if there are many planes, a number for each, which those that are alike share
+    groups: Alike = Alike()  # if there are many planes
 
 
 def span_of(levels: Any) -> float:
@@ -113,7 +113,7 @@ def fit(
     bands = np.flatnonzero(high > low).astype(np.int32)
     if len(bands) == 0:
         return Overview(Stretch(np.zeros(1, np.int32), np.zeros(1), np.zeros(1)), step, agreed)
-    levels, groups = np.array([low, middle, high])[:, bands], tuple[int, ...]()
+    levels, groups = np.array([low, middle, high])[:, bands], Alike()
     if len(bands) > MANY_BANDS:
         every = slice(None, None, 1 + math.isqrt(agreed.size) // 64)
         points, marks = backend.to_host(lattice.values[:, every, every]), backend.to_host(agreed[every, every])

@@ -58,7 +58,7 @@ class Csvd(MergingMethod):
     min_size, steered = 20, False
 
     def start(self, scene: Scene, options: CsvdOptions) -> Start:
-        initial = merge(PixelGraph(scene, Criterion(svd, slight=1)), options.initial_scale, rough=ROUGH).labels()
+        initial = merge(PixelGraph(scene, Criterion(svd, slight=1 / 3)), options.initial_scale, rough=ROUGH).labels()
         sides = strip_contrast(scene) if options.edge_penalty else None
         graph = RegionGraph.from_labels(scene, initial, Criterion(svd), sides)
         # ES_max is the range of the data. The strongest edge itself would be that of one glint.

@@ -160,8 +160,8 @@ class TestInterruptions:
 
     def test_the_command_is_killed_and_run_again(self, expected):
         program = f"""
-import os, gpuseg.cli, gpuseg.cli.shared
-gpuseg.cli.shared._Console.stage = lambda _, name, done: name == "measuring" and done > 0.4 and os._exit(9)
+import os, gpuseg.cli
+gpuseg.cli.console._Bar.stage = lambda _, name, done: name == "measuring" and done > 0.4 and os._exit(9)
 gpuseg.cli.cli({list(self.ARGS)})
 """
         assert subprocess.run([sys.executable, "-c", program]).returncode == 9 and not os.path.exists("o.tif")
