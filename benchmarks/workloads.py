@@ -5,6 +5,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
 
@@ -14,6 +15,7 @@ import gpuseg
 from benchmarks.common import four_band_scene, mirrored, race, table, write
 from benchmarks.processes import COMMAND
 from benchmarks.tiles import SIDE
+from cpu_fallback import available_threads
 from gpuseg.io.source import Source
 
 ROOT, CORES = Path(__file__).absolute().parents[1], 16
@@ -39,7 +41,9 @@ print(sum(seconds))
 """
 
 
-def _labels(images):
+def _labels(images, pool=None):
+    if pool:
+        return list(pool.map(lambda image: gpuseg.segment(image, channel_axis=0, threads=1).labels, images))
     return [gpuseg.segment(image, channel_axis=0).labels for image in images]
 
 
@@ -54,16 +58,21 @@ def chips_and_bands(settings):
         cube = scene[np.arange(200) % 4, :1000, :1000] + np.random.default_rng(0).integers(
             0, 99, (200, 1000, 1000), "u2"
         )
-    pairs = {
-        "64 chips of 256 x 256, over one scene": (chips, [scene]),
-        "200 bands over 4": ([cube], [cube[9:89:20].copy()]),
-    }
+    pairs = {"64 chips of 256 x 256, over one scene": (chips, [scene])}
+    for side in 500, 1000:
+        pairs[f"200 bands over 4, at {side} x {side}"] = [
+            [cube[k, :side, :side].copy()] for k in (slice(200), slice(9, 89, 20))
+        ]
     rows = []
     for name, pair in pairs.items():
         more, less = race({f"gpuseg {k}": partial(_labels, x) for k, x in enumerate(pair)}, settings.repeats)[
             0
         ].values()
         rows.append([name, more, less, more / less])
+    with ThreadPoolExecutor(available_threads()) as pool:
+        calls = {"gpuseg 0": partial(_labels, chips, pool), "gpuseg 1": partial(_labels, [scene])}
+        more, less = race(calls, settings.repeats)[0].values()
+    rows.append(["the chips on a pool of threads, with threads=1", more, less, more / less])
     table("auto, array to labels", ["", "seconds", "the other's", "ratio"], rows)
 
 

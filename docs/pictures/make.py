@@ -1,4 +1,4 @@
-"""Draws the docs' pictures from the demo landscape: python -m docs.pictures.make [page] [qgis]"""
+"""Draws the docs' pictures from the demo landscape: python -m docs.pictures.make [gallery] [page] [qgis]"""
 
 import contextlib
 import os
@@ -8,17 +8,65 @@ import sys
 import tempfile
 from pathlib import Path
 
+import geopandas
+import numpy as np
+import shapely
 from PIL import Image
 
 import gpuseg
+from gpuseg import methods
 from gpuseg.cli import cli
+from gpuseg.io.grid import Window
+from gpuseg.io.preview import side_by_side
+from gpuseg.running import demo_scene
 from tests import browser
 
 HERE, SCENE = Path(__file__).absolute().parent, "synthetic.tif"
+WINDOW = 110, 160, 420, 420
+WINDOW_SLICES = Window(*WINDOW).slices
 
 
 def keep(picture, name):
-    picture.convert("RGB").save(HERE / f"{name}.jpg", quality=80, optimize=True, subsampling=0)
+    picture.convert("RGB").save(HERE / f"{name}.jpg", quality=72, optimize=True, subsampling=0)
+
+
+def sheet(name, panels, **common):
+    """Each panel has a title, and the options of `segment`."""
+    drawn = {}
+    for title, options in panels.items():
+        result = gpuseg.segment(SCENE, window=WINDOW, **common | options)
+        picture, labels = np.array(result._picture(WINDOW[2])), result.labels
+        is_line = (np.diff(labels, axis=0, append=labels[-1:]) != 0) | (np.diff(labels, append=labels[:, -1:]) != 0)
+        picture[~is_line & (labels > 0)] //= 2  # so that the outlines stand out at this size
+        drawn[f"{title}: {result.n_segments:,} objects"] = Image.fromarray(picture)
+    keep(side_by_side(drawn, across=min(len(drawn), 3)), name)
+
+
+def gallery():
+    scene = demo_scene.generate(768)
+    lattice = (np.indices(scene.objects.shape) % 12 == 6).all(axis=0)
+    samples = ((scene.classes[scene.objects - 1] + 1) * lattice)[WINDOW_SLICES]
+    merging = [name for name in methods.MODULES if methods.get(name).stops_at_count and name != "auto"]
+    sheet("merging", {"auto": {}} | {name: {"method": name, "scale": "auto"} for name in merging})
+    others = {name: {"method": name} for name in methods.MODULES if not methods.get(name).stops_at_count}
+    sheet("others", others | {"self-adaptive": {"method": "self-adaptive", "samples": samples}})
+    sheet("scale", {f"--scale {scale}": {"scale": scale} for scale in (450, 1000, 20_000)})
+    sheet(
+        "sizes",
+        {"--segments 40": {"n_segments": 40}, "--min-area 2000": {"min_area": 2000}, "--bands 4": {"bands": [4]}},
+    )
+    left, _, right, top = scene.grid.part(Window(*WINDOW)).bounds
+    disc = shapely.Point((left + right) / 2, top - (right - left) / 2).buffer((right - left) * 0.42)
+    sizes = np.bincount(scene.objects[WINDOW_SLICES].ravel())
+    fields = scene.objects * np.isin(scene.objects, np.flatnonzero(sizes > 3000)[:8])
+    outline = geopandas.GeoSeries([disc], crs=scene.grid.crs)
+    sheet(
+        "guides",
+        {"--examples": {"examples": fields}, "--boundaries": {"boundaries": outline}, "--mask": {"mask": outline}},
+    )
+    sheet("shape", {f"--shape {x}": {"shape": x} for x in (0.1, 0.5, 0.9)}, method="multiresolution", n_segments=150)
+    sheet("range", {f"--range-radius {x}": {"range_radius": x} for x in (10, 20, 60)}, method="mean-shift")
+    sheet("compactness", {f"--compactness {x}": {"compactness": x} for x in (3, 10, 60)}, method="slic", size=900)
 
 
 def page():
@@ -43,7 +91,7 @@ def qgis():
 
 
 if __name__ == "__main__":
-    pictures = {draw.__name__: draw for draw in (page, qgis)}
+    pictures = {draw.__name__: draw for draw in (gallery, page, qgis)}
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
         cli(["demo", ".", "--quiet"], standalone_mode=False)
         for name in sys.argv[1:] or pictures:

@@ -11,7 +11,7 @@ from gpuseg.backend.base import Backend
 from gpuseg.backend.kernels import WALK, Array, atomic_add, float32, float64, kernel
 from gpuseg.backend.maths import INFINITY
 from gpuseg.imaging import lattice
-from gpuseg.imaging.band_kinds import Alike
+from gpuseg.imaging.band_kinds import MANY_BANDS, Alike
 from gpuseg.imaging.stretch import INTRUDER, LIMIT, OUTERMOST, Extremes, Overview, Stretch, fit, span_of
 
 SAMPLE_SIZE = 1 << 15
@@ -144,6 +144,26 @@ def fit_overview(backend: Backend, values: Array, valid: Array, layers: Sequence
     return _overview(backend, values, valid, count_valid(backend, valid), "robust", layers)
 
 
+class Planes:
+    """Stands for a scene's planes, and stretches each when it is asked for."""
+
+    def __init__(self, backend: Backend, values: Array, valid: Array, stretch: Stretch, rounder: float) -> None:
+        self._backend, self._pixels, self._rounder = backend, (values, valid), rounder
+        self._mapping = [backend.to_device(part) for part in stretch[:3]]
+
+    def __len__(self) -> int:
+        return len(self._mapping[0])
+
+    def __getitem__(self, plane: int) -> Array:
+        return self.made(slice(plane, plane + 1))[0]
+
+    def made(self, some: slice = slice(None)) -> Array:
+        mapping = [part[some] for part in self._mapping]
+        out = self._backend.empty((len(mapping[0]), *self._pixels[1].shape), np.float32)
+        self._backend.launch(_apply, out.shape, *self._pixels, *mapping, self._rounder, out)
+        return out
+
+
 def make_scene(
     backend: Backend,
     values: Array,
@@ -152,17 +172,20 @@ def make_scene(
     rgb: tuple[int, ...] = (),
     stretch: Stretch | None = None,
     layers: Sequence[int] = (),
+    by_plane: bool = False,
 ) -> Scene:
-    """Upload (bands, rows, cols) values and a bool mask, and stretch them, by their own statistics if none is given."""
+    """Upload (bands, rows, cols) values and a bool mask, and stretch them, by their own statistics if none is given.
+
+    For a method that reads them `by_plane`, many planes are never held at once.
+    """
     values, valid = backend.to_device(values), backend.to_device(valid).view(np.uint8)
     n_valid, ordinary, overview, is_stretched = count_valid(backend, valid), valid, None, normalize != "none"
     if stretch is None:
         overview = _overview(backend, values, valid, n_valid, normalize, layers)
         stretch, ordinary = overview.stretch, valid.copy()
         backend.launch(_clear_intruders, overview.marks.shape, overview.marks, overview.step, ordinary)
-    planes = backend.empty((len(stretch.bands), *valid.shape), np.float32)
-    mapping = map(backend.to_device, stretch[:3])
-    backend.launch(_apply, planes.shape, values, valid, *mapping, _ROUNDER * is_stretched, planes)
+    planes = Planes(backend, values, valid, stretch, _ROUNDER * is_stretched)
+    planes = planes if by_plane and len(planes) > MANY_BANDS else planes.made()
     about = {
         "levels": stretch.levels,
         "layers": stretch.layers,

@@ -119,11 +119,11 @@ def write_png(path: Path, picture: Any, tags: Mapping[str, str]) -> None:
     picture.save(path, "PNG", compress_level=3, pnginfo=notes)
 
 
-def side_by_side(panels: Mapping[str, Any]) -> Any:
+def side_by_side(panels: Mapping[str, Any], across: int = 0) -> Any:
     """Pictures of one size in a grid, each under its title."""
     from PIL import Image, ImageDraw
 
-    across = math.ceil(math.sqrt(len(panels)))
+    across = across or math.ceil(math.sqrt(len(panels)))
     width, height = next(iter(panels.values())).size
     width, height = max(width, 420) + 8, height + 40
     sheet = Image.new("RGB", (across * width, math.ceil(len(panels) / across) * height), "white")

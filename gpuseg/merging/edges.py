@@ -140,9 +140,11 @@ def probe(a: int, b: int, attempt: int, width: int, slots: int) -> int:
 
 
 @kernel()
-def _pool_duplicates(e: int, edges: Edges, width: int, table: Array, kept: Array) -> None:
+def _pool_duplicates(e: int, edges: Edges, grown: Array, width: int, table: Array, kept: Array) -> None:
     a, b = edges.first[e], edges.second[e]
-    kept[e] = 0
+    kept[e] = grown.shape[0] > 0 and grown[a] | grown[b] == 0
+    if kept[e]:
+        return
     attempt = 0
     while a != b:
         holder = atomic_cas(table, probe(a, b, attempt, width, table.shape[0]), -1, e)
@@ -170,15 +172,18 @@ def _compact(e: int, edges: Edges, kept: Array, position: Array, out: Edges) -> 
             out.sums[k, word] = edges.sums[e, word]
 
 
-def pool(backend: Backend, edges: Edges, regions: int, visit: Callable[[int, Array], None] | None = None) -> Edges:
+def pool(
+    backend: Backend, edges: Edges, regions: int, visit: Callable[[int, Array], None] | None = None, grown: Array = None
+) -> Edges:
     """Drop loops and sum the entries of each pair. The argument is used up.
 
     `visit` is given the hash table's slots a region and the table, in which `probe` finds each pair's entry.
+    `grown`, from `rename`, spares the search where neither region has changed.
     """
     count = len(edges.first)
     width = max(4, count // max(regions, 1) + 3)  # always more slots in all than there are entries
     table, kept = backend.full(regions * width + _NEAR_PROBES, -1, np.int32), backend.empty(count, np.uint8)
-    backend.launch(_pool_duplicates, count, edges, width, table, kept)
+    backend.launch(_pool_duplicates, count, edges, table[:0].copy() if grown is None else grown, width, table, kept)
     if visit is not None:
         visit(width, table)
     del table

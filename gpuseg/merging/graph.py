@@ -117,13 +117,13 @@ class RegionGraph:
             walls.keep_apart(backend, self.edges, best, target)
         return target, best
 
-    def _pool_edges(self, table: Array, count: int) -> None:
-        self.edges = edge_list.pool(self.backend, self.edges, count)
+    def _pool_edges(self, table: Array, count: int, inner: Array = None) -> None:
+        self.edges = edge_list.pool(self.backend, self.edges, count, grown=inner)
 
     def contract(self, groups: Groups, count: int) -> None:
         backend, old = self.backend, self.regions
         inner = edge_list.rename(backend, self.edges, groups.table, count)
-        self._pool_edges(groups.table, count)
+        self._pool_edges(groups.table, count, inner)
         if groups.crowded:
             fold_crowds(backend, old, groups)
         self.regions = regions.allocate(backend, count, old.means.shape[1], old.spreads.shape[1] > 0)

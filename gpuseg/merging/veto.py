@@ -169,7 +169,7 @@ class GuardedGraph(RegionGraph):
         self.frozen = plain.frozen
         self._pool_edges(backend.arange(count) + 1, count)
 
-    def _pool_edges(self, table: Array, count: int) -> None:
+    def _pool_edges(self, table: Array, count: int, inner: Array = None) -> None:
         def follow(width: int, slots: Array) -> None:
             arguments = self.points, table, self.edges, width, slots, self.totals.inside
             self.backend.launch(_follow_points, len(self.points.held), *arguments)

@@ -16,6 +16,7 @@ from gpuseg.fitted import cues, lessons, network
 from gpuseg.fitted.colours import colour_planes, colours_of
 from gpuseg.fitted.features import FEATURES, SMALLEST, plain_cost
 from gpuseg.fitted.network import DEFAULT_SCALE, FIRST_SCALE, FittedCost
+from gpuseg.imaging.band_kinds import GROUPS, MANY_BANDS
 from gpuseg.imaging.filters import side_distances, strip_contrast
 from gpuseg.imaging.scene import Scene
 from gpuseg.imaging.watershed import watershed
@@ -72,7 +73,12 @@ class Auto(MergingMethod):
     options = AutoOptions
     bytes_per_pixel = 110, 11
     tile_bytes = 1 << 28  # so that the default method runs in a process that is limited to 1 GB
-    steered, adapts, cuts_exactly = False, True, True
+    steered, adapts, cuts_exactly, by_plane = False, True, True, True
+
+    def bytes_a_pixel_of(self, bands: int, itemsize: int) -> int:
+        """Of many bands only the groups become planes, and perhaps a few layers."""
+        planes = bands if bands <= MANY_BANDS else GROUPS + 4
+        return super().bytes_a_pixel_of(planes, itemsize) + (itemsize + 1) * (bands - planes)
 
     def check(self, options: AutoOptions, stop: Stop, bands: int) -> None:
         options.check_weights(bands)

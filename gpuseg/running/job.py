@@ -200,8 +200,8 @@ class Job:
         progress.stage("preparing")
         if not self.source.has_files:
             raster = dataclasses.replace(raster, checksum=checksum(self.backend, raster.values, raster.valid))
-        layers = self.source.named_layers
-        scene = make_scene(self.backend, raster.values, raster.valid, self.normalize, raster.rgb, layers=layers)
+        how: dict[str, Any] = {"layers": self.source.named_layers, "by_plane": method.by_plane}
+        scene = make_scene(self.backend, raster.values, raster.valid, self.normalize, raster.rgb, **how)
         assert scene.overview is not None
         parts = Parts(self.backend, raster.grid, raster.part, scene.overview, self.normalize)
         is_sampled = scene.n_valid and (self.pixels > self.sample_pixels or self.drawn)

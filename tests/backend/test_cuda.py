@@ -84,6 +84,7 @@ def workloads(device):
     yield gpuseg.segment(values[:, :48], "csvd", scale="auto", normalize="none", device=device).labels
     yield gpuseg.segment(values, "multiresolution", boundaries=zones, device=device).labels
     yield gpuseg.segment(np.stack([*values[:3], drawn / 7]), band_weights=(1, 1, 1, 2), device=device).labels
+    yield gpuseg.segment(np.tile(values[:, :40, :40], (7, 1, 1)), channel_axis=0, device=device).labels
     yield gpuseg.canny(values, sigma=0.4, device=device)
     yield gpuseg.segment(values, "swa", salient=True, device=device).labels
     for cost in "fast", "full":

@@ -10,7 +10,20 @@ from PIL import Image
 
 import gpuseg
 from gpuseg import methods
-from tests.helpers import DATA, assert_one_line_error, assert_partition, command, images, read, real, synthetic, write
+from gpuseg.fitted.colours import colour_planes
+from gpuseg.imaging.scene import make_scene
+from tests.helpers import (
+    CPU,
+    DATA,
+    assert_one_line_error,
+    assert_partition,
+    command,
+    images,
+    read,
+    real,
+    synthetic,
+    write,
+)
 
 MERGING = [name for name in methods.MODULES if methods.get(name).stops_at_count]
 
@@ -59,6 +72,22 @@ def test_any_number_of_bands(bands):
     image = np.tensordot(random.dirichlet(np.full(4, 0.3), bands), truth.values, 1)
     labels = gpuseg.segment(image + random.normal(0, 5, image.shape), channel_axis=0).labels
     assert gpuseg.evaluate(labels, reference=truth.objects)["best_iou"] > (0.7 if bands > 2 else 0.5)
+
+
+def test_many_bands_are_grouped_alike_in_tiles_and_never_held_as_planes():
+    truth, random = synthetic(128), np.random.default_rng(0)
+    image = np.tensordot(random.dirichlet(np.full(4, 0.3), 120), truth.values, 1).astype(np.uint16)
+    scene = make_scene(CPU, image, np.ones((128, 128), bool), by_plane=True)
+    assert not isinstance(scene.planes, np.ndarray) and len(set(scene.groups.numbers)) == 12
+    assert len(colour_planes(scene, None)[0].planes) == 3 + 12
+    assert (scene.planes[77] == make_scene(CPU, image, np.ones((128, 128), bool)).planes[77]).all()
+    whole = gpuseg.segment(image).labels
+    assert gpuseg.evaluate(gpuseg.segment(image, tile_size=64), reference=whole)["best_iou"] > 0.85
+    # A weight of 0 takes a band out of its group.
+    weights, spoilt = np.arange(120) != 5, image.copy()
+    spoilt[5, :, 64:] = spoilt[5, :, 64:] // 2
+    found = [gpuseg.segment(x, band_weights=weights * 1.0).labels for x in (image, spoilt)]
+    assert gpuseg.evaluate(found[1], reference=found[0])["best_iou"] > 0.85
 
 
 def test_a_dark_noisy_lake_below_the_first_percentile_is_whole():

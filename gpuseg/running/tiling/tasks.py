@@ -110,7 +110,9 @@ def _read_tile(plan: Plan, node: Node) -> tuple[Raster, Any]:
 
 def _tile(plan: Plan, node: Node, backend: Backend, read: list[tuple[Raster, Any]]) -> Files:
     (method, wide, core), window, (raster, walls) = _windows(plan, node), plan.layout.window(node), read.pop()
-    scene = make_scene(backend, raster.values, raster.valid, plan.normalize, raster.rgb, plan.stretch)
+    scene = make_scene(
+        backend, raster.values, raster.valid, plan.normalize, raster.rgb, plan.stretch, (), method.by_plane
+    )
     scene.walls = None if walls is None else backend.to_device(walls)
     start = method.start_in_tile(replace(scene, known=dict(plan.known)), plan.options)
     sides, weights = _border_sides(start, core, wide, plan.layout.grid.cols), method.veto_weights(start, plan.options)
