@@ -47,32 +47,28 @@ def _labels(images, pool=None):
     return [gpuseg.segment(image, channel_axis=0).labels for image in images]
 
 
+def _cube(settings, scene):
+    """200 bands of 1000 x 1000 float32."""
+    if settings.data:
+        raster = Source(settings.data / "scenes/enmap_potsdam_224band.tif").read()
+        return mirrored(np.delete(raster.values, raster.dead, axis=0)[:200], 1000)
+    return scene[np.arange(200) % 4, :1000, :1000] + np.random.default_rng(0).random((200, 1000, 1000), np.float32)
+
+
 def chips_and_bands(settings):
+    def row(name, more, less, pool=None):
+        calls = {"gpuseg more": partial(_labels, more, pool), "gpuseg less": partial(_labels, [less])}
+        first, second = race(calls, settings.repeats)[0].values()
+        return [name, first, second, first / second]
+
     scene = mirrored(four_band_scene(settings).values, 2048)
     chips = [scene[:, y : y + 256, x : x + 256].copy() for y in range(0, 2048, 256) for x in range(0, 2048, 256)]
-    cube = settings.data and settings.data / "scenes/enmap_potsdam_224band.tif"
-    if cube:
-        raster = Source(cube).read()
-        cube = mirrored(np.delete(raster.values, raster.dead, axis=0)[:200], 1000)
-    else:
-        cube = scene[np.arange(200) % 4, :1000, :1000] + np.random.default_rng(0).integers(
-            0, 99, (200, 1000, 1000), "u2"
-        )
-    pairs = {"64 chips of 256 x 256, over one scene": (chips, [scene])}
-    for side in 500, 1000:
-        pairs[f"200 bands over 4, at {side} x {side}"] = [
-            [cube[k, :side, :side].copy()] for k in (slice(200), slice(9, 89, 20))
-        ]
-    rows = []
-    for name, pair in pairs.items():
-        more, less = race({f"gpuseg {k}": partial(_labels, x) for k, x in enumerate(pair)}, settings.repeats)[
-            0
-        ].values()
-        rows.append([name, more, less, more / less])
+    rows, cube = [row("64 chips of 256 x 256, over one scene", chips, scene)], _cube(settings, scene)
     with ThreadPoolExecutor(available_threads()) as pool:
-        calls = {"gpuseg 0": partial(_labels, chips, pool), "gpuseg 1": partial(_labels, [scene])}
-        more, less = race(calls, settings.repeats)[0].values()
-    rows.append(["the chips on a pool of threads, with threads=1", more, less, more / less])
+        rows.append(row("the same on a pool of threads, with threads=1", chips, scene, pool))
+    for side in 500, 1000:
+        part = cube[:, :side, :side].copy()
+        rows.append(row(f"200 bands over 4, at {side} x {side}", [part], part[9:89:20].copy()))
     table("auto, array to labels", ["", "seconds", "the other's", "ratio"], rows)
 
 

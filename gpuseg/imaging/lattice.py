@@ -8,6 +8,7 @@ import numpy as np
 from gpuseg.backend.base import Backend
 from gpuseg.backend.kernels import Array, float64, int64, kernel
 from gpuseg.backend.maths import INFINITY
+from gpuseg.imaging.band_kinds import MANY_BANDS
 
 REACH = 2  # pixels to the neighbours that give the roughness; at 1, a band that was enlarged twice would seem flat
 _POINTS = 1 << 14  # enough for a 1st percentile to a few hundredths of the range
@@ -22,9 +23,10 @@ class Lattice(NamedTuple):
     roughness: Array  # how far the pixel differs from one on its right, plus the same for one below
 
 
-def spacing(pixels: int, n_valid: int) -> int:
+def spacing(pixels: int, n_valid: int, bands: int) -> int:
     """It is odd, to miss no phase of a 2-pixel pattern, and closer only if nodata would leave few points."""
-    wide, close = (max(1, math.isqrt(count // _POINTS)) | 1 for count in (pixels, n_valid))
+    points = _POINTS if bands <= MANY_BANDS else _POINTS // 4  # the errors of many bands average out
+    wide, close = (max(1, math.isqrt(count // points)) | 1 for count in (pixels, n_valid))
     return wide if 2 * close > wide else max(close, wide // _MOST_THINNING | 1)
 
 

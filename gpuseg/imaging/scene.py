@@ -133,7 +133,7 @@ def quantiles(backend: Backend, values: Array, valid: Array, shares: Sequence[fl
 def _overview(
     backend: Backend, values: Array, valid: Array, n_valid: int, normalize: str, layers: Sequence[int]
 ) -> Overview:
-    step = lattice.spacing(valid.size, n_valid)
+    step = lattice.spacing(valid.size, n_valid, len(values))
     points = lattice.take(backend, values, valid, *(range(0, side, step) for side in valid.shape))
     return fit(backend, points, step, lambda: extremes(backend, values, valid), normalize, layers)
 

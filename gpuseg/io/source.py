@@ -75,9 +75,9 @@ def _rgb(bands: Sequence[Band]) -> tuple[int, ...]:
 
 
 def _missing(values: Array, nodata: float | None) -> Array | None:
-    """Where one band has no data. Only operators are used, so this serves CuPy arrays too."""
+    """Where one band has no data. This serves CuPy arrays too."""
     if values.dtype.kind == "f":
-        missing = ~(abs(values) < np.inf)
+        missing = ~(abs(values) < np.inf if is_device_array(values) else np.isfinite(values))
         with np.errstate(over="ignore"):
             value = values.dtype.type(np.nan if nodata is None else nodata)
         if np.isfinite(value) and abs(value) > 1e30:  # such tags are often rounded in text

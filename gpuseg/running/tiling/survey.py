@@ -95,12 +95,12 @@ def survey(source: Source, layout: Layout, normalize: str, run: Runner) -> Surve
         tasks = {f"{name}-{tile.name}": (_look, layout, tile.row, tile.col, step) for tile in layout.tiles()}
         return run(source, tasks, "surveying")
 
-    pixels = layout.grid.rows * layout.grid.cols
-    seen = look(step := lattice.spacing(pixels, pixels))
+    pixels, bands = layout.grid.rows * layout.grid.cols, len(source.bands)
+    seen = look(step := lattice.spacing(pixels, pixels, bands))
     source.set_dead(set.intersection(*(tile.empty_bands for tile in seen)))
     seen = look(step) if source.dead else seen
-    if (n_valid := sum(tile.n_valid for tile in seen)) and lattice.spacing(pixels, n_valid) != step:
-        seen = look(step := lattice.spacing(pixels, n_valid))
+    if (n_valid := sum(tile.n_valid for tile in seen)) and lattice.spacing(pixels, n_valid, bands) != step:
+        seen = look(step := lattice.spacing(pixels, n_valid, bands))
     ends = Extremes.among(*(tile.extremes.ranked for tile in seen))
     if n_valid and seen[0].gaps is not None:
         gaps = reduce(Gaps.plus, (tile.gaps for tile in seen if tile.gaps))
