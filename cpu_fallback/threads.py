@@ -6,9 +6,11 @@ once. Here each calling thread has a team of its own, whose members sleep after 
 
 import contextlib
 import ctypes
+import math
 import os
 import threading
 from functools import cache
+from pathlib import Path
 from typing import Any
 
 _FUNCTION, _BLOCK, _SEATS, _FINISHED, _AWAKE, _OFFERED, _YIELD = range(7)  # the words that a team shares
@@ -114,14 +116,22 @@ declare void @llvm.x86.sse2.pause()
 """
 
 
+@cache
+def quota(groups: Path = Path("/sys/fs/cgroup")) -> float:
+    """The cores' worth of time that a container allows, which waiting threads would use up."""
+    for names in ["cpu.max"], ["cpu/cpu.cfs_quota_us", "cpu/cpu.cfs_period_us"]:
+        with contextlib.suppress(OSError, ValueError, ZeroDivisionError):
+            allowed, period = map(int, " ".join((groups / name).read_text() for name in names).split())
+            return math.ceil(allowed / period) if allowed > 0 else math.inf
+    return math.inf
+
+
 def available_threads() -> int:
     """The cores this process may use, or NUMBA_NUM_THREADS where that is set."""
     setting = os.environ.get("NUMBA_NUM_THREADS", "")
     if setting.isdigit() and int(setting) > 0:
         return int(setting)
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
+    return int(min(len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1, quota()))
 
 
 @cache
@@ -143,6 +153,7 @@ class _Team:
         self._words, self._begin = (ctypes.c_int64 * (_YIELD + 1))(), _functions()["begin"]
         give_way = ctypes.windll.kernel32.SwitchToThread if os.name == "nt" else ctypes.CDLL(None).sched_yield  # type: ignore[attr-defined]
         self._words[_YIELD] = ctypes.cast(give_way, ctypes.c_void_p).value or 0
+        self._most = max(available_threads(), 4)  # helpers, whatever is asked for
         self._bells: list[threading.Event] = []
         self._roster = threading.Lock()
 
@@ -166,7 +177,7 @@ class _Team:
                 bell.set()
 
     def share(self, loop: Any, block: Any, helpers: int) -> None:
-        is_done = False
+        is_done, helpers = False, min(helpers, self._most)
         try:
             if not (is_done := self._begin(self._words, helpers, loop, block)):
                 self._wake(helpers)

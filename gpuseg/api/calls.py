@@ -29,6 +29,8 @@ def _plain(name: str, value: Any) -> Any:
         return _SECRETS.sub(lambda found: "..." + "@" * found[0].endswith("@"), text) if is_remote(text) else text
     if hasattr(value, "read_masks"):
         return _plain(name, value.name)
+    if name == "transform":
+        return None
     if hasattr(value, "col_off"):
         return list(value.flatten())
     if isinstance(value, list | tuple | set | range) or (isinstance(value, np.ndarray) and name not in _DATA):
@@ -36,6 +38,12 @@ def _plain(name: str, value: Any) -> Any:
         return None if None in parts else parts
     value = value.item() if isinstance(value, np.generic) else value
     return value if isinstance(value, int | float) and name not in _DATA else None
+
+
+def _literal(value: Any) -> str:
+    if isinstance(value, list):
+        return f"[{', '.join(map(_literal, value))}]"
+    return f"float('{value}')" if isinstance(value, float) and not np.isfinite(value) else repr(value)
 
 
 def flag(name: str, value: Any) -> list[str]:
@@ -83,7 +91,7 @@ class Call:
 
     def python(self) -> tuple[str, str]:
         """The same in Python, where a variable stands for what has no name."""
-        said = {name: name if value is None else repr(value) for name, value in self._stated().items()}
+        said = {name: name if value is None else _literal(value) for name, value in self._stated().items()}
         image = repr(self.files[0]) if len(self.files) == 1 else said["image"]
         keywords = "".join(f"{name}={value}, " for name, value in said.items() if name != "image")
         return f"gpuseg.segment({image}, {keywords}", ")"

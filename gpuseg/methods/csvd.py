@@ -62,7 +62,9 @@ class Csvd(MergingMethod):
         sides = strip_contrast(scene) if options.edge_penalty else None
         graph = RegionGraph.from_labels(scene, initial, Criterion(svd), sides)
         # ES_max is the range of the data. The strongest edge itself would be that of one glint.
-        graph.use(Criterion(csvd, Parameters(float(options.size_cap), options.edge_penalty * scene.span), slight=1 / 8))
+        graph.use(
+            Criterion(csvd, Parameters(float(options.size_cap), options.edge_penalty * scene.span), slight=1 / 12)
+        )
         return Start(scene, graph.criterion, initial, sides, graph)
 
     def default_scale(self, start: Start, graph: Graph, options: CsvdOptions) -> float:

@@ -51,7 +51,7 @@ def _assign(
     y: int, piece: int, rows: Array, pieces: Array, top: int, left: int, planes: Array, valid: Array, cells: Cells,
     per_pixel: float, labels: Array,
 ) -> None:  # fmt: skip
-    """A piece of a row lies in one cell. Each pixel takes the nearest of the nine centres around, by Eq. 3."""
+    """A piece of a row lies in one cell. Each pixel takes the nearest of the nine centres around."""
     j, i, centres = rows[y], pieces[piece, 2], cells.centres
     for x in abreast(pieces[piece, 0], pieces[piece, 1]):
         colour = tuple(planes[band, y, x] for band in BANDS)

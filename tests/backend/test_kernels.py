@@ -2,6 +2,7 @@ import os
 import subprocess
 import sys
 import textwrap
+import time
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -11,6 +12,7 @@ from hypothesis import strategies as st
 from skimage.measure import label
 
 import gpuseg
+from cpu_fallback import threads
 from gpuseg.backend import maths
 from gpuseg.backend.cpu import CpuBackend
 from gpuseg.backend.kernels import atomic_add, atomic_min, kernel
@@ -92,6 +94,45 @@ def test_calls_from_several_threads_agree():
     with ThreadPoolExecutor(4) as pool:
         results = list(pool.map(lambda n: gpuseg.segment(values, threads=n, device="cpu").labels, [1, 2, 3, 2] * 2))
     assert all((labels == results[0]).all() for labels in results)
+
+
+def test_helpers_that_sleep_end_or_are_lost_to_a_fork_come_back(monkeypatch):
+    def helpers_after_a_launch():
+        CpuBackend(3).launch(number_cells, (1, 900, 900), out := np.zeros((1, 900, 900), np.int64))
+        assert (out.ravel() == np.arange(out.size)).all()
+        return len(threads._own.team._bells)
+
+    def in_a_thread_of_its_own():
+        counts = [helpers_after_a_launch()]
+        while threads._own.team._bells:
+            time.sleep(0.01)
+        counts.append(helpers_after_a_launch())
+        if (child := os.fork()) == 0:
+            try:
+                os._exit(int(hasattr(threads._own, "team")) or 10 + helpers_after_a_launch())
+            finally:
+                os._exit(1)
+        return *counts, os.waitstatus_to_exitcode(os.waitpid(child, 0)[1]) - 10
+
+    monkeypatch.setattr(threads, "_LIFE", 1.0)
+    with ThreadPoolExecutor(1) as pool:
+        assert pool.submit(in_a_thread_of_its_own).result() == (2, 2, 2)
+
+
+@pytest.mark.parametrize(
+    ("files", "cores"),
+    [
+        ({"cpu.max": "250000 100000"}, 3),
+        ({"cpu.max": "max 100000"}, np.inf),
+        ({"cpu/cpu.cfs_quota_us": "50000", "cpu/cpu.cfs_period_us": "100000"}, 1),
+        ({"cpu/cpu.cfs_quota_us": "-1", "cpu/cpu.cfs_period_us": "100000"}, np.inf),
+    ],
+)
+def test_a_containers_quota_counts_as_its_cores(tmp_path, files, cores):
+    (tmp_path / "cpu").mkdir()
+    for name, text in files.items():
+        (tmp_path / name).write_text(text + "\n")
+    assert threads.quota(tmp_path) == cores
 
 
 class TestDiskCache:

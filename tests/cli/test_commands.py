@@ -1,3 +1,4 @@
+import json
 import os
 import subprocess
 import sys
@@ -114,6 +115,8 @@ def test_without_a_gpu_cuda_is_an_error_and_doctor_says_why(scene):
     assert refused.returncode == 1 and refused.stderr.count("\n") == 1 and "gpuseg[cuda12]" in refused.stderr
     report = subprocess.run([*start, "doctor"], env=env, capture_output=True, text=True, check=True).stdout
     assert "GPU: none usable" in report and "numba" in report
+    found = json.loads(subprocess.run([*start, "doctor", "--json"], env=env, capture_output=True, check=True).stdout)
+    assert found["cards"] == 0 and "numba" in found["packages"] and found["reason"] in report
 
 
 def test_after_warm_up_no_run_compiles(here):

@@ -40,6 +40,14 @@ def test_polygons_are_a_valid_cover_that_rasterises_back(labels, transform):
     )
 
 
+@given(label_images(), st.sampled_from(TRANSFORMS))
+def test_our_wkb_is_shapelys(labels, transform):
+    traced, chosen = trace(CPU, labels, find_runs(CPU, labels, labels.max())), np.arange(labels.max())[::-2].copy()
+    data, ends = traced.wkb(CPU, transform, chosen)
+    found = [part.tobytes() for part in np.split(data, ends[1:-1])]
+    assert found == shapely.to_wkb(traced.shapes(transform)[chosen], byte_order=1).tolist()
+
+
 def test_holes_that_touch_at_a_corner_stay_holes():
     labels = np.ones((5, 5), np.int32)
     labels[[1, 2, 3, 4], [1, 2, 3, 4]] = 0

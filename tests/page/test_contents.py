@@ -6,7 +6,7 @@ import pytest
 
 import gpuseg
 from gpuseg.api.calls import Call
-from tests.helpers import assert_one_line_error, command, synthetic, write
+from tests.helpers import UTM, assert_one_line_error, command, synthetic, write
 
 
 def data_of(page):
@@ -44,6 +44,8 @@ def test_the_command_has_what_was_asked_and_no_secret():
         "--method edge-guided --bands 1,3 --nodata -9 --no-denoise "
     )
     assert Call("a.tif", "auto", {"mask": np.ones((2, 2))}).shell() is None
+    given = {"transform": UTM["transform"], "nodata": (0, np.nan)}
+    assert Call(np.ones((2, 2)), "auto", given).python()[0].endswith("transform=transform, nodata=[0, float('nan')], ")
 
 
 @pytest.mark.parametrize(

@@ -50,6 +50,10 @@ class Placement:
                 device = "cpu"
         return devices.choose(device, self.threads, work, warn)
 
+    def for_join(self, level: int) -> "Placement":
+        """A join runs in place of the tasks below it, and has their threads."""
+        return self if self.turns else replace(self, threads=self.threads * min(4**level, self.tasks))
+
     def turn(self, backend: Backend) -> AbstractContextManager[Any]:
         return nullcontext() if self.turns is None else _turns(backend.name, self.turns)
 

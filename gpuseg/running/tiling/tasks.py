@@ -77,7 +77,7 @@ def run_node(plan: Plan, name: list[int], *_: Any) -> Report:
     node, device, warnings = Node(*name), None, list[str]()
     steps: tuple[Callable[..., Any], Callable[..., Files]] = (_read_join, _join) if node.level else (_read_tile, _tile)
     if not plan.store.has("map", node):
-        backend = plan.placement.backend(plan.method, plan.source, warnings.append)
+        backend = plan.placement.for_join(node.level).backend(plan.method, plan.source, warnings.append)
         # The work takes it out of the list, and so can free it. A CuPy input is read with its card current.
         ahead = [steps[0](plan, node)] if plan.source.card is None else []
 
