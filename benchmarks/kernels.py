@@ -1,9 +1,6 @@
 """Each hot kernel against the machine's bandwidth, and counts from the emulated GPU."""
 
 import collections
-import os
-import re
-import tempfile
 import time
 from unittest import mock
 
@@ -11,6 +8,7 @@ import numpy as np
 
 from benchmarks.common import four_band_scene, race, table, timing_scenes
 from benchmarks.speed import labels_of
+from cpu_fallback import blocks, machine
 from gpuseg import methods, progress
 from gpuseg.backend import cpu
 from gpuseg.backend.cpu import CpuBackend
@@ -44,8 +42,9 @@ def _profile(values, method):
 
 
 def _is_vectorised(launched):
-    loops = cpu._loop(launched, CpuBackend()._cache)._compiled.values()
-    return any(re.search(r"vector\.body", loop.inspect_llvm(loop.signatures[0])) for loop in loops)
+    loop = cpu._loop(launched, CpuBackend()._cache)
+    texts = (loop.code("loop", dimensions, blocks.named(kinds)) for dimensions, kinds in loop._compiled)
+    return any("vector.body" in str(machine.optimised(text)) for text in texts)
 
 
 class _Waits(progress.Listener):
@@ -60,25 +59,12 @@ def run(settings):
     source, out = np.ones(1 << 26, np.float32), np.zeros(1 << 26, np.float32)
     copying = race({"gpuseg": lambda: CpuBackend().launch(_copy, len(source), source, out)}, 5)[0]["gpuseg"]
     bandwidth, values, rows = 2 * source.nbytes / copying, timing_scenes(settings)[-1].values, []
-    with (
-        tempfile.TemporaryDirectory() as empty,
-        mock.patch.dict(os.environ, GPUSEG_CACHE_DIR=empty),
-    ):  # cached code has no IR
-        for method in "auto", "multiresolution":
-            seconds, traffic = _profile(values, method)
-            for launched, spent in seconds.most_common(6):
-                shares = f"{spent / seconds.total():.0%}", f"{traffic[launched] / spent / bandwidth:.0%}"
-                name = launched.function.__name__.strip("_")
-                rows.append(
-                    [
-                        method,
-                        name,
-                        shares[0],
-                        round(traffic[launched] / values[0].size),
-                        shares[1],
-                        _is_vectorised(launched),
-                    ]
-                )
+    for method in "auto", "multiresolution":
+        seconds, traffic = _profile(values, method)
+        for launched, spent in seconds.most_common(6):
+            name, moved = launched.function.__name__.strip("_"), traffic[launched]
+            share, busy = f"{spent / seconds.total():.0%}", f"{moved / spent / bandwidth:.0%}"
+            rows.append([method, name, share, round(moved / values[0].size), busy, _is_vectorised(launched)])
     heads = ["", "kernel", "of kernel time", "bytes/px", "of bandwidth", "has a vector loop"]
     table(f"Hot kernels; a copy moves {bandwidth / 1e9:.1f} GB/s", heads, rows)
     if not emulator.INSTALLED:

@@ -30,7 +30,7 @@ def _target() -> Any:
     return target.create_target_machine(processor, features, opt=3, reloc=relocation, codemodel="jitdefault", jit=True)
 
 
-def compiled(text: str, level: int = 3) -> bytes:
+def optimised(text: str, level: int = 3) -> Any:
     target, module = _target(), llvm.parse_assembly(text)
     module.triple, module.data_layout = target.triple, str(target.target_data)
     module.verify()
@@ -38,7 +38,11 @@ def compiled(text: str, level: int = 3) -> bytes:
     tuning.loop_vectorization, tuning.slp_vectorization = True, False
     passes = llvm.create_pass_builder(target, tuning)
     passes.getModulePassManager().run(module, passes)
-    return target.emit_object(module)
+    return module
+
+
+def compiled(text: str, level: int = 3) -> bytes:
+    return _target().emit_object(optimised(text, level))
 
 
 def loaded(code: bytes, **signatures: tuple[Any, ...]) -> dict[str, Any]:
