@@ -105,18 +105,18 @@ def _describe(e: int, at: int, regions: Regions, edges: Edges, colours: Colours,
 
 @device
 def describe(
-    block: int, low: int, high: int, start: int, regions: Regions, edges: Edges, colours: Colours, costs: Array,
+    block: int, low: int, high: int, listed: Array, regions: Regions, edges: Edges, colours: Colours, costs: Array,
     out: Array,
 ) -> None:  # fmt: skip
-    """The plain costs and the features of some lanes of a block. Its first lane is edge `start + block * LANES`."""
-    first, at = start + block * LANES, block * (FEATURES * LANES)
+    """The plain costs and the features of some lanes of a block. `listed` has the edge of each lane of each block."""
+    first, at = block * LANES, block * (FEATURES * LANES)
     for lane in range(low, high):
-        e = first + lane
+        e = listed[first + lane]
         costs[e] = plain_cost(
             regions, edges.first[e], edges.second[e], float32(edges.length[e]), weight_of(edges, e), colours
         )
     for lane in range(low, high):
-        _describe(first + lane, at + lane, regions, edges, colours, costs[first + lane], out)
+        _describe(listed[first + lane], at + lane, regions, edges, colours, costs[listed[first + lane]], out)
     for row in range(LOGGED):
         for lane in abreast(low, high):
             out[at + row * LANES + lane] = logarithm(min(out[at + row * LANES + lane], 1e12))

@@ -9,10 +9,11 @@ from gpuseg.backend.kernels import Array, kernel
 from gpuseg.fitted.colours import Colours
 from gpuseg.fitted.features import FEATURES, LANES, describe
 from gpuseg.fitted.network import Model
+from gpuseg.merging.criterion import ROUGH
 from gpuseg.merging.edges import Edges
 from gpuseg.merging.graph import RegionGraph
 from gpuseg.merging.regions import SIZE, Regions
-from gpuseg.merging.rounds import ROUGH, merge
+from gpuseg.merging.rounds import merge
 
 _PATIENCE = 0.5  # a pair this much dearer than the threshold, in the logarithm, counts half
 _RIDGE, _RIDGE_OF_CONSTANT = 1.0, 0.001  # the first is shared out over the examples
@@ -28,15 +29,16 @@ class Lessons(NamedTuple):
 
 
 @kernel(grain=1024)
-def _describe(e: int, regions: Regions, edges: Edges, colours: Colours, costs: Array, out: Array) -> None:
-    describe(e // LANES, e % LANES, e % LANES + 1, 0, regions, edges, colours, costs, out)
+def _describe(e: int, regions: Regions, edges: Edges, colours: Colours, order: Array, costs: Array, out: Array) -> None:
+    describe(e // LANES, e % LANES, e % LANES + 1, order, regions, edges, colours, costs, out)
 
 
 def features_of(graph: RegionGraph) -> Any:
     """(edges, FEATURES) on the host, in the order of the edge list."""
     backend, count = graph.backend, len(graph.edges.first)
     costs, flat = (backend.empty(size, np.float32) for size in (count, -(-count // LANES) * LANES * FEATURES))
-    backend.launch(_describe, count, graph.regions, graph.edges, graph.criterion.parameters, costs, flat)
+    colours = graph.criterion.parameters
+    backend.launch(_describe, count, graph.regions, graph.edges, colours, backend.arange(count), costs, flat)
     return backend.to_host(flat).reshape(-1, FEATURES, LANES).transpose(0, 2, 1).reshape(-1, FEATURES)[:count]
 
 

@@ -17,7 +17,7 @@ from gpuseg.backend.kernels import Array, abreast, device, kernel
 from gpuseg.backend.maths import INFINITY, decay
 from gpuseg.fitted.colours import Colours
 from gpuseg.fitted.features import FEATURES, LANES, LENGTH, PLAIN_COST, SPECK, describe
-from gpuseg.merging.edges import Edges
+from gpuseg.merging.edges import STALE, Edges
 from gpuseg.merging.picks import Rule, offer
 from gpuseg.merging.regions import Regions
 
@@ -30,7 +30,8 @@ UNITS = 31
 _GROUPS = tuple(range(FEATURES // 4))
 _CEILING = 30.0  # of the exponent, so that every cost is finite
 _HIGHEST = math.exp(_CEILING)
-_AT_ONCE = 1 << 18  # edges, which bounds the memory
+_AT_ONCE = 1 << 11  # blocks, which bounds the memory
+_FEWEST_SPANS = 32  # so that a small graph still has work for every thread
 
 
 class Model(NamedTuple):
@@ -78,25 +79,52 @@ def _unit(weights: Array, row: int, features: Array, at: int) -> float:
     return max((first + second) + (third + fourth), weights[row + FEATURES + 1]) * weights[row + FEATURES + 2]
 
 
-@kernel(grain=1)
-def _fitted_costs(
-    block: int, part: int, lanes: int, start: int, colours: Colours, weights: Array, features: Array, exponents: Array,
-    regions: Regions, edges: Edges, costs: Array, rule: Rule, walled: int, best: Array,
+class _Scratch(NamedTuple):
+    """For each lane of each block."""
+
+    listed: Array  # its edge
+    features: Array
+    exponents: Array
+
+
+@device
+def _renew(
+    block: int, low: int, high: int, colours: Colours, weights: Array, scratch: _Scratch, regions: Regions, edges: Edges,
+    costs: Array,
 ) -> None:  # fmt: skip
-    """A CPU's thread takes all lanes of a block through each step, which vectorises. A GPU's takes one."""
-    first, low = start + block * LANES, part * lanes
-    high = min(low + lanes, costs.shape[0] - first)
-    describe(block, low, high, start, regions, edges, colours, costs, features)
+    """A CPU's thread takes many lanes through each step, which vectorises. A GPU's takes one."""
+    (listed, features, exponents), first = scratch, block * LANES
+    describe(block, low, high, listed, regions, edges, colours, costs, features)
     for lane in abreast(low, high):
-        exponents[block * LANES + lane] = 0.0
+        exponents[first + lane] = 0.0
     for row in range(0, weights.shape[0], FEATURES + 3):
         for lane in abreast(low, high):
-            exponents[block * LANES + lane] += _unit(weights, row, features, block * (FEATURES * LANES) + lane)
+            exponents[first + lane] += _unit(weights, row, features, block * (FEATURES * LANES) + lane)
     for lane in abreast(low, high):
-        revised = FIRST_SCALE + _HIGHEST * decay(max(_CEILING - exponents[block * LANES + lane], 0.0))
-        costs[first + lane] = revised if costs[first + lane] >= FIRST_SCALE else costs[first + lane]
+        exponents[first + lane] = FIRST_SCALE + _HIGHEST * decay(max(_CEILING - exponents[first + lane], 0.0))
     for lane in range(low, high):
-        offer(first + lane, regions, edges, costs, rule, walled, best)
+        e = listed[first + lane]
+        costs[e] = exponents[first + lane] if costs[e] >= FIRST_SCALE else costs[e]
+
+
+@kernel(grain=1)
+def _fitted_costs(
+    block: int, part: int, lanes: int, span: int, start: int, colours: Colours, weights: Array, scratch: _Scratch,
+    regions: Regions, edges: Edges, costs: Array, rule: Rule, walled: int, best: Array,
+) -> None:  # fmt: skip
+    """A thread has some lanes of a block, which it fills again and again with the stale ones of a span of edges."""
+    low = part * lanes
+    e = first = start + (block * (LANES // lanes) + part) * span
+    last = min(first + span, costs.shape[0])
+    while e < last:
+        high = low
+        while e < last and high < low + lanes:
+            scratch.listed[block * LANES + high] = e
+            e, high = e + 1, high + (costs[e] == STALE)
+        if high > low:
+            _renew(block, low, high, colours, weights, scratch, regions, edges, costs)
+    for e in range(first, last):
+        offer(e, regions, edges, costs, rule, walled, best)
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,10 +150,13 @@ class FittedCost:
         weights, lanes = backend.to_device(self._rows().reshape(-1)), min(backend.lanes, LANES)
 
         def fill(regions: Regions, edges: Edges, costs: Array, *offers: Any) -> None:
-            for start in range(0, len(costs), _AT_ONCE):
-                blocks = -(-min(len(costs) - start, _AT_ONCE) // LANES)
-                scratch = (backend.empty(blocks * rows * LANES, np.float32) for rows in (FEATURES, 1))
-                own = lanes, start, self.colours, weights, *scratch
+            span = max(min(backend.lanes, len(costs) // _FEWEST_SPANS), lanes)
+            each = span * LANES // lanes  # edges of a block
+            for start in range(0, len(costs), _AT_ONCE * each):
+                blocks = min(-(-(len(costs) - start) // each), _AT_ONCE)
+                rows = (1, np.int32), (FEATURES, np.float32), (1, np.float32)
+                scratch = _Scratch(*(backend.empty(blocks * count * LANES, kind) for count, kind in rows))
+                own = lanes, span, start, self.colours, weights, scratch
                 backend.launch(_fitted_costs, (blocks, LANES // lanes), *own, regions, edges, costs, *offers)
 
         return fill

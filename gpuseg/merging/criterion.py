@@ -8,6 +8,8 @@ from gpuseg.backend.base import Backend
 from gpuseg.backend.kernels import Function, Substitutions, device
 from gpuseg.merging.regions import OWN_COST, Regions
 
+ROUGH = 0.03
+
 
 class NoParameters(NamedTuple):
     unused: int = 0
@@ -43,7 +45,7 @@ class Refinement(Protocol):
     def above(self) -> float: ...
 
     def on(self, backend: Backend) -> Callable[..., None]:
-        """A function of the arguments of `picks.offer` but the first, which fills in the costs and offers each edge."""
+        """A function of the arguments of `picks.offer` but the first. It renews STALE costs, and offers each edge."""
 
 
 @dataclass(frozen=True)
@@ -58,6 +60,8 @@ class Criterion:
     cues: int = 0  # how many of these the scene has
     refinement: Refinement | None = None
     slight: float = 0.0  # of the threshold; the order of cheaper merges hardly matters, so more go ahead at once
+    eager: float = 0.0  # the same by a bolder rule, which would let single pixels slide down a smooth ramp
+    rough: float = ROUGH  # for `merge`, at the steps of a rising threshold
 
     @property
     def substitutions(self) -> Substitutions:

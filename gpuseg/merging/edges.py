@@ -15,6 +15,9 @@ from gpuseg.backend.maths import LOW_32, scramble
 WEIGHT_UNIT = 65536.0  # weights are summed as integers, in this many parts of one
 _HEAVIEST = 1e7
 _NEAR_PROBES = 6
+STALE = -1.0  # in place of a cost that is kept from round to round, once one of its regions has changed
+# It is given a hash table's slots a region and the table, in which `probe` finds each pair's entry.
+Visit = Callable[[int, Array], None]
 
 
 @narrow
@@ -140,11 +143,13 @@ def probe(a: int, b: int, attempt: int, width: int, slots: int) -> int:
 
 
 @kernel()
-def _pool_duplicates(e: int, edges: Edges, grown: Array, width: int, table: Array, kept: Array) -> None:
+def _pool_duplicates(e: int, edges: Edges, grown: Array, costs: Array, width: int, table: Array, kept: Array) -> None:
     a, b = edges.first[e], edges.second[e]
     kept[e] = grown.shape[0] > 0 and grown[a] | grown[b] == 0
     if kept[e]:
         return
+    if costs.shape[0]:
+        costs[e] = STALE
     attempt = 0
     while a != b:
         holder = atomic_cas(table, probe(a, b, attempt, width, table.shape[0]), -1, e)
@@ -162,7 +167,7 @@ def _pool_duplicates(e: int, edges: Edges, grown: Array, width: int, table: Arra
 
 
 @kernel()
-def _compact(e: int, edges: Edges, kept: Array, position: Array, out: Edges) -> None:
+def _compact(e: int, edges: Edges, costs: Array, kept: Array, position: Array, out: Edges, out_costs: Array) -> None:
     if kept[e]:
         k = position[e] - 1
         out.first[k], out.second[k], out.length[k] = edges.first[e], edges.second[e], edges.length[e]
@@ -170,27 +175,34 @@ def _compact(e: int, edges: Edges, kept: Array, position: Array, out: Edges) -> 
             out.weight[k] = edges.weight[e]
         for word in range(edges.sums.shape[1]):
             out.sums[k, word] = edges.sums[e, word]
+        if costs.shape[0]:
+            out_costs[k] = costs[e]
 
 
-def pool(
-    backend: Backend, edges: Edges, regions: int, visit: Callable[[int, Array], None] | None = None, grown: Array = None
-) -> Edges:
-    """Drop loops and sum the entries of each pair. The argument is used up.
+def pool_changed(
+    backend: Backend, edges: Edges, regions: int, grown: Array, costs: Array, visit: Visit | None = None
+) -> tuple[Edges, Array]:
+    """As `pool`, where only the pairs with a region that has `grown`, by `rename`, can repeat.
 
-    `visit` is given the hash table's slots a region and the table, in which `probe` finds each pair's entry.
-    `grown`, from `rename`, spares the search where neither region has changed.
+    The others keep their `costs`. Either array may be empty.
     """
     count = len(edges.first)
     width = max(4, count // max(regions, 1) + 3)  # always more slots in all than there are entries
     table, kept = backend.full(regions * width + _NEAR_PROBES, -1, np.int32), backend.empty(count, np.uint8)
-    backend.launch(_pool_duplicates, count, edges, table[:0].copy() if grown is None else grown, width, table, kept)
+    backend.launch(_pool_duplicates, count, edges, grown, costs, width, table, kept)
     if visit is not None:
         visit(width, table)
     del table
     position, total = backend.positions(kept)
     out = allocate(backend, total, len(edges.weight) > 0, edges.sums.shape[1])
-    backend.launch(_compact, count, edges, kept, position, out)
-    return out
+    out_costs = backend.empty(total * bool(len(costs)), np.float32)
+    backend.launch(_compact, count, edges, costs, kept, position, out, out_costs)
+    return out, out_costs
+
+
+def pool(backend: Backend, edges: Edges, regions: int, visit: Visit | None = None) -> Edges:
+    """Drop loops and sum the entries of each pair. The argument is used up."""
+    return pool_changed(backend, edges, regions, backend.empty(0, np.int32), backend.empty(0, np.float32), visit)[0]
 
 
 def between_labels(backend: Backend, labels: Array, count: int, sides: SideValues | None = None) -> Edges:

@@ -14,7 +14,7 @@ from gpuseg.imaging.scene import Scene
 from gpuseg.merging import edges as edge_list
 from gpuseg.merging import picks, regions, walls
 from gpuseg.merging.criterion import Criterion, own_cost, region_cost
-from gpuseg.merging.edges import Edges, SideValues
+from gpuseg.merging.edges import STALE, Edges, SideValues
 from gpuseg.merging.groups import Groups, carry_flags, fold_crowds, pool_groups, pool_pixel_pairs, settle
 from gpuseg.merging.picks import NO_PICK, Rule
 from gpuseg.merging.regions import AS_PIXELS, Pixels, Regions
@@ -54,6 +54,7 @@ class RegionGraph:
     def use(self, criterion: Criterion, inner: Array = None) -> None:
         """Merge by this criterion from now on."""
         self.criterion, self._refine = criterion, None
+        self._refined = self.backend.empty(0, np.float32)  # the dear costs, once they are in use
         if criterion.region_term is not None or inner is not None:
             kernel, parameters = self._with_own_term(settle)
             inner = self.backend.zeros(len(self), np.int32) if inner is None else inner
@@ -89,20 +90,20 @@ class RegionGraph:
     def _offer(self, threshold: float, rule: Rule, best: Array) -> Array:
         """Cost each edge, and offer it to its two regions. Above the threshold a cost may be a bound."""
         backend, criterion = self.backend, self.criterion
-        costs = backend.empty(len(self.edges.first), np.float32)
-        arguments = self.regions, self.edges, costs, rule, int(self.has_walls), best
+        count, offers = len(self.edges.first), (rule, int(self.has_walls), best)
         if criterion.refinement is not None and threshold > criterion.refinement.above:
             self._refine = self._refine or criterion.refinement.on(backend)
-            self._refine(*arguments)
+            costs = self._refined = self._refined if len(self._refined) else backend.full(count, STALE, np.float32)
+            self._refine(self.regions, self.edges, costs, *offers)
         else:
             kernel, lanes = picks.cost_edges.using(*criterion.substitutions), min(backend.lanes, picks.BLOCK)
-            shape = -(-len(costs) // picks.BLOCK), picks.BLOCK // lanes
-            backend.launch(kernel, shape, lanes, criterion.parameters, *arguments)
+            shape, costs = (-(-count // picks.BLOCK), picks.BLOCK // lanes), backend.empty(count, np.float32)
+            backend.launch(kernel, shape, lanes, criterion.parameters, self.regions, self.edges, costs, *offers)
         return costs
 
     def costs(self, threshold: float = INFINITY) -> Array:
         """The criterion's cost of each edge, in the order of the edge list. Above the threshold it may be a bound."""
-        return self._offer(threshold, picks.NO_OFFERS, self.backend.empty(0, np.int64))
+        return self._offer(threshold, picks.NO_OFFERS, self.backend.empty(0, np.int64)).copy()
 
     def choose(self, rule: Rule) -> tuple[Array, Array]:
         """Whom each region joins in this round, and the keys of the picks."""
@@ -117,13 +118,15 @@ class RegionGraph:
             walls.keep_apart(backend, self.edges, best, target)
         return target, best
 
-    def _pool_edges(self, table: Array, count: int, inner: Array = None) -> None:
-        self.edges = edge_list.pool(self.backend, self.edges, count, grown=inner)
+    def _renumber_edges(self, table: Array, count: int) -> Array:
+        """Returns the boundary length that each new region swallowed."""
+        inner = edge_list.rename(self.backend, self.edges, table, count)
+        self.edges, self._refined = edge_list.pool_changed(self.backend, self.edges, count, inner, self._refined)
+        return inner
 
     def contract(self, groups: Groups, count: int) -> None:
         backend, old = self.backend, self.regions
-        inner = edge_list.rename(backend, self.edges, groups.table, count)
-        self._pool_edges(groups.table, count, inner)
+        inner = self._renumber_edges(groups.table, count)
         if groups.crowded:
             fold_crowds(backend, old, groups)
         self.regions = regions.allocate(backend, count, old.means.shape[1], old.spreads.shape[1] > 0)

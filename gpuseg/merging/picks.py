@@ -33,6 +33,9 @@ COARSE = 18  # cost bits that rank after the hash: costs within 3% may tie
 # A lake would take one speck a round. So a region may also join a neighbour this many times its size that has
 # picked another, if its cost exceeds that pick's by at most this share: so small a part barely changes the lake.
 HUB_RATIO, HUB_WINDOW = 8.0, 0.5
+# An eager region goes wherever its pick goes, unless it is this many times as large, less a speck: a few pixels say too
+# little of where they belong to take a larger region with them.
+EAGER_RATIO, SPECK = 2.0, 5.0
 BLOCK = 1024  # edges
 SAMPLE = 128  # picks from which a round's ceiling is estimated
 
@@ -46,6 +49,7 @@ class Rule(NamedTuple):
     late_bits: int  # 0 for exact order, or COARSE
     share: float  # only about this share of the regions, those with the cheapest picks, may merge
     slight: float = -INFINITY  # at a lower cost, a region may join a pair that merges in this round
+    eager: float = -INFINITY  # at a lower cost, it is eager
 
 
 NO_OFFERS = Rule(-INFINITY, INFINITY, 0, 0, 1.0)
@@ -124,13 +128,12 @@ def choose_targets(
     theirs = best[partner]
     mutual = if_equal(theirs, key)
     joins = mutual & if_less(partner, r)
-    if theirs == NO_PICK:
-        joins = -1
-    elif size(regions, partner) >= HUB_RATIO * size(regions, r):
-        cost, their_cost = key_cost(key, rule), key_cost(theirs, rule)
-        joins |= -int64(cost - their_cost <= HUB_WINDOW * abs(their_cost)) & ~mutual
-    if theirs != NO_PICK and key_cost(key, rule) < rule.slight:
+    own, other, cost, their_cost = size(regions, r), size(regions, partner), key_cost(key, rule), key_cost(theirs, rule)
+    is_hub = (other >= HUB_RATIO * own) & (cost - their_cost <= HUB_WINDOW * abs(their_cost))
+    joins |= if_equal(theirs, NO_PICK) | (-int64(is_hub) & ~mutual)
+    if cost < rule.slight and theirs != NO_PICK:
         joins |= if_equal(best[key_partner(theirs, partner, rule)], theirs) & ~mutual
+    joins |= -int64((cost < rule.eager) & (own <= max(other, EAGER_RATIO * other - SPECK))) & ~mutual
     joins &= ~if_less(ceiling[0] >> shift, key >> shift)
     target[r] = r if _is_held(frozen, r, partner) else select(joins, partner, r)
 

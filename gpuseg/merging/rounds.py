@@ -17,15 +17,15 @@ _FEW_REGIONS = 256  # below this, chains of picks are too short to matter, so co
 # A dear merge made early misses the better neighbours that grow up beside it. So once the graph is this many times
 # smaller, and rounds are cheap, only this share of the picks go ahead, which follows a heap more closely.
 _LATE, _LATE_SHARE = 16, 0.4
-ROUGH = 0.03
 
 
 def _rule(
     graph: Graph, threshold: float, size_limit: float, number: int, share: float = 1.0, slight: float = -INFINITY
 ) -> Rule:
     exact = len(graph) < _FEW_REGIONS or graph.criterion.tie_rule is not None
-    slight = -INFINITY if exact else float(slight)
-    return Rule(float(threshold), float(size_limit), scramble(number + 1, 0), 0 if exact else COARSE, share, slight)
+    eager = graph.criterion.eager * threshold if graph.criterion.eager and threshold < INFINITY else -INFINITY
+    haste = () if exact else (float(slight), float(eager))
+    return Rule(float(threshold), float(size_limit), scramble(number + 1, 0), 0 if exact else COARSE, share, *haste)
 
 
 def _slight(graph: Graph, threshold: float) -> float:
@@ -81,7 +81,7 @@ def climb(graph: RegionGraph, thresholds: Sequence[float], tree: Tree | None = N
     slight = min(thresholds[0], _slight(graph, thresholds[-1])) if thresholds else None
     for step, threshold in enumerate(thresholds):
         graph.begin_step(step)
-        merge(graph, threshold, tree=tree, rough=ROUGH * (step + 1 < len(thresholds)), slight=slight)
+        merge(graph, threshold, tree=tree, rough=graph.criterion.rough * (step + 1 < len(thresholds)), slight=slight)
 
 
 def waiting(graph: RegionGraph, threshold: float) -> Array:

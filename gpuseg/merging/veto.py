@@ -14,7 +14,7 @@ from gpuseg.backend.kernels import Array, atomic_add, atomic_max, device, int32,
 from gpuseg.backend.maths import INFINITY
 from gpuseg.imaging.labels import find_root
 from gpuseg.merging.baatz import Weights, fusion, region_heterogeneity
-from gpuseg.merging.edges import WEIGHT_UNIT, Edges, from_weight, pool, probe, to_weight
+from gpuseg.merging.edges import WEIGHT_UNIT, Edges, from_weight, pool, probe, rename, to_weight
 from gpuseg.merging.graph import RegionGraph
 from gpuseg.merging.groups import Groups
 from gpuseg.merging.picks import Rule
@@ -167,14 +167,16 @@ class GuardedGraph(RegionGraph):
         self.epsilon = np.float32(epsilon)
         self.constrain(True)
         self.frozen = plain.frozen
-        self._pool_edges(backend.arange(count) + 1, count)
+        self._renumber_edges(backend.arange(count) + 1, count)
 
-    def _pool_edges(self, table: Array, count: int, inner: Array = None) -> None:
+    def _renumber_edges(self, table: Array, count: int) -> Array:
         def follow(width: int, slots: Array) -> None:
             arguments = self.points, table, self.edges, width, slots, self.totals.inside
             self.backend.launch(_follow_points, len(self.points.held), *arguments)
 
+        inner = rename(self.backend, self.edges, table, count)
         self.edges = pool(self.backend, self.edges, count, follow)
+        return inner
 
     def drop_settled_points(self) -> None:
         backend, count = self.backend, len(self.points.held)

@@ -14,7 +14,7 @@ from gpuseg.backend.maths import INFINITY
 from gpuseg.errors import OptionError
 from gpuseg.fitted import cues, lessons, network
 from gpuseg.fitted.colours import colour_planes, colours_of
-from gpuseg.fitted.features import FEATURES, SMALLEST, plain_cost
+from gpuseg.fitted.features import FEATURES, plain_cost
 from gpuseg.fitted.network import DEFAULT_SCALE, FIRST_SCALE, FittedCost
 from gpuseg.imaging.band_kinds import GROUPS, MANY_BANDS
 from gpuseg.imaging.filters import side_distances, strip_contrast
@@ -30,8 +30,7 @@ from gpuseg.options import Stop, option
 
 WALL = 40.0  # a sheer change of colour beyond this always parts two basins
 ADAPTATION_FORMAT = 1  # an adaptation's first number, which says what the others mean
-# How `rough` the steps are that lie below the default scale. The first rounds are the largest, and matter least.
-_HASTY, _BRISK = 0.15, 0.05
+_EAGER, _ROUGH = 0.8, 0.15  # as in Criterion
 _FIRST_RUNGS, _RUNG = (0.2, 0.44, 0.73), math.sqrt(2)  # in spans from FIRST_SCALE to DEFAULT_SCALE
 _LAST_RUNG = 1e7
 
@@ -45,7 +44,7 @@ class AutoOptions(WeightedOptions):
 
 def ladder() -> Iterator[float]:
     """The steps by which the threshold rises. The default scale is one of them."""
-    yield from (FIRST_SCALE / 2, FIRST_SCALE)
+    yield FIRST_SCALE
     spans = chain(_FIRST_RUNGS, (_RUNG**step for step in count()))
     rungs = (FIRST_SCALE + (DEFAULT_SCALE - FIRST_SCALE) * span for span in spans)
     yield from takewhile(lambda rung: rung < _LAST_RUNG, rungs)
@@ -54,8 +53,7 @@ def ladder() -> Iterator[float]:
 def climb(graph: RegionGraph, last: float, tree: Tree | None) -> None:
     """Up to the first step at or above `last`. No later merge is lower than a step, so stopping changes no cut."""
     for threshold in (*ladder(), INFINITY):
-        rough = _HASTY if threshold < FIRST_SCALE else _BRISK if threshold < DEFAULT_SCALE else 0
-        merge(graph, threshold, tree=tree, rough=rough)
+        merge(graph, threshold, tree=tree, rough=_ROUGH * (threshold < DEFAULT_SCALE))
         if threshold >= last or len(graph.edges.first) == 0:
             break
         if tree is not None:
@@ -88,23 +86,19 @@ class Auto(MergingMethod):
                 f"{FEATURES + 2} that a run with examples reported, of which the first is {ADAPTATION_FORMAT}"
             )
 
-    def start_in_tile(self, scene: Scene, options: AutoOptions) -> Start:
+    def start(self, scene: Scene, options: AutoOptions) -> Start:
         """Specks are the cheapest to merge, and so go first by themselves."""
         progress.stage("watershed")
         scene, colours, unit = colour_planes(scene, options.band_weights)
-        relief, plain = cues.add_cues(scene), Criterion(plain_cost, colours, needs_spreads=True, cues=cues.CUES)
+        relief = cues.add_cues(scene)
         basins = watershed(scene.backend, relief, scene.valid, side_distances(colours_of(scene)), WALL)
         del relief
         fitted = FittedCost(network.shipped(), colours, options.adaptation and options.adaptation[1:])
         labels, sides = split_at_walls(scene, basins), strip_contrast(colours_of(scene))
-        return Start(scene, replace(plain, refinement=fitted), labels, sides, None, unit)
-
-    def start(self, scene: Scene, options: AutoOptions) -> Start:
-        start = self.start_in_tile(scene, options)
-        graph = replace(start, criterion=replace(start.criterion, refinement=None)).graph()
-        graph = merge(graph, INFINITY, SMALLEST, rough=_HASTY)
-        graph.use(start.criterion)
-        return replace(start, labels=graph.labels(), ready=graph)
+        criterion = Criterion(
+            plain_cost, colours, needs_spreads=True, cues=cues.CUES, refinement=fitted, eager=_EAGER, rough=_ROUGH
+        )
+        return Start(scene, criterion, labels, sides, unit=unit)
 
     def default_scale(self, start: Start, graph: Graph, options: AutoOptions) -> float:
         return DEFAULT_SCALE * start.unit
@@ -115,7 +109,7 @@ class Auto(MergingMethod):
     def learn(self, scene: Scene, options: AutoOptions, drawn: Any) -> dict[str, Any]:
         graph, model = self.start(scene, replace(options, adaptation=None)).graph(), network.shipped()
         assert not isinstance(graph, PixelGraph)
-        steps = self.thresholds(options, 4 * DEFAULT_SCALE)[1:-1]
+        steps = self.thresholds(options, 4 * DEFAULT_SCALE)[:-1]
         terms = lessons.adapt(model, lessons.gather(graph, drawn, steps), int(drawn.max()))
         return {"adaptation": [ADAPTATION_FORMAT, *terms]}
 

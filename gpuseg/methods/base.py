@@ -137,10 +137,6 @@ class MergingMethod(Method):
     def start(self, scene: Scene, options: Any) -> Start:
         raise NotImplementedError
 
-    def start_in_tile(self, scene: Scene, options: Any) -> Start:
-        """A tile's graph is built after its margin is cut off, so a method may leave out what needs one."""
-        return self.start(scene, options)
-
     def default_scale(self, start: Start, graph: Graph, options: Any) -> float:
         raise NotImplementedError
 

@@ -9,10 +9,10 @@ from gpuseg.backend.maths import decay
 from gpuseg.imaging.filters import strip_contrast
 from gpuseg.imaging.labels import Labels
 from gpuseg.imaging.scene import Scene
-from gpuseg.merging.criterion import Criterion, NoParameters
+from gpuseg.merging.criterion import ROUGH, Criterion, NoParameters
 from gpuseg.merging.graph import Graph, PixelGraph, RegionGraph
 from gpuseg.merging.regions import Regions, band_count, size, size_factor, squared_distance
-from gpuseg.merging.rounds import ROUGH, merge
+from gpuseg.merging.rounds import merge
 from gpuseg.methods.base import MergingMethod, Start, without_small
 from gpuseg.options import Options, option
 

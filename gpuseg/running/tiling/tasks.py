@@ -114,7 +114,7 @@ def _tile(plan: Plan, node: Node, backend: Backend, read: list[tuple[Raster, Any
         backend, raster.values, raster.valid, plan.normalize, raster.rgb, plan.stretch, (), method.by_plane
     )
     scene.walls = None if walls is None else backend.to_device(walls)
-    start = method.start_in_tile(replace(scene, known=dict(plan.known)), plan.options)
+    start = method.start(replace(scene, known=dict(plan.known)), plan.options)
     sides, weights = _border_sides(start, core, wide, plan.layout.grid.cols), method.veto_weights(start, plan.options)
     del raster, walls, scene
     start, (rows, cols) = _cropped(start, core), core.slices
