@@ -54,6 +54,19 @@ class Backend(ABC):
         """Call the kernel once for each index in `shape`, in any order. Python floats are passed as float32."""
         self._launch(kernel, shape if isinstance(shape, tuple) else (int(shape),), args)
 
+    def launch_rows(self, kernel: Kernel, shape: tuple[int, ...], *args: Any) -> None:
+        """The same for a kernel of (..., y, part, lanes, *args), which works on its `columns` of row y."""
+        self._launch(kernel, (*shape[:-1], -(-shape[-1] // self.lanes)), (self.lanes, *args))
+
+    def count_rows(self, kernel: Kernel, shape: tuple[int, ...], *args: Any) -> tuple[Array, int]:
+        """`launch_rows` for a kernel that counts things into its last argument, at [..., y, part].
+
+        Returns the table in which `places` finds where each thread's things go in a list of all, and their number.
+        """
+        counts = self.empty((*shape[:-1], -(-shape[-1] // self.lanes)), np.uint16)
+        self.launch_rows(kernel, shape, *args, counts)
+        return self.positions(counts.reshape(-1))
+
     def item(self, array: Array, index: int) -> Any:
         """One element of a 1-D array, as a Python number."""
         return self.to_host(array[index:][:1]).item()

@@ -34,6 +34,22 @@ def device(function: F) -> F:
     return function
 
 
+@device
+def columns(part: int, lanes: int, cols: int) -> tuple[int, int]:
+    """A thread's first column under `launch_rows`, and the one after its last. They stay in a CPU's cache."""
+    return part * lanes, min((part + 1) * lanes, cols)
+
+
+@device
+def places(ends: Array, y: int, part: int, lanes: int, cols: int) -> tuple[int, int]:
+    """A thread's stretch of a list, by `count_rows`.
+
+    To fill it with no branch to mispredict, write each candidate to the next place, and move on if it counts.
+    """
+    k = y * ((cols + lanes - 1) // lanes) + part
+    return int64(ends[k - 1]) if k else 0, int64(ends[k])
+
+
 def narrow(kind: F) -> F:
     """Mark a named tuple of tables with few columns. A CPU's code is made for those very numbers, and unrolls them."""
     kind.is_narrow = True  # type: ignore[attr-defined]
@@ -59,6 +75,12 @@ class Kernel:
 @cache
 def _specialised(original: Kernel, substitutions: Substitutions) -> Kernel:
     return replace(original, substitutions=original.substitutions + substitutions) if substitutions else original
+
+
+@cache
+def for_bands(original: Kernel, bands: int) -> Kernel:
+    """A kernel whose tuple BANDS counts to this, so that a pixel's bands stay in registers."""
+    return original.using(("BANDS", tuple(range(bands))))
 
 
 def kernel(

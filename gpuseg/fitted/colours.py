@@ -3,14 +3,15 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpuseg.backend.kernels import Array, device, kernel
+from gpuseg.backend.kernels import Array, abreast, columns, device, kernel
 from gpuseg.backend.maths import logarithm
 from gpuseg.imaging.band_kinds import MANY_BANDS
-from gpuseg.imaging.scene import Scene
+from gpuseg.imaging.scene import Scene, Unstretched, stretched
 from gpuseg.imaging.stretch import LIMIT
 
 FINE, COARSE, AROUND, LIGHT = 0, 1, 2, 3  # `cues` fills in the first three
@@ -38,22 +39,46 @@ def _tone(value: float) -> float:
     return _GAIN * logarithm(1.0 + slope * ratio) / slope
 
 
-@kernel(is_stencil=True)
-def _take_in(y: int, x: int, band: Array, gain: float, share: float, spread: float, light: Array, hue: Array) -> None:
-    """One step of Helmert's rotation: the band's difference from the mean of those before it is a hue."""
-    step = _tone(band[y, x] * gain) - light[y, x]
-    hue[y, x] = spread * step
-    light[y, x] += share * step
+class _Recipe(NamedTuple):
+    """Each new plane begins as a weighted sum of stretched ones. The colours come first."""
+
+    members: Array  # of all sums, end to end
+    weights: Array
+    starts: Array  # of each sum among those, and the end of the last
+    shares: Array  # each colour's, of itself and those before it
+    spreads: Array  # the gain of its hue
+    exposure: float
+    light_gain: float
 
 
-@kernel()
-def _scaled(y: int, x: int, plane: Array, gain: float, out: Array) -> None:
-    out[y, x] = gain * plane[y, x]
+@device
+def _sum_members(k: int, y: int, first: int, last: int, pixels: Unstretched, recipe: _Recipe, out: Array) -> None:
+    for x in abreast(first, last):
+        out[x] = 0.0
+    for member in range(recipe.starts[k], recipe.starts[k + 1]):
+        plane, weight = recipe.members[member], recipe.weights[member]
+        values, low, gain = pixels.values[pixels.bands[plane]], pixels.low[plane], pixels.gain[plane]
+        for x in abreast(first, last):
+            out[x] += weight * stretched(values[y, x], low, gain, pixels.rounder, pixels.valid[y, x])
 
 
-@kernel(is_stencil=True)
-def _add_scaled(y: int, x: int, plane: Array, gain: float, out: Array) -> None:
-    out[y, x] += gain * plane[y, x]
+@kernel(uses_float64=True, grain=1)
+def _mix(y: int, part: int, lanes: int, pixels: Unstretched, recipe: _Recipe, out: Array) -> None:
+    """By Helmert's rotation, a colour's difference from the mean of those before it is a hue."""
+    (first, last), light = columns(part, lanes, out.shape[2]), out[FINE, y]
+    for x in abreast(first, last):
+        light[x] = 0.0
+    for k in range(recipe.starts.shape[0] - 1):
+        own = out[LIGHT + k, y]
+        _sum_members(k, y, first, last, pixels, recipe, own)
+        if k < recipe.shares.shape[0]:
+            share, spread = recipe.shares[k], recipe.spreads[k]
+            for x in abreast(first, last):
+                step = _tone(own[x] * recipe.exposure) - light[x]
+                own[x] = spread * step
+                light[x] += share * step
+    for x in abreast(first, last):
+        out[LIGHT, y, x] = recipe.light_gain * light[x]
 
 
 def _sets(scene: Scene, colours: list[int]) -> list[list[int]]:
@@ -62,17 +87,6 @@ def _sets(scene: Scene, colours: list[int]) -> list[list[int]]:
         return [[band] for band in colours]
     groups = dict.fromkeys(scene.groups.numbers[band] for band in colours)
     return [[band for band in colours if scene.groups.numbers[band] == group] for group in groups]
-
-
-def _mean_of(scene: Scene, bands: list[int], shares: Any) -> Array:
-    if len(bands) == 1:
-        return scene.planes[bands[0]]
-    out = scene.backend.zeros(scene.shape, np.float32)
-    for band in bands:
-        scene.backend.launch(
-            _add_scaled, scene.shape, scene.planes[band], float(shares[band] / shares[bands].sum()), out
-        )
-    return out
 
 
 def _shares(scene: Scene, band_weights: Sequence[float] | None) -> tuple[Any, Any]:
@@ -110,19 +124,19 @@ def colour_planes(scene: Scene, band_weights: Sequence[float] | None) -> tuple[S
     colours, layers = (np.flatnonzero((shares > 0) & (is_layer == kind)).tolist() for kind in (False, True))
     sets = _sets(scene, colours)
     count, (gain, unit, lift) = len(sets) + len(layers), _exposure(scene, colours)
-    planes, light = backend.empty((LIGHT + count, *scene.shape), np.float32), backend.zeros(scene.shape, np.float32)
-    so_far, hue_gain = 0.0, HUE_GAIN * (scene.groups.gain if len(sets) < len(colours) else 1)
-    for k, bands in enumerate(sets, LIGHT):
-        before, share, plane = so_far, float(shares[bands].sum()), _mean_of(scene, bands, shares)
-        so_far += share
-        spread = hue_gain * math.sqrt(count * share * before / so_far) / unit
-        backend.launch(_take_in, scene.shape, plane, gain, share / so_far, spread, light, planes[k])
-    backend.launch(_scaled, scene.shape, light, math.sqrt(count * so_far) / unit, planes[LIGHT])
-    for k, band in enumerate(layers, LIGHT + len(sets)):
-        span = 255.0 if scene.stretched else float(np.ptp(scene.levels[:, band]))
-        factor = LAYER_GAIN * math.sqrt(count * shares[band]) * 255 / span
-        backend.launch(_scaled, scene.shape, scene.planes[band], factor, planes[k])
-    return replace(scene, planes=planes), Colours(1 / count, (count * so_far) ** -0.5, lift), unit
+    own = np.array([shares[bands].sum() for bands in sets])
+    so_far, hue_gain = own.cumsum(), HUE_GAIN * (scene.groups.gain if len(sets) < len(colours) else 1)
+    spreads = hue_gain * np.sqrt(count * own * np.append(0, so_far[:-1]) / so_far) / unit
+    spans = np.full(len(layers), 255.0) if scene.stretched or not layers else np.ptp(scene.levels[:, layers], axis=0)
+    weights = [shares[bands] / total for bands, total in zip(sets, own)]
+    weights.append(LAYER_GAIN * np.sqrt(count * shares[layers]) * 255 / spans)
+    starts = np.cumsum([0, *map(len, sets), *[1] * len(layers)])
+    tables = np.int32([*chain(*sets), *layers]), np.float32(np.concatenate(weights)), np.int32(starts)  # type: ignore[arg-type]
+    tables += np.float32(own / so_far), np.float32(spreads)  # type: ignore[assignment]
+    recipe = _Recipe(*map(backend.to_device, tables), float(gain), math.sqrt(count * so_far[-1]) / unit)  # type: ignore[call-arg]
+    planes = backend.empty((LIGHT + count, *scene.shape), np.float32)
+    backend.launch_rows(_mix, scene.shape, scene.unstretched(), recipe, planes)
+    return replace(scene, planes=planes), Colours(1 / count, float(count * so_far[-1]) ** -0.5, lift), unit
 
 
 def colours_of(scene: Scene) -> Scene:

@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from gpuseg.backend.kernels import Array, device, float32, int32, kernel
+from gpuseg.backend.kernels import Array, abreast, columns, device, float32, int32, kernel
 from gpuseg.backend.maths import logarithm
 from gpuseg.fitted.colours import AROUND, COARSE, FINE, LIGHT, colours_of
-from gpuseg.imaging.gradients import magnitude, smoothed, structure_tensor
+from gpuseg.imaging.gradients import magnitude, sharp_slope, smoothed, structure_tensor
 from gpuseg.imaging.scene import Scene
 
 BROAD, CUES = 2, 3  # the scene's cues are FINE, COARSE and BROAD
@@ -22,27 +22,40 @@ def _log_slope(slope: float) -> float:
     return logarithm(min(slope, _STEEPEST) + 2.0)
 
 
-@kernel()
-def _halve_mask(y: int, x: int, valid: Array, out: Array, shares: Array) -> None:
-    y1, x1 = min(2 * y + 1, valid.shape[0] - 1), min(2 * x + 1, valid.shape[1] - 1)
-    count = float32(valid[2 * y, 2 * x] + valid[2 * y, x1] + valid[y1, 2 * x] + valid[y1, x1])
-    out[y, x], shares[y, x] = count > 0.0, 1.0 / max(count, 1.0)
+@device
+def _four(plane: Array, y: int, x: int, right: int) -> float:
+    below = min(2 * y + 1, plane.shape[0] - 1)
+    return (float32(plane[2 * y, 2 * x]) + plane[2 * y, right]) + (float32(plane[below, 2 * x]) + plane[below, right])
 
 
-@kernel()
-def _halve(band: int, y: int, x: int, planes: Array, shares: Array, out: Array) -> None:
-    y1, x1 = min(2 * y + 1, planes.shape[1] - 1), min(2 * x + 1, planes.shape[2] - 1)
-    upper, lower = planes[band, 2 * y, 2 * x] + planes[band, 2 * y, x1], planes[band, y1, 2 * x] + planes[band, y1, x1]
-    out[band, y, x] = (upper + lower) * shares[y, x]
+@device
+def _sum_fours(plane: Array, y: int, first: int, last: int, out: Array) -> None:
+    """An odd last column counts twice. It stands apart, so that the loop vectorises."""
+    for x in range(first, min(last, plane.shape[1] // 2)):
+        out[x] = _four(plane, y, x, 2 * x + 1)
+    if 2 * last > plane.shape[1]:
+        out[last - 1] = _four(plane, y, last - 1, 2 * last - 2)
+
+
+@kernel(grain=2)
+def _halve(y: int, part: int, lanes: int, planes: Array, valid: Array, out: Array, out_valid: Array) -> None:
+    """The plane of COARSE, which comes later, holds the shares meanwhile."""
+    (first, last), shares = columns(part, lanes, out.shape[2]), out[COARSE, y]
+    _sum_fours(valid, y, first, last, shares)
+    for x in abreast(first, last):
+        out_valid[y, x], shares[x] = shares[x] > 0.0, 1.0 / max(shares[x], 1.0)
+    for band in range(planes.shape[0]):
+        if band == FINE or band >= LIGHT:
+            _sum_fours(planes[band], y, first, last, out[band, y])
+            for x in abreast(first, last):
+                out[band, y, x] = out[band, y, x] * shares[x]
 
 
 def _halved(scene: Scene) -> Scene:
-    """The mean of the valid pixels in each square of four."""
+    """The mean of the valid pixels in each square of four, for FINE and the colours."""
     backend, shape = scene.backend, tuple((side + 1) // 2 for side in scene.shape)
-    valid, shares = backend.empty(shape, np.uint8), backend.empty(shape, np.float32)
-    planes = backend.empty((len(scene.planes), *shape), np.float32)
-    backend.launch(_halve_mask, shape, scene.valid, valid, shares)
-    backend.launch(_halve, planes.shape, scene.planes, shares, planes)
+    planes, valid = backend.empty((len(scene.planes), *shape), np.float32), backend.empty(shape, np.uint8)
+    backend.launch_rows(_halve, shape, scene.planes, scene.valid, planes, valid)
     return replace(scene, planes=planes, valid=valid)
 
 
@@ -51,14 +64,27 @@ def _read_slope(y: int, x: int, slope: Array, gain: float, valid: Array, out: Ar
     out[y, x] = _log_slope(gain * slope[y, x]) * float32(valid[y, x])
 
 
-@kernel()
-def _enlarge(y: int, x: int, half: Array, valid: Array, own: Array, out: Array) -> None:
-    """Linearly, from the valid ones of the four nearest."""
-    y0, x0 = y >> 1, x >> 1
-    y1, x1 = min(max(y0 - 1 + 2 * (y & 1), 0), half.shape[0] - 1), min(max(x0 - 1 + 2 * (x & 1), 0), half.shape[1] - 1)
+@device
+def _between(half: Array, valid: Array, y: int, x0: int, x1: int) -> float:
+    """Linearly, from the valid ones of the four nearest. The nearest is in column x0."""
+    y0 = y >> 1
+    y1 = min(max(y0 - 1 + 2 * (y & 1), 0), half.shape[0] - 1)
     total = 9.0 * half[y0, x0] + 3.0 * (half[y0, x1] + half[y1, x0]) + half[y1, x1]
-    weight = 9 + 3 * int32(valid[y0, x1] + valid[y1, x0]) + int32(valid[y1, x1])
-    out[y, x] = total * float32(own[y, x]) / float32(weight)
+    return total / (9.0 + 3.0 * (float32(valid[y0, x1]) + float32(valid[y1, x0])) + float32(valid[y1, x1]))
+
+
+@kernel(grain=2)
+def _enlarge(y: int, part: int, lanes: int, half: Array, valid: Array, own: Array, out: Array) -> None:
+    """A thread's columns are the half's. The two at the ends stand apart, so that the loop vectorises."""
+    (first, last), end = columns(part, lanes, half.shape[1]), half.shape[1] - 1
+    for x in range(max(first, 1), min(last, end)):
+        left, right = _between(half, valid, y, x, x - 1), _between(half, valid, y, x, x + 1)
+        out[y, 2 * x], out[y, 2 * x + 1] = left * float32(own[y, 2 * x]), right * float32(own[y, 2 * x + 1])
+    for k in range(4):
+        x = min(k if k < 2 else 2 * end + k - 2, out.shape[1] - 1)
+        if first <= x >> 1 < last:
+            beside = min(max((x >> 1) - 1 + 2 * (x & 1), 0), end)
+            out[y, x] = _between(half, valid, y, x >> 1, beside) * float32(own[y, x])
 
 
 @kernel()
@@ -74,13 +100,14 @@ def _repeat(y: int, x: int, quarter: Array, out: Array) -> None:
 
 def _slopes(scene: Scene, sigma: float, gain: float, out: Array) -> Array:
     """Puts the logarithms in `out`, and returns the slopes."""
-    slope = magnitude(scene, structure_tensor(colours_of(scene), sigma))
+    colours = colours_of(scene)
+    slope = magnitude(scene, structure_tensor(colours, sigma)) if sigma else sharp_slope(colours)
     scene.backend.launch(_read_slope, scene.shape, slope, gain, scene.valid, out)
     return slope
 
 
 def _enlarged(small: Scene, plane: Array, large: Scene, out: Array) -> Array:
-    large.backend.launch(_enlarge, large.shape, plane, small.valid, large.valid, out)
+    large.backend.launch_rows(_enlarge, (large.shape[0], small.shape[1]), plane, small.valid, large.valid, out)
     return out
 
 
@@ -88,7 +115,6 @@ def add_cues(scene: Scene) -> Array:
     """Fill in the planes of texture and the scene's cues. Returns the slope between neighbouring pixels."""
     backend, planes = scene.backend, scene.planes
     slope = _slopes(scene, 0.0, 1.0, planes[FINE])
-    planes[COARSE:LIGHT] = 0  # so that halving meets no stray bits
     half = _halved(scene)
     quarter = _halved(half)
     _slopes(half, _COARSE_SIGMA, 1.25, half.planes[COARSE])

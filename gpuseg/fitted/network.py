@@ -89,8 +89,8 @@ class _Scratch(NamedTuple):
 
 @device
 def _renew(
-    block: int, low: int, high: int, colours: Colours, weights: Array, scratch: _Scratch, regions: Regions, edges: Edges,
-    costs: Array,
+    block: int, low: int, high: int, colours: Colours, weights: Array, scratch: _Scratch, regions: Regions,
+    edges: Edges, costs: Array,
 ) -> None:  # fmt: skip
     """A CPU's thread takes many lanes through each step, which vectorises. A GPU's takes one."""
     (listed, features, exponents), first = scratch, block * LANES

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpuseg.backend.base import Backend
-from gpuseg.backend.kernels import Array, atomic_add, device, float32, float64, int32, kernel
+from gpuseg.backend.kernels import Array, abreast, atomic_add, columns, device, float32, float64, int32, kernel
 from gpuseg.backend.maths import square
-from gpuseg.imaging.gradients import pad
+from gpuseg.imaging.gradients import step_to
 from gpuseg.imaging.scene import Scene, quantiles, sample_step
 
 _LEEWAY = 0.25  # of the range from the 1st to the 99th percentile
@@ -170,51 +170,56 @@ def raise_floor(backend: Backend, relief: Array, gain: float, floor: float) -> N
 
 
 @kernel()
-def _add_strips(y: int, x: int, plane: Array, valid: Array, dy: int, dx: int, total: Array) -> None:
-    """The planes have a margin of 2, so that the kernel needs no test and vectorises."""
-    y0, x0 = y + 2, x + 2
-    here, there = plane[y0, x0], plane[y0 + dy, x0 + dx]
-    behind = (plane[y0 - dy, x0 - dx] - here) * valid[y0 - dy, x0 - dx]
-    beyond = (plane[y0 + 2 * dy, x0 + 2 * dx] - there) * valid[y0 + 2 * dy, x0 + 2 * dx]
-    total[y, x] += square(there - here + 0.5 * (beyond - behind))
-
-
-@kernel()
 def _root_mean(i: int, totals: Array, count: float) -> None:
     totals[i] = math.sqrt(totals[i] / count)
 
 
+@device
+def _strip_step(plane: Array, valid: Array, y: int, x: int, dy: int, dx: int) -> float:
+    step = step_to(plane, valid, y, x, dy, dx, 0.0)
+    beyond, behind = step_to(plane, valid, y, x, 2 * dy, 2 * dx, step), step_to(plane, valid, y, x, -dy, -dx, 0.0)
+    return 0.5 * (step + beyond - behind)
+
+
+@device
+def _side_step(plane: Array, valid: Array, y: int, x: int, dy: int, dx: int) -> float:
+    return step_to(plane, valid, y, x, dy, dx, 0.0)
+
+
+@device
+def _sum_squares(y: int, first: int, last: int, planes: Array, valid: Array, out: Array) -> None:
+    for x in abreast(first, last):
+        out[0, y, x] = out[1, y, x] = 0.0
+    for band in range(planes.shape[0]):
+        for x in abreast(first, last):
+            across, down = _side_step(planes[band], valid, y, x, 0, 1), _side_step(planes[band], valid, y, x, 1, 0)
+            out[0, y, x] += square(across)
+            out[1, y, x] += square(down)
+
+
+@kernel(grain=2)
+def _root_mean_steps(y: int, part: int, lanes: int, planes: Array, valid: Array, out: Array) -> None:
+    (first, last), count = columns(part, lanes, valid.shape[1]), float32(planes.shape[0])
+    _sum_squares(y, first, last, planes, valid, out)
+    for x in abreast(first, last):
+        out[0, y, x], out[1, y, x] = math.sqrt(out[0, y, x] / count), math.sqrt(out[1, y, x] / count)
+
+
 def strip_contrast(scene: Scene) -> Array:
     """For each pixel's right and lower side, the RMS over bands of the difference of the two pixels on each side."""
-    backend, (rows, cols) = scene.backend, scene.shape
-    out, (plane, valid) = (
-        backend.zeros((2, rows, cols), np.float32),
-        (backend.zeros((rows + 4, cols + 4), np.float32) for _ in range(2)),
-    )
-    backend.launch(pad, (1, rows, cols), scene.valid[None], 2, valid[None])
-    for band in range(len(scene.planes)):
-        backend.launch(pad, (1, rows, cols), scene.planes[band : band + 1], 2, plane[None])
-        for down in range(2):
-            backend.launch(_add_strips, scene.shape, plane, valid, down, 1 - down, out[down])
-    backend.launch(_root_mean, out.size, out.reshape(-1), float(len(scene.planes)))
+    kernel, out = _root_mean_steps.using((_side_step, _strip_step)), scene.backend.empty((2, *scene.shape), np.float32)
+    scene.backend.launch_rows(kernel, scene.shape, scene.planes, scene.valid, out)
     return out
 
 
-@kernel()
-def _add_steps(i: int, plane: Array, cols: int, across: Array, down: Array) -> None:
-    """On flat planes, less their last row, so that it vectorises."""
-    across[i] += square(plane[i] - plane[i + 1])
-    down[i] += square(plane[i] - plane[i + cols])
-
-
-@kernel()
-def _finish_steps(y: int, x: int, planes: Array, valid: Array, distances: Array) -> None:
-    y1, x1 = min(y + 1, valid.shape[0] - 1), min(x + 1, valid.shape[1] - 1)
-    across = distances[0, y, x]
-    for band in range(planes.shape[0] * (y1 == y)):
-        across += square(planes[band, y, x] - planes[band, y, x1])
-    distances[0, y, x] = across if valid[y, x] & valid[y, x1] & (x1 > x) else -1.0
-    distances[1, y, x] = distances[1, y, x] if valid[y, x] & valid[y1, x] & (y1 > y) else -1.0
+@kernel(grain=2)
+def _distances(y: int, part: int, lanes: int, planes: Array, valid: Array, out: Array) -> None:
+    (first, last), below = columns(part, lanes, valid.shape[1]), min(y + 1, valid.shape[0] - 1)
+    _sum_squares(y, first, last, planes, valid, out)
+    for x in abreast(first, last):
+        right = valid[y, x + 1] if x + 1 < valid.shape[1] else 0
+        out[0, y, x] = out[0, y, x] if valid[y, x] & right else -1.0
+        out[1, y, x] = out[1, y, x] if valid[y, x] & valid[below, x] & (below > y) else -1.0
 
 
 @kernel()
@@ -225,11 +230,8 @@ def _close_walls(direction: int, y: int, x: int, walls: Array, distances: Array)
 
 def side_distances(scene: Scene) -> Array:
     """The squared distance to the pixel on the right and the one below, or -1 where there is none, or a wall."""
-    out, (rows, cols) = scene.backend.zeros((2, *scene.shape), np.float32), scene.shape
-    for band in range(len(scene.planes)):
-        flat = (part.reshape(-1) for part in (out[0], out[1]))
-        scene.backend.launch(_add_steps, (rows - 1) * cols, scene.planes[band].reshape(-1), cols, *flat)
-    scene.backend.launch(_finish_steps, scene.shape, scene.planes, scene.valid, out)
+    out = scene.backend.empty((2, *scene.shape), np.float32)
+    scene.backend.launch_rows(_distances, scene.shape, scene.planes, scene.valid, out)
     if scene.walls is not None:
         scene.backend.launch(_close_walls, out.shape, scene.walls, out)
     return out

@@ -10,11 +10,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpuseg.backend.kernels import Array, device, kernel
+from gpuseg.backend.kernels import Array, device, for_bands, kernel
 from gpuseg.backend.maths import square
 from gpuseg.imaging.scene import Scene
 
 _AT_ONCE = 1 << 22  # values; small planes share their launches
+BANDS = (0,)  # see `for_bands`
 
 
 class Tensor(NamedTuple):
@@ -76,11 +77,16 @@ def smoothed(scene: Scene, planes: Array, sigma: float) -> Iterator[Array]:
 
 
 @device
-def derivatives(plane: Array, y: int, x: int) -> tuple[float, float]:
-    """Along x and y, by Sobel's stencil on a plane with a margin of one."""
-    falling, rising = plane[y + 2, x + 2] - plane[y, x], plane[y, x + 2] - plane[y + 2, x]
-    across, down = plane[y + 1, x + 2] - plane[y + 1, x], plane[y + 2, x + 1] - plane[y, x + 1]
+def _sobel(falling: float, rising: float, across: float, down: float) -> tuple[float, float]:
+    """The derivatives along x and y, from the differences between the opposite neighbours of a pixel."""
     return 0.25 * across + 0.125 * (falling + rising), 0.25 * down + 0.125 * (falling - rising)
+
+
+@device
+def derivatives(plane: Array, y: int, x: int) -> tuple[float, float]:
+    """On a plane with a margin of one."""
+    falling, rising = plane[y + 2, x + 2] - plane[y, x], plane[y, x + 2] - plane[y + 2, x]
+    return _sobel(falling, rising, plane[y + 1, x + 2] - plane[y + 1, x], plane[y + 2, x + 1] - plane[y, x + 1])
 
 
 @kernel(is_stencil=True)
@@ -102,6 +108,36 @@ def structure_tensor(scene: Scene, sigma: float) -> Tensor:
 def largest_eigenvalue(xx: float, xy: float, yy: float) -> float:
     """Chen et al. 2012, Eq. 13, whose root should hold the difference of xx and yy, not their sum."""
     return 0.5 * (xx + yy + math.sqrt(square(xx - yy) + 4.0 * xy * xy))
+
+
+@device
+def step_to(plane: Array, valid: Array, y: int, x: int, dy: int, dx: int, otherwise: float) -> float:
+    """A neighbour's value less the pixel's own, or `otherwise` for nodata and beyond the image."""
+    if (0 <= y + dy < valid.shape[0]) & (0 <= x + dx < valid.shape[1]):
+        step = plane[y + dy, x + dx] - plane[y, x]
+        return step if valid[y + dy, x + dx] else otherwise
+    return otherwise
+
+
+@kernel(is_stencil=True)
+def _sharp_slope(y: int, x: int, planes: Array, valid: Array, share: float, out: Array) -> None:
+    xx, xy, yy = 0.0, 0.0, 0.0
+    for band in BANDS:
+        plane = planes[band]
+        up, down = step_to(plane, valid, y, x, -1, 0, 0.0), step_to(plane, valid, y, x, 1, 0, 0.0)
+        left, right = step_to(plane, valid, y, x, 0, -1, 0.0), step_to(plane, valid, y, x, 0, 1, 0.0)
+        falling = step_to(plane, valid, y, x, 1, 1, down + right) - step_to(plane, valid, y, x, -1, -1, up + left)
+        rising = step_to(plane, valid, y, x, -1, 1, up + right) - step_to(plane, valid, y, x, 1, -1, down + left)
+        dx, dy = _sobel(falling, rising, right - left, down - up)
+        xx, xy, yy = xx + dx * dx, xy + dx * dy, yy + dy * dy
+    out[y, x] = math.sqrt(largest_eigenvalue(share * xx, share * xy, share * yy)) if valid[y, x] else 0.0
+
+
+def sharp_slope(scene: Scene) -> Array:
+    """The `magnitude` of a few planes without smoothing, in one pass."""
+    out, bands = scene.backend.empty(scene.shape, np.float32), len(scene.planes)
+    scene.backend.launch(for_bands(_sharp_slope, bands), scene.shape, scene.planes, scene.valid, 1 / bands, out)
+    return out
 
 
 @kernel()

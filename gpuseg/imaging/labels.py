@@ -5,9 +5,23 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpuseg.backend.base import Backend, Shape
-from gpuseg.backend.kernels import WALK, Array, Kernel, atomic_cas, atomic_min, device, kernel
+from gpuseg.backend.kernels import (
+    WALK,
+    Array,
+    Kernel,
+    Substitutions,
+    atomic_cas,
+    atomic_min,
+    columns,
+    device,
+    int64,
+    kernel,
+)
+from gpuseg.backend.maths import select
 
 MOST_TABLES = 4  # that `relabel` takes
+PRESENT, WITH_LEFT, WITH_ABOVE = 1, 2, 4  # see `linked_pixels`
+_BLOCK = 32  # columns, which is as far as a thread looks back
 
 
 class Labels(NamedTuple):
@@ -81,27 +95,36 @@ def _number_by_root(i: int, number: Array, roots: Array) -> None:
     roots[i] = number[roots[i]] if roots[i] >= 0 else 0
 
 
-def number_by_root(backend: Backend, roots: Array, numbers: Array) -> Array:
-    """In place, each node gets its root's number, or 0 if it has none."""
-    backend.launch(_number_by_root, len(roots), numbers, roots)
-    return roots
-
-
 def number_trees(backend: Backend, parent: Array) -> Labels:
     """Label the trees of a 1-D forest in the order of their roots. Nodes whose parent is -1 get 0."""
     roots, is_root = find_roots(backend, parent)
     numbers, total = backend.positions(is_root)
-    return Labels(number_by_root(backend, roots, numbers), total)
+    backend.launch(_number_by_root, len(roots), numbers, roots)
+    return Labels(roots, total)
 
 
-@kernel()
-def _start_rows(y: int, x: int, values: Array, parent: Array) -> None:
-    """Link each pixel to an equal one on its left, as far as the start of its block of 32."""
-    start = x
-    if values[y, x] != 0:
-        while start & 31 and values[y, start - 1] == values[y, x]:
-            start -= 1
-    parent[y * values.shape[1] + x] = y * values.shape[1] + start if values[y, x] != 0 else -1
+@device
+def _is_present(values: Array, y: int, x: int) -> bool:
+    return values[y, x] != 0
+
+
+@device
+def _goes_with(values: Array, y: int, x: int, dy: int, dx: int) -> bool:
+    """Whether a pixel belongs with a neighbour above it or on its left."""
+    return (values[y, x] != 0) & (values[y + dy, x + dx] == values[y, x])
+
+
+@kernel(grain=2)
+def _start_rows(y: int, part: int, lanes: int, values: Array, parent: Array) -> None:
+    """Link each pixel to the first of its run, as far as the start of its block. The others keep their parents."""
+    (first, last), row = columns(part, lanes, values.shape[1]), y * values.shape[1]
+    start = first
+    while start & (_BLOCK - 1) and _goes_with(values, y, start, 0, -1):
+        start -= 1
+    for x in range(first, last):
+        goes_on = (x & (_BLOCK - 1) != 0) & _goes_with(values, y, x, 0, -int64(x > 0))
+        start = select(-int64(goes_on), start, x)
+        parent[row + x] = select(-int64(_is_present(values, y, x)), row + start, parent[row + x])
 
 
 @device
@@ -142,24 +165,32 @@ def united(backend: Backend, uniting: Kernel, shape: Shape, parent: Array, *args
 
 @kernel()
 def _join_rows(y: int, x: int, parent: Array, gave_up: Array, values: Array, diagonal: int) -> None:
-    value, cols = values[y, x], values.shape[1]
-    if value == 0:
-        return
-    i = y * cols + x
-    same_left = x > 0 and values[y, x - 1] == value
-    if same_left and x & 31 == 0:
+    cols, up, back = values.shape[1], int64(y > 0), int64(x > 0)
+    i, with_left = y * cols + x, (x > 0) & _goes_with(values, y, x, 0, -back)
+    with_above = (y > 0) & _goes_with(values, y, x, -up, 0)
+    if (x & (_BLOCK - 1) == 0) and with_left:
         unite(parent, i, i - 1, gave_up)
-    if y == 0:
-        return
-    same_corner = x > 0 and values[y - 1, x - 1] == value
-    if values[y - 1, x] == value:
-        if not (same_left and same_corner):
-            unite(parent, i, i - cols, gave_up)
-    elif diagonal:
-        if same_corner:
+    is_known = with_left & _goes_with(values, y, x - back, -up, 0) & _goes_with(values, y - up, x, 0, -back)
+    if with_above & (not is_known):
+        unite(parent, i, i - cols, gave_up)
+    if diagonal and y > 0 and not with_above:
+        if x > 0 and _goes_with(values, y, x, -1, -1):
             unite(parent, i, i - cols - 1, gave_up)
-        if x + 1 < cols and values[y - 1, x + 1] == value:
+        if x + 1 < cols and _goes_with(values, y, x, -1, 1):
             unite(parent, i, i - cols + 1, gave_up)
+
+
+def patches_as_roots(
+    backend: Backend, values: Array, parent: Array, diagonal: bool = False, reading: Substitutions = ()
+) -> Labels:
+    """Each connected patch of equal non-zero value, with all other pixels that the flat forest leads to it.
+
+    They are numbered by the patches' first pixels. The forest is used up.
+    """
+    backend.launch_rows(_start_rows.using(*reading), values.shape, values, parent)
+    parent = united(backend, _join_rows.using(*reading), values.shape, parent, values, int(diagonal))
+    image, total = number_trees(backend, parent)
+    return Labels(image.reshape(values.shape), total)
 
 
 @kernel()
@@ -188,10 +219,7 @@ def components(backend: Backend, values: Array, diagonal: bool = False) -> Label
     found = backend.label(values, diagonal)
     if found is not None:
         return in_raster_order(backend, found, found.size)
-    parent = backend.empty(values.size, np.int32)
-    backend.launch(_start_rows, values.shape, values, parent)
-    image, total = number_trees(backend, united(backend, _join_rows, values.shape, parent, values, int(diagonal)))
-    return Labels(image.reshape(values.shape), total)
+    return patches_as_roots(backend, values, backend.full(values.size, -1, np.int32), diagonal)
 
 
 def linked(count: int, first: Any, second: Any) -> Any:
@@ -201,25 +229,17 @@ def linked(count: int, first: Any, second: Any) -> Any:
     return csgraph.connected_components(coo_array((np.ones(len(first)), (first, second)), (count, count)), False)[1]
 
 
-@kernel()
-def _start_linked(y: int, x: int, links: Array, valid: Array, parent: Array) -> None:
-    start = x
-    while start & 31 and links[0, y, start]:
-        start -= 1
-    parent[y * valid.shape[1] + x] = y * valid.shape[1] + start if valid[y, x] else -1
+@device
+def _is_flagged(links: Array, y: int, x: int) -> bool:
+    return links[y, x] & PRESENT != 0
 
 
-@kernel()
-def _join_linked(y: int, x: int, parent: Array, gave_up: Array, links: Array) -> None:
-    i = y * links.shape[2] + x
-    if links[0, y, x] and x & 31 == 0:
-        unite(parent, i, i - 1, gave_up)
-    if links[1, y, x] and not (links[0, y, x] and links[1, y, x - 1] and links[0, y - 1, x]):
-        unite(parent, i, i - links.shape[2], gave_up)
+@device
+def _is_linked(links: Array, y: int, x: int, dy: int, dx: int) -> bool:
+    return links[y, x] & (WITH_ABOVE if dy else WITH_LEFT) != 0
 
 
-def linked_pixels(backend: Backend, links: Array, valid: Array) -> Labels:
-    """As `components`, from (2, rows, cols) flags on the pixels that belong with the one on their left, and above."""
-    backend.launch(_start_linked, valid.shape, links, valid, parent := backend.empty(valid.size, np.int32))
-    image, total = number_trees(backend, united(backend, _join_linked, valid.shape, parent, links))
-    return Labels(image.reshape(valid.shape), total)
+def linked_pixels(backend: Backend, links: Array) -> Labels:
+    """As `components`, from each pixel's sum of PRESENT, WITH_LEFT and WITH_ABOVE."""
+    reading = (_is_present, _is_flagged), (_goes_with, _is_linked)
+    return patches_as_roots(backend, links, backend.full(links.size, -1, np.int32), False, reading)

@@ -9,9 +9,9 @@ import numpy as np
 
 from gpuseg import progress
 from gpuseg.backend.base import Backend
-from gpuseg.backend.kernels import Array, abreast, device, float32, int32, int64, kernel
+from gpuseg.backend.kernels import Array, abreast, device, float32, for_bands, int32, int64, kernel
 from gpuseg.backend.maths import square
-from gpuseg.imaging.labels import Labels, linked_pixels
+from gpuseg.imaging.labels import PRESENT, WITH_ABOVE, WITH_LEFT, Labels, linked_pixels
 from gpuseg.imaging.scene import Scene
 
 MOST_STEPS = 100
@@ -105,7 +105,7 @@ def find_modes(scene: Scene, part: tuple[slice, slice], gain: float, ball: Ball)
     backend.launch(_pad, scene.planes.shape, scene.planes, scene.valid, gain, rim, padded)
     (rows, cols), (top, left) = (moving := scene.valid[part].copy()).shape, (span.start + rim for span in part)
     modes, offsets = padded[:, top : top + rows, left : left + cols].copy(), backend.zeros((2, rows, cols), np.float32)
-    climb = _climb.using(("BANDS", tuple(range(bands))), ("ROWS", tuple(range(together))))
+    climb = for_bands(_climb, bands).using(("ROWS", tuple(range(together))))
     steps, stripe = min(max(2 * backend.longest_walk // (side * side * bands), 1), MOST_STEPS), max(_STRIPE // cols, 1)
     for first in range(0, rows, stripe):
         progress.stage("filtering", first / rows)
@@ -122,10 +122,11 @@ def _find_links(y: int, x: int, modes: Array, reach: float, links: Array) -> Non
         left += square(modes[band, y, x] - modes[band, y, max(x - 1, 0)])
         above += square(modes[band, y, x] - modes[band, max(y - 1, 0), x])
     is_valid = modes[0, y, x] < _FAR
-    links[0, y, x], links[1, y, x] = is_valid & (x > 0) & (left < reach), is_valid & (y > 0) & (above < reach)
+    flags = PRESENT + WITH_LEFT * ((x > 0) & (left < reach)) + WITH_ABOVE * ((y > 0) & (above < reach))
+    links[y, x] = flags * is_valid
 
 
 def patches_of(backend: Backend, modes: Array, valid: Array, reach: float) -> Labels:
     """Neighbours belong together if the squared distance of their modes is under `reach`."""
-    backend.launch(_find_links, valid.shape, modes, reach, links := backend.empty((2, *valid.shape), np.uint8))
-    return linked_pixels(backend, links, valid)
+    backend.launch(_find_links, valid.shape, modes, reach, links := backend.empty(valid.shape, np.uint8))
+    return linked_pixels(backend, links)

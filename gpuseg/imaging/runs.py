@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpuseg.backend.base import Backend
-from gpuseg.backend.kernels import Array, Kernel, device, float64, int64, kernel
+from gpuseg.backend.kernels import Array, Kernel, abreast, columns, device, float64, int64, kernel, places
 
 WIDTH, PIECE = 128, 32  # pixels in a run and runs in a piece, at most; powers of two
 _FAN = 1024
@@ -104,25 +104,41 @@ def label_at(labels: Array, y: int, x: int) -> int:
     return labels[y, x] if 0 <= y < labels.shape[0] and 0 <= x < labels.shape[1] else 0
 
 
-@kernel()
-def _mark_starts(y: int, x: int, labels: Array, starts: Array) -> None:
-    starts[y, x] = (labels[y, x] != 0) & ((x & (WIDTH - 1) == 0) | (labels[y, x] != labels[y, max(x - 1, 0)]))
+@device
+def _begins_run(labels: Array, y: int, x: int) -> bool:
+    before = labels[y, x - 1] if x & (WIDTH - 1) else 0
+    return (labels[y, x] != 0) & (labels[y, x] != before)
 
 
-@kernel()
-def _write_spans(y: int, x: int, labels: Array, starts: Array, number: Array, spans: Array, owners: Array) -> None:
-    run, label = number[y, x] - 1, labels[y, x]
-    if starts[y, x]:
-        spans[run, 0], spans[run, 1], owners[run] = y, x, label - 1
-    if label != 0 and (x + 1 == labels.shape[1] or starts[y, x + 1] or labels[y, x + 1] == 0):
-        spans[run, 2] = x + 1
+@kernel(grain=4)
+def _count_runs(y: int, part: int, lanes: int, labels: Array, counts: Array) -> None:
+    (first, last), count = columns(part, lanes, labels.shape[1]), 0
+    for x in abreast(first, last):
+        count += int64(_begins_run(labels, y, x))
+    counts[y, part] = count
+
+
+@kernel(grain=2)
+def _write_spans(y: int, part: int, lanes: int, labels: Array, ends: Array, spans: Array, owners: Array) -> None:
+    cols, x = labels.shape[1], part * lanes
+    run, end = first, _ = places(ends, y, part, lanes, cols)
+    while run < end:
+        spans[run, 1] = x
+        run, x = run + _begins_run(labels, y, x), x + 1
+    for run in range(first, end):
+        start = int64(spans[run, 1])
+        label, stop = labels[y, start], min((start | (WIDTH - 1)) + 1, cols)
+        x = min(int64(spans[run + 1, 1]), stop) if run + 1 < end else start + 1
+        if labels[y, x - 1] != label:  # nodata lies before the next run
+            x = start + 1
+        while x < stop and labels[y, x] == label:
+            x += 1
+        spans[run, 0], spans[run, 2], owners[run] = y, x, label - 1
 
 
 def find_runs(backend: Backend, labels: Array, count: int) -> Runs:
     """The runs of an int32 label image with labels in 1..count."""
-    starts = backend.empty(labels.shape, np.uint8)
-    backend.launch(_mark_starts, labels.shape, labels, starts)
-    number, found = backend.positions(starts.reshape(-1))
+    ends, found = backend.count_rows(_count_runs, labels.shape, labels)
     spans, owners = backend.empty((found, 3), np.int32), backend.empty(found, np.int32)
-    backend.launch(_write_spans, labels.shape, labels, starts, number.reshape(labels.shape), spans, owners)
+    backend.launch_rows(_write_spans, labels.shape, labels, ends, spans, owners)
     return Runs(spans, *backend.group(owners, count), owners)

@@ -3,15 +3,15 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from gpuseg.backend.base import Backend
-from gpuseg.backend.kernels import WALK, Array, atomic_add, float32, float64, kernel
+from gpuseg.backend.kernels import WALK, Array, abreast, atomic_add, columns, device, float32, float64, kernel
 from gpuseg.backend.maths import INFINITY
 from gpuseg.imaging import lattice
-from gpuseg.imaging.band_kinds import MANY_BANDS, Alike
+from gpuseg.imaging.band_kinds import Alike
 from gpuseg.imaging.stretch import INTRUDER, LIMIT, OUTERMOST, Extremes, Overview, Stretch, fit, span_of
 
 SAMPLE_SIZE = 1 << 15
@@ -19,12 +19,23 @@ SAMPLE_SIZE = 1 << 15
 _ROUNDER = 1.5 * 2**17
 
 
+class Unstretched(NamedTuple):
+    """What planes are made of. The three in the middle are as in Stretch."""
+
+    values: Array
+    valid: Array
+    bands: Array
+    low: Array
+    gain: Array
+    rounder: float
+
+
 @dataclass
 class Scene:
     """Stretched pixels on a device."""
 
     backend: Backend
-    planes: Array  # (bands, rows, cols) float32, 0 where not valid
+    planes: Array  # (bands, rows, cols) float32, 0 where not valid; or Unstretched, see `make_scene`
     valid: Array  # (rows, cols) uint8
     n_valid: int
     bands: tuple[int, ...]  # the band of the input, from 0, behind each plane
@@ -49,6 +60,14 @@ class Scene:
     @property
     def span(self) -> float:
         return span_of(self.levels)
+
+    def unstretched(self) -> Unstretched:
+        """For a kernel that stretches as it reads. Planes that are made already stay as they are."""
+        if isinstance(self.planes, Unstretched):
+            return self.planes
+        count = len(self.planes)
+        mapping = np.arange(count, dtype=np.int32), np.zeros(count), np.ones(count)
+        return Unstretched(self.planes, self.valid, *map(self.backend.to_device, mapping), 0.0)  # type: ignore[call-arg]
 
     def release(self) -> None:
         """Free the planes, once a graph holds all that the rest of the run needs."""
@@ -87,14 +106,18 @@ def _find_extremes(band: int, part: int, values: Array, valid: Array, out: Array
                 last = best[OUTERMOST - 1]
 
 
-@kernel(uses_float64=True, is_stencil=True)
-def _apply(
-    plane: int, y: int, x: int, values: Array, valid: Array, bands: Array, low: Array, gain: Array, rounder: float,
-    out: Array,
-) -> None:  # fmt: skip
-    value = float32((float64(values[bands[plane], y, x]) - low[plane]) * gain[plane])
-    value = min(max(value, -LIMIT), LIMIT)
-    out[plane, y, x] = ((value + rounder) - rounder) if valid[y, x] else 0.0
+@device
+def stretched(value: float, low: float, gain: float, rounder: float, valid: int) -> float:
+    value = min(max(float32((float64(value) - low) * gain), -LIMIT), LIMIT)
+    return ((value + rounder) - rounder) if valid else 0.0
+
+
+@kernel(uses_float64=True, grain=2)
+def _apply(plane: int, y: int, part: int, lanes: int, pixels: Unstretched, out: Array) -> None:
+    values, low, gain = pixels.values[pixels.bands[plane]], pixels.low[plane], pixels.gain[plane]
+    first, last = columns(part, lanes, out.shape[2])
+    for x in abreast(first, last):
+        out[plane, y, x] = stretched(values[y, x], low, gain, pixels.rounder, pixels.valid[y, x])
 
 
 @kernel()
@@ -144,26 +167,6 @@ def fit_overview(backend: Backend, values: Array, valid: Array, layers: Sequence
     return _overview(backend, values, valid, count_valid(backend, valid), "robust", layers)
 
 
-class Planes:
-    """Stands for a scene's planes, and stretches each when it is asked for."""
-
-    def __init__(self, backend: Backend, values: Array, valid: Array, stretch: Stretch, rounder: float) -> None:
-        self._backend, self._pixels, self._rounder = backend, (values, valid), rounder
-        self._mapping = [backend.to_device(part) for part in stretch[:3]]
-
-    def __len__(self) -> int:
-        return len(self._mapping[0])
-
-    def __getitem__(self, plane: int) -> Array:
-        return self.made(slice(plane, plane + 1))[0]
-
-    def made(self, some: slice = slice(None)) -> Array:
-        mapping = [part[some] for part in self._mapping]
-        out = self._backend.empty((len(mapping[0]), *self._pixels[1].shape), np.float32)
-        self._backend.launch(_apply, out.shape, *self._pixels, *mapping, self._rounder, out)
-        return out
-
-
 def make_scene(
     backend: Backend,
     values: Array,
@@ -172,11 +175,11 @@ def make_scene(
     rgb: tuple[int, ...] = (),
     stretch: Stretch | None = None,
     layers: Sequence[int] = (),
-    by_plane: bool = False,
+    make_planes: bool = True,
 ) -> Scene:
     """Upload (bands, rows, cols) values and a bool mask, and stretch them, by their own statistics if none is given.
 
-    For a method that reads them `by_plane`, many planes are never held at once.
+    A method that reads only `Scene.unstretched` can do without the planes.
     """
     values, valid = backend.to_device(values), backend.to_device(valid).view(np.uint8)
     n_valid, ordinary, overview, is_stretched = count_valid(backend, valid), valid, None, normalize != "none"
@@ -184,8 +187,10 @@ def make_scene(
         overview = _overview(backend, values, valid, n_valid, normalize, layers)
         stretch, ordinary = overview.stretch, valid.copy()
         backend.launch(_clear_intruders, overview.marks.shape, overview.marks, overview.step, ordinary)
-    planes = Planes(backend, values, valid, stretch, _ROUNDER * is_stretched)
-    planes = planes if by_plane and len(planes) > MANY_BANDS else planes.made()
+    planes = pixels = Unstretched(values, valid, *map(backend.to_device, stretch[:3]), _ROUNDER * is_stretched)  # type: ignore[call-arg]
+    if make_planes:
+        planes = backend.empty(shape := (len(stretch.bands), *valid.shape), np.float32)
+        backend.launch_rows(_apply, shape, pixels, planes)
     about = {
         "levels": stretch.levels,
         "layers": stretch.layers,

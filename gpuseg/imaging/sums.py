@@ -4,7 +4,7 @@ import math
 from typing import Any
 
 from gpuseg.backend.base import Backend
-from gpuseg.backend.kernels import Array, atomic_add, device, int64, kernel
+from gpuseg.backend.kernels import Array, atomic_add, device, for_bands, int64, kernel
 
 COUNT, ROWS, COLS, COLOURS = 0, 1, 2, 3  # the columns of a table of sums
 BANDS = (0,)  # each launch gives its own
@@ -49,5 +49,5 @@ def _sum_runs(
 
 def add_sums(backend: Backend, labels: Array, planes: Array, gain: float, window: Any, sums: Array) -> None:
     """To row k of `sums`, add label k + 1. The images begin at the window's corner, and may reach beyond it."""
-    summing, shape = _sum_runs.using(("BANDS", tuple(range(len(planes))))), (window.rows, -(-window.cols // _STRETCH))
+    summing, shape = for_bands(_sum_runs, len(planes)), (window.rows, -(-window.cols // _STRETCH))
     backend.launch(summing, shape, labels, planes, gain, window.cols, window.row, window.col, sums)

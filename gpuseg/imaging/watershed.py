@@ -5,7 +5,7 @@ import numpy as np
 from gpuseg.backend.base import Backend
 from gpuseg.backend.kernels import WALK, Array, atomic_add, atomic_exchange, atomic_min, device, int32, kernel
 from gpuseg.backend.maths import INFINITY
-from gpuseg.imaging.labels import Labels, components, find_roots, number_by_root
+from gpuseg.imaging.labels import Labels, patches_as_roots
 
 _UNREACHED, _NODATA = (1 << 31) - 1, -2  # in place of a pixel's distance from the way down
 _SIDES = (-1, 0), (0, -1), (0, 1), (1, 0)
@@ -41,7 +41,7 @@ def _descend(
             lower = (valid[y + dy, x + dx] != 0) & (relief[y + dy, x + dx] < lowest)
             if lower & (_step(steps, y, x, dy, dx) <= wall + _SHEER * gentlest):
                 lowest, target = relief[y + dy, x + dx], int32((y + dy) * cols + x + dx)
-    parent[y * cols + x] = target if valid[y, x] else y * cols + x
+    parent[y * cols + x] = target if valid[y, x] else -1
     distance[y * cols + x] = (0 if lowest < relief[y, x] else _UNREACHED) if valid[y, x] else _NODATA
 
 
@@ -109,6 +109,4 @@ def watershed(backend: Backend, relief: Array, valid: Array, steps: Array = None
         front, ahead = ahead, front
     backend.launch(_leave_plateaus, relief.shape, relief, distance, parent, front)
     del distance, ahead
-    minima, count = components(backend, front.reshape(relief.shape))
-    basins = number_by_root(backend, find_roots(backend, parent)[0], minima.reshape(-1))
-    return Labels(basins.reshape(relief.shape), count)
+    return patches_as_roots(backend, front.reshape(relief.shape), parent)

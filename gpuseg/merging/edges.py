@@ -9,12 +9,25 @@ from typing import NamedTuple
 import numpy as np
 
 from gpuseg.backend.base import Backend
-from gpuseg.backend.kernels import Array, atomic_add, atomic_cas, device, float32, int64, kernel, narrow
+from gpuseg.backend.kernels import (
+    Array,
+    abreast,
+    atomic_add,
+    atomic_cas,
+    columns,
+    device,
+    float32,
+    int64,
+    kernel,
+    narrow,
+    places,
+)
 from gpuseg.backend.maths import LOW_32, scramble
 
 WEIGHT_UNIT = 65536.0  # weights are summed as integers, in this many parts of one
 _HEAVIEST = 1e7
 _NEAR_PROBES = 6
+_DIRECTIONS = 0, 1  # of a pixel's right and lower side
 STALE = -1.0  # in place of a cost that is kept from round to round, once one of its regions has changed
 # It is given a hash table's slots a region and the table, in which `probe` finds each pair's entry.
 Visit = Callable[[int, Array], None]
@@ -78,10 +91,13 @@ def _parts(a: int, b: int) -> bool:
     return (a != b) & (a != 0) & (b != 0)
 
 
-@kernel()
-def _count_sides(y: int, x: int, labels: Array, counts: Array) -> None:
-    right, below = labels[y, min(x + 1, labels.shape[1] - 1)], labels[min(y + 1, labels.shape[0] - 1), x]
-    counts[y, x] = int64(_parts(labels[y, x], right)) + int64(_parts(labels[y, x], below))
+@kernel(grain=4)
+def _count_sides(y: int, part: int, lanes: int, labels: Array, counts: Array) -> None:
+    (first, last), below, count = columns(part, lanes, labels.shape[1]), min(y + 1, labels.shape[0] - 1), 0
+    for x in abreast(first, last):
+        right = labels[y, x + 1] if x + 1 < labels.shape[1] else 0
+        count += int64(_parts(labels[y, x], right)) + int64(_parts(labels[y, x], labels[below, x]))
+    counts[y, part] = count
 
 
 @device
@@ -89,7 +105,7 @@ def _put_values(out: Edges, e: int, sides: SideValues, direction: int, y: int, x
     if out.weight.shape[0]:
         out.weight[e] = to_weight(sides.weights[direction, y, x]) if sides.weights.shape[0] else 0
     cues, y1, x1 = sides.cues, y + direction, x + 1 - direction
-    for k in range((cues.shape[0] + 1) // 2):
+    for k in range(min((cues.shape[0] + 1) // 2, out.sums.shape[1])):
         low, high = 2 * k, min(2 * k + 1, cues.shape[0] - 1)
         both = int64(cues[high, y, x]) + int64(cues[high, y1, x1])
         out.sums[e, k] = (both << 32) + int64(cues[low, y, x]) + int64(cues[low, y1, x1])
@@ -109,21 +125,21 @@ def values_at(backend: Backend, sides: SideValues, places: Array) -> Edges:
     return out
 
 
-@device
-def _put_side(out: Edges, e: int, a: int, b: int, sides: SideValues, direction: int, y: int, x: int) -> None:
-    out.first[e], out.second[e], out.length[e] = min(a, b) - 1, max(a, b) - 1, 1
-    _put_values(out, e, sides, direction, y, x)
-
-
-@kernel()
-def _list_sides(y: int, x: int, labels: Array, sides: SideValues, ends: Array, out: Edges) -> None:
-    here, e = labels[y, x], int64(ends[y, x])
-    right, below = labels[y, min(x + 1, labels.shape[1] - 1)], labels[min(y + 1, labels.shape[0] - 1), x]
-    if _parts(here, below):
-        e -= 1
-        _put_side(out, e, here, below, sides, 1, y, x)
-    if _parts(here, right):
-        _put_side(out, e - 1, here, right, sides, 0, y, x)
+@kernel(grain=2)
+def _list_sides(y: int, part: int, lanes: int, labels: Array, sides: SideValues, ends: Array, out: Edges) -> None:
+    """At first an edge's length holds its column."""
+    (rows, cols), (start, end) = labels.shape, places(ends, y, part, lanes, labels.shape[1])
+    for down in _DIRECTIONS:
+        (x, last), e, beyond = columns(part, lanes, cols), start, labels[min(y + down, rows - 1)]
+        while e < end and x < min(last, cols - 1 + down):
+            out.length[e] = x
+            e, x = e + _parts(labels[y, x], beyond[x + 1 - down]), x + 1
+        for k in range(start, e):
+            x = int64(out.length[k])
+            a, b = labels[y, x], beyond[x + 1 - down]
+            out.first[k], out.second[k], out.length[k] = min(a, b) - 1, max(a, b) - 1, 1
+            _put_values(out, k, sides, down, y, x)
+        start = e
 
 
 @kernel()
@@ -166,10 +182,20 @@ def _pool_duplicates(e: int, edges: Edges, grown: Array, costs: Array, width: in
         attempt += 1
 
 
-@kernel()
-def _compact(e: int, edges: Edges, costs: Array, kept: Array, position: Array, out: Edges, out_costs: Array) -> None:
-    if kept[e]:
-        k = position[e] - 1
+@kernel(grain=16)
+def _count_kept(part: int, lanes: int, kept: Array, counts: Array) -> None:
+    (first, last), count = columns(part, lanes, kept.shape[0]), 0
+    for e in range(first, last):
+        count += kept[e]
+    counts[part] = count
+
+
+@kernel(grain=1)
+def _compact(
+    part: int, lanes: int, edges: Edges, costs: Array, kept: Array, ends: Array, out: Edges, out_costs: Array
+) -> None:
+    e, (k, end) = part * lanes, places(ends, 0, part, lanes, kept.shape[0])
+    while k < end:
         out.first[k], out.second[k], out.length[k] = edges.first[e], edges.second[e], edges.length[e]
         if edges.weight.shape[0]:
             out.weight[k] = edges.weight[e]
@@ -177,6 +203,7 @@ def _compact(e: int, edges: Edges, costs: Array, kept: Array, position: Array, o
             out.sums[k, word] = edges.sums[e, word]
         if costs.shape[0]:
             out_costs[k] = costs[e]
+        e, k = e + 1, k + kept[e]
 
 
 def pool_changed(
@@ -193,10 +220,10 @@ def pool_changed(
     if visit is not None:
         visit(width, table)
     del table
-    position, total = backend.positions(kept)
+    ends, total = backend.count_rows(_count_kept, (count,), kept)
     out = allocate(backend, total, len(edges.weight) > 0, edges.sums.shape[1])
     out_costs = backend.empty(total * bool(len(costs)), np.float32)
-    backend.launch(_compact, count, edges, costs, kept, position, out, out_costs)
+    backend.launch_rows(_compact, (count,), edges, costs, kept, ends, out, out_costs)
     return out, out_costs
 
 
@@ -207,13 +234,11 @@ def pool(backend: Backend, edges: Edges, regions: int, visit: Visit | None = Non
 
 def between_labels(backend: Backend, labels: Array, count: int, sides: SideValues | None = None) -> Edges:
     """The edges of a label image."""
-    counts = backend.empty(labels.shape, np.uint8)
-    backend.launch(_count_sides, labels.shape, labels, counts)
-    ends, total = backend.positions(counts.reshape(-1))
+    ends, total = backend.count_rows(_count_sides, labels.shape, labels)
     sides = sides or side_values(backend)
     edges = allocate(backend, total, len(sides.weights) > 0, sides.words)
-    backend.launch(_list_sides, labels.shape, labels, sides, ends.reshape(labels.shape), edges)
-    del counts, ends
+    backend.launch_rows(_list_sides, labels.shape, labels, sides, ends, edges)
+    del ends
     return pool(backend, edges, count)
 
 

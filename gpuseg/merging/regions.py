@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from gpuseg.backend.base import Backend
-from gpuseg.backend.kernels import Array, device, float32, float64, int32, kernel, narrow
+from gpuseg.backend.kernels import Array, device, float32, float64, int32, int64, kernel, narrow
 from gpuseg.backend.maths import square
-from gpuseg.imaging.runs import Pooling, Runs, highest, label_at, launch_by_pieces, piece, span, total
+from gpuseg.imaging.runs import Pooling, Runs, highest, launch_by_pieces, piece, span, total
 
 SIZE, PERIMETER, TOP, LEFT, BOTTOM, RIGHT, OWN_COST, GEOMETRY_COLUMNS = 0, 1, 2, 3, 4, 5, 6, 7
 TOGETHER = 0, 1, 2  # the bands that one walk sums; a CPU takes more
@@ -175,40 +175,41 @@ def _put_moments(
 
 @device
 def _put_shape(
-    out: Regions, r: int, runs: Runs, first: int, last: int, labels: Array, pooling: Pooling, slot: int
+    out: Regions, r: int, top: int, found: tuple[int, int, int, int, int], pooling: Pooling, slot: int
 ) -> float:
     """Returns the object's size."""
-    pixels, outline, left, bottom, right = 0, 0, labels.shape[1], 0, 0
-    for k in range(first, last):
-        y, start, stop = span(runs, k)
-        pixels += stop - start
-        outline += 2 * (label_at(labels, y, start - 1) != r + 1)
-        left, bottom, right = min(left, start), y + 1, max(right, stop)
-        for x in range(start, stop):
-            outline += 2 * (label_at(labels, y - 1, x) != r + 1)
+    left, bottom, right, pixels, outline = found
     ends = highest(pooling, slot, 0, -left), highest(pooling, slot, 1, bottom), highest(pooling, slot, 2, right)
-    whole, around, geometry = total(pooling, slot, 3, pixels), total(pooling, slot, 4, outline), out.geometry
+    whole, around, geometry = total(pooling, slot, 3, pixels), total(pooling, slot, 4, 2 * outline), out.geometry
     if pooling.is_first:
-        geometry[r, SIZE], geometry[r, PERIMETER], geometry[r, TOP] = whole, around, span(runs, first)[0]
+        geometry[r, SIZE], geometry[r, PERIMETER], geometry[r, TOP] = whole, around, top
         geometry[r, LEFT], geometry[r, BOTTOM], geometry[r, RIGHT] = abs(ends[0]), ends[1], ends[2]
     return whole
 
 
 @kernel(uses_float64=True, grain=64)
-def _measure(i: int, runs: Runs, pooling: Pooling, labels: Array, planes: Array, out: Regions) -> None:
+def _measure(i: int, runs: Runs, pooling: Pooling, labels: Array, cols: int, planes: Array, out: Regions) -> None:
+    """The images are flat. Runs are short, so walking them costs more than the sums, and one walk does all it can."""
     r, first, last, slot = piece(runs, i, pooling)
     if first >= last:
         return
-    pixels = _put_shape(out, r, runs, first, last, labels, pooling, slot)
-    for one in range(0, planes.shape[0], len(TOGETHER)):  # runs are short, so walking them costs more than the sums
+    top, start, stop = span(runs, runs.offsets[r])
+    origin, pixels = int64(top) * cols + start, float64(0)
+    for one in range(0, planes.shape[0], len(TOGETHER)):
         bands = tuple(min(one + k, planes.shape[0] - 1) for k in TOGETHER)
-        y, start, stop = span(runs, runs.offsets[r])
-        origins = tuple(planes[bands[k], y, start] for k in TOGETHER)
+        origins = tuple(planes[bands[k], origin] for k in TOGETHER)
         sums = tuple((float64(0), float64(0)) for k in TOGETHER)
+        left, bottom, right, count, outline = cols, 0, 0, 0, 0
         for run in range(first, last):
             y, start, stop = span(runs, run)
-            for x in range(start, stop):
-                sums = tuple(_added(sums[k], planes[bands[k], y, x] - origins[k]) for k in TOGETHER)
+            row, up = int64(y) * cols, cols * (y > 0)
+            left, bottom, right, count = min(left, start), y + 1, max(right, stop), count + stop - start
+            outline += (start == 0) | (labels[row + max(start - 1, 0)] != r + 1)
+            for at in range(row + start, row + stop):
+                outline += (up == 0) | (labels[at - up] != r + 1)
+                sums = tuple(_added(sums[k], planes[bands[k], at] - origins[k]) for k in TOGETHER)
+        if one == 0:
+            pixels = _put_shape(out, r, top, (left, bottom, right, count, outline), pooling, slot)
         for k in TOGETHER:
             _put_moments(out, r, bands[k], origins[k], sums[k], pixels, pooling, slot)
 
@@ -219,5 +220,6 @@ def measure(backend: Backend, runs: Runs, labels: Array, planes: Array, with_spr
     out = allocate(backend, count, len(planes), with_spreads)
     walks = -(-len(planes) // 8)
     kernel = _measure if backend.lanes == 1 else _measure.using(("TOGETHER", tuple(range(-(-len(planes) // walks)))))
-    launch_by_pieces(backend, kernel, runs, 3, _SHAPE_COLUMNS - 3 + 2 * len(planes), labels, planes, out)
+    images = labels.reshape(-1), labels.shape[1], planes.reshape(len(planes), -1)
+    launch_by_pieces(backend, kernel, runs, 3, _SHAPE_COLUMNS - 3 + 2 * len(planes), *images, out)
     return out

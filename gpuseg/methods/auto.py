@@ -71,7 +71,8 @@ class Auto(MergingMethod):
     options = AutoOptions
     bytes_per_pixel = 110, 11
     tile_bytes = 1 << 28  # so that the default method runs in a process that is limited to 1 GB
-    steered, adapts, cuts_exactly, by_plane = False, True, True, True
+    steered, adapts, cuts_exactly, needs_planes = False, True, True, False
+    margin = 32  # the widest cue sees 26 pixels
 
     def bytes_a_pixel_of(self, bands: int, itemsize: int) -> int:
         """Of many bands only the groups become planes, and perhaps a few layers."""

@@ -43,7 +43,7 @@ class Method:
     stops_at_count = False
     inexact_count = ""  # why, if it takes a count that it does not meet
     works_in_tiles = False
-    by_plane = False  # see `make_scene`
+    needs_planes = True  # see `make_scene`
     has_hierarchy = False
     cuts_exactly = False  # whether a cut of its hierarchy at a scale or a level is what `segment` gives there
     tile_bytes = 1 << 30  # the default tile shrinks to fit this

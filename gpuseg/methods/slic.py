@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpuseg import progress
-from gpuseg.backend.kernels import Array, abreast, float32, float64, int32, kernel
+from gpuseg.backend.kernels import Array, abreast, float32, float64, for_bands, int32, kernel
 from gpuseg.backend.maths import INFINITY, square
 from gpuseg.errors import OptionError
 from gpuseg.imaging.labels import components
@@ -95,7 +95,7 @@ class Clustering(NamedTuple):
         pieces = np.column_stack([starts, np.append(starts[1:], len(cols)), cols[starts]])
         labels, up = backend.empty(scene.shape, np.int32), backend.to_device
         backend.launch(
-            _assign.using(("BANDS", tuple(range(len(scene.planes))))), (len(rows), len(pieces)), up(rows), up(pieces),
+            for_bands(_assign, len(scene.planes)), (len(rows), len(pieces)), up(rows), up(pieces),
             window.row, window.col, scene.planes, scene.valid, Cells(up(tops), up(lefts), up(centres)), self.per_pixel,
             labels,
         )  # fmt: skip

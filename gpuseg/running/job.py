@@ -200,7 +200,7 @@ class Job:
         progress.stage("preparing")
         if not self.source.has_files:
             raster = dataclasses.replace(raster, checksum=checksum(self.backend, raster.values, raster.valid))
-        how: dict[str, Any] = {"layers": self.source.named_layers, "by_plane": method.by_plane}
+        how: dict[str, Any] = {"layers": self.source.named_layers, "make_planes": method.needs_planes}
         scene = make_scene(self.backend, raster.values, raster.valid, self.normalize, raster.rgb, **how)
         assert scene.overview is not None
         parts = Parts(self.backend, raster.grid, raster.part, scene.overview, self.normalize)

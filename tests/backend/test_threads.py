@@ -171,7 +171,7 @@ class TestRaces:
         "edge-guided": "_follow_points _pool_totals _swallow_edges",
         "line-based": "_flood _extend",
         "swa": "_join_allies _galerkin _count_votes _count_intruders",
-        "mean-shift": "_join_linked _join_alike _offer_nearest _join_picks _pool_sums",
+        "mean-shift": "_join_rows _join_alike _offer_nearest _join_picks _pool_sums",
         "slic": "_sum_runs",
     }
 

@@ -77,10 +77,11 @@ def test_any_number_of_bands(bands):
 def test_many_bands_are_grouped_alike_in_tiles_and_never_held_as_planes():
     truth, random = synthetic(128), np.random.default_rng(0)
     image = np.tensordot(random.dirichlet(np.full(4, 0.3), 120), truth.values, 1).astype(np.uint16)
-    scene = make_scene(CPU, image, np.ones((128, 128), bool), by_plane=True)
+    scene = make_scene(CPU, image, np.ones((128, 128), bool), make_planes=False)
     assert not isinstance(scene.planes, np.ndarray) and len(set(scene.groups.numbers)) == 12
-    assert len(colour_planes(scene, None)[0].planes) == 3 + 12
-    assert (scene.planes[77] == make_scene(CPU, image, np.ones((128, 128), bool)).planes[77]).all()
+    scenes = scene, make_scene(CPU, image, np.ones((128, 128), bool))
+    direct, from_planes = (colour_planes(each, None)[0].planes[3:] for each in scenes)
+    assert len(direct) == 12 and (direct == from_planes).all()
     whole = gpuseg.segment(image).labels
     assert gpuseg.evaluate(gpuseg.segment(image, tile_size=64), reference=whole)["best_iou"] > 0.85
     # A weight of 0 takes a band out of its group.

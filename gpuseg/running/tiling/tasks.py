@@ -111,7 +111,7 @@ def _read_tile(plan: Plan, node: Node) -> tuple[Raster, Any]:
 def _tile(plan: Plan, node: Node, backend: Backend, read: list[tuple[Raster, Any]]) -> Files:
     (method, wide, core), window, (raster, walls) = _windows(plan, node), plan.layout.window(node), read.pop()
     scene = make_scene(
-        backend, raster.values, raster.valid, plan.normalize, raster.rgb, plan.stretch, (), method.by_plane
+        backend, raster.values, raster.valid, plan.normalize, raster.rgb, plan.stretch, (), method.needs_planes
     )
     scene.walls = None if walls is None else backend.to_device(walls)
     start = method.start(replace(scene, known=dict(plan.known)), plan.options)
