@@ -18,7 +18,7 @@ from gpuseg.io.source import Source
 from gpuseg.objects import columns, histograms, tallies
 from gpuseg.objects.collection import Detail
 from gpuseg.objects.tallies import Tally, Wanted
-from gpuseg.running.ground import Ground
+from gpuseg.running.ground import Ground, View
 from gpuseg.running.tiling import Tiling
 from gpuseg.running.tiling.layout import Layout, Node
 from gpuseg.running.tiling.work import Work
@@ -53,8 +53,8 @@ def _measure(given: _Pass, backend: Backend, layout: Layout, tile: Node) -> _Fou
     for image in _apart(ids, wide, drawn, found.census.covered):
         image = image * inside
         seen = image if raster is None or raster.valid[image > 0].all() else image * raster.valid
-        found.values.append(tallies.of_window(backend, seen, raster, wide, window, given.wanted))
-        own = found.values[-1] if seen is image else tallies.of_window(backend, image, None, wide, window, Wanted())
+        found.values.append(View(window, wide, image, seen, raster).tally(backend, given.wanted))
+        own = found.values[-1] if seen is image else View(window, wide, image, image, None).tally(backend, Wanted())
         found.shapes.append(own.without_values())
     return found
 

@@ -8,13 +8,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpuseg.backend.base import Backend
-from gpuseg.backend.kernels import WALK, Array, abreast, atomic_add, columns, device, float32, float64, kernel
+from gpuseg.backend.kernels import WALK, Array, abreast, atomic_add, columns, device, float32, float64, int64, kernel
 from gpuseg.backend.maths import INFINITY
 from gpuseg.imaging import lattice
 from gpuseg.imaging.band_kinds import Alike
 from gpuseg.imaging.stretch import INTRUDER, LIMIT, OUTERMOST, Extremes, Overview, Stretch, fit, span_of
 
 SAMPLE_SIZE = 1 << 15
+_GLANCE = 128  # values that are tested at once for a new extreme
 # Adding this in float32 and taking it off rounds to 1/64, so one scene in other units has the same planes and ties.
 _ROUNDER = 1.5 * 2**17
 
@@ -85,6 +86,13 @@ class Scene:
         return self.statistic(name, lambda: quantiles(self.backend, planes, self.ordinary, [share], step).item())
 
 
+@device
+def _rank_among(least: Array, value: float) -> None:
+    if value < least[OUTERMOST - 1]:
+        for k in range(OUTERMOST):
+            least[k], value = min(least[k], value), max(least[k], value)
+
+
 @kernel(grain=64)
 def _count(part: int, flags: Array, total: Array) -> None:
     count = 0
@@ -93,17 +101,18 @@ def _count(part: int, flags: Array, total: Array) -> None:
     atomic_add(total, 0, count)
 
 
-@kernel(uses_float64=True, grain=16)
-def _find_extremes(band: int, part: int, values: Array, valid: Array, out: Array) -> None:
+@kernel(uses_float64=True, grain=1)
+def _find_extremes(band: int, part: int, span: int, values: Array, valid: Array, out: Array) -> None:
     """out[0] holds the lowest values in rising order, and out[1] the same for the negated values."""
-    for end in range(2):
-        best, sign, last = out[end, band, part], float64(1 - 2 * end), float64(INFINITY)
-        for i in range(part * WALK, min((part + 1) * WALK, valid.shape[0])):
-            value = sign * float64(values[band, i])
-            if value < last and valid[i]:
-                for k in range(OUTERMOST):
-                    best[k], value = min(best[k], value), max(best[k], value)
-                last = best[OUTERMOST - 1]
+    lows, highs, stop = out[0, band, part], out[1, band, part], min((part + 1) * span, valid.shape[0])
+    for first in range(part * span, stop, _GLANCE):
+        low, high, beyond = lows[OUTERMOST - 1], -highs[OUTERMOST - 1], 0
+        for i in abreast(first, min(first + _GLANCE, stop)):
+            beyond += int64(((values[band, i] < low) | (values[band, i] > high)) & (valid[i] != 0))
+        for i in range(first, min(first + _GLANCE, stop) if beyond else first):
+            if valid[i]:
+                _rank_among(lows, float64(values[band, i]))
+                _rank_among(highs, -float64(values[band, i]))
 
 
 @device
@@ -139,8 +148,10 @@ def sample_step(n_valid: int) -> int:
 
 
 def extremes(backend: Backend, values: Array, valid: Array) -> Extremes:
-    out = backend.full((2, len(values), -(-valid.size // WALK), OUTERMOST), INFINITY, np.float64)
-    backend.launch(_find_extremes, out.shape[1:3], values.reshape(len(values), valid.size), valid.reshape(-1), out)
+    span = min(backend.longest_walk // 4, 1 << 18)
+    out = backend.full((2, len(values), -(-valid.size // span), OUTERMOST), INFINITY, np.float64)
+    flat = values.reshape(len(values), valid.size), valid.reshape(-1)
+    backend.launch(_find_extremes, out.shape[1:3], span, *flat, out)
     return Extremes.among(backend.to_host(out).reshape(2, len(values), -1))
 
 

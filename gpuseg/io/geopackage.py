@@ -137,6 +137,18 @@ def _drop(database: sqlite3.Connection, layer: str) -> None:
             database.execute(f"DELETE FROM {registry} WHERE table_name = ?", [layer])
 
 
+def holds_indexed(path: Path, layer: str, count: int) -> bool:
+    """Whether a layer of ours that was just written has this many features, all in its spatial index."""
+    try:
+        with _opened(path, path) as database:
+            query = "SELECT column_name FROM gpkg_geometry_columns WHERE table_name = ?"
+            indexes = [f"rtree_{layer}_{column}_rowid" for (column,) in database.execute(query, [layer])]
+            counts = [database.execute(f'SELECT count(*) FROM "{table}"').fetchone()[0] for table in (layer, *indexes)]
+    except OutputError:
+        return False
+    return counts == [count, count] and not _has_journal(path)
+
+
 def require_kept(draft: Path, path: Path, others: set[str]) -> None:
     """pyogrio starts a file afresh if GDAL cannot open it."""
     with _opened(draft, path) as database:

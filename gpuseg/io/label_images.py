@@ -31,14 +31,24 @@ def grid_of(thing: Any) -> Grid | None:
     return Grid(*np.shape(thing))
 
 
+def _runs(image: Any) -> tuple[Any, Any]:
+    """Where each run of equal values begins in the flat image, and its value."""
+    flat, is_new = image.reshape(-1), np.ones(image.size, bool)
+    np.not_equal(flat[1:], flat[:-1], out=is_new[1:])
+    return (starts := np.flatnonzero(is_new)), flat[starts]
+
+
 def compacted(image: Any) -> IdImage:
     """Number the positive values 1..N in rising order."""
-    ids = distinct(image)
+    starts, values = _runs(image)
+    ids = np.unique(values[values > 0]).astype(np.int64)
     if len(ids) == 0 or ids[-1] - ids[0] > 4 * image.size + 1024:
-        return IdImage(np.searchsorted(ids, image, side="right").astype(np.int32), ids)
-    table = np.zeros(ids[-1] - ids[0] + 2, np.int32)
-    table[ids - (ids[0] - 1)] = np.arange(1, len(ids) + 1)
-    return IdImage(table.take(image.astype(np.int64, copy=False) - (ids[0] - 1), mode="clip"), ids)
+        numbers = np.searchsorted(ids, values, side="right").astype(np.int32)
+    else:
+        table = np.zeros(ids[-1] - ids[0] + 2, np.int32)
+        table[ids - (ids[0] - 1)] = np.arange(1, len(ids) + 1)
+        numbers = table.take(values.astype(np.int64, copy=False) - (ids[0] - 1), mode="clip")
+    return IdImage(np.repeat(numbers, np.diff(starts, append=image.size)).reshape(image.shape), ids)
 
 
 def warn_of_objects(causes: dict[str, Any], total: int, role: str, remedy: str) -> None:
@@ -63,9 +73,8 @@ def polygon_features(thing: Any, grid: Grid, role: str) -> tuple[Any, Any, Any]:
 
 
 def distinct(image: Any) -> Any:
-    """The positive values of an image, rising. Only a pixel that differs from the one before it can be new."""
-    flat = image.reshape(-1)
-    found = np.unique(np.append(flat[1:][flat[1:] != flat[:-1]], flat[:1]))
+    """The positive values of an image, rising."""
+    found = np.unique(_runs(image)[1])
     return found[found > 0].astype(np.int64)
 
 

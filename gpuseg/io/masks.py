@@ -41,6 +41,8 @@ def read_ids(layer: Layer, grid: Grid, window: Window) -> Any:
     """The first band of a raster of ids or flags on a grid, with 0 for nodata."""
     values, hidden = read_onto(layer, [0], grid, window)
     values, nodata = on_host(values)[0], layer.bands[0].nodata
+    if values.dtype.kind != "f" and nodata in (None, 0) and hidden is None:
+        return values
     blank = (values != values) | (nodata is not None and values == nodata)
     return np.where(blank if hidden is None else blank | hidden[0], 0, values)
 

@@ -14,7 +14,7 @@ import numpy as np
 
 from gpuseg import interrupts
 from gpuseg.errors import OutputError
-from gpuseg.io import formats, longitudes
+from gpuseg.io import formats, geopackage, longitudes
 from gpuseg.io.grid import Grid, apply
 from gpuseg.io.paths import plainly
 
@@ -200,11 +200,13 @@ def _write_with_gdal(
     if failures:
         raise failures[0]
     # Some drivers do not report a full disk.
-    bounds = pyogrio.read_bounds(path, extras.get("layer"))[1]
-    if (0 if bounds is None else np.isfinite(bounds[0]).sum()) != count:
+    if suffix == ".gpkg":
+        is_whole = geopackage.holds_indexed(path, layer, count)
+    else:
+        bounds = pyogrio.read_bounds(path, extras.get("layer"))[1]
+        is_whole = (0 if bounds is None else np.isfinite(bounds[0]).sum()) == count
+    if not is_whole:
         raise OSError("the file does not read back as written")
-    if suffix == ".gpkg" and count and not pyogrio.read_info(path, layer)["capabilities"]["fast_spatial_filter"]:
-        raise OSError("the spatial index is missing")
     if suffix == ".shp":
         abstract = escape(json.dumps(dict(tags)))
         text = f"<metadata><idinfo><descript><abstract>{abstract}</abstract></descript></idinfo></metadata>\n"

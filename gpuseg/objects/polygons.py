@@ -3,6 +3,7 @@
 An outline is one walk of any length, and Shapely wants it on the host, so this always runs on the CPU.
 """
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -109,12 +110,29 @@ def _write_wkb(k: int, chosen: Array, rings: Array, objects: Array, points: Arra
         at += 4 + 16 * count
 
 
+def _stretches(offsets: Any, chosen: Any) -> tuple[Any, Any]:
+    """The indices within the chosen ones, and their new offsets."""
+    ends = np.append(0, (lengths := np.diff(offsets)[chosen]).cumsum())
+    return np.repeat(offsets[chosen] - ends[:-1], lengths) + np.arange(ends[-1]), ends
+
+
 class Traced(NamedTuple):
     """Polygons in pixel coordinates, on the host."""
 
     points: Any
     rings: Any  # where each ring's points begin, and where the last end
     objects: Any  # the same for each object's rings
+
+    def only(self, chosen: Any) -> "Traced":
+        """These objects, in this order."""
+        rings, objects = _stretches(self.objects, chosen)
+        points, ends = _stretches(self.rings, rings)
+        return Traced(self.points[points], ends, objects)
+
+    @classmethod
+    def end_to_end(cls, parts: Sequence["Traced"]) -> "Traced":
+        points, *offsets = zip(*parts)
+        return cls(np.concatenate(points), *(np.cumsum(np.concatenate([[0], *map(np.diff, each)])) for each in offsets))
 
     def _placed(self, transform: Affine) -> Any:
         return to_world(
@@ -139,7 +157,7 @@ class Traced(NamedTuple):
 
 
 def trace(backend: Backend, labels: Array, runs: Runs) -> Traced:
-    """One polygon for each 4-connected object."""
+    """The rings of each object, which are a polygon if it is 4-connected."""
     backend, count = backend.host, len(runs.offsets) - 1
     labels, runs = backend.take(labels), backend.take(runs)
     seen, nothing = backend.zeros(labels.shape, np.uint8), backend.empty((0, 2), np.int32)

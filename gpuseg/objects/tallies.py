@@ -7,7 +7,7 @@ import numpy as np
 
 from gpuseg.backend.base import Backend
 from gpuseg.imaging.labels import Labels
-from gpuseg.imaging.runs import find_runs
+from gpuseg.imaging.runs import Runs, find_runs
 from gpuseg.imaging.scene import make_scene
 from gpuseg.imaging.stretch import Stretch
 from gpuseg.io.grid import Grid, Window
@@ -78,6 +78,8 @@ def stacked(parts: Sequence[Any]) -> Any:
 def framed(image: Any, wide: Window, window: Window) -> Any:
     """The window with a frame of one pixel, from an image of a wider one. Beyond that lies 0."""
     rows, cols = window.within(wide).slices
+    if image.shape == (window.rows + 2, window.cols + 2) and rows.start == cols.start == 1:
+        return image
     return np.pad(image, 1)[rows.start : rows.stop + 2, cols.start : cols.stop + 2]
 
 
@@ -104,14 +106,30 @@ def _textures(
     return found, Histogram(ids[is_open][row], cell.astype(np.float64), matrices[row, cell])
 
 
+class Drawing(NamedTuple):
+    """The objects of a window."""
+
+    frame: Any  # their ids, `framed`
+    core: Any  # host int32: k + 1 where the window holds ids[k]
+    ids: Any
+    labels: Labels  # the same on the device
+    runs: Runs
+
+    @classmethod
+    def of(cls, backend: Backend, image: Any, wide: Window, window: Window) -> "Drawing":
+        """`image` has the ids in a window at least a pixel wider."""
+        core, ids = compacted((frame := framed(image, wide, window))[1:-1, 1:-1])
+        labels = Labels(backend.to_device(core), len(ids))
+        return cls(frame, core, ids, labels, find_runs(backend, *labels))
+
+
 def of_window(
-    backend: Backend, image: Any, raster: Raster | None, wide: Window, window: Window, wanted: Wanted
+    backend: Backend, drawing: Drawing, raster: Raster | None, wide: Window, window: Window, wanted: Wanted
 ) -> Tally:
-    """`image` has the ids, and `raster` the pixels if there are any, of a window at least a pixel wider."""
-    frame, own = framed(image, wide, window), raster.part(window.within(wide)) if raster else None
-    core, ids = compacted(frame[1:-1, 1:-1])
-    labels, values = Labels(backend.to_device(core), len(ids)), own.observed if own else None
-    runs = find_runs(backend, *labels)
+    """`raster` has the pixels of the wider window, if there are any."""
+    frame, core, ids, labels, runs = drawing
+    own = raster.part(window.within(wide)) if raster else None
+    values = own.observed if own else None
     measured = moments.measure(backend, labels.image, runs, values)
     measured.centre[:] += window.col, window.row
     first, second = (ids[side] for side in neighbour_pairs(backend, labels))

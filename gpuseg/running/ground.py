@@ -14,7 +14,7 @@ from gpuseg.io.label_images import Ids
 from gpuseg.io.layers import Band
 from gpuseg.io.source import Raster, Source
 from gpuseg.objects import tallies
-from gpuseg.objects.tallies import Tally, Wanted
+from gpuseg.objects.tallies import Drawing, Tally, Wanted
 from gpuseg.running.tiling.layout import Layout, Node
 from gpuseg.running.tiling.survey import require_unchanged, survey
 from gpuseg.running.tiling.work import Work
@@ -93,8 +93,11 @@ class View(NamedTuple):
     def core(self, image: Any) -> Any:
         return image[self.window.within(self.wide).slices]
 
-    def tally(self, backend: Backend, wanted: Wanted) -> Tally:
-        return tallies.of_window(backend, self.image, self.raster, self.wide, self.window, wanted)
+    def drawing(self, backend: Backend) -> Drawing:
+        return Drawing.of(backend, self.image, self.wide, self.window)
+
+    def tally(self, backend: Backend, wanted: Wanted, drawing: Drawing | None = None) -> Tally:
+        return tallies.of_window(backend, drawing or self.drawing(backend), self.raster, self.wide, self.window, wanted)
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ import numpy as np
 from gpuseg import progress
 from gpuseg.backend.base import Backend
 from gpuseg.backend.recovery import attempt
-from gpuseg.imaging.runs import find_runs
+from gpuseg.imaging.runs import Runs, find_runs
 from gpuseg.io.grid import IDENTITY, Window
 from gpuseg.io.label_images import RasterIds
 from gpuseg.io.limits import require_room
@@ -18,6 +18,7 @@ from gpuseg.io.source import Raster
 from gpuseg.io.write_vector import Batch, Parts
 from gpuseg.objects import polygons, tallies
 from gpuseg.objects.collection import Detail, Objects
+from gpuseg.objects.stitching import stitched
 from gpuseg.objects.tallies import Tally, Wanted
 from gpuseg.running.ground import Ground, Pixels
 from gpuseg.running.tiling.layout import Layout, Node
@@ -47,11 +48,16 @@ class _Shapes(NamedTuple):
 
 
 class _Open(NamedTuple):
-    """What a tile holds of the objects that reach beyond it."""
+    """What a tile holds of the objects that reach beyond it, in the scene's pixel coordinates."""
 
     tally: Tally
-    owners: Any  # of each connected piece
-    shapes: _Shapes  # in the scene's pixel coordinates
+    rings: polygons.Traced  # of each of them
+    owners: Any  # if they are simplified, then in place of those, the id and the polygon of each connected piece
+    shapes: _Shapes
+
+
+_NO_SHAPES = _Shapes(np.empty(0, np.uint8), np.zeros(1, np.int64))
+_NO_RINGS = polygons.Traced(np.empty((0, 2), np.int32), np.zeros(1, np.int64), np.zeros(1, np.int64))
 
 
 @dataclass(frozen=True)
@@ -89,37 +95,36 @@ class _Output:
         return Batch(columns, shapes if self.geometry else None)
 
 
-def _traced(backend: Backend, frame: Any, window: Window) -> tuple[Any, polygons.Traced]:
-    """The id and the polygon of each connected piece."""
-    pieces, owners, _ = pieces_of(backend, frame[1:-1, 1:-1])
-    runs, framed = find_runs(backend, pieces, len(owners)), np.pad(pieces, 1)
+def _traced(backend: Backend, frame: Any, labels: Any, runs: Runs, window: Window) -> polygons.Traced:
+    framed = np.pad(labels, 1)
     for _, beyond, _ in tallies.SIDES:
         framed[beyond] = -1 - np.unique(frame[beyond], return_inverse=True)[1]  # so outlines get points at junctions
     traced = polygons.trace(backend, framed, runs._replace(spans=runs.spans + 1))
     traced.points[:] += window.col - 1, window.row - 1
-    return owners, traced
+    return traced
 
 
 def _describe_tile(output: _Output, backend: Backend, layout: Layout, tile: Node) -> Any:
     """Finishes the objects that lie within the tile, and returns the ids of the others."""
     view = output.ground.view(layout, tile)
-    tally, frame = view.tally(backend, output.wanted), tallies.framed(view.image, view.wide, view.window)
-    is_open, owners = tallies.open_in(frame, tally.ids), np.empty(0, np.int64)
-    closed = waiting = _Shapes(np.empty(0, np.uint8), np.zeros(1, np.int64))
-    if output.geometry:
-        owners, traced = _traced(backend, frame, view.window)
-        waits, order = np.isin(owners, tally.ids[is_open]), np.argsort(owners)
-        done, left, owners = order[~waits[order]], np.flatnonzero(waits), owners[waits]
-        if output.detail.simplify:  # which holds the tile's border, so pieces still meet
-            shapes = polygons.simplified(traced.shapes(IDENTITY), output.detail.simplify, IDENTITY)
-            closed, waiting = output.on_the_map(shapes[done]), _Shapes.of(shapes[left])
-        else:
-            closed = _Shapes(*traced.wkb(backend, layout.grid.transform, done))
-            waiting = _Shapes(*traced.wkb(backend, IDENTITY, left))
+    frame, core, ids, _, runs = drawing = view.drawing(backend)
+    tally, is_open = view.tally(backend, output.wanted, drawing), tallies.open_in(frame, ids)
+    closed, waiting = _NO_SHAPES, _Open(tally.only(is_open), _NO_RINGS, ids[:0], _NO_SHAPES)
+    if output.geometry and output.detail.simplify:  # which holds the tile's border, so pieces still meet
+        pieces, owners, _ = pieces_of(backend, frame[1:-1, 1:-1])
+        traced = _traced(backend, frame, pieces, find_runs(backend, pieces, len(owners)), view.window)
+        shapes = polygons.simplified(traced.shapes(IDENTITY), output.detail.simplify, IDENTITY)
+        waits, order = np.isin(owners, ids[is_open]), np.argsort(owners)
+        closed = output.on_the_map(shapes[order[~waits[order]]])
+        waiting = waiting._replace(owners=owners[waits], shapes=_Shapes.of(shapes[waits]))
+    elif output.geometry:
+        traced = _traced(backend, frame, core, runs, view.window)
+        closed = _Shapes(*traced.wkb(backend, layout.grid.transform, np.flatnonzero(~is_open)))
+        waiting = waiting._replace(rings=traced.only(np.flatnonzero(is_open)))
     output.save("closed", tile, tally.only(~is_open), closed)
     if is_open.any():
-        output.store.save(f"{output.name}-open", tile, **packed(_Open(tally.only(is_open), owners, waiting)))
-    return tally.ids[is_open]
+        output.store.save(f"{output.name}-open", tile, **packed(waiting))
+    return ids[is_open]
 
 
 def _united(owners: Any, shapes: Any) -> Any:
@@ -133,15 +138,29 @@ def _united(owners: Any, shapes: Any) -> Any:
     return out
 
 
-def _join_tile(output: _Output, backend: Backend, _: Layout, tile: Node) -> None:
+def _whole_shapes(output: _Output, backend: Backend, layout: Layout, parts: list[_Open], ids: Any) -> _Shapes:
+    if not output.geometry:
+        return _NO_SHAPES
+    if output.detail.simplify:
+        owners = np.concatenate([part.owners[np.isin(part.owners, ids)] for part in parts])
+        shapes = [Batch({}, part.shapes.arrow().filter(np.isin(part.owners, ids))).shapes() for part in parts]
+        return output.on_the_map(_united(owners, np.concatenate(shapes)))
+    chosen = [np.flatnonzero(np.isin(part.tally.ids, ids)) for part in parts]
+    rings = polygons.Traced.end_to_end([part.rings.only(own) for part, own in zip(parts, chosen)])
+    order = np.argsort(
+        owners := np.concatenate([part.tally.ids[own] for part, own in zip(parts, chosen)]), kind="stable"
+    )
+    whole = stitched(backend, rings.only(order), owners[order], layout.size)
+    return _Shapes(*whole.wkb(backend, layout.grid.transform, np.arange(len(ids))))
+
+
+def _join_tile(output: _Output, backend: Backend, layout: Layout, tile: Node) -> None:
     """Finishes the objects whose last tile this is."""
     if tile in output.gathering:
         ids, holders = output.gathering[tile]
         parts = [unpacked(_Open, output.store.load(f"{output.name}-open", holder)) for holder in holders]
         tally = tallies.pooled(backend, [p.tally.only(np.isin(p.tally.ids, ids)) for p in parts], output.ground.bands)
-        owners = np.concatenate([part.owners[np.isin(part.owners, ids)] for part in parts])
-        shapes = [Batch({}, part.shapes.arrow().filter(np.isin(part.owners, ids))).shapes() for part in parts]
-        output.save("joined", tile, tally, output.on_the_map(_united(owners, np.concatenate(shapes))))
+        output.save("joined", tile, tally, _whole_shapes(output, backend, layout, parts, ids))
     if output.parts is not None and (len((batch := output.batch(tile)).columns["label"]) or tile == (0, 0, 0)):
         output.parts.write(tile.row * (1 << 20) + tile.col, batch)
 

@@ -27,7 +27,7 @@ from gpuseg.running.tiling.layout import Layout, Node
 from gpuseg.running.tiling.placement import Placement
 from gpuseg.running.tiling.runners import Runner
 from gpuseg.running.tiling.store import Store, packed, unpacked
-from gpuseg.running.tiling.stored import first_pixels, seam_pairs
+from gpuseg.running.tiling.stored import as_stored, first_pixels, seam_pairs
 from gpuseg.running.tiling.survey import require_unchanged
 from gpuseg.running.tiling.tasks import Report
 
@@ -115,7 +115,7 @@ def _start(
     rows, cols = np.divmod(first_pixels(image), window.cols)
     store.save("round0", tile, **packed(graph))
     labels, first = image[: own.rows, : own.cols], (rows + own.row) * setting.layout.grid.cols + cols + own.col
-    kept = {"labels": labels.astype(np.min_scalar_type(len(first))), "first": first}
+    kept = as_stored(labels, len(first)) | {"first": first}
     store.save("map", tile, **kept, **{f"rim{k}": rim for k, rim in enumerate(rims)})
     return _Ports.of(graph), rims, report
 

@@ -20,7 +20,7 @@ from gpuseg.errors import OutputError, first_line
 from gpuseg.running.tiling.layout import Layout, Node
 
 _HEADER = re.compile(rb"'descr': '(.+?)', 'fortran_order': (\w+), 'shape': \((.*?)\), } *\n")
-FORMAT = 3  # part of a run's identity, so tiles in another format are never read
+FORMAT = 4  # part of a run's identity, so tiles in another format are never read
 _LAST_ARRAY = {"map": "kept.npy", "graph": "points.weight.npy"}
 _ABANDONED_AFTER = 7 * 24 * 3600
 
@@ -65,15 +65,13 @@ class Store:
         return self._path(kind, node).exists()
 
     def save(self, kind: str, node: Node, **arrays: Any) -> None:
-        """The file appears whole, even if two workers write it."""
+        """The file appears whole, even if two workers write it. If a power cut damages it, `load` will notice."""
         if not self.folder.is_dir():
             raise OutputError(f"a worker cannot see {self.folder}; pass a --work-dir that all workers share")
         draft = self.folder / f"draft-{uuid.uuid4().hex}"
         try:
             with draft.open("wb") as stream:
                 np.savez(stream, **arrays)
-                stream.flush()
-                os.fsync(stream.fileno())
             draft.replace(self._path(kind, node))
         except OSError as error:
             draft.unlink(missing_ok=True)

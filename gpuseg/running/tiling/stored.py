@@ -18,6 +18,12 @@ from gpuseg.running.tiling.store import Claim, Store
 from gpuseg.running.tiling.work import Work, work_folder
 
 
+def as_stored(labels: Any, count: int) -> dict[str, Any]:
+    """The arrays of a `map` that hold its labels."""
+    small = labels.astype(np.min_scalar_type(count))
+    return {"labels": small} | {f"edge{k}": small[side[0]] for k, side in enumerate(SIDES) if small.ndim == 2}
+
+
 class StoredLabels(Layer):
     """A tile's `map` has its own small numbers, and its `labels` the scene's for each. `table` renumbers those."""
 
@@ -31,14 +37,23 @@ class StoredLabels(Layer):
         table = np.append(0, table).astype(np.uint32)
         return StoredLabels(self._store, self._layout, table if self._table is None else table[self._table])
 
+    def _part(self, tile: Node, own: Window, part: Window) -> Any:
+        """A margin of one pixel needs only a rim."""
+        ends = (0, own.rows - 1, 0, own.cols - 1)
+        for k, (start, size) in enumerate([(part.row, part.rows)] * 2 + [(part.col, part.cols)] * 2):
+            if size == 1 and start == ends[k]:
+                rim = self._store.load("map", tile, f"edge{k}")[f"edge{k}"]
+                return rim[None, part.slices[1]] if k < 2 else rim[part.slices[0], None]
+        return self._store.load("map", tile, "labels")["labels"][part.slices]
+
     def read(self, indexes: Sequence[int], window: Window, nodata: Sequence[float] | None = None) -> tuple[Any, Any]:
         out = np.empty((1, window.rows, window.cols), np.uint32)
         for tile in self._layout.touching(window):
             own, table = self._layout.window(tile), self._store.load("labels", tile)["table"]
             part = self.grid.part(own).around(window.within(own), 0)
             table = table if self._table is None else self._table[table]
-            labels = self._store.load("map", tile, "labels")["labels"][part.slices]
-            out[0][part.moved(own.col, own.row).within(window).slices] = table[labels]
+            labels = self._part(tile, own, part)
+            out[0][part.moved(own.col, own.row).within(window).slices] = table.take(labels)
         return out, None
 
 
@@ -82,7 +97,7 @@ def _find_pieces(given: tuple[Ground, Store], backend: Backend, layout: Layout, 
     ground, store = given
     window, _, drawn, image, raster = ground.view(layout, tile, 0)
     pieces, ids, first = pieces_of(backend, image)
-    store.save("map", tile, labels=pieces.astype(np.min_scalar_type(len(ids))))
+    store.save("map", tile, **as_stored(pieces, len(ids)))
     first = (first // window.cols + window.row) * layout.grid.cols + first % window.cols + window.col
     census = ground.ids.census(window, drawn, raster and raster.valid)
     return _Pieces(census, ids, first, [pieces[side[0]].copy() for side in SIDES])

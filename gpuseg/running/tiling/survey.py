@@ -2,7 +2,6 @@
 
 import hashlib
 import uuid
-import zlib
 from collections.abc import Iterator
 from functools import reduce
 from typing import Any, NamedTuple
@@ -26,7 +25,7 @@ class _Seen(NamedTuple):
     empty_bands: set[int]
     extremes: Extremes
     points: lattice.Lattice  # the tile's part of the scene's
-    digests: tuple[bytes, bytes]  # a checksum of the values, and a hash of those and the flags
+    digests: tuple[bytes, bytes]  # of the values and of the flags
     gaps: Gaps | None
     glance: Any  # the values and the flags on a coarser lattice, as images
 
@@ -39,19 +38,18 @@ class Survey(NamedTuple):
     identity: str  # a hash of those and of which pixels are valid
 
 
-def _bytes_of(raster: Raster) -> Any:
+def _digest(raster: Raster) -> bytes:
     """Estimates depend a little on the window that was read, and so do not count."""
-    values = raster.values if raster.holes is None else np.where(raster.holes, 0, raster.values)
-    return np.ascontiguousarray(on_host(values)).data
+    import xxhash
 
-
-def _checksum(content: Any) -> bytes:
-    """Enough to notice a change, at several times a hash's speed."""
-    return zlib.crc32(content).to_bytes(4)
+    digest = xxhash.xxh3_128()
+    for k, plane in enumerate(on_host(raster.values)):
+        digest.update(np.ascontiguousarray(plane if raster.holes is None else np.where(raster.holes[k], 0, plane)).data)
+    return digest.digest()
 
 
 def require_unchanged(source: Source, raster: Raster, digest: bytes) -> None:
-    if _checksum(_bytes_of(raster)) != digest:
+    if _digest(raster) != digest:
         raise changed(" or ".join(dict.fromkeys(layer.name for layer in source.layers[:3])))
 
 
@@ -75,8 +73,7 @@ def _look(source: Source, layout: Layout, row: int, col: int, step: int) -> _See
     step = glance_step(layout.grid)
     rows, cols = slice(-window.row % step, None, step), slice(-window.col % step, None, step)
     glance = values[:, rows, cols].copy(), valid[rows, cols].copy()
-    (identity := hashlib.sha256(content := _bytes_of(raster))).update(np.packbits(valid).data)
-    digests = _checksum(content), identity.digest()
+    digests = _digest(raster), hashlib.sha256(np.packbits(valid).data).digest()
     return _Seen(int(valid.sum()), set(raster.empty), ends, points, digests, raster.gaps, glance)
 
 

@@ -13,7 +13,7 @@ import numpy as np
 from gpuseg import methods
 from gpuseg.backend.base import Backend
 from gpuseg.backend.recovery import attempt
-from gpuseg.imaging.labels import components
+from gpuseg.imaging.labels import Labels, components
 from gpuseg.imaging.scene import make_scene
 from gpuseg.imaging.stretch import Stretch
 from gpuseg.io.boundaries import Boundaries
@@ -23,7 +23,7 @@ from gpuseg.merging import edges as edge_list
 from gpuseg.merging import veto
 from gpuseg.merging.criterion import Criterion
 from gpuseg.merging.edges import WEIGHT_UNIT, Edges
-from gpuseg.merging.graph import PixelGraph, RegionGraph, values_on_sides
+from gpuseg.merging.graph import Graph, PixelGraph, RegionGraph, values_on_sides
 from gpuseg.merging.groups import join_pairs
 from gpuseg.merging.regions import BOTTOM, SIZE, TOP, Regions
 from gpuseg.merging.rounds import absorb_small, build_tree, climb, merge, merge_pixels, waiting
@@ -36,6 +36,7 @@ from gpuseg.running.tiling.layout import Layout, Node
 from gpuseg.running.tiling.placement import Placement
 from gpuseg.running.tiling.remnant import NO_POINTS, EdgePoints, Remnant, Sides
 from gpuseg.running.tiling.store import Store, packed, unpacked
+from gpuseg.running.tiling.stored import as_stored
 from gpuseg.running.tiling.survey import require_unchanged
 
 
@@ -117,14 +118,14 @@ def _tile(plan: Plan, node: Node, backend: Backend, read: list[tuple[Raster, Any
     start = method.start(replace(scene, known=dict(plan.known)), plan.options)
     sides, weights = _border_sides(start, core, wide, plan.layout.grid.cols), method.veto_weights(start, plan.options)
     del raster, walls, scene
-    start, (rows, cols) = _cropped(start, core), core.slices
-
-    graph, points = start.graph(), NO_POINTS
-    owners = sides.region if start.labels is None else backend.to_host(start.labels.image).reshape(-1)[sides.region] - 1
+    (rows, cols), points, graph = core.slices, NO_POINTS, _graph_within(start, core)
+    owners = sides.region
+    if isinstance(graph, RegionGraph):
+        owners = backend.to_host(graph.labels().image).reshape(-1)[sides.region] - 1
     graph.frozen = _flags(backend, len(graph), owners)
+    del start
     if isinstance(graph, PixelGraph):
         graph = merge_pixels(graph, plan.thresholds[0])
-    del start
     if plan.epsilon is not None:
         weights, inner = weights[rows, cols], backend.zeros((core.rows, core.cols), np.float32)
         inner[1:-1, 1:-1] = weights[1:-1, 1:-1]
@@ -133,14 +134,20 @@ def _tile(plan: Plan, node: Node, backend: Backend, read: list[tuple[Raster, Any
     return _advance(plan, node, graph, sides, points, window)
 
 
-def _cropped(start: Start, core: Window) -> Start:
+def _graph_within(start: Start, core: Window) -> Graph:
     def cut(image: Any) -> Any:
         return None if image is None else image[(..., *core.slices)].copy()
 
-    old = start.scene
-    scene = replace(old, **{name: cut(getattr(old, name)) for name in ("planes", "valid", "ordinary", "cues", "walls")})
-    labels = start.labels and components(scene.backend, cut(start.labels.image))
-    return Start(scene, start.criterion, labels, cut(start.sides))
+    old, backend = start.scene, start.scene.backend
+    if start.labels is None:
+        images = {name: cut(getattr(old, name)) for name in ("planes", "valid", "ordinary", "cues", "walls")}
+        return PixelGraph(replace(old, **images), start.criterion, cut(start.sides))
+    labels, within = components(backend, cut(start.labels.image)), backend.zeros(old.shape, np.int32)
+    within[core.slices] = labels.image  # which spares a copy of the planes
+    wide = start.graph_of(Labels(within, labels.total))
+    for side, shift in enumerate((core.row, core.col) * 2, TOP):
+        wide.regions.geometry[:, side] -= shift
+    return RegionGraph(backend, labels.image, wide.regions, wide.edges, start.criterion)
 
 
 def _border_sides(start: Start, core: Window, wide: Window, scene_cols: int) -> Sides:
@@ -272,12 +279,5 @@ def _advance(plan: Plan, node: Node, graph: RegionGraph, sides: Sides, points: E
         whole = Remnant(regions, totals, _edges_on_host(graph), sides, points)
         files["graph"] = packed(remnant.keeping(whole, keep))
     # table[label - 1] is a place in the remnant, or -k for the node's k-th finished object.
-    small_labels = labels.astype(np.min_scalar_type(len(table)))
-    own_map = {
-        "labels": small_labels,
-        "table": table.astype(np.int32),
-        "formed": formed,
-        "above": above,
-        "kept": keep.sum(),
-    }
-    return files | {"map": own_map}
+    own_map = {"table": table.astype(np.int32), "formed": formed, "above": above, "kept": keep.sum()}
+    return files | {"map": as_stored(labels, len(table)) | own_map}
