@@ -157,8 +157,8 @@ def test_a_run_killed_while_writing_leaves_earlier_outputs_and_the_next_run_tidi
     result.save("out.tif", "out.gpkg")
     before = snapshot(here)
     program = """
-import gpuseg, os, pyogrio
-pyogrio.read_bounds = lambda *args: os._exit(9)
+import gpuseg, gpuseg.io.geopackage, os
+gpuseg.io.geopackage.holds_indexed = lambda *args: os._exit(9)
 gpuseg.segment("scene.tif", n_segments=3).save("out.tif", "out.gpkg", overwrite=True)
 """
     assert subprocess.run([sys.executable, "-c", program]).returncode == 9

@@ -2,6 +2,7 @@
 
 import uuid
 from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -10,6 +11,7 @@ import numpy as np
 from gpuseg import progress
 from gpuseg.backend.base import Backend
 from gpuseg.backend.recovery import attempt
+from gpuseg.errors import TooLargeError
 from gpuseg.imaging.runs import Runs, find_runs
 from gpuseg.io.grid import IDENTITY, Window
 from gpuseg.io.label_images import RasterIds
@@ -43,8 +45,10 @@ class _Shapes(NamedTuple):
     def arrow(self) -> Any:
         import pyarrow as pa
 
-        buffers = None, pa.py_buffer(self.ends), pa.py_buffer(self.data)
-        return pa.Array.from_buffers(pa.large_binary(), len(self.ends) - 1, buffers).cast(pa.binary())
+        if len(self.data) >> 31:
+            raise TooLargeError("the polygons of one tile take over 2 GB; use a smaller --tile-size")
+        buffers = None, pa.py_buffer(self.ends.astype(np.int32)), pa.py_buffer(self.data)
+        return pa.Array.from_buffers(pa.binary(), len(self.ends) - 1, buffers)
 
 
 class _Open(NamedTuple):
@@ -56,6 +60,7 @@ class _Open(NamedTuple):
     shapes: _Shapes
 
 
+_Finished = dict[str, Any]  # whole objects: their columns, and the arrays of their _Shapes
 _NO_SHAPES = _Shapes(np.empty(0, np.uint8), np.zeros(1, np.int64))
 _NO_RINGS = polygons.Traced(np.empty((0, 2), np.int32), np.zeros(1, np.int64), np.zeros(1, np.int64))
 
@@ -68,7 +73,6 @@ class _Output:
     geometry: bool
     store: Store
     name: str  # of this pass, in the names of its files
-    parts: Parts | None
     gathering: dict[Node, tuple[Any, list[Node]]]  # the objects whose last tile this is, and the tiles that hold them
 
     def on_the_map(self, shapes: Any) -> _Shapes:
@@ -80,19 +84,16 @@ class _Output:
             shapely.orient_polygons(shapely.transform(shapes, lambda xy: polygons.to_world(xy, transform)))
         )
 
-    def save(self, kind: str, tile: Node, tally: Tally, shapes: _Shapes) -> None:
-        """Finished objects."""
+    def finished(self, tally: Tally, shapes: _Shapes) -> _Finished:
         table = tally.describe(self.ground.ids.grid, self.ground.bands, self.ground.dead, self.detail.ndvi)
-        self.store.save(f"{self.name}-{kind}", tile, **packed(shapes), **table)
+        return table | packed(shapes)
 
-    def batch(self, tile: Node) -> Batch:
+    def batch(self, *tables: _Finished) -> Batch:
         import pyarrow as pa
 
-        kinds = ("closed", "joined")[: 1 + (tile in self.gathering)]
-        tables = [self.store.load(f"{self.name}-{kind}", tile) for kind in kinds]
-        shapes = pa.concat_arrays([_Shapes(table.pop("data"), table.pop("ends")).arrow() for table in tables])
+        shapes = [_Shapes(table.pop("data"), table.pop("ends")).arrow() for table in tables]
         columns = {name: np.concatenate([table[name] for table in tables]) for name in tables[0]}
-        return Batch(columns, shapes if self.geometry else None)
+        return Batch(columns, (pa.concat_arrays(shapes) if shapes[1:] else shapes[0]) if self.geometry else None)
 
 
 def _traced(backend: Backend, frame: Any, labels: Any, runs: Runs, window: Window) -> polygons.Traced:
@@ -104,8 +105,8 @@ def _traced(backend: Backend, frame: Any, labels: Any, runs: Runs, window: Windo
     return traced
 
 
-def _describe_tile(output: _Output, backend: Backend, layout: Layout, tile: Node) -> Any:
-    """Finishes the objects that lie within the tile, and returns the ids of the others."""
+def _describe_tile(output: _Output, backend: Backend, layout: Layout, tile: Node) -> tuple[_Finished, Any]:
+    """The objects that lie within the tile, and the ids of the others."""
     view = output.ground.view(layout, tile)
     frame, core, ids, _, runs = drawing = view.drawing(backend)
     tally, is_open = view.tally(backend, output.wanted, drawing), tallies.open_in(frame, ids)
@@ -121,10 +122,9 @@ def _describe_tile(output: _Output, backend: Backend, layout: Layout, tile: Node
         traced = _traced(backend, frame, core, runs, view.window)
         closed = _Shapes(*traced.wkb(backend, layout.grid.transform, np.flatnonzero(~is_open)))
         waiting = waiting._replace(rings=traced.only(np.flatnonzero(is_open)))
-    output.save("closed", tile, tally.only(~is_open), closed)
     if is_open.any():
         output.store.save(f"{output.name}-open", tile, **packed(waiting))
-    return ids[is_open]
+    return output.finished(tally.only(~is_open), closed), ids[is_open]
 
 
 def _united(owners: Any, shapes: Any) -> Any:
@@ -154,15 +154,26 @@ def _whole_shapes(output: _Output, backend: Backend, layout: Layout, parts: list
     return _Shapes(*whole.wkb(backend, layout.grid.transform, np.arange(len(ids))))
 
 
-def _join_tile(output: _Output, backend: Backend, layout: Layout, tile: Node) -> None:
-    """Finishes the objects whose last tile this is."""
-    if tile in output.gathering:
-        ids, holders = output.gathering[tile]
-        parts = [unpacked(_Open, output.store.load(f"{output.name}-open", holder)) for holder in holders]
-        tally = tallies.pooled(backend, [p.tally.only(np.isin(p.tally.ids, ids)) for p in parts], output.ground.bands)
-        output.save("joined", tile, tally, _whole_shapes(output, backend, layout, parts, ids))
-    if output.parts is not None and (len((batch := output.batch(tile)).columns["label"]) or tile == (0, 0, 0)):
-        output.parts.write(tile.row * (1 << 20) + tile.col, batch)
+def _join_tile(output: _Output, backend: Backend, layout: Layout, tile: Node) -> _Finished:
+    """The objects whose last tile this is."""
+    ids, holders = output.gathering[tile]
+    parts = [unpacked(_Open, output.store.load(f"{output.name}-open", holder)) for holder in holders]
+    tally = tallies.pooled(backend, [p.tally.only(np.isin(p.tally.ids, ids)) for p in parts], output.ground.bands)
+    return output.finished(tally, _whole_shapes(output, backend, layout, parts, ids))
+
+
+def _begin_part(output: _Output, backend: Backend, layout: Layout, tile: Node) -> Any:
+    closed, open_ids = _describe_tile(output, backend, layout, tile)
+    output.store.save(f"{output.name}-closed", tile, **closed)
+    return open_ids
+
+
+def _write_part(given: tuple[_Output, Parts], backend: Backend, layout: Layout, tile: Node) -> None:
+    output, parts = given
+    joined = [_join_tile(output, backend, layout, tile)] if tile in output.gathering else []
+    batch = output.batch(output.store.load(f"{output.name}-closed", tile), *joined)
+    if len(batch.columns["label"]) or tile == (0, 0, 0):
+        parts.write(tile.row * (1 << 20) + tile.col, batch)
 
 
 def _gathering(tiles: list[Node], open_ids: list[Any]) -> dict[Node, tuple[Any, list[Node]]]:
@@ -211,30 +222,29 @@ class TiledObjects(Objects):
         assert pixels is not None
         return ((window, pixels.read(window), block) for window, block in self.blocks())
 
-    def _described(self, name: str, detail: Detail, geometry: bool, parts: Parts | None) -> _Output:
-        pixels, tiles = self.ground.pixels, self.work.layout.tiles()
+    @contextmanager
+    def _output(self, detail: Detail, geometry: bool) -> Iterator[_Output]:
+        pixels, name = self.ground.pixels, uuid.uuid4().hex
         wanted = Wanted(pixels.overview().stretch if detail.texture and pixels else None)
-        output = _Output(self.ground, detail, wanted, geometry, self._claim.store, name, parts, {})
-        with self.work.opened():
-            output = replace(output, gathering=_gathering(tiles, self.work.each(_describe_tile, output, "describing")))
-            if parts or output.gathering:
-                self.work.each(_join_tile, output, "joining", tiles if parts else list(output.gathering))
-        return output
+        try:
+            with self.work.opened():
+                yield _Output(self.ground, detail, wanted, geometry, self._claim.store, name, {})
+        finally:
+            self._claim.store.drop_all(name)
 
     def batches(self, detail: Detail, geometry: bool) -> Iterator[Batch]:
-        """An object is given out with the last tile that holds a piece of it."""
-        tiles, name = self.work.layout.tiles(), uuid.uuid4().hex
-        try:
-            output = self._described(name, detail, geometry, None)
-            for k, batch in enumerate(map(output.batch, tiles)):
-                progress.stage("writing", k / len(tiles))
-                if len(batch.columns["label"]) or (k == 0 and self.count == 0):
-                    yield batch
-        finally:
-            self._claim.store.drop_all(name)
+        """First the objects that lie within each tile, and then those that cross tiles."""
+        open_ids: list[Any] = []
+        with self._output(detail, geometry) as output:
+            for closed, ids in self.work.stream(_describe_tile, output, "describing"):
+                if len(closed["label"]) or not (self.count or open_ids):
+                    yield output.batch(closed)
+                open_ids.append(ids)
+            if gathering := _gathering(self.work.layout.tiles(), open_ids):
+                output = replace(output, gathering=gathering)
+                yield from map(output.batch, self.work.stream(_join_tile, output, "joining", list(gathering)))
 
     def write_parts(self, detail: Detail, parts: Parts) -> None:
-        try:
-            self._described(name := uuid.uuid4().hex, detail, True, parts)
-        finally:
-            self._claim.store.drop_all(name)
+        with self._output(detail, True) as output:
+            gathering = _gathering(self.work.layout.tiles(), self.work.each(_begin_part, output, "describing"))
+            self.work.each(_write_part, (replace(output, gathering=gathering), parts), "joining")

@@ -6,9 +6,10 @@ import signal
 import sys
 import threading
 import uuid
-from collections.abc import Callable, Iterator
+from collections import deque
+from collections.abc import Iterator
 from concurrent.futures import CancelledError, ThreadPoolExecutor
-from functools import partial
+from itertools import islice
 from typing import Any
 
 import psutil
@@ -17,8 +18,6 @@ from gpuseg import interrupts, progress
 from gpuseg.errors import DeviceError, first_line
 
 TaskGraph = dict[str, Any]
-# Runs a graph of (function, *args) and gives each task's result. Every function gets a shared value before its args.
-Runner = Callable[[Any, TaskGraph, str], list[Any]]  # that value, the graph and a stage's name
 
 
 class _Stopper(progress.Compiles):
@@ -37,46 +36,105 @@ def _given(shared: Any, tasks: TaskGraph) -> TaskGraph:
     return {key: (function, shared, *args) for key, (function, *args) in tasks.items()}
 
 
-def _on_threads(count: int, shared: Any, tasks: TaskGraph, stage: str) -> list[Any]:
-    import dask.threaded
-
-    stopper, done, keys, graph = _Stopper(), [], list(tasks), {"shared": shared, **_given("shared", tasks)}
-
-    def finished(key: str, *_: Any) -> None:
-        done.append(key)
-        progress.stage(stage, len(done) / len(keys))
-
+def _in_order(futures: Iterator[Any], count: int, ahead: int, stage: str) -> Iterator[Any]:
+    """The results. A future is made only when it is at most `ahead` of the one that is awaited."""
     progress.stage(stage)
-    with ThreadPoolExecutor(count, initializer=progress.install, initargs=(stopper,)) as pool:
-        try:
-            return list(dask.threaded.get(graph, keys, pool=pool, callbacks=[(None, None, None, finished, None)]))
-        finally:
-            stopper.stopped.set()
-
-
-def _on_cluster(client: Any, shared: Any, tasks: TaskGraph, stage: str) -> list[Any]:
-    from distributed import KilledWorker, as_completed
-
-    progress.stage(stage)
-    keys, name = list(tasks), f"shared-{uuid.uuid4().hex}"
-    futures = (held,) = client.get({name: shared}, [name], sync=False)
+    pending = deque(islice(futures, ahead))
     try:
-        with contextlib.suppress(Exception):  # Dask sends a task where its inputs are, so one worker would get them all
-            client.replicate(held)
-        futures = client.get(_given(held, tasks), keys, sync=False)
-        for done, future in enumerate(as_completed(futures, loop=client.loop), 1):
-            if future.status in ("error", "cancelled"):
-                future.result()
-            progress.stage(stage, done / len(keys))
-        return client.gather(futures)
-    except (KilledWorker, CancelledError) as error:
-        raise DeviceError(
-            f"the cluster lost a task ({first_line(error)}); run again to resume, with a smaller --tile-size "
-            "if workers ran out of memory"
-        ) from None
+        for done in range(1, count + 1):
+            found = pending.popleft().result()
+            pending.extend(islice(futures, 1))
+            progress.stage(stage, done / count)
+            yield found
     finally:
-        if client.status == "running":
-            client.cancel(futures)
+        for future in pending:
+            future.cancel()
+
+
+class Runner:
+    """Runs tasks of (function, *args) on threads. Every function gets a shared value before its args."""
+
+    def __init__(self, threads: int) -> None:
+        self._threads = threads
+
+    @contextlib.contextmanager
+    def _pool(self) -> Iterator[ThreadPoolExecutor]:
+        stopper = _Stopper()
+        with ThreadPoolExecutor(self._threads, initializer=progress.install, initargs=(stopper,)) as pool:
+            try:
+                yield pool
+            finally:
+                stopper.stopped.set()
+
+    def __call__(self, shared: Any, tasks: TaskGraph, stage: str) -> list[Any]:
+        """Each task's result. An argument may be another's key."""
+        import dask.threaded
+
+        done, keys, graph = [], list(tasks), {"shared": shared, **_given("shared", tasks)}
+
+        def finished(key: str, *_: Any) -> None:
+            done.append(key)
+            progress.stage(stage, len(done) / len(keys))
+
+        progress.stage(stage)
+        with self._pool() as pool:
+            return list(dask.threaded.get(graph, keys, pool=pool, callbacks=[(None, None, None, finished, None)]))
+
+    def stream(self, shared: Any, tasks: TaskGraph, stage: str) -> Iterator[Any]:
+        """The results of independent tasks in their order, while a few later ones are at work.
+
+        With one thread, none is at work while the caller is.
+        """
+        with self._pool() as pool:
+            futures = (pool.submit(function, shared, *args) for function, *args in tasks.values())
+            if self._threads > 1:
+                yield from _in_order(futures, len(tasks), 2 * self._threads, stage)
+                return
+            for done, future in enumerate(futures):
+                progress.stage(stage, done / len(tasks))
+                yield future.result()
+
+
+class _Cluster(Runner):
+    def __init__(self, client: Any) -> None:
+        self._client = client
+
+    @contextlib.contextmanager
+    def _holding(self, shared: Any) -> Iterator[list[Any]]:
+        """The futures to cancel in the end, beginning with that of the shared value."""
+        from distributed import KilledWorker
+
+        client, name = self._client, f"shared-{uuid.uuid4().hex}"
+        futures = client.get({name: shared}, [name], sync=False)
+        try:
+            with contextlib.suppress(Exception):  # Dask sends a task where its inputs are, so one worker would get all
+                client.replicate(futures[0])
+            yield (futures := list(futures))
+        except (KilledWorker, CancelledError) as error:
+            raise DeviceError(
+                f"the cluster lost a task ({first_line(error)}); run again to resume, with a smaller --tile-size "
+                "if workers ran out of memory"
+            ) from None
+        finally:
+            if client.status == "running":
+                client.cancel(futures)
+
+    def __call__(self, shared: Any, tasks: TaskGraph, stage: str) -> list[Any]:
+        from distributed import as_completed
+
+        progress.stage(stage)
+        with self._holding(shared) as held:
+            held += (futures := self._client.get(_given(held[0], tasks), list(tasks), sync=False))
+            for done, future in enumerate(as_completed(futures, loop=self._client.loop), 1):
+                if future.status in ("error", "cancelled"):
+                    future.result()
+                progress.stage(stage, done / len(tasks))
+            return self._client.gather(futures)
+
+    def stream(self, shared: Any, tasks: TaskGraph, stage: str) -> Iterator[Any]:
+        with self._holding(shared) as (held,):
+            futures = (self._client.submit(function, held, *args, key=key) for key, (function, *args) in tasks.items())
+            yield from _in_order(futures, len(tasks), 2 * sum(self._client.nthreads().values()) + 2, stage)
 
 
 @contextlib.contextmanager
@@ -132,4 +190,4 @@ def runner(threads: int, workers: int | None, scheduler: str | None, client: Any
             except (OSError, ValueError, RuntimeError) as error:
                 remedy = "check the address" if scheduler else "in a script, call it under `if __name__ == '__main__':`"
                 raise DeviceError(f"cannot reach the Dask cluster ({first_line(error)}); {remedy}") from None
-        yield partial(_on_threads, threads) if client is None else partial(_on_cluster, client)
+        yield Runner(threads) if client is None else _Cluster(client)

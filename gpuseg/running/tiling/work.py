@@ -20,7 +20,7 @@ from gpuseg.io.grid import Grid
 from gpuseg.io.limits import gigabytes
 from gpuseg.running.tiling import Tiling
 from gpuseg.running.tiling.layout import Layout, Node
-from gpuseg.running.tiling.runners import Runner, runner
+from gpuseg.running.tiling.runners import Runner, TaskGraph, runner
 
 ONE_PIECE = 1 << 30  # bytes; a scene that would need more is done in tiles
 TILE_SIZE = 2048
@@ -143,7 +143,16 @@ class Work:
         """The function's result for these tiles, or all, in raster order. It may be run twice for one."""
         if self.is_whole:
             return [attempt(self.backend, lambda backend: function(shared, backend, self.layout, self.layout.root))]
-        name = f"{stage}-{uuid.uuid4().hex}"
-        tasks = {f"{name}-{tile.name}": (_task, tile.row, tile.col) for tile in tiles or self.layout.tiles()}
         with self.opened() as (run, threads):
-            return run(_Pass(function, shared, self.layout, threads), tasks, stage)
+            return run(_Pass(function, shared, self.layout, threads), self._tasks(stage, tiles), stage)
+
+    def stream(
+        self, function: Callable[[Any, Backend, Layout, Node], T], shared: Any, stage: str, tiles: Sequence[Node] = ()
+    ) -> Iterator[T]:
+        """The same for work in tiles, with only a few results held at a time."""
+        with self.opened() as (run, threads):
+            yield from run.stream(_Pass(function, shared, self.layout, threads), self._tasks(stage, tiles), stage)
+
+    def _tasks(self, stage: str, tiles: Sequence[Node]) -> TaskGraph:
+        name = f"{stage}-{uuid.uuid4().hex}"
+        return {f"{name}-{tile.name}": (_task, tile.row, tile.col) for tile in tiles or self.layout.tiles()}
