@@ -12,15 +12,17 @@ import llvmlite.binding as llvm
 
 @cache
 def identity() -> tuple[str, ...]:
-    """All that the code depends on here: the triple, the processor, its features and the compiler."""
+    """All that the code depends on here: the triple, the processor, its features and the compilers."""
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
-    if processor := os.environ.get("NUMBA_CPU_NAME"):  # for code that must run on other machines too
-        return llvm.get_process_triple(), processor, os.environ.get("NUMBA_CPU_FEATURES", ""), llvmlite.__version__
-    features = ""
-    with contextlib.suppress(RuntimeError):  # some systems do not tell
-        features = llvm.get_host_cpu_features().flatten()
-    return llvm.get_process_triple(), llvm.get_host_cpu_name(), features, llvmlite.__version__
+    from importlib.metadata import version  # numba gives the arithmetic, and importing it is slow
+
+    processor, features = os.environ.get("NUMBA_CPU_NAME", ""), os.environ.get("NUMBA_CPU_FEATURES", "")
+    if not processor:  # one is named for code that must run on other machines too
+        processor, features = llvm.get_host_cpu_name(), ""
+        with contextlib.suppress(RuntimeError):  # some systems do not tell
+            features = llvm.get_host_cpu_features().flatten()
+    return llvm.get_process_triple(), processor, features, f"{llvmlite.__version__} {version('numba')}"
 
 
 def _target() -> Any:

@@ -23,6 +23,7 @@ from gpuseg.backend.kernels import (
     places,
 )
 from gpuseg.backend.maths import LOW_32, scramble
+from gpuseg.imaging.runs import Runs
 
 WEIGHT_UNIT = 65536.0  # weights are summed as integers, in this many parts of one
 _HEAVIEST = 1e7
@@ -240,6 +241,23 @@ def between_labels(backend: Backend, labels: Array, count: int, sides: SideValue
     backend.launch_rows(_list_sides, labels.shape, labels, sides, ends, edges)
     del ends
     return pool(backend, edges, count)
+
+
+@kernel()
+def _list_contacts(run: int, spans: Array, labels: Array, out: Edges) -> None:
+    y, x, k = spans[run, 0], spans[run, 1], 3 * run
+    own = labels[y, x]
+    for other in labels[y, max(x - 1, 0)], labels[max(y - 1, 0), x], labels[min(y + 1, labels.shape[0] - 1), x]:
+        other = other if other else own
+        out.first[k], out.second[k], out.length[k] = min(own, other) - 1, max(own, other) - 1, 0
+        k += 1
+
+
+def contacts(backend: Backend, labels: Array, runs: Runs) -> tuple[Array, Array]:
+    """Only the pairs of `between_labels`. Two runs that touch do so at the start of one of them."""
+    edges = allocate(backend, 3 * len(runs.spans), False)
+    backend.launch(_list_contacts, len(runs.spans), runs.spans, labels, edges)
+    return pool(backend, edges, len(runs.offsets) - 1)[:2]
 
 
 def rename(backend: Backend, edges: Edges, table: Array, count: int) -> Array:

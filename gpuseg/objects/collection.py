@@ -18,7 +18,7 @@ from gpuseg.io.grid import Grid, Window
 from gpuseg.io.layers import Band, changed
 from gpuseg.io.source import Raster
 from gpuseg.io.write_vector import Batch, Parts
-from gpuseg.merging.edges import between_labels
+from gpuseg.merging.edges import contacts
 from gpuseg.objects import columns, moments, polygons, texture
 from gpuseg.options import Options, option
 
@@ -68,12 +68,6 @@ class Objects:
     def check(self, detail: Detail) -> None:
         if detail.ndvi is not None and detail.ndvi is not False:
             columns.ndvi_bands(detail.ndvi, self.bands)
-
-
-def neighbour_pairs(backend: Backend, labels: Labels) -> tuple[Any, Any]:
-    """Host arrays of the objects (from 0) on the two sides of each boundary, in no fixed order."""
-    edges = between_labels(backend, labels.image, labels.total)
-    return backend.to_host(edges.first), backend.to_host(edges.second)
 
 
 class ObjectsInMemory(Objects):
@@ -127,7 +121,9 @@ class ObjectsInMemory(Objects):
         progress.stage("attributes")
         image, count = labels
         measured = moments.measure(backend, image, runs, raster.observed if raster.bands else None)
-        neighbours = np.bincount(np.concatenate(neighbour_pairs(backend, labels)), minlength=count)
+        neighbours = np.bincount(
+            np.concatenate([*map(backend.to_host, contacts(backend, image, runs))]), minlength=count
+        )
         ids = np.arange(1, count + 1)
         table = columns.describe(ids, measured, neighbours, self.grid, self.bands, raster.dead, detail.ndvi)
         if detail.texture:

@@ -5,9 +5,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpuseg.backend.base import Backend
-from gpuseg.backend.kernels import Array, float64, kernel
+from gpuseg.backend.kernels import Array, device, float64, kernel
 from gpuseg.backend.maths import INFINITY
 from gpuseg.imaging.runs import Pooling, Runs, highest, label_at, launch_by_pieces, piece, span, total
+
+_TOGETHER = 0, 1, 2, 3  # the bands that one walk sums
+_FAR = np.float64(INFINITY)
+_Sums = tuple[float, float, float, float, float, int]  # an origin, the steps from it, their squares, the ends, a count
 
 
 class Moments(NamedTuple):
@@ -48,28 +52,46 @@ def _shapes(i: int, runs: Runs, pooling: Pooling, labels: Array, out: Moments) -
         out.scatter[r, 2] = xy - sum_x * sum_y / pixels
 
 
+@device
+def _begun(value: float) -> _Sums:
+    """Sums about a member cancel little."""
+    return float64(value) if value == value else float64(0), float64(0), float64(0), _FAR, -_FAR, 0
+
+
+@device
+def _added(sums: _Sums, value: float) -> _Sums:
+    origin, steps, squares, low, high, count = sums
+    if value == value:
+        step, low, high = float64(value) - origin, min(low, float64(value)), max(high, float64(value))
+        steps, squares, count = steps + step, squares + step * step, count + 1
+    return origin, steps, squares, low, high, count
+
+
+@device
+def _put_band(out: Moments, r: int, band: int, sums: _Sums, pooling: Pooling, slot: int) -> None:
+    (origin, steps, squares, low, high, count), bands = sums, out.mean.shape[1]
+    least, most = -highest(pooling, slot, band, -low), highest(pooling, slot, bands + band, high)
+    steps, squares = total(pooling, slot, 2 * bands + band, steps), total(pooling, slot, 3 * bands + band, squares)
+    seen = total(pooling, slot, 4 * bands + band, count)
+    if pooling.is_first:
+        shift, out.counts[r, band] = steps / max(seen, float64(1)), seen
+        out.mean[r, band], out.minimum[r, band], out.maximum[r, band] = origin + shift, least, most
+        out.spread[r, band] = max(squares - steps * shift, float64(0))
+
+
 @kernel(uses_float64=True, grain=64)
 def _spectra(i: int, runs: Runs, pooling: Pooling, values: Array, out: Moments) -> None:
-    (r, first, last, slot), bands = piece(runs, i, pooling), values.shape[0]
-    for band in range(bands):
+    r, first, last, slot = piece(runs, i, pooling)
+    for one in range(0, values.shape[0], len(_TOGETHER)):
         y, start, stop = span(runs, runs.offsets[r])
-        origin = float64(values[band, y, start])  # sums about a member cancel little
-        origin, steps, squares = origin if origin == origin else float64(0), float64(0), float64(0)
-        low, high, count = float64(INFINITY), -float64(INFINITY), 0
-        for k in range(first, last):
-            y, start, stop = span(runs, k)
+        bands = tuple(min(one + k, values.shape[0] - 1) for k in _TOGETHER)
+        sums = tuple(_begun(values[bands[k], y, start]) for k in _TOGETHER)
+        for run in range(first, last):
+            y, start, stop = span(runs, run)
             for x in range(start, stop):
-                value = float64(values[band, y, x])
-                if value == value:
-                    step, count = value - origin, count + 1
-                    steps, squares, low, high = steps + step, squares + step * step, min(low, value), max(high, value)
-        least, most = -highest(pooling, slot, band, -low), highest(pooling, slot, bands + band, high)
-        steps, squares = total(pooling, slot, 2 * bands + band, steps), total(pooling, slot, 3 * bands + band, squares)
-        seen = total(pooling, slot, 4 * bands + band, count)
-        if pooling.is_first:
-            shift, out.counts[r, band] = steps / max(seen, float64(1)), seen
-            out.mean[r, band], out.minimum[r, band], out.maximum[r, band] = origin + shift, least, most
-            out.spread[r, band] = max(squares - steps * shift, float64(0))
+                sums = tuple(_added(sums[k], values[bands[k], y, x]) for k in _TOGETHER)
+        for k in _TOGETHER:
+            _put_band(out, r, bands[k], sums[k], pooling, slot)
 
 
 def measure(backend: Backend, labels: Array, runs: Runs, values: Array | None) -> Moments:

@@ -14,8 +14,8 @@ from gpuseg.io.grid import Grid, Window
 from gpuseg.io.label_images import compacted
 from gpuseg.io.layers import Band
 from gpuseg.io.source import Raster
+from gpuseg.merging import edges
 from gpuseg.objects import columns, histograms, moments, texture
-from gpuseg.objects.collection import neighbour_pairs
 from gpuseg.objects.histograms import Histogram
 from gpuseg.objects.moments import Moments
 
@@ -84,7 +84,8 @@ def framed(image: Any, wide: Window, window: Window) -> Any:
 
 
 def _distinct_pairs(pairs: Any) -> Any:
-    pairs = pairs[np.lexsort(pairs.T[::-1])]
+    is_small = pairs.max(initial=0) >> 31 == 0
+    pairs = pairs[np.argsort(pairs[:, 0] << 32 | pairs[:, 1]) if is_small else np.lexsort(pairs.T[::-1])]
     return pairs[np.append(len(pairs) > 0, (pairs[1:] != pairs[:-1]).any(axis=1))[: len(pairs)]]
 
 
@@ -132,7 +133,7 @@ def of_window(
     values = own.observed if own else None
     measured = moments.measure(backend, labels.image, runs, values)
     measured.centre[:] += window.col, window.row
-    first, second = (ids[side] for side in neighbour_pairs(backend, labels))
+    first, second = (ids[backend.to_host(side)] for side in edges.contacts(backend, labels.image, runs))
     contacts = [np.column_stack([first, second]), np.column_stack([second, first])]
     for rim, beyond, kind in SIDES:
         ours, theirs = frame[1:-1, 1:-1][rim].astype(np.int64), frame[beyond].astype(np.int64)

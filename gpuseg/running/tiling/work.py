@@ -24,6 +24,7 @@ from gpuseg.running.tiling.runners import Runner, TaskGraph, runner
 
 ONE_PIECE = 1 << 30  # bytes; a scene that would need more is done in tiles
 TILE_SIZE = 2048
+_BLOCK = 256  # pixels, as in most tiled files
 _MEASURING_BYTES = 1 << 28  # of a default tile, when objects are measured
 _MOST_TILES = 1 << 20
 _ROW_BYTES = 0.1  # a pixel, for the rows of its objects if even these are large
@@ -40,7 +41,9 @@ def is_tiled(grid: Grid, bytes_per_pixel: int, tiling: Tiling) -> bool:
 
 
 def layout_of(grid: Grid, bytes_per_pixel: int, tiling: Tiling, tile_bytes: int) -> Layout:
-    default = min(TILE_SIZE, max(math.isqrt(tile_bytes // bytes_per_pixel) // 256 * 256, 128))
+    most = min(TILE_SIZE, max(math.isqrt(tile_bytes // bytes_per_pixel) // _BLOCK * _BLOCK, 128))
+    even = max(-(-side // -(-side // most)) for side in grid.shape)  # as many tiles, but no slivers
+    default = min(-(-even // _BLOCK) * _BLOCK, most)
     layout = Layout(grid, tiling.tile_size or default)
     if math.prod(-(-side // layout.size) for side in grid.shape) > _MOST_TILES:
         raise TooLargeError(
