@@ -9,6 +9,7 @@ import numpy as np
 from cpu_fallback.loops import Loop, Store
 
 _BLOCK = 1 << 15
+_FEW = 1 << 12  # values, which numpy sums in the time of a launch
 
 
 def _block_total(block: int, values: Any, totals: Any) -> None:
@@ -56,6 +57,8 @@ def fill(array: Any, value: float, threads: int, store: Store) -> Any:
 
 def scan(values: Any, threads: int, store: Store) -> Any:
     """Inclusive prefix sums of a 1-D array, as int32."""
+    if len(values) < _FEW:
+        return values.cumsum(dtype=np.int32)
     blocks = -(-len(values) // _BLOCK)
     totals, sums = np.zeros(blocks + 1, np.int64), np.empty(len(values), np.int32)
     if blocks > 1:

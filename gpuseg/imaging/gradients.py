@@ -6,6 +6,7 @@ values by the smoothed mask extends the image a pixel beyond its valid area, so 
 
 import math
 from collections.abc import Iterator
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -49,6 +50,7 @@ def _blur_columns(
     out[k, y, x] = total / max(divisor[y, x], 1e-20)
 
 
+@cache
 def _weights(sigma: float) -> tuple[float, ...]:
     """A tuple, whose length the compiler knows. The floor keeps some weight on the next pixel at any sigma."""
     radius = max(2, math.ceil(3 * sigma - 0.5))

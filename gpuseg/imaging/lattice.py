@@ -62,5 +62,5 @@ def _rank(k: int, band: int, ordered: Array, shares: tuple[float, ...], out: Arr
 def ranks(backend: Backend, keys: Array, *shares: float) -> Array:
     """(shares, bands) quantiles of the finite keys, or infinity where a band has none. On the device."""
     ordered, out = backend.sort(keys.reshape(len(keys), -1)), backend.empty((len(shares), len(keys)), np.float64)
-    backend.launch(_rank, out.shape, ordered, tuple(np.resize(np.array(shares, np.float32), _MOST_SHARES)), out)
+    backend.launch(_rank, out.shape, ordered, tuple(map(float, shares * _MOST_SHARES))[:_MOST_SHARES], out)
     return out

@@ -159,35 +159,38 @@ def probe(a: int, b: int, attempt: int, width: int, slots: int) -> int:
     return (scramble(scramble(a, 0) ^ b, 0) + attempt) % slots
 
 
-@kernel()
-def _pool_duplicates(e: int, edges: Edges, grown: Array, costs: Array, width: int, table: Array, kept: Array) -> None:
-    a, b = edges.first[e], edges.second[e]
-    kept[e] = grown.shape[0] > 0 and grown[a] | grown[b] == 0
-    if kept[e]:
-        return
-    if costs.shape[0]:
-        costs[e] = STALE
-    attempt = 0
+@device
+def _is_first(e: int, edges: Edges, width: int, table: Array) -> bool:
+    """Whether an entry is the one that stays for its pair. Otherwise it is added to that one."""
+    a, b, attempt = edges.first[e], edges.second[e], 0
     while a != b:
         holder = atomic_cas(table, probe(a, b, attempt, width, table.shape[0]), -1, e)
         if holder < 0:
-            kept[e] = 1
-            return
+            return True
         if (edges.second[holder] == b) & (edges.first[holder] == a):
             atomic_add(edges.length, holder, edges.length[e])
             if edges.weight.shape[0]:
                 atomic_add(edges.weight, holder, edges.weight[e])
             for k in range(edges.sums.shape[1]):
                 atomic_add(edges.sums[holder], k, edges.sums[e, k])
-            return
+            return False
         attempt += 1
+    return False
 
 
-@kernel(grain=16)
-def _count_kept(part: int, lanes: int, kept: Array, counts: Array) -> None:
+@kernel(grain=1)
+def _pool_duplicates(
+    part: int, lanes: int, edges: Edges, grown: Array, costs: Array, width: int, table: Array, kept: Array,
+    counts: Array,
+) -> None:  # fmt: skip
     (first, last), count = columns(part, lanes, kept.shape[0]), 0
     for e in range(first, last):
-        count += kept[e]
+        stays = grown.shape[0] > 0 and grown[edges.first[e]] | grown[edges.second[e]] == 0
+        if not stays:
+            stays = _is_first(e, edges, width, table)
+            if costs.shape[0]:
+                costs[e] = STALE
+        kept[e], count = stays, count + stays
     counts[part] = count
 
 
@@ -217,11 +220,10 @@ def pool_changed(
     count = len(edges.first)
     width = max(4, count // max(regions, 1) + 3)  # always more slots in all than there are entries
     table, kept = backend.full(regions * width + _NEAR_PROBES, -1, np.int32), backend.empty(count, np.uint8)
-    backend.launch(_pool_duplicates, count, edges, grown, costs, width, table, kept)
+    ends, total = backend.count_rows(_pool_duplicates, (count,), edges, grown, costs, width, table, kept)
     if visit is not None:
         visit(width, table)
     del table
-    ends, total = backend.count_rows(_count_kept, (count,), kept)
     out = allocate(backend, total, len(edges.weight) > 0, edges.sums.shape[1])
     out_costs = backend.empty(total * bool(len(costs)), np.float32)
     backend.launch_rows(_compact, (count,), edges, costs, kept, ends, out, out_costs)

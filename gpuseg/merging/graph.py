@@ -137,8 +137,9 @@ class RegionGraph:
 
 
 def _carried(backend: Backend, flags: Array, table: Array, count: int) -> Array:
-    out = backend.zeros(count if len(flags) else 0, np.uint8)
-    backend.launch(carry_flags, len(flags), flags, table, out)
+    if len(flags) == 0:
+        return flags
+    backend.launch(carry_flags, len(flags), flags, table, out := backend.zeros(count, np.uint8))
     return out
 
 
