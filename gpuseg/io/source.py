@@ -4,7 +4,7 @@ import copy
 import math
 import re
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 from numbers import Integral
@@ -74,12 +74,14 @@ def _rgb(bands: Sequence[Band]) -> tuple[int, ...]:
     return ()
 
 
-def _missing(values: Array, nodata: float | None) -> Array | None:
-    """Where one band has no data. This serves CuPy arrays too."""
+def _missing(values: Array, nodata: float | None, ends: Any = None) -> Array | None:
+    """Where one band has no data. This serves CuPy arrays too. `ends` are its least and greatest value, if known."""
     if values.dtype.kind == "f":
-        missing = ~(abs(values) < np.inf if is_device_array(values) else np.isfinite(values))
         with np.errstate(over="ignore"):
             value = values.dtype.type(np.nan if nodata is None else nodata)
+        if ends is not None and np.isfinite(ends).all() and not np.isfinite(value):
+            return None
+        missing = ~(abs(values) < np.inf if is_device_array(values) else np.isfinite(values))
         if np.isfinite(value) and abs(value) > 1e30:  # such tags are often rounded in text
             return missing | (values >= value * 0.999 if value > 0 else values <= value * 0.999)
         return missing | (values == value) if np.isfinite(value) else missing
@@ -87,6 +89,15 @@ def _missing(values: Array, nodata: float | None) -> Array | None:
     if nodata is None or not limits.min <= nodata <= limits.max or nodata != int(nodata):
         return None
     return values == int(nodata)
+
+
+def _shared(gaps: Iterable[Array | None]) -> list[Array | None]:
+    """Most bands lack the same pixels as the one before, and then share its flags, which saves a byte a value."""
+    found: list[Array | None] = []
+    for gap in gaps:
+        is_same = found and isinstance(gap, np.ndarray) and found[-1] is not None and np.array_equal(gap, found[-1])
+        found.append(found[-1] if is_same else gap)
+    return found
 
 
 def glance_step(grid: Grid) -> int:
@@ -209,11 +220,11 @@ class Source:
             )  # fmt: skip
         return sum(1 - self.grid.share_covered_by(layer.grid, rim=-1) for layer in used)
 
-    def _where_missing(self, block: Array, places: Sequence[int]) -> list[Array | None]:
+    def _where_missing(self, block: Array, places: Sequence[int], ends: dict[int, Any]) -> list[Array | None]:
         """For the bands of one layer."""
 
         def at(values: Sequence[float | None]) -> list[Array | None]:
-            gaps = [_missing(plane, value) for plane, value in zip(block, values)]
+            gaps = _shared(map(_missing, block, values, map(ends.get, places)))
             if len(gaps) > 1 and block.dtype == np.uint8 and set(values) in ({0}, {255}):
                 # In 8-bit imagery a lone 0 or 255 is shadow or glare, so all bands must agree.
                 return [reduce(and_, gaps)] * len(gaps)  # type: ignore[type-var]
@@ -230,15 +241,20 @@ class Source:
             places.setdefault(layer, []).append(k)
         return places
 
-    def _read_bands(self, window: Window) -> tuple[Array, list[Array | None]]:
-        """The values, and for each band where it is missing, if anywhere."""
+    def _read_bands(self, window: Window, ends: dict[int, Any] | None = None) -> tuple[Array, list[Array | None]]:
+        """The values, and for each band where it is missing, if anywhere.
+
+        `ends` gets the least and the greatest value of each band of floats on the host, which also show any NaN.
+        """
         window = window.moved(self._area.col, self._area.row)
         missing: list[Array | None] = [None] * len(self.bands)
         values = None if len(self.layers) == 1 else np.empty((len(self.bands), window.rows, window.cols), self.dtype)
         for layer, places in self._places().items():
             block, hidden = read_onto(layer, [self._chosen[k][1] for k in places], self._full, window, self._nodata)
             block = block if values is None else on_host(block)
-            for n, (k, gap) in enumerate(zip(places, self._where_missing(block, places))):
+            if ends is not None and block.dtype.kind == "f" and not is_device_array(block):
+                ends |= {k: _extremes(plane, True) for k, plane in zip(places, block)}
+            for n, (k, gap) in enumerate(zip(places, self._where_missing(block, places, ends or {}))):
                 missing[k] = _either(gap, None if hidden is None else hidden[n % len(hidden)])
             if values is None:
                 values = block
@@ -282,7 +298,8 @@ class Source:
         if first := first or window is None:
             progress.stage("reading")
         area = window or self.grid.whole
-        values, missing = read = self._read_bands(area)
+        ends: dict[int, Any] = {}
+        values, missing = read = self._read_bands(area, ends if first else None)
         empty = {k for k, gap in enumerate(missing) if gap is not None and bool(gap.all())}
         if first:
             self.set_dead(empty)
@@ -309,7 +326,8 @@ class Source:
         raster = Raster(values, valid, self.grid.part(area), self.bands, self.dead, frozenset(empty), gaps, holes=holes)
         if first and gaps is not None and gaps.wanted:
             step, where = glance_step(raster.grid), True if hidden is None and not self._mask else valid
-            extremes = [_extremes(plane, where) for plane in values]
+            known = ends if where is True and holes is None and not self.dead else {}
+            extremes = [known.get(k) or _extremes(plane, where) for k, plane in enumerate(values)]
             self.warn_of_losses(gaps, values[:, ::step, ::step], valid[::step, ::step], np.array(extremes, float).T)
         return raster
 
@@ -366,8 +384,10 @@ def _either(*flags: Array | None) -> Array | None:
 
 def _extremes(plane: Any, where: Any) -> tuple[float, float]:
     """Of the pixels where `where` holds. Looking only there is slow, so first see whether it matters."""
+    if where is True:
+        return plane.min(), plane.max()
     ends = plane.argmin(), plane.argmax()
-    if where is True or where.flat[list(ends)].all():
+    if where.flat[list(ends)].all():
         return plane.flat[ends[0]], plane.flat[ends[1]]
     kept = plane[where]
     return (kept.min(), kept.max()) if len(kept) else (0, 0)

@@ -69,7 +69,7 @@ def tree_below(graph: Graph, last: float) -> Tree:
 class Auto(MergingMethod):
     summary = "The default: merging by a cost fitted to drawn objects, so that one scale suits most scenes."
     options = AutoOptions
-    bytes_per_pixel = 110, 11
+    bytes_per_pixel = 110, 7
     tile_bytes = 1 << 28  # so that the default method runs in a process that is limited to 1 GB
     steered, adapts, cuts_exactly, needs_planes = False, True, True, False
     margin = 32  # the widest cue sees 26 pixels
@@ -77,7 +77,7 @@ class Auto(MergingMethod):
     def bytes_a_pixel_of(self, bands: int, itemsize: int) -> int:
         """Of many bands only the groups become planes, and perhaps a few layers."""
         planes = bands if bands <= MANY_BANDS else GROUPS + 4
-        return super().bytes_a_pixel_of(planes, itemsize) + (itemsize + 1) * (bands - planes)
+        return super().bytes_a_pixel_of(planes, itemsize) + itemsize * (bands - planes)
 
     def check(self, options: AutoOptions, stop: Stop, bands: int) -> None:
         options.check_weights(bands)

@@ -41,8 +41,9 @@ def is_tiled(grid: Grid, bytes_per_pixel: int, tiling: Tiling) -> bool:
 
 
 def layout_of(grid: Grid, bytes_per_pixel: int, tiling: Tiling, tile_bytes: int) -> Layout:
-    most = min(TILE_SIZE, max(math.isqrt(tile_bytes // bytes_per_pixel) // _BLOCK * _BLOCK, 128))
-    even = max(-(-side // -(-side // most)) for side in grid.shape)  # as many tiles, but no slivers
+    side = math.isqrt(tile_bytes // bytes_per_pixel)
+    most = min(TILE_SIZE, side // _BLOCK * _BLOCK if side > 2 * _BLOCK else max(side // 128, 1) * 128)
+    even = max(-(-own // -(-own // most)) for own in grid.shape)  # as many tiles, but no slivers
     default = min(-(-even // _BLOCK) * _BLOCK, most)
     layout = Layout(grid, tiling.tile_size or default)
     if math.prod(-(-side // layout.size) for side in grid.shape) > _MOST_TILES:
