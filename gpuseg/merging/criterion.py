@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, Protocol
 
 from gpuseg.backend.base import Backend
 from gpuseg.backend.kernels import Function, Substitutions, device
+from gpuseg.backend.maths import INFINITY
 from gpuseg.merging.regions import OWN_COST, Regions
 
 ROUGH = 0.03
@@ -60,7 +61,7 @@ class Criterion:
     cues: int = 0  # how many of these the scene has
     refinement: Refinement | None = None
     slight: float = 0.0  # of the threshold; the order of cheaper merges hardly matters, so more go ahead at once
-    eager: float = 0.0  # the same by a bolder rule, which would let single pixels slide down a smooth ramp
+    eager: float = -INFINITY  # the cost below which a bolder rule holds; it would let pixels slide down a smooth ramp
     rough: float = ROUGH  # for `merge`, at the steps of a rising threshold
 
     @property

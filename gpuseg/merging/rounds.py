@@ -23,8 +23,7 @@ def _rule(
     graph: Graph, threshold: float, size_limit: float, number: int, share: float = 1.0, slight: float = -INFINITY
 ) -> Rule:
     exact = len(graph) < _FEW_REGIONS or graph.criterion.tie_rule is not None
-    eager = graph.criterion.eager * threshold if graph.criterion.eager and threshold < INFINITY else -INFINITY
-    haste = () if exact else (float(slight), float(eager))
+    haste = () if exact else (float(slight), graph.criterion.eager)
     return Rule(float(threshold), float(size_limit), scramble(number + 1, 0), 0 if exact else COARSE, share, *haste)
 
 

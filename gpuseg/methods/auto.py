@@ -30,7 +30,7 @@ from gpuseg.options import Stop, option
 
 WALL = 40.0  # a sheer change of colour beyond this always parts two basins
 ADAPTATION_FORMAT = 1  # an adaptation's first number, which says what the others mean
-_EAGER, _ROUGH = 0.8, 0.15  # as in Criterion
+_EAGER, _ROUGH = 0.9 * FIRST_SCALE, 0.15  # as in Criterion; eagerness under the fitted cost would show tile borders
 _FIRST_RUNGS, _RUNG = (0.2, 0.44, 0.73), math.sqrt(2)  # in spans from FIRST_SCALE to DEFAULT_SCALE
 _LAST_RUNG = 1e7
 

@@ -21,7 +21,7 @@ from gpuseg.io.grid import Window
 from gpuseg.io.source import Raster, Source
 from gpuseg.merging import edges as edge_list
 from gpuseg.merging import veto
-from gpuseg.merging.criterion import Criterion
+from gpuseg.merging.criterion import ROUGH, Criterion
 from gpuseg.merging.edges import WEIGHT_UNIT, Edges
 from gpuseg.merging.graph import Graph, PixelGraph, RegionGraph, values_on_sides
 from gpuseg.merging.groups import join_pairs
@@ -201,7 +201,8 @@ def _join(plan: Plan, node: Node, backend: Backend, read: list[tuple[Remnant, Ed
     whole, same = read.pop()
     count, up = len(whole.regions.geometry), backend.to_device
     edges = edge_list.pool(backend, backend.take(whole.edges), count)
-    graph = RegionGraph(backend, backend.arange(count) + 1, backend.take(whole.regions), edges, plan.criterion)
+    criterion = replace(plan.criterion, rough=ROUGH)  # much of this graph is settled, so every round removes little
+    graph = RegionGraph(backend, backend.arange(count) + 1, backend.take(whole.regions), edges, criterion)
     graph.frozen, points = _flags(backend, count, whole.sides.region), whole.points
     if len(same.first):
         graph.contract(*join_pairs(backend, up(same.first), up(same.second), count))
