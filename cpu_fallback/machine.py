@@ -3,11 +3,15 @@
 import contextlib
 import ctypes
 import os
+import threading
 from functools import cache
 from typing import Any
 
 import llvmlite
 import llvmlite.binding as llvm
+
+_loading = threading.Lock()
+_engines: list[tuple[Any, dict[str, bytes]]] = []  # each with the code behind its names
 
 
 @cache
@@ -25,15 +29,15 @@ def identity() -> tuple[str, ...]:
     return llvm.get_process_triple(), processor, features, f"{llvmlite.__version__} {version('numba')}"
 
 
-def _target() -> Any:
+def target_machine() -> Any:
     triple, processor, features, _ = identity()
     target = llvm.Target.from_triple(triple)
     relocation = {"x86": "static", "ppc": "pic"}.get(target.name[:3], "default")  # what the loader can link
     return target.create_target_machine(processor, features, opt=3, reloc=relocation, codemodel="jitdefault", jit=True)
 
 
-def optimised(text: str, level: int = 3) -> Any:
-    target, module = _target(), llvm.parse_assembly(text)
+def optimised(text: str, target: Any, level: int = 3) -> Any:
+    module = llvm.parse_assembly(text)
     module.triple, module.data_layout = target.triple, str(target.target_data)
     module.verify()
     tuning = llvm.create_pipeline_tuning_options(speed_level=level)
@@ -44,19 +48,26 @@ def optimised(text: str, level: int = 3) -> Any:
 
 
 def compiled(text: str, level: int = 3) -> bytes:
-    return _target().emit_object(optimised(text, level))
+    return (target := target_machine()).emit_object(optimised(text, target, level))
+
+
+def _new_engine() -> tuple[Any, dict[str, bytes]]:
+    target, empty = target_machine(), llvm.parse_assembly("")
+    empty.triple = target.triple
+    return llvm.create_mcjit_compiler(empty, target), {}
 
 
 def loaded(code: bytes, **signatures: tuple[Any, ...]) -> dict[str, Any]:
-    """The functions of these names, each with the types of its result and arguments. A call releases the GIL."""
-    target, empty = _target(), llvm.parse_assembly("")
-    empty.triple = target.triple
-    engine = llvm.create_mcjit_compiler(empty, target)
-    engine.add_object_file(llvm.ObjectFileRef.from_data(code))
-    engine.finalize_object()
-    found: dict[str, Any] = {
-        n: ctypes.CFUNCTYPE(*types)(engine.get_function_address(n)) for n, types in signatures.items()
-    }
-    for function in found.values():
-        function.owners = engine, code
-    return found
+    """The functions of these names, each with the types of its result and arguments. A call releases the GIL.
+
+    Making an engine takes longer than loading a kernel, so one is used until a name comes again with other code.
+    """
+    with _loading:
+        if not _engines or any(_engines[-1][1].get(name, code) != code for name in signatures):
+            _engines.append(_new_engine())
+        engine, held = _engines[-1]
+        if not signatures.keys() <= held.keys():
+            engine.add_object_file(llvm.ObjectFileRef.from_data(code))
+            engine.finalize_object()
+            held |= dict.fromkeys(signatures, code)
+        return {name: ctypes.CFUNCTYPE(*types)(engine.get_function_address(name)) for name, types in signatures.items()}

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from skimage.measure import label
 
 import gpuseg
-from cpu_fallback import threads
+from cpu_fallback import machine, threads
 from gpuseg.backend import maths
 from gpuseg.backend.cpu import CpuBackend
 from gpuseg.backend.kernels import atomic_add, atomic_min, kernel
@@ -181,3 +181,18 @@ class TestDiskCache:
         assert self.output(tmp_path, tmp_path) == "compiled 5.0"
         (tmp_path / "file").touch()
         assert self.output(tmp_path, tmp_path / "file" / "cache") == "compiled 5.0"
+
+
+@pytest.mark.parametrize("method", ["auto", "multiresolution", "csvd"])
+def test_the_labels_do_not_depend_on_how_many_columns_a_thread_takes(method, monkeypatch):
+    values, valid = np.tile(synthetic().values[:, :41, :211], 5), np.random.default_rng(0).random((41, 1055)) < 0.98
+    expected = gpuseg.segment(values, method, mask=valid, device="cpu").labels
+    for lanes in 1, 16:
+        monkeypatch.setattr(CpuBackend, "lanes", lanes)
+        assert (gpuseg.segment(values, method, mask=valid, device="cpu").labels == expected).all()
+
+
+def test_stored_code_is_filed_under_numbas_version():
+    import numba
+
+    assert numba.__version__ in machine.identity()[-1].split()

@@ -12,6 +12,7 @@ from gpuseg.fitted import colours, cues, lessons, network
 from gpuseg.fitted.features import FEATURES, plain_cost
 from gpuseg.imaging.scene import make_scene
 from gpuseg.merging.criterion import Criterion
+from gpuseg.merging.edges import STALE
 from gpuseg.merging.rounds import merge
 from tests.helpers import CPU, command, raw_scene, read, synthetic, write
 from tests.merging.test_rounds import costs_of
@@ -104,6 +105,27 @@ def test_the_kernels_give_the_cost_of_the_formula(at_once, monkeypatch):
     plain = graph.costs(threshold=320)
     assert (plain < 320).any() and (plain > 320).sum() > 300
     np.testing.assert_allclose(found, np.where(plain < 320, plain, fitted), rtol=2e-4)
+
+
+def test_costs_that_are_kept_between_rounds_are_those_computed_afresh():
+    graph = merge(started(synthetic().values).graph(), 700, rough=0.5)
+    for threshold in 700, 1000, 3000:
+        merge(graph, threshold, rough=0.05)
+        assert 0 < (graph._refined == STALE).mean() < 0.9
+        kept = graph.costs()
+        graph.use(graph.criterion)
+        assert (kept == graph.costs()).all()
+
+
+@pytest.mark.parametrize("shape", [(1, 1), (2, 3), (5, 4), (7, 2051)])
+def test_halving_and_enlarging_match_scipy(shape):
+    planes = np.random.default_rng(0).uniform(0, 9, (4, *shape))
+    half = cues._halved(scene := raw_scene(planes))
+    even = np.pad(planes[3], [(0, side % 2) for side in shape], "edge")
+    np.testing.assert_allclose(half.planes[3], even.reshape(len(even) // 2, 2, -1, 2).mean(axis=(1, 3)), rtol=1e-5)
+    expected = ndimage.zoom(half.planes[3], 2, order=1, mode="nearest", grid_mode=True)[: shape[0], : shape[1]]
+    found = cues._enlarged(half, half.planes[3], scene, np.full(shape, np.nan, np.float32))
+    np.testing.assert_allclose(found, expected, rtol=1e-5)
 
 
 def test_the_weights_are_small():

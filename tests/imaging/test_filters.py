@@ -5,6 +5,8 @@ from scipy import ndimage, signal
 from skimage import exposure, measure, morphology, segmentation
 
 from gpuseg.imaging import filters
+from gpuseg.imaging.gradients import sharp_slope
+from gpuseg.imaging.scene import extremes
 from gpuseg.imaging.watershed import watershed
 from tests.helpers import CPU, assert_partition, images, raw_scene, same_partition, synthetic
 
@@ -59,3 +61,21 @@ def test_no_label_leaks_along_a_wide_flat_ridge():
     for turned in relief, relief.T.copy():
         found = watershed(CPU, turned, np.ones(relief.shape, np.uint8)).image
         assert ((found if turned is relief else found.T) == 1 + (np.arange(60) >= 30)).all()
+
+
+def test_the_sharp_slope_is_sobels_and_nodata_is_as_the_images_border():
+    dy, dx = (np.array([ndimage.sobel(plane.astype(float), k) / 8 for plane in SCENE.planes]) for k in (0, 1))
+    tensor = np.einsum("ibyx,jbyx->yxij", [dx, dy], [dx, dy]) / 2
+    found = sharp_slope(SCENE)
+    np.testing.assert_allclose(found, np.linalg.eigvalsh(tensor)[..., 1] ** 0.5, atol=1e-3)
+    collared = raw_scene(np.pad(SCENE.planes, ((0, 0), (3, 3), (3, 3)), constant_values=99), np.pad(found > -1, 3))
+    assert (sharp_slope(collared) == np.pad(found, 3)).all()
+
+
+@pytest.mark.parametrize("dtype", [np.uint8, np.int32, np.float32, np.float64])
+def test_the_extremes_are_those_of_a_sort(dtype):
+    random = np.random.default_rng(0)
+    values, valid = random.uniform(0, 255, (3, 600, 500)).astype(dtype), random.random((600, 500)) < 0.7
+    values[1], values[:, ~valid] = np.sort(values[1], axis=None).reshape(600, 500), 255
+    ordered = np.sort(values[:, valid].astype(float))
+    assert (extremes(CPU, values, valid.view(np.uint8)).ranked == [ordered[:, :4], -ordered[:, :-5:-1]]).all()

@@ -1,7 +1,9 @@
+import contextlib
 import io
 import json
 import os
 import shutil
+import sqlite3
 import subprocess
 import sys
 
@@ -14,6 +16,7 @@ import rasterio
 from PIL import Image
 
 import gpuseg
+from gpuseg.io import geopackage
 from gpuseg.io.write_vector import short_names
 from tests.helpers import UTM, assert_one_line_error, command, synthetic, write
 
@@ -165,3 +168,12 @@ gpuseg.segment("scene.tif", n_segments=3).save("out.tif", "out.gpkg", overwrite=
     assert {name: data for name, data in snapshot(here).items() if not name.startswith(".")} == before
     result.save("out.tif", overwrite=True)
     assert snapshot(here).keys() == before.keys()
+
+
+def test_a_geopackage_that_lacks_a_feature_or_its_index_entry_is_noticed(result, here):
+    result.save("out.gpkg")
+    assert geopackage.holds_indexed(here / "out.gpkg", "objects", result.n_segments)
+    assert not geopackage.holds_indexed(here / "out.gpkg", "objects", result.n_segments + 1)
+    with contextlib.closing(sqlite3.connect("out.gpkg")) as database, database:
+        database.execute("DELETE FROM rtree_objects_geom WHERE id = 1")
+    assert not geopackage.holds_indexed(here / "out.gpkg", "objects", result.n_segments)

@@ -7,11 +7,14 @@ from hypothesis import strategies as st
 
 import gpuseg
 from gpuseg import methods, progress
+from gpuseg.backend.kernels import device
 from gpuseg.imaging.labels import Labels
 from gpuseg.imaging.scene import make_scene
 from gpuseg.merging import regions
 from gpuseg.merging.baatz import baatz_schaepe
+from gpuseg.merging.criterion import Criterion
 from gpuseg.merging.graph import PixelGraph, RegionGraph
+from gpuseg.merging.picks import Rule
 from gpuseg.merging.rounds import merge
 from tests.helpers import CPU, assert_partition, hard_images, images, label_images, raw_scene, read, real, synthetic
 from tests.reference import heap
@@ -140,3 +143,25 @@ def test_ties_hubs_and_chains_take_few_rounds(name, stop):
         labels = gpuseg.segment(hard_images(384)[name], "multiresolution", **stop).labels
     assert_partition(labels)
     assert 0 < counter.rounds < 200
+
+
+@pytest.mark.parametrize(
+    ("sizes", "eager", "targets"),
+    [
+        ([20, 20, 20, 20], 2.5, [0, 0, 1, 3]),
+        ([20, 20, 35, 65], 9.0, [0, 0, 1, 2]),
+        ([20, 20, 36, 68], 9.0, [0, 0, 2, 3]),  # each is over twice its pick, less a speck
+        ([9, 4, 5, 4], 9.0, [0, 0, 2, 2]),  # a speck takes nothing larger with it
+    ],
+)
+def test_an_eager_region_follows_its_pick(sizes, eager, targets):
+    """Four in a row, whose three boundaries cost 1, 2 and 3."""
+    labels = np.repeat(np.arange(1, 5, dtype=np.int32), sizes)[None]
+    scene = raw_scene(np.array([0, 0, 1, 3, 6])[labels])
+    graph = RegionGraph.from_labels(scene, Labels(labels, 4), Criterion(_step))
+    assert graph.choose(Rule(10.0, math.inf, 0, 0, 1.0, eager=eager))[0].tolist() == targets
+
+
+@device
+def _step(nodes, a, b, length, weight, parameters):
+    return abs(nodes.means[a, 0] - nodes.means[b, 0])

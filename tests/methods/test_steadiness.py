@@ -92,15 +92,18 @@ def with_hot_pixel(values):
 )
 def test_one_hot_pixel_changes_no_methods_count(method, options, normalize):
     """The scene has a constant band too, which the pixel must not bring into use."""
-    values = np.concatenate([synthetic().values // 16, np.full((1, 256, 256), 255, np.uint16)])
+    seeds = range(
+        8 if method == "csvd" else 1
+    )  # in one scene its count moves by several per cent with the order of ties
+    scenes = [np.concatenate([synthetic(256, k).values // 16, np.full((1, 256, 256), 255, np.uint16)]) for k in seeds]
     options = options | ({"scale": 10} if method in ("multiresolution", "edge-guided") else {})  # for enough objects
     runs = [options]
     if method == "self-adaptive":
         samples = (synthetic().classes[synthetic().objects - 1] + 1) * (np.indices((256, 256)) % 16 == 8).all(axis=0)
         runs = [{"samples": samples, "seed": seed} for seed in range(3)]
     before, after = (
-        np.mean([gpuseg.segment(image, method, normalize=normalize, **one).n_segments for one in runs])
-        for image in (values, with_hot_pixel(values))
+        np.mean([gpuseg.segment(x, method, normalize=normalize, **one).n_segments for x in images for one in runs])
+        for images in (scenes, map(with_hot_pixel, scenes))
     )
     assert after == pytest.approx(before, rel=0.05, abs=3)
 

@@ -12,8 +12,14 @@ from skimage import feature, measure
 import gpuseg
 from gpuseg.imaging.runs import find_runs
 from gpuseg.imaging.scene import make_scene
-from gpuseg.objects.polygons import simplified, trace
+from gpuseg.io.grid import Grid
+from gpuseg.merging.edges import contacts
+from gpuseg.objects.polygons import Traced, simplified, trace
+from gpuseg.objects.stitching import stitched
+from gpuseg.objects.tallies import Drawing
 from gpuseg.objects.texture import grey_levels
+from gpuseg.running.tiling.layout import Layout
+from gpuseg.running.tiling.objects import _traced
 from tests.helpers import CPU, UTM, label_images, synthetic, write
 from tests.reference import heap
 
@@ -153,3 +159,26 @@ def test_editing_the_returned_labels_cannot_corrupt_the_result():
     before = result.to_geodataframe()
     result.labels[:] = 2**31
     assert result.to_geodataframe().equals(before)
+
+
+@given(label_images(), st.sampled_from([1, 2, 3, 8]))
+def test_rings_from_tiles_are_stitched_into_the_polygons_of_the_whole(labels, size):
+    layout, parts, owners = Layout(Grid(*labels.shape), size), [], []
+    for window in map(layout.window, layout.tiles()):
+        drawing = Drawing.of(CPU, labels, layout.grid.whole, window)
+        parts.append(_traced(CPU, drawing.frame, drawing.core, drawing.runs, window))
+        owners.append(drawing.ids)
+    order = np.argsort(owners := np.concatenate(owners), kind="stable")
+    found = stitched(CPU, Traced.end_to_end(parts).only(order), owners[order], size).shapes(UTM["transform"])
+    whole = polygons_of(labels, UTM["transform"])
+    assert shapely.is_valid(found).all() and shapely.equals(found, whole).all() and shapely.coverage_is_valid(found)
+    assert (shapely.get_num_interior_rings(found) == shapely.get_num_interior_rings(whole)).all()
+    assert shapely.is_ccw(shapely.get_exterior_ring(found)).all()
+
+
+@given(label_images(), st.sampled_from([1, 37]))
+def test_contacts_are_the_pairs_that_touch(labels, stretch):
+    labels = labels.repeat(stretch, axis=1)  # so that long runs are split
+    found = contacts(CPU, labels, find_runs(CPU, labels, labels.max()))
+    pairs = np.sort(np.hstack([[side[1:].ravel(), side[:-1].ravel()] for side in (labels, labels.T)]), axis=0)
+    assert sorted(zip(*found)) == sorted({(a - 1, b - 1) for a, b in pairs.T if 0 < a < b})

@@ -15,9 +15,11 @@ from hypothesis import strategies as st
 
 import gpuseg
 from gpuseg import progress
+from gpuseg.io.grid import Grid
+from gpuseg.running.tiling import Tiling, tasks
 from gpuseg.running.tiling import run as tiled_run
-from gpuseg.running.tiling import tasks
-from gpuseg.running.tiling.runners import local_cluster
+from gpuseg.running.tiling.runners import local_cluster, runner
+from gpuseg.running.tiling.work import layout_of
 from tests.helpers import assert_one_line_error, assert_partition, command, images, read, real, synthetic, write
 from tests.methods.test_edge_guided import edge_inside_each_object
 from tests.reference.heap import squared_error
@@ -250,3 +252,26 @@ class TestClusters:
         assert_one_line_error(
             command("segment", write(here / "a.tif", VALUES), "o.tif", "--scheduler", "nonsense://"), "cannot reach"
         )
+
+
+@pytest.mark.parametrize(
+    ("shape", "bytes_a_pixel", "size"),
+    [((4000, 4000), 146, 1024), ((10980, 10980), 146, 1280), ((2560, 4000), 146, 1280), ((9000, 9000), 1400, 384)],
+)
+def test_default_tiles_are_as_even_as_their_number_allows(shape, bytes_a_pixel, size):
+    assert layout_of(Grid(*shape), bytes_a_pixel, Tiling(), 1 << 28).size == size
+
+
+@pytest.mark.parametrize("threads", [1, 3])
+def test_a_stream_keeps_its_order_runs_little_ahead_and_passes_on_errors(threads):
+    def task(begun, k):
+        begun.append(k)
+        if k == 40:
+            raise ZeroDivisionError
+        return k
+
+    begun, tasks = [], {str(k): (task, k) for k in range(50)}
+    with runner(threads, None, None, None) as run, pytest.raises(ZeroDivisionError):
+        for k, found in enumerate(run.stream(begun, tasks, "")):
+            assert found == k and max(begun) <= k + 6 * (threads > 1)
+    assert k == 39 and max(begun) < 49
