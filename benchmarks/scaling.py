@@ -1,4 +1,4 @@
-"""Threads, pixels, bands, memory, and images that are hard for merge rounds."""
+"""Pixels, bands, memory, and images that are hard for merge rounds."""
 
 from functools import partial
 
@@ -20,15 +20,13 @@ def _race(method, images, repeats, **options):
 
 
 def run(settings):
-    small, large = (timing_scenes(settings)[k].values for k in (0, -1))
+    small = timing_scenes(settings)[0].values
     four, rows = four_band_scene(settings).values, []
     for method in methods.MODULES:
-        calls = {f"gpuseg {n}": partial(labels_of, large, method, threads=n) for n in (1, 2)}
-        one, two = race(calls, 1 if method in ("swa", "self-adaptive") else 3)[0].values()
         times = _race(method, [mirrored(small, side) for side in (1000, 3162)], 1)
         memory = peak_bytes(partial(labels_of, four, method)) / four[0].size
-        rows.append([method, one / two, times[1] / times[0], round(memory)])
-    table("Threads, pixels and memory", ["", "2 threads / 1", "time, 10 Mpx / 1", "bytes/px at 4 bands"], rows)
+        rows.append([method, times[1] / times[0], round(memory)])
+    table("Pixels and memory", ["", "time, 10 Mpx / 1", "bytes/px at 4 bands"], rows)
 
     random, rows = np.random.default_rng(0), []
     cubes = [

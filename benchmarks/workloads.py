@@ -12,10 +12,12 @@ from pathlib import Path
 import numpy as np
 
 import gpuseg
-from benchmarks.common import four_band_scene, mirrored, race, table, write
+from benchmarks.common import four_band_scene, mirrored, race, table, timing_scenes, write
 from benchmarks.processes import COMMAND
+from benchmarks.speed import labels_of
 from benchmarks.tiles import SIDE
 from cpu_fallback import available_threads
+from gpuseg import methods
 from gpuseg.io.source import Source
 
 ROOT, CORES = Path(__file__).absolute().parents[1], 16
@@ -72,17 +74,31 @@ def chips_and_bands(settings):
     table("auto, array to labels", ["", "seconds", "the other's", "ratio"], rows)
 
 
+def second_thread(settings):
+    values, rows = timing_scenes(settings)[-1].values, []
+    for method in methods.MODULES:
+        calls = {f"gpuseg {n}": partial(labels_of, values, method, threads=n) for n in (1, 2)}
+        one, two = race(calls, 1 if method in ("swa", "self-adaptive") else settings.repeats)[0].values()
+        rows.append([method, one, two, one / two])
+    table("A second thread", ["", "seconds on one", "on two", "gain"], rows)
+
+
 def serial_share(values, folder):
-    image = write(folder / "16.tif", mirrored(values, 4000))
-    start = sys.executable, "-c", TIMED, image, folder / "out.gpkg"
-    subprocess.run(
-        [*start, "--window", "0,0,900,900", "--tile-size", "600"], check=True, capture_output=True
-    )  # compile
-    began = time.perf_counter()
-    parallel = float(subprocess.run(start, check=True, capture_output=True).stdout)
-    share = 1 - parallel / (seconds := time.perf_counter() - began)
-    heads = ["seconds on one thread", "share outside the tiles' tasks", f"speed-up that this allows on {CORES} cores"]
-    table("16 Mpx to a GeoPackage", heads, [[seconds, share, 1 / (share + (1 - share) / CORES)]])
+    image, rows = write(folder / "16.tif", mirrored(values, 4000)), []
+    for output in "out.gpkg", "out.parts":
+        start = sys.executable, "-c", TIMED, image, folder / output
+        compiling = "--window", "0,0,900,900", "--tile-size", "600"
+        subprocess.run([*start, *compiling], check=True, capture_output=True)
+        seconds, done = _timed(partial(subprocess.run, start, check=True, capture_output=True))
+        share = 1 - float(done.stdout) / seconds
+        rows.append([output, seconds, share, 1 / (share + (1 - share) / CORES)])
+    heads = [
+        "",
+        "seconds on one thread",
+        "share outside the tiles' tasks",
+        f"speed-up that this allows on {CORES} cores",
+    ]
+    table("16 Mpx, file to file", heads, rows)
 
 
 def _segment(checkout, cache, image, *flags):
@@ -119,6 +135,7 @@ def against_the_release(values, folder, release):
 
 def run(settings):
     chips_and_bands(settings)
+    second_thread(settings)
     values = four_band_scene(settings).values
     values = values.astype(np.uint16) * (16 if values.dtype == np.uint8 else 1)
     with tempfile.TemporaryDirectory() as folder:

@@ -8,7 +8,7 @@ from numba import types
 
 from cpu_fallback.blocks import ArrayKind
 from cpu_fallback.emitter import Emitter
-from cpu_fallback.values import NOTES, WORD, Builder, Number, View, constant, generating, kind_of
+from cpu_fallback.values import NOTES, WORD, Builder, Number, View, constant, generating, kind_of, like
 
 # Where numpy's array object keeps these, which its ABI fixes. Reading them here spares Python a microsecond for each.
 _DATA, _SHAPE, _STRIDES = (object.__basicsize__ // 8 + k for k in (0, 2, 3))
@@ -65,7 +65,7 @@ def _unpacked(builder: Builder, kind: Any, words: Iterator[View]) -> Any:
             builder.assume(builder.icmp_signed(">=", side, WORD(0)))
         return builder.view(kind_of(kind.dtype), start, sides, None if kind.is_packed else words_at(strides, *axes))
     if isinstance(kind, tuple):
-        return getattr(kind[0], "_make", tuple)([_unpacked(builder, part, words) for part in kind[1]])
+        return like(kind[0], [_unpacked(builder, part, words) for part in kind[1]])
     number = kind_of(kind)
     return builder.item(builder.view(number, next(words).start, [WORD(1)]), constant(0))
 

@@ -73,7 +73,7 @@ BREAKS = {
         ("Chen 2015, minor objects", "min_size, steered = 20", "min_size, steered = 1"),
     ],
     ("imaging/filters", "imaging/test_filters"): [
-        ("Chen 2015, strips of two pixels", " + 0.5 * (beyond - behind)", ""),
+        ("Chen 2015, strips of two pixels", "0.5 * (step + beyond - behind)", "step"),
         ("Wang 2019, Eq. 3", "noise[band] / variance if", "0.5 if"),
         ("Wang 2019, Eq. 4", " - mean * mean, 0.0)", ", 0.0)"),
         ("Wang 2019, Eq. 5", ".cumsum(axis=1)", ""),

@@ -94,21 +94,22 @@ class Tree:
 
         A region that joins none has itself, and NaN.
         """
-        below = int(ordered_bits(threshold)) << 32
-        table, (into, key) = self.backend.to_host(self._table(below)[0]), map(self.backend.to_host, self._log)
+        own, total = self._table(below := int(ordered_bits(threshold)) << 32)
+        table, into, key = map(self.backend.to_host, (own, *self._log))
         leaves = np.flatnonzero((key >= below) & (into >= 0))
         leaves = leaves[np.argsort(table[leaves])]
         bits = (key[leaves] >> 32).astype(np.int32)
         heights = (bits ^ ((bits >> 31) & 0x7FFFFFFF)).view(np.float32)
-        return self._cut(below), table[into[leaves]] - 1, np.where(key[leaves] == NO_PICK, np.nan, heights)
+        return self._labels(own, total), table[into[leaves]] - 1, np.where(key[leaves] == NO_PICK, np.nan, heights)
 
     def _table(self, below: int) -> tuple[Array, int]:
         parent = self.backend.empty(len(self._log.key), np.int32)
         self.backend.launch(_keep_merges, len(parent), self._log, below, parent)
         return number_trees(self.backend, parent)
 
+    def _labels(self, table: Array, total: int) -> Labels:
+        image = table.reshape(self._shape) if self._image is None else relabel(self.backend, self._image, table)
+        return Labels(image, total)
+
     def _cut(self, below: int) -> Labels:
-        backend, (table, total) = self.backend, self._table(below)
-        return Labels(
-            table.reshape(self._shape) if self._image is None else relabel(backend, self._image, table), total
-        )
+        return self._labels(*self._table(below))

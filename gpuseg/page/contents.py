@@ -70,7 +70,8 @@ def render(raster: Raster, ladder: Ladder, about: Mapping[str, Any]) -> str:
     }
     if len(offered) < (live := len(raster.bands) - len(raster.dead)):
         data["notes"] = [*about["notes"], f"The page holds {len(offered)} of the {live} bands. All made the objects."]
-    planes = [preview.stretched(on_host(raster.values[k]), labels > 0) for k in offered]
+    valid = labels > 0
+    planes = [preview.stretched(on_host(raster.values[k]), valid) for k in offered]
     data["bands"] = packed_bands(planes, _room(raster) - len(json.dumps(data)) - 40_000)
     page, style, script = (Path(__file__).with_name(f"page.{end}").read_text("utf-8") for end in ("html", "css", "js"))
     parts = {"style": style, "script": script, "data": json.dumps(data).replace("<", "\\u003c"), "version": __version__}

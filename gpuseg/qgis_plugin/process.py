@@ -47,6 +47,11 @@ def find(chosen: str, installed: Sequence[str]) -> list[str]:
     )
 
 
+def _heed_ctrl_c() -> None:
+    """In the command, where QGIS ignores it, as it does if a script started it in the background."""
+    signal.signal(signal.SIGINT, signal.SIG_DFL)
+
+
 def _stop(process: subprocess.Popen[str]) -> None:
     """gpuseg removes its drafts and tiles on Ctrl-C. Windows has no way to send that."""
     ways = [process.terminate, process.kill]
@@ -103,6 +108,7 @@ def run(arguments: Sequence[str], feedback: Any) -> dict[str, Any] | None:
             encoding="utf-8",
             errors="replace",
             creationflags=getattr(subprocess, "CREATE_NO_WINDOW", 0),
+            preexec_fn=_heed_ctrl_c if os.name != "nt" and signal.getsignal(signal.SIGINT) == signal.SIG_IGN else None,
         )
     except OSError as error:
         raise QgsProcessingException(f"Cannot start {arguments[0]} ({error.strerror}). Check it in {WHERE}.") from None

@@ -152,16 +152,16 @@ class Job:
             return f"'{self.name}' would need {gigabytes(need)}, and takes {MOST_PIXELS:,} pixels in one piece at most"
         return None
 
-    def until(self, stop: Stop) -> "Job":
-        job = copy.copy(self)
-        object.__setattr__(job, "stop", stop)
+    def _with(self, name: str, value: Any) -> "Job":
+        """A copy keeps the files that were read, and repeats none of their warnings."""
+        object.__setattr__(job := copy.copy(self), name, value)
         return job
 
+    def until(self, stop: Stop) -> "Job":
+        return self._with("stop", stop)
+
     def on(self, backend: Backend) -> "Job":
-        """A copy keeps the files that were read, and repeats none of their warnings."""
-        job = self if backend is self.backend else copy.copy(self)
-        object.__setattr__(job, "backend", backend)
-        return job
+        return self if backend is self.backend else self._with("backend", backend)
 
     @contextmanager
     def explaining_memory(self) -> Iterator[None]:

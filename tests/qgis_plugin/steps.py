@@ -2,6 +2,7 @@
 
 import json
 import os
+import signal
 import sys
 import time
 from pathlib import Path
@@ -105,6 +106,7 @@ run("classify", "classify", INPUT=image, SAMPLES=scratch("truth.gpkg"), CLASS_CO
 run("evaluate", "evaluate", OBJECTS="guided.gpkg", IMAGE=image, REFERENCE=scratch("truth.gpkg"), REPORT="report.html")
 run("mistake", "segment", INPUT=image, OUTPUT="mistake.gpkg", BANDS="9")
 run("no selection", "segment", INPUT=image, OUTPUT="mistake.gpkg", MASK=scratch("truth.gpkg", "number < 0"))
+signal.signal(signal.SIGINT, signal.SIG_IGN)  # as after `qgis &` in a script
 run("cancelled", "segment", "Tiles", INPUT=image, OUTPUT="cancelled.gpkg", TILE_SIZE=16, WORK_DIR="tiles")
 time.sleep(0.2)
 seen["children"] = "".join(path.read_text() for path in Path("/proc/self/task").glob("*/children"))
