@@ -10,7 +10,7 @@ from gpuseg import progress
 from gpuseg.aggregation import coarsen, properties
 from gpuseg.aggregation.coarsen import ROW_LENGTH, Interpolation
 from gpuseg.backend.base import Backend
-from gpuseg.backend.kernels import Array, atomic_max, int64, kernel
+from gpuseg.backend.kernels import Array, atomic_max, columns, int64, kernel
 from gpuseg.backend.maths import LOW_32
 from gpuseg.imaging.filters import tamed
 from gpuseg.imaging.labels import Labels, relabel, unite, united
@@ -107,9 +107,18 @@ def _strongest(i: int, p: Interpolation, labels: Array) -> None:
     labels[i] = p.column[i, 0] + 1
 
 
-@kernel()
-def _cast_votes(i: int, table: Array, sizes: Array, members: Interpolation, objects: int, votes: Edges) -> None:
-    votes.first[i], votes.second[i], votes.length[i] = table[i] - 1, objects + members.column[i, 0], sizes[i]
+@kernel(grain=2)
+def _cast_votes(
+    part: int, lanes: int, table: Array, sizes: Array, members: Interpolation, objects: int, votes: Edges
+) -> None:
+    """A vote like the last is added to it and left as a loop, or threads would contend for a large object's."""
+    held, last = columns(part, lanes, table.shape[0])
+    for i in range(held, last):
+        votes.first[i], votes.second[i], votes.length[i] = table[i] - 1, objects + members.column[i, 0], sizes[i]
+        if held < i and votes.first[i] == votes.first[held] and votes.second[i] == votes.second[held]:
+            votes.length[held], votes.second[i] = votes.length[held] + sizes[i], votes.first[i]
+        else:
+            held = i
 
 
 @kernel()
@@ -149,7 +158,9 @@ class Pyramid:
         for top in range(1, len(steps)):
             progress.stage("sharpening", top / len(steps))
             objects, votes = len(graph), edge_list.allocate(backend, count, weighted=False)
-            backend.launch(_cast_votes, count, table, sizes, memberships(backend, steps[: top + 1]), objects, votes)
+            members = memberships(backend, steps[: top + 1])
+            backend.launch_rows(_cast_votes, (count,), table, sizes, members, objects, votes)
+            del members
             votes, winner = edge_list.pool(backend, votes, objects), backend.zeros(objects, np.int64)
             backend.launch(_count_votes, len(votes.first), votes, objects, winner)
             allies = united(backend, _join_allies, len(graph.edges.first), backend.arange(objects), graph.edges, winner)

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpuseg.backend.base import Backend
-from gpuseg.backend.kernels import Array, atomic_min, device, int64, kernel
+from gpuseg.backend.kernels import Array, abreast, atomic_min, columns, device, int64, kernel
 from gpuseg.backend.maths import scramble
 from gpuseg.imaging.labels import Labels, number_trees
 
@@ -66,17 +66,31 @@ def _wants(claim: int, held: int, grey: int, threshold: int) -> bool:
     return (claim >= 0) & (claim >> 16 < held >> 16) & (abs(((claim >> 8) & 255) - int64(grey)) <= threshold)
 
 
-@kernel()
-def _find_unfinished(
-    y: int, x: int, claims: Array, grey: Array, rank: Array, threshold: int, limit: int, redo: Array, busy: Array
-) -> None:
-    """Flag the lowest rank that ought to have this pixel and does not."""
+@device
+def _deserving(y: int, x: int, claims: Array, grey: Array, rank: Array, threshold: int, limit: int) -> int:
+    """The lowest rank that ought to have this pixel and does not, or -1."""
     held, best, here = claims[y + 1, x + 1], int64(rank[y, x]), int64(grey[y, x])
     for claim in (claims[y, x + 1], claims[y + 1, x], claims[y + 1, x + 2], claims[y + 2, x + 1]):
         unable = (claim | (threshold - abs(((claim >> 8) & 255) - here))) >> 63  # all ones or 0, to spare a branch
         best = min(best, ((claim | unable) >> 16) & _FREE)
-    if best < min(held >> 16, limit):
-        redo[best], busy[0] = 1, 1
+    return best if best < min(held >> 16, limit) else -1
+
+
+@kernel(grain=1)
+def _find_unfinished(
+    y: int, part: int, lanes: int, claims: Array, grey: Array, rank: Array, threshold: int, limit: int, redo: Array,
+    busy: Array,
+) -> None:  # fmt: skip
+    """Most pixels are finished, which a vector's worth at a time can show."""
+    start, stop = columns(part, lanes, grey.shape[1])
+    for first in range(start, stop, 16):
+        found, last = 0, min(first + 16, stop)
+        for x in abreast(first, last):
+            found += int64(_deserving(y, x, claims, grey, rank, threshold, limit) >= 0)
+        for x in range(first, last if found else first):
+            best = _deserving(y, x, claims, grey, rank, threshold, limit)
+            if best >= 0:
+                redo[best], busy[0] = 1, 1
 
 
 @kernel()
@@ -161,7 +175,7 @@ def grow(backend: Backend, grey: Array, valid: Array, order: Order, threshold: i
     redo, robbed, spare = (backend.zeros(len(order.pixel), np.uint8) for _ in range(3))
     limit, busy, flat = min(max(first_batch, 1), len(redo)), backend.zeros(1, np.uint8), claims.reshape(-1)
     while True:
-        backend.launch(_find_unfinished, grey.shape, claims, grey, order.rank, threshold, limit, redo, busy)
+        backend.launch_rows(_find_unfinished, grey.shape, claims, grey, order.rank, threshold, limit, redo, busy)
         if backend.item(busy, 0):
             busy, (robbed, spare) = backend.zeros(1, np.uint8), (spare, robbed)
             backend.launch(_erase, len(flat), flat, redo, spare)
