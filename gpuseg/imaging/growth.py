@@ -131,7 +131,7 @@ def _walk(
     return most
 
 
-@kernel(grain=2048)
+@kernel(grain=1 << 18)  # threads flood out of order, and mending that costs more than a small batch does
 def _flood(
     rank: int, pixels: Array, cols: int, grey: Array, threshold: int, redo: Array, again: Array, claims: Array,
     robbed: Array, busy: Array, most: int, unfinished: Array,
