@@ -50,11 +50,11 @@ def _labels(images, pool=None):
 
 
 def _cube(settings, scene):
-    """200 bands of 1000 x 1000 float32."""
+    """200 bands of 1300 x 1300 float32."""
     if settings.data:
         raster = Source(settings.data / "scenes/enmap_potsdam_224band.tif").read()
-        return mirrored(np.delete(raster.values, raster.dead, axis=0)[:200], 1000)
-    return scene[np.arange(200) % 4, :1000, :1000] + np.random.default_rng(0).random((200, 1000, 1000), np.float32)
+        return mirrored(np.delete(raster.values, raster.dead, axis=0)[:200], 1300)
+    return scene[np.arange(200) % 4, :1300, :1300] + np.random.default_rng(0).random((200, 1300, 1300), np.float32)
 
 
 def chips_and_bands(settings):
@@ -68,7 +68,7 @@ def chips_and_bands(settings):
     rows, cube = [row("64 chips of 256 x 256, over one scene", chips, scene)], _cube(settings, scene)
     with ThreadPoolExecutor(available_threads()) as pool:
         rows.append(row("the same on a pool of threads, with threads=1", chips, scene, pool))
-    for side in 500, 1000:
+    for side in 1000, 1300:  # in one piece, and in tiles
         part = cube[:, :side, :side].copy()
         rows.append(row(f"200 bands over 4, at {side} x {side}", [part], part[9:89:20].copy()))
     table("auto, array to labels", ["", "seconds", "the other's", "ratio"], rows)

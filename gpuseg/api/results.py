@@ -3,7 +3,8 @@
 import io
 import json
 import os
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Generator, Mapping, Sequence
+from contextlib import closing
 from pathlib import Path
 from typing import Any
 
@@ -116,7 +117,7 @@ class Segmentation:
         self._picture(1200).save(stream, "PNG")
         return stream.getvalue()
 
-    def _batches(self, detail: Detail, geometry: bool) -> Iterator[Batch]:
+    def _batches(self, detail: Detail, geometry: bool) -> Generator[Batch, None, None]:
         self._objects.check(detail)
         return (batch.with_own(self._columns) for batch in self._objects.batches(detail, geometry))
 
@@ -181,7 +182,8 @@ def write_layers(draft: Path, layers: Mapping[str, Segmentation], detail: Detail
         preview.write_png(draft, first._picture(), tags)
     elif suffix == ".gpkg":
         for name, layer in layers.items():
-            write_vector.write_features(draft, name, layer._batches(detail, True), grid, layer._tags())
+            with closing(layer._batches(detail, True)) as batches:  # a failure must not leave their workers running
+                write_vector.write_features(draft, name, batches, grid, layer._tags())
     elif suffix == write_vector.FOLDER:
         draft.mkdir()
         for name, layer in layers.items():
@@ -191,4 +193,5 @@ def write_layers(draft: Path, layers: Mapping[str, Segmentation], detail: Detail
         first._write_other(draft)
     else:
         batches = (batch for layer in layers.values() for batch in layer._batches(detail, suffix != ".csv"))
-        write_vector.write_features(draft, "objects", batches, grid, tags)
+        with closing(batches):
+            write_vector.write_features(draft, "objects", batches, grid, tags)

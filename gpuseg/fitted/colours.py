@@ -131,9 +131,9 @@ def colour_planes(scene: Scene, band_weights: Sequence[float] | None) -> tuple[S
     weights = [shares[bands] / total for bands, total in zip(sets, own)]
     weights.append(LAYER_GAIN * np.sqrt(count * shares[layers]) * 255 / spans)
     starts = np.cumsum([0, *map(len, sets), *[1] * len(layers)])
-    tables = np.int32([*chain(*sets), *layers]), np.float32(np.concatenate(weights)), np.int32(starts)  # type: ignore[arg-type]
-    tables += np.float32(own / so_far), np.float32(spreads)  # type: ignore[assignment]
-    recipe = _Recipe(*map(backend.to_device, tables), float(gain), math.sqrt(count * so_far[-1]) / unit)  # type: ignore[call-arg]
+    tables = [*chain(*sets), *layers], np.concatenate(weights), starts, own / so_far, spreads
+    held = (backend.to_device(np.array(table, kind)) for table, kind in zip(tables, ("i4", "f4", "i4", "f4", "f4")))
+    recipe = _Recipe._make([*held, float(gain), math.sqrt(count * so_far[-1]) / unit])
     planes = backend.empty((LIGHT + count, *scene.shape), np.float32)
     backend.launch_rows(_mix, scene.shape, scene.unstretched(), recipe, planes)
     return replace(scene, planes=planes), Colours(1 / count, float(count * so_far[-1]) ** -0.5, lift), unit

@@ -7,6 +7,7 @@ import numpy as np
 from gpuseg.backend.kernels import Array, abreast, columns, device, float32, int32, kernel
 from gpuseg.backend.maths import logarithm
 from gpuseg.fitted.colours import AROUND, COARSE, FINE, LIGHT, colours_of
+from gpuseg.imaging.band_kinds import MANY_BANDS
 from gpuseg.imaging.gradients import magnitude, sharp_slope, smoothed, structure_tensor
 from gpuseg.imaging.scene import Scene
 
@@ -101,7 +102,8 @@ def _repeat(y: int, x: int, quarter: Array, out: Array) -> None:
 def _slopes(scene: Scene, sigma: float, gain: float, out: Array) -> Array:
     """Puts the logarithms in `out`, and returns the slopes."""
     colours = colours_of(scene)
-    slope = magnitude(scene, structure_tensor(colours, sigma)) if sigma else sharp_slope(colours)
+    is_sharp = sigma == 0 and len(colours.planes) <= MANY_BANDS  # more, which are layers, would be slow to compile
+    slope = sharp_slope(colours) if is_sharp else magnitude(scene, structure_tensor(colours, sigma))
     scene.backend.launch(_read_slope, scene.shape, slope, gain, scene.valid, out)
     return slope
 

@@ -72,7 +72,7 @@ class Auto(MergingMethod):
     bytes_per_pixel = 110, 7
     tile_bytes = 1 << 28  # so that the default method runs in a process that is limited to 1 GB
     steered, adapts, cuts_exactly, needs_planes = False, True, True, False
-    margin = 32  # the widest cue sees 26 pixels
+    margin = 32  # beyond the widest cue's reach
 
     def bytes_a_pixel_of(self, bands: int, itemsize: int) -> int:
         """Of many bands only the groups become planes, and perhaps a few layers."""

@@ -91,6 +91,14 @@ def test_many_bands_are_grouped_alike_in_tiles_and_never_held_as_planes():
     assert gpuseg.evaluate(found[1], reference=found[0])["best_iou"] > 0.85
 
 
+def test_many_layers_beside_the_colours():
+    truth, random = synthetic(128), np.random.default_rng(0)
+    indices = truth.values[3] / truth.values.sum(axis=0) + random.normal(0, 0.002, (30, 128, 128))
+    names = ["red", "green", "blue", "nir", *(f"ndvi {k}" for k in range(30))]
+    labels = gpuseg.segment(np.concatenate([truth.values, indices]), band_names=names).labels
+    assert gpuseg.evaluate(labels, reference=truth.objects)["best_iou"] > 0.5
+
+
 def test_a_dark_noisy_lake_below_the_first_percentile_is_whole():
     image, (y, x) = synthetic(384).values.astype(float), np.indices((384, 384))
     lake = np.hypot(y - 60, x - 320) < 19

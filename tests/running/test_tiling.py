@@ -275,3 +275,17 @@ def test_a_stream_keeps_its_order_runs_little_ahead_and_passes_on_errors(threads
         for k, found in enumerate(run.stream(begun, tasks, "")):
             assert found == k and max(begun) <= k + 6 * (threads > 1)
     assert k == 39 and max(begun) < 49
+
+
+@pytest.mark.parametrize("name", ["out.gpkg", "out.parquet"])
+def test_a_writer_that_fails_midway_leaves_no_workers_and_no_pieces(here, name, monkeypatch):
+    def failing(path, layer, batches, *_):
+        next(batches)
+        assert list(here.glob("work/*/*-open-*"))
+        raise OSError("full")
+
+    result = tiled(VALUES, work_dir="work")
+    monkeypatch.setattr("gpuseg.io.write_vector.write_features", failing)
+    with pytest.raises(gpuseg.OutputError) as caught:  # which holds every frame, as a notebook does
+        result.save(name)
+    assert caught.traceback and not result._objects.work._open and not list(here.glob("work/*/*-open-*"))
