@@ -8,7 +8,7 @@ import numpy as np
 
 from benchmarks.common import four_band_scene, race, table, timing_scenes
 from benchmarks.speed import labels_of
-from cpu_fallback import blocks, machine
+from cpu_fallback import machine
 from gpuseg import methods, progress
 from gpuseg.backend import cpu
 from gpuseg.backend.cpu import CpuBackend
@@ -43,7 +43,7 @@ def _profile(values, method):
 
 def _is_vectorised(launched):
     loop = cpu._loop(launched, CpuBackend()._cache)
-    texts = (loop.code("loop", dimensions, blocks.named(kinds)) for dimensions, kinds in loop._compiled)
+    texts = (loop.code("loop", dimensions, kinds) for dimensions, kinds in loop._compiled)
     return any("vector.body" in str(machine.optimised(text, machine.target_machine())) for text in texts)
 
 

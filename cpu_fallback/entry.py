@@ -6,12 +6,10 @@ from typing import Any
 from llvmlite import ir
 from numba import types
 
-from cpu_fallback.blocks import ArrayKind
 from cpu_fallback.emitter import Emitter
+from cpu_fallback.kinds import ArrayKind
+from cpu_fallback.packing import WORDS
 from cpu_fallback.values import NOTES, WORD, Builder, Number, View, constant, generating, kind_of, like
-
-# Where numpy's array object keeps these, which its ABI fixes. Reading them here spares Python a microsecond for each.
-_DATA, _SHAPE, _STRIDES = (object.__basicsize__ // 8 + k for k in (0, 2, 3))
 
 
 def atomic_add(array: Any, index: int, value: int) -> int:
@@ -44,7 +42,8 @@ def _cube(body: Any, across: Any, start: int, stop: int, rows: int, cols: int, a
 
 
 def _take_tasks(visit: Any, body: Any, across: Any, cursor: Any, sizes: Any, args: Any) -> None:
-    total, step, rows, cols = sizes
+    tasks, total, rows, cols = sizes
+    step = max(total // tasks, 1)
     start = atomic_add(cursor, 0, step)
     while start < total:
         visit(body, across, start, min(start + step, total), rows, cols, args)
@@ -57,7 +56,9 @@ def _unpacked(builder: Builder, kind: Any, words: Iterator[View]) -> Any:
         return tuple(builder.load(builder.gep(start, [WORD(place)])) for place in places)
 
     if isinstance(kind, ArrayKind):
-        data, shape, strides = words_at(builder.load(next(words).start), _DATA, _SHAPE, _STRIDES)
+        data, shape, strides = words_at(
+            builder.load(next(words).start), WORDS["data"], WORDS["shape"], WORDS["strides"]
+        )
         axes, start = range(kind.dimensions), builder.inttoptr(data, WORD.as_pointer())
         sides = words_at(shape, *axes)
         sides = sides if kind.width is None else (*sides[:-1], WORD(kind.width))
@@ -74,12 +75,14 @@ def code_of(
     name: str, body: Any, globals_of: Callable[[Any], Mapping[str, Any]], dimensions: int, kinds: tuple[Any, ...],
     is_abreast: bool, emitter: type[Emitter] = Emitter,
 ) -> str:  # fmt: skip
-    """LLVM's text for `name(block)`."""
+    """LLVM's text for `name(block)`. A block begins with the next task's start, the number of tasks and the shape."""
     function = ir.Function(ir.Module(name), ir.FunctionType(ir.VoidType(), [WORD.as_pointer()]), name)
     builder = Builder(function.append_basic_block())
     with generating():
         words = (builder.view(types.int64, builder.gep(function.args[0], [WORD(k)]), [WORD(1)]) for k in range(1 << 30))
-        cursor, sizes = next(words), tuple(Number(types.int64, builder.load(next(words).start)) for _ in range(4))
+        cursor, tasks, *shape = next(words), *(builder.load(next(words).start) for _ in range(1 + dimensions))
+        total = builder.mul(*shape[:2]) if dimensions == 3 else shape[0]
+        sizes = tuple(Number(types.int64, word) for word in (tasks, total, *[WORD(1), *shape][-2:]))
         args = _unpacked(builder, (tuple, kinds), words)
         builder.branch(rest := function.append_basic_block())
         builder.position_at_end(rest)

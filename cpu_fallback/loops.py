@@ -1,6 +1,5 @@
 """Runs a function of an index as a threaded loop, which is compiled once for each mix of argument types."""
 
-import ctypes
 import hashlib
 import math
 import threading
@@ -9,18 +8,19 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
-from cpu_fallback import blocks
-from cpu_fallback.threads import share
+from cpu_fallback.kinds import kinds_of
+from cpu_fallback.threads import LOOP, share
 
 # Gives the code that is kept under a name, and calls the function if there is none.
 Store = Callable[[str, Callable[[], bytes]], bytes]
 _TASKS_PER_THREAD = 16
-_HEAD = blocks.named((int,) * 5)  # the next task's start, the total, a task's length, rows and columns
 
 
 @cache
-def _own_source() -> bytes:
-    return b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
+def _own_source() -> str:
+    return hashlib.sha256(
+        b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
+    ).hexdigest()
 
 
 class Loop:
@@ -38,40 +38,37 @@ class Loop:
     ) -> None:  # fmt: skip
         self.body, self.globals_of, self._digest, self._store, self._grain = body, globals_of, digest, store, grain
         self._is_abreast = is_abreast
-        self._compiled: dict[Any, Any] = {}
+        self._compiled: dict[Any, Any] = {}  # by the dimensions and kinds
+        self._by_key: dict[bytes, Any] = {}
         self._lock = threading.Lock()
+        from cpu_fallback.packing import packer
+
+        self._pack = packer(store)
 
     def __call__(self, shape: tuple[int, ...], args: tuple[Any, ...], threads: int) -> None:
         size = math.prod(shape)
         if size == 0:
             return
-        total = size if len(shape) == 1 else size // shape[-1]
-        threads = max(1, min(threads, size // self._grain))
-        step = total if threads == 1 else max(1, total // (threads * _TASKS_PER_THREAD))
-        words = [0, total, step, shape[-2] if len(shape) > 1 else 1, shape[-1]]
-        variant = len(shape), blocks.flatten(args, words)
-        if (found := self._compiled.get(variant)) is None:
+        threads = min(threads, size // self._grain)
+        block, key = self._pack((0, threads * _TASKS_PER_THREAD if threads > 1 else 1, *shape), args)
+        if (loop := self._by_key.get(key)) is None:
+            variant = len(shape), kinds_of(args)
             with self._lock:
-                found = self._compiled[variant] = self._compiled.get(variant) or self._load(*variant)
-        loop, layout, block = found[0], found[1], found[2]()
-        layout.pack_into(block, 0, *words)
-        if threads == 1:
-            loop(block)
-        else:
+                loop = self._by_key[key] = self._compiled[variant] = self._compiled.get(variant) or self._load(*variant)
+        if threads > 1:
             share(loop, block, threads)
+        else:
+            loop(block)
 
     def code(self, name: str, dimensions: int, kinds: tuple[Any, ...]) -> str:
         from cpu_fallback.entry import code_of
 
         return code_of(name, self.body, self.globals_of, dimensions, kinds, self._is_abreast)
 
-    def _load(self, dimensions: int, plain_kinds: tuple[Any, ...]) -> tuple[Any, Any, Any]:
+    def _load(self, dimensions: int, kinds: tuple[Any, ...]) -> Any:
         from cpu_fallback import machine
 
-        kinds = blocks.named(plain_kinds)
-        about = self._digest, self._is_abreast, dimensions, kinds, machine.identity()
-        key = hashlib.sha256(repr(about).encode() + _own_source())
-        name, layout = f"{self.body.__name__.strip('_')}_{key.hexdigest()[:24]}", blocks.layout(_HEAD + kinds)
+        about = self._digest, self._is_abreast, dimensions, kinds, _own_source()
+        name = machine.name_for(self.body.__name__.strip("_"), *about)
         code = self._store(name, lambda: machine.compiled(self.code(name, dimensions, kinds)))
-        loop = machine.loaded(code, **{name: (None, ctypes.c_void_p)})[name]
-        return loop, layout, ctypes.c_int64 * (layout.size // 8)
+        return machine.loaded(code, **{name: LOOP})[name]

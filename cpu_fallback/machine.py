@@ -1,9 +1,10 @@
 """From LLVM's text to this processor's code, and from that to a function. Loading needs no numba."""
 
 import contextlib
-import ctypes
+import hashlib
 import os
 import threading
+from collections.abc import Mapping
 from functools import cache
 from typing import Any
 
@@ -12,6 +13,10 @@ import llvmlite.binding as llvm
 
 _loading = threading.Lock()
 _engines: list[tuple[Any, dict[str, bytes]]] = []  # each with the code behind its names
+if hasattr(
+    os, "register_at_fork"
+):  # or a child could inherit the lock, and half an engine, from a thread that it lacks
+    os.register_at_fork(before=_loading.acquire, after_in_parent=_loading.release, after_in_child=_loading.release)
 
 
 @cache
@@ -27,6 +32,11 @@ def identity() -> tuple[str, ...]:
         with contextlib.suppress(RuntimeError):  # some systems do not tell
             features = llvm.get_host_cpu_features().flatten()
     return llvm.get_process_triple(), processor, features, f"{llvmlite.__version__} {version('numba')}"
+
+
+def name_for(stem: str, *about: Any) -> str:
+    """For code that depends on these values, and on this machine."""
+    return f"{stem}_{hashlib.sha256(repr((about, identity())).encode()).hexdigest()[:24]}"
 
 
 def target_machine() -> Any:
@@ -51,14 +61,20 @@ def compiled(text: str, level: int = 3) -> bytes:
     return (target := target_machine()).emit_object(optimised(text, target, level))
 
 
+def provide(addresses: Mapping[str, Any]) -> None:
+    """For code that is loaded later, and names them."""
+    for name, address in addresses.items():
+        llvm.add_symbol(name, address)
+
+
 def _new_engine() -> tuple[Any, dict[str, bytes]]:
     target, empty = target_machine(), llvm.parse_assembly("")
     empty.triple = target.triple
     return llvm.create_mcjit_compiler(empty, target), {}
 
 
-def loaded(code: bytes, **signatures: tuple[Any, ...]) -> dict[str, Any]:
-    """The functions of these names, each with the types of its result and arguments. A call releases the GIL.
+def loaded(code: bytes, **signatures: Any) -> dict[str, Any]:
+    """The functions of these names, each as an instance of its ctypes prototype.
 
     Making an engine takes longer than loading a kernel, so one is used until a name comes again with other code.
     """
@@ -70,4 +86,4 @@ def loaded(code: bytes, **signatures: tuple[Any, ...]) -> dict[str, Any]:
             engine.add_object_file(llvm.ObjectFileRef.from_data(code))
             engine.finalize_object()
             held |= dict.fromkeys(signatures, code)
-        return {name: ctypes.CFUNCTYPE(*types)(engine.get_function_address(name)) for name, types in signatures.items()}
+        return {name: prototype(engine.get_function_address(name)) for name, prototype in signatures.items()}

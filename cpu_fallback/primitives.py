@@ -9,7 +9,7 @@ import numpy as np
 from cpu_fallback.loops import Loop, Store
 
 _BLOCK = 1 << 15
-_FEW = 1 << 12  # values, which numpy sums in the time of a launch
+_FEW = 1 << 8  # values, which numpy sums in the time of a launch
 
 
 def _block_total(block: int, values: Any, totals: Any) -> None:

@@ -13,8 +13,9 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
+LOOP = ctypes.CFUNCTYPE(None, ctypes.c_void_p)  # a call releases the GIL
 _FUNCTION, _BLOCK, _SEATS, _FINISHED, _AWAKE, _OFFERED, _YIELD = range(7)  # the words that a team shares
-_PATIENCE, _LIFE = 200, 5.0  # turns of a few microseconds before a helper sleeps; seconds before it ends
+_PATIENCE, _LIFE = 800, 5.0  # turns of a few microseconds before a helper sleeps; seconds before it ends
 _CODE = """
 define internal void @rest(ptr %team) {
   %at = getelementptr i64, ptr %team, i64 YIELD
@@ -144,7 +145,7 @@ def _functions() -> dict[str, Any]:
         text = text.replace(name, str(globals()[f"_{name}"]))
     return machine.loaded(
         machine.compiled(text, level=0),
-        begin=(word, pointer, word, pointer, pointer), finish=(None, pointer), serve=(None, pointer),
+        begin=ctypes.CFUNCTYPE(word, pointer, word, pointer, pointer), finish=LOOP, serve=LOOP,
     )  # fmt: skip
 
 

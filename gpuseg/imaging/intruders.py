@@ -40,8 +40,8 @@ class Roughness(NamedTuple):
     beyond: Array
 
 
-@kernel(uses_float64=True)
-def _local_roughness(band: int, j: int, i: int, roughness: Array, sums: Array, keys: Array) -> None:
+@kernel(uses_float64=True, is_stencil=True)
+def _local_roughness(band: int, j: int, i: int, roughness: Array, sums: Array) -> None:
     total, (_, rows, cols) = float64(0), roughness.shape
     for j1 in (j - 1, j + 0, j + 1):
         for i1 in (i - 1, i + 0, i + 1):
@@ -49,8 +49,11 @@ def _local_roughness(band: int, j: int, i: int, roughness: Array, sums: Array, k
                 here, at_rim = roughness[band, j1, i1], (j1 == rows - 1) | (i1 == cols - 1)
                 total += float64(0) if at_rim & (here == INFINITY) else here
     sums[band, j, i] = total
-    if (j | i) & 1 == 0:
-        keys[band, j // 2, i // 2] = total if roughness[band, j, i] > 0.0 else float64(INFINITY)
+
+
+@kernel(uses_float64=True)
+def _keep_rough(band: int, v: int, u: int, roughness: Array, sums: Array, keys: Array) -> None:
+    keys[band, v, u] = sums[band, 2 * v, 2 * u] if roughness[band, 2 * v, 2 * u] > 0.0 else float64(INFINITY)
 
 
 @kernel(uses_float64=True)
@@ -159,7 +162,8 @@ def find(backend: Backend, lattice: Lattice) -> tuple[Array, Array]:
         return backend.empty((bands, -(-rows // step), -(-cols // step)), np.float64)
 
     sums, inner, outer, kinds = thinned(1), thinned(2), thinned(2), backend.empty(shape, np.uint8)
-    backend.launch(_local_roughness, shape, lattice.roughness, sums, inner)
+    backend.launch(_local_roughness, shape, lattice.roughness, sums)
+    backend.launch(_keep_rough, inner.shape, lattice.roughness, sums, inner)
     backend.launch(_classify, shape, lattice, sums, *ranks(backend, inner, 0.6), kinds)
     ends, within = (Span(thinned(_WINDOW), thinned(_WINDOW)) for _ in range(2))
     backend.launch(_window_ends, ends.low.shape, lattice.values, kinds, *ends)

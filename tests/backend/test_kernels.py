@@ -2,6 +2,7 @@ import os
 import subprocess
 import sys
 import textwrap
+import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 
@@ -148,7 +149,7 @@ class TestDiskCache:
         def fill(i, out): out[i] = helper(i)
         class Listener(progress.Listener):
             def compiling(self): print("compiled", end=" ")
-        out = np.zeros(4)
+        out = CpuBackend().zeros(1 << 17, float)[:4]  # which loads what all kernels need
         with progress.listening(Listener()): CpuBackend().launch(fill, 4, out)
         print(out[3])
     """
@@ -176,8 +177,8 @@ class TestDiskCache:
 
     def test_a_damaged_or_unwritable_cache_only_costs_time(self, tmp_path):
         self.output(tmp_path, tmp_path)
-        (entry,) = (tmp_path / "kernels").iterdir()
-        entry.write_bytes(entry.read_bytes()[:-9])
+        for entry in (tmp_path / "kernels").iterdir():
+            entry.write_bytes(entry.read_bytes()[:-9])
         assert self.output(tmp_path, tmp_path) == "compiled 5.0"
         (tmp_path / "file").touch()
         assert self.output(tmp_path, tmp_path / "file" / "cache") == "compiled 5.0"
@@ -196,3 +197,17 @@ def test_stored_code_is_filed_under_numbas_version():
     import numba
 
     assert numba.__version__ in machine.identity()[-1].split()
+
+
+def test_a_fork_waits_for_a_thread_that_is_loading_code():
+    def load_slowly():
+        with machine._loading:
+            is_loading.set()
+            time.sleep(0.3)
+
+    is_loading = threading.Event()
+    threading.Thread(target=load_slowly).start()
+    is_loading.wait()
+    if (child := os.fork()) == 0:
+        os._exit(int(machine._loading.locked()))
+    assert os.waitstatus_to_exitcode(os.waitpid(child, 0)[1]) == 0
