@@ -78,6 +78,6 @@ def main() -> None:
     gc.set_threshold(200_000)  # imports make many objects and little garbage
     try:
         with interrupts.ending_the_process():
-            cli(prog_name="gpuseg")
+            cli(prog_name="gpuseg", obj=Console(owns_process=True))
     finally:
         gc.freeze()  # nor need they be searched for cycles at exit

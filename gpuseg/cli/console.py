@@ -35,6 +35,7 @@ class Console:
     quiet: bool = False
     as_json: bool = False
     progress: str = "bar"
+    owns_process: bool = False  # as the `gpuseg` program does, and a caller of `cli` does not
     warnings: list[str] = field(default_factory=list)
     began: float = field(default_factory=time.perf_counter)
 

@@ -1,11 +1,14 @@
-"""What a command checks of its outputs before the work."""
+"""What a command does for its outputs before it writes them."""
 
+import importlib
+import sys
 import warnings
 from collections.abc import Collection, Sequence
 from pathlib import Path
 
+from gpuseg.cli import console
 from gpuseg.errors import GpusegError, OutputError
-from gpuseg.io import geopackage, staging
+from gpuseg.io import geopackage, staging, write_vector
 from gpuseg.io.layers import FileLayer
 from gpuseg.io.source import Source
 
@@ -44,3 +47,27 @@ def check_before_work(
     _require_meant_as_output(paths[0], source, len(paths) > 1)
     for path in paths if not overwrite else ():
         staging.require_free(path)
+
+
+class _NoPandas:
+    def find_spec(self, name: str, *_: object) -> None:
+        if name in ("pandas", "geopandas"):
+            raise ModuleNotFoundError(name)
+
+
+def import_writers_alone(paths: Sequence[Path]) -> None:
+    """pyarrow and pyogrio import pandas if they can, which takes longer than a small scene does.
+
+    pyogrio then reads no data frames, so this is for a process that has only writing left to do.
+    """
+    suffixes = {path.suffix.lower() for path in paths}
+    has_features = suffixes & {*write_vector.SUFFIXES, write_vector.FOLDER}
+    if not has_features or not console.current().owns_process or "pandas" in sys.modules:
+        return
+    sys.meta_path.insert(0, refusal := _NoPandas())  # type: ignore[arg-type]
+    try:
+        importlib.import_module("pyarrow").array([])  # it looks for pandas at its first array
+        if suffixes & write_vector.DRIVERS.keys():
+            importlib.import_module("pyogrio")
+    finally:
+        sys.meta_path.remove(refusal)  # type: ignore[arg-type]

@@ -12,7 +12,7 @@ from gpuseg.api.results import FORMATS, Segmentation, save_layers
 from gpuseg.api.segment import segment
 from gpuseg.cli import console, shared
 from gpuseg.cli.method_options import WithMethodOptions
-from gpuseg.cli.outputs import check_before_work, output_paths
+from gpuseg.cli.outputs import check_before_work, import_writers_alone, output_paths
 from gpuseg.cli.shared import Numbers
 from gpuseg.errors import InputError, OptionError
 from gpuseg.io import geopackage
@@ -112,5 +112,6 @@ def command(
         layers = _layers(list(inputs), source, **given)
         if any(result.n_segments == 0 for result in layers.values()):
             raise InputError(f"every pixel of {inputs[0]} is nodata or masked; check the file, --nodata and --mask")
+        import_writers_alone(paths)
         save_layers(layers, paths, overwrite, detail)
     report(layers, paths)

@@ -116,11 +116,13 @@ class FileLayer(Layer):
         """With a `title`, the file is the text of a VRT."""
         name = os.fspath(file) if paths.is_name(file) else file.name
         self.name, self._file = title or name, paths.located(file) if paths.is_name(file) and not title else file
-        self._is_remote, self._header = paths.is_remote(name), None
+        self._is_remote = paths.is_remote(name)
         self._patiently(lambda: self._read_header(as_stored))
 
     def _read_header(self, as_stored: bool) -> None:
+        stamp = _stamp(self._file)
         with self._open() as dataset:
+            self._tiff_stamp = stamp if dataset.driver == "GTiff" else None
             limits.require_bands(dataset.count, self.name)
             if dataset.count == 0:
                 found = ", ".join(dataset.subdatasets)
@@ -147,7 +149,7 @@ class FileLayer(Layer):
                         f"band {k + 1} of {self.name} is tagged as alpha but looks like data, so it is used as data; "
                         "choose bands with --bands to leave it out", GpusegWarning, stacklevel=2,
                     )  # fmt: skip
-            self._header, self.stored_type = _header(dataset), dataset.dtypes[0]
+            self._header, self._transform, self.stored_type = _header(dataset), dataset.transform, dataset.dtypes[0]
             flags = {flag.name for flag in dataset.mask_flag_enums[0]}
             has_alpha = any(band.colour == "alpha" for band in self.bands)
             self.has_mask = "per_dataset" in flags and ("alpha" not in flags or has_alpha)
@@ -160,7 +162,7 @@ class FileLayer(Layer):
         return remote.retried(read) if self._is_remote else read()
 
     @contextlib.contextmanager
-    def _open(self) -> Iterator[Any]:
+    def _open(self, **options: str) -> Iterator[Any]:
         import rasterio
         from rasterio.errors import NotGeoreferencedWarning, RasterioError
 
@@ -176,7 +178,7 @@ class FileLayer(Layer):
                 patience = remote.settings((rasterio.env.getenv() if rasterio.env.hasenv() else {}).get)
                 # Without these two, GDAL fills the missing part of a truncated JPEG or raw file silently.
                 with rasterio.Env(GDAL_ERROR_ON_LIBJPEG_WARNING=True, RAW_CHECK_FILE_SIZE=True, **patience):
-                    with rasterio.open(self._file) as dataset:
+                    with rasterio.open(self._file, **options) as dataset:
                         yield dataset
         except UnicodeError as error:
             raise InputError(f"the name or the metadata of {self.name!r} is not UTF-8; rename or copy it") from error
@@ -196,8 +198,11 @@ class FileLayer(Layer):
     def _read(self, indexes: Sequence[int], window: Window, nodata: Sequence[float] | None) -> tuple[Any, Any]:
         area = tuple((part.start, part.stop) for part in window.slices)
         numbers = [1] if self._palette is not None else [k + 1 for k in indexes]
-        with self._open() as dataset:
-            if _header(dataset) != self._header:  # GDAL would clip the window, and kernels do not check bounds
+        # Parsing a CRS takes each new thread 30 ms, and holds Python's lock. So an untouched TIFF's place is skipped.
+        is_untouched = self._tiff_stamp is not None and _stamp(self._file) == self._tiff_stamp
+        with self._open(**{"GEOREF_SOURCES": "PAM"} if is_untouched else {}) as dataset:
+            has_moved = not is_untouched and dataset.transform != self._transform
+            if has_moved or _header(dataset) != self._header:  # GDAL would clip the window, and kernels check no bounds
                 raise changed(self.name)
             if len(set(dataset.dtypes)) == 1:
                 values = dataset.read(numbers, window=area)
@@ -240,7 +245,16 @@ def changed(name: str) -> InputChanged:
 
 
 def _header(dataset: Any) -> Any:
-    return dataset.shape, dataset.dtypes, dataset.transform, repr(dataset.nodatavals)
+    return dataset.shape, dataset.dtypes, repr(dataset.nodatavals)
+
+
+def _stamp(file: Any) -> tuple[int, ...] | None:
+    """What any change to a file on disk changes."""
+    try:
+        about = os.stat(file)
+    except (OSError, TypeError, ValueError):
+        return None
+    return about.st_ino, about.st_size, about.st_mtime_ns, about.st_ctime_ns
 
 
 def _palette(dataset: Any) -> Any:

@@ -139,3 +139,14 @@ def test_after_warm_up_no_run_compiles(here):
 @pytest.mark.parametrize(("flags", "word"), [("--types uint3", "uint3"), ("--bands 0", "0 is"), ("--methods x", "'x'")])
 def test_warm_up_refuses_a_mistake(flags, word):
     assert_one_line_error(command("warm-up", *flags.split()), word)
+
+
+def test_the_program_writes_every_vector_format_without_importing_pandas(scene):
+    names = [f"own.{suffix}" for suffix in ("gpkg", "shp", "fgb", "geojson", "parquet", "parts", "csv")]
+    code = "import atexit, sys, gpuseg.cli; atexit.register(lambda: print('pandas' in sys.modules)); gpuseg.cli.main()"
+    words = "segment", scene, names[0], *(f"-o{name}" for name in names[1:]), "--quiet"
+    assert subprocess.run([sys.executable, "-c", code, *words], capture_output=True, text=True).stdout == "False\n"
+    expected = gpuseg.segment(scene).to_geodataframe()
+    for name in names[:-1]:
+        found = (geopandas.read_parquet if "par" in name else geopandas.read_file)(name).sort_values("label")
+        assert found.geom_equals(expected.geometry, align=False).all() and found.crs == expected.crs

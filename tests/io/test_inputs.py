@@ -222,3 +222,16 @@ def test_a_scene_too_large_is_recognised_from_its_header(here):
     )
     assert_one_line_error(command("segment", "huge.vrt", "out.tif", "--method", "line-based"), "too large", "GB")
     assert_one_line_error(command("evaluate", "huge.vrt", "--image", "huge.vrt"), "too large", "GB")
+
+
+def test_files_beside_a_tiff_give_its_place_nodata_and_mask(here):
+    values, hidden = np.arange(1, 25, dtype=np.uint8).reshape(1, 4, 6), np.arange(24).reshape(4, 6) < 6
+    write("a.tif", values, crs=None, transform=None)
+    (here / "a.tfw").write_text("2\n0\n0\n-2\n11\n19\n")
+    band = '<PAMRasterBand band="1"><NoDataValue>24</NoDataValue></PAMRasterBand>'
+    (here / "a.tif.aux.xml").write_text(f"<PAMDataset>{band}</PAMDataset>")
+    with rasterio.Env(GDAL_TIFF_INTERNAL_MASK=False), rasterio.open("a.tif", "r+") as dataset:
+        dataset.write_mask(~hidden)
+    result = gpuseg.segment("a.tif")
+    assert (here / "a.tif.msk").exists() and result.transform[:6] == (2, 0, 10, 0, -2, 20)
+    assert ((result.labels == 0) == hidden | (values[0] == 24)).all()

@@ -88,6 +88,12 @@ class TestChangedInput:
                 use()
         assert os.listdir() == ["a.tif"]
 
+    def test_a_file_that_was_moved_on_the_map(self, here):
+        result = gpuseg.segment(write("a.tif", VALUES), tile_size=128)
+        write("a.tif", VALUES, transform=UTM["transform"] * UTM["transform"].translation(1, 0))
+        with pytest.raises(gpuseg.InputError, match=r"a\.tif has changed"):
+            result.to_geodataframe()
+
     def test_a_file_during_a_tiled_run(self, here):
         class Editor(progress.Listener):
             def stage(self, name, fraction):
