@@ -6,12 +6,12 @@ once. Here each calling thread has a team of its own, whose members sleep after 
 
 import contextlib
 import ctypes
-import math
 import os
 import threading
 from functools import cache
-from pathlib import Path
 from typing import Any
+
+from cpu_fallback.cgroups import cores_allowed
 
 LOOP = ctypes.CFUNCTYPE(None, ctypes.c_void_p)  # a call releases the GIL
 _FUNCTION, _BLOCK, _SEATS, _FINISHED, _AWAKE, _OFFERED, _YIELD = range(7)  # the words that a team shares
@@ -117,14 +117,7 @@ declare void @llvm.x86.sse2.pause()
 """
 
 
-@cache
-def quota(groups: Path = Path("/sys/fs/cgroup")) -> float:
-    """The cores' worth of time that a container allows, which waiting threads would use up."""
-    for names in ["cpu.max"], ["cpu/cpu.cfs_quota_us", "cpu/cpu.cfs_period_us"]:
-        with contextlib.suppress(OSError, ValueError, ZeroDivisionError):
-            allowed, period = map(int, " ".join((groups / name).read_text() for name in names).split())
-            return math.ceil(allowed / period) if allowed > 0 else math.inf
-    return math.inf
+_quota = cache(cores_allowed)  # waiting threads would use it up
 
 
 def available_threads() -> int:
@@ -132,7 +125,7 @@ def available_threads() -> int:
     setting = os.environ.get("NUMBA_NUM_THREADS", "")
     if setting.isdigit() and int(setting) > 0:
         return int(setting)
-    return int(min(len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1, quota()))
+    return int(min(len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1, _quota()))
 
 
 @cache

@@ -6,8 +6,9 @@ from typing import Any
 from gpuseg.api.signatures import taking
 from gpuseg.errors import OptionError
 from gpuseg.imaging.canny import edge_strength
+from gpuseg.io.raster import Raster
 from gpuseg.io.reading import Reading
-from gpuseg.io.source import Raster, Source
+from gpuseg.io.source import Source
 from gpuseg.methods.edge_guided import EdgeGuidedOptions
 from gpuseg.options import Spec, Stop
 from gpuseg.running.job import Job

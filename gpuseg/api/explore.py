@@ -8,7 +8,7 @@ import numpy as np
 
 from gpuseg.api.calls import Call, flag, in_shell
 from gpuseg.io.grid import Window
-from gpuseg.io.source import Raster
+from gpuseg.io.raster import Raster
 from gpuseg.methods.base import Ladder
 from gpuseg.page import contents
 from gpuseg.running.job import Job

@@ -16,8 +16,8 @@ from gpuseg.api.signatures import taking
 from gpuseg.errors import InputError, OptionError
 from gpuseg.io import staging
 from gpuseg.io.layers import changed
+from gpuseg.io.raster import Raster
 from gpuseg.io.reading import Reading
-from gpuseg.io.source import Raster
 from gpuseg.methods.base import Cuts, Outcome
 from gpuseg.objects.collection import Detail, ObjectsInMemory
 from gpuseg.options import Spec, Stop

@@ -17,7 +17,8 @@ from gpuseg.io import label_images
 from gpuseg.io.grid import Grid
 from gpuseg.io.label_images import ArrayIds, Ids
 from gpuseg.io.layers import ArrayLayer
-from gpuseg.io.source import Raster, Source
+from gpuseg.io.raster import Raster
+from gpuseg.io.source import Source
 from gpuseg.objects.collection import Objects, ObjectsInMemory
 from gpuseg.running.ground import Ground, HeldPixels, Pixels, pixels_on
 from gpuseg.running.self_check import backend_for

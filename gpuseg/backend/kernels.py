@@ -77,7 +77,6 @@ def _specialised(original: Kernel, substitutions: Substitutions) -> Kernel:
     return replace(original, substitutions=original.substitutions + substitutions) if substitutions else original
 
 
-@cache
 def for_bands(original: Kernel, bands: int) -> Kernel:
     """A kernel whose tuple BANDS counts to this, so that a pixel's bands stay in registers."""
     return original.using(("BANDS", tuple(range(bands))))

@@ -136,7 +136,7 @@ def colour_planes(scene: Scene, band_weights: Sequence[float] | None) -> tuple[S
     recipe = _Recipe._make([*held, float(gain), math.sqrt(count * so_far[-1]) / unit])
     planes = backend.empty((LIGHT + count, *scene.shape), np.float32)
     backend.launch_rows(_mix, scene.shape, scene.unstretched(), recipe, planes)
-    return replace(scene, planes=planes), Colours(1 / count, float(count * so_far[-1]) ** -0.5, lift), unit
+    return replace(scene, planes=planes, raw=None), Colours(1 / count, float(count * so_far[-1]) ** -0.5, lift), unit
 
 
 def colours_of(scene: Scene) -> Scene:

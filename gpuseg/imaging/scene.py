@@ -36,7 +36,7 @@ class Scene:
     """Stretched pixels on a device."""
 
     backend: Backend
-    planes: Array  # (bands, rows, cols) float32, 0 where not valid; or Unstretched, see `make_scene`
+    planes: Array  # (bands, rows, cols) float32, 0 where not valid; None if they were not wanted
     valid: Array  # (rows, cols) uint8
     n_valid: int
     bands: tuple[int, ...]  # the band of the input, from 0, behind each plane
@@ -50,6 +50,7 @@ class Scene:
     cues: Array = None  # (cues, rows, cols) uint8, which a graph sums along its edges
     walls: Array = None  # (2, rows, cols) uint8 flags on each pixel's right and lower side, which no object crosses
     overview: Overview | None = None  # if the scene is the whole
+    raw: Unstretched | None = None  # in place of planes that were not wanted
 
     def __post_init__(self) -> None:
         self.ordinary = self.valid if self.ordinary is None else self.ordinary
@@ -64,15 +65,15 @@ class Scene:
 
     def unstretched(self) -> Unstretched:
         """For a kernel that stretches as it reads. Planes that are made already stay as they are."""
-        if isinstance(self.planes, Unstretched):
-            return self.planes
+        if self.raw is not None:
+            return self.raw
         count = len(self.planes)
         mapping = np.arange(count, dtype=np.int32), np.zeros(count), np.ones(count)
         return Unstretched(self.planes, self.valid, *map(self.backend.to_device, mapping), 0.0)  # type: ignore[call-arg]
 
     def release(self) -> None:
         """Free the planes, once a graph holds all that the rest of the run needs."""
-        self.planes = self.cues = None
+        self.planes = self.cues = self.raw = None
 
     def statistic(self, name: str, compute: Callable[[], Any]) -> Any:
         """A host value that steers a method. A tile arrives knowing the whole scene's, and does not compute its own."""
@@ -198,7 +199,8 @@ def make_scene(
         overview = _overview(backend, values, valid, n_valid, normalize, layers)
         stretch, ordinary = overview.stretch, valid.copy()
         backend.launch(_clear_intruders, overview.marks.shape, overview.marks, overview.step, ordinary)
-    planes = pixels = Unstretched(values, valid, *map(backend.to_device, stretch[:3]), _ROUNDER * is_stretched)  # type: ignore[call-arg]
+    pixels = Unstretched(values, valid, *map(backend.to_device, stretch[:3]), _ROUNDER * is_stretched)  # type: ignore[call-arg]
+    planes = None
     if make_planes:
         planes = backend.empty(shape := (len(stretch.bands), *valid.shape), np.float32)
         backend.launch_rows(_apply, shape, pixels, planes)
@@ -208,5 +210,6 @@ def make_scene(
         "groups": stretch.groups,
         "ordinary": ordinary,
         "overview": overview,
+        "raw": None if make_planes else pixels,
     }
     return Scene(backend, planes, valid, n_valid, tuple(stretch.bands.tolist()), rgb, is_stretched, **about)

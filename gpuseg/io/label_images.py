@@ -38,10 +38,14 @@ def _runs(image: Any) -> tuple[Any, Any]:
     return (starts := np.flatnonzero(is_new)), flat[starts]
 
 
+def _positive(values: Any) -> Any:
+    return np.unique(values[values > 0]).astype(np.int64)
+
+
 def compacted(image: Any) -> IdImage:
     """Number the positive values 1..N in rising order."""
     starts, values = _runs(image)
-    ids = np.unique(values[values > 0]).astype(np.int64)
+    ids = _positive(values)
     if len(ids) == 0 or ids[-1] - ids[0] > 4 * image.size + 1024:
         numbers = np.searchsorted(ids, values, side="right").astype(np.int32)
     else:
@@ -74,8 +78,7 @@ def polygon_features(thing: Any, grid: Grid, role: str) -> tuple[Any, Any, Any]:
 
 def distinct(image: Any) -> Any:
     """The positive values of an image, rising."""
-    found = np.unique(_runs(image)[1])
-    return found[found > 0].astype(np.int64)
+    return _positive(_runs(image)[1])
 
 
 class Census(NamedTuple):

@@ -11,7 +11,7 @@ import numpy as np
 from gpuseg.backend.cpu import on_host
 from gpuseg.io.grid import Grid, Window
 from gpuseg.io.legend import Legend
-from gpuseg.io.source import Raster
+from gpuseg.io.raster import Raster
 
 LONGEST_SIDE = 2400
 _SHORTEST_LONG_SIDE = 1200  # smaller images are enlarged, so that outlines stay thin beside the pixels

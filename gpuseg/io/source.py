@@ -4,13 +4,12 @@ import copy
 import math
 import re
 import warnings
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property, reduce
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
 from numbers import Integral
-from operator import and_, or_
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -22,82 +21,12 @@ from gpuseg.io import cubes, filling, limits, losses, mosaic
 from gpuseg.io.grid import Grid, Window
 from gpuseg.io.layers import COLOURS, ArrayLayer, Band, FileLayer, Layer, is_file
 from gpuseg.io.masks import Mask, nearest_in, read_onto
+from gpuseg.io.nodata import either, extremes, float_ends, missing_in
 from gpuseg.io.paths import files_behind
+from gpuseg.io.raster import Raster, with_nan
 from gpuseg.io.reading import Reading
 
 _LAYER_NAME = re.compile(r"(?<![a-z])(n?d[est]m|chm|height|elevation|slope|m?nd[a-z]{1,2}i|evi2?|m?savi|nbr)(?![a-z])")
-
-
-@dataclass(frozen=True)
-class Raster:
-    """Pixels in their stored units, on the host or on the GPU that they came from."""
-
-    values: Array  # (bands, rows, cols)
-    valid: Array  # (rows, cols) bool
-    grid: Grid
-    bands: tuple[Band, ...]
-    dead: tuple[int, ...] = ()  # bands with no data at all; their values are 0
-    empty: frozenset[int] = frozenset()  # bands with no data in this window
-    gaps: losses.Gaps | None = None
-    checksum: int | None = None  # of values that may be the user's own array, which can change under a result
-    holes: Any = None  # (bands, rows, cols) host flags on values that are only estimates, if a valid pixel has any
-
-    @property
-    def observed(self) -> Array:
-        """The values, with NaN for any estimates."""
-        return self.values if self.holes is None else with_nan(self.values, self.holes)
-
-    @property
-    def rgb(self) -> tuple[int, ...]:
-        return _rgb(self.bands)
-
-    def part(self, window: Window) -> "Raster":
-        rows, cols = window.slices
-        values, holes = (planes if planes is None else planes[:, rows, cols] for planes in (self.values, self.holes))
-        return replace(self, values=values, valid=self.valid[rows, cols], grid=self.grid.part(window), holes=holes)
-
-
-def with_nan(values: Array, missing: Any) -> Any:
-    """Host floats. `missing` has flags or None for each band."""
-    floats = on_host(values).astype(np.result_type(values.dtype, np.float32))
-    for plane, gap in zip(floats, missing):
-        if gap is not None:
-            plane[on_host(gap)] = np.nan
-    return floats
-
-
-def _rgb(bands: Sequence[Band]) -> tuple[int, ...]:
-    """The red, green and blue bands, if tags or names give all three."""
-    for said in [band.colour for band in bands], [band.name.lower() for band in bands]:
-        if all(colour in said for colour in COLOURS):
-            return tuple(said.index(colour) for colour in COLOURS)
-    return ()
-
-
-def _missing(values: Array, nodata: float | None, ends: Any = None) -> Array | None:
-    """Where one band has no data. This serves CuPy arrays too. `ends` are its least and greatest value, if known."""
-    if values.dtype.kind == "f":
-        with np.errstate(over="ignore"):
-            value = values.dtype.type(np.nan if nodata is None else nodata)
-        if ends is not None and np.isfinite(ends).all() and not np.isfinite(value):
-            return None
-        missing = ~(abs(values) < np.inf if is_device_array(values) else np.isfinite(values))
-        if np.isfinite(value) and abs(value) > 1e30:  # such tags are often rounded in text
-            return missing | (values >= value * 0.999 if value > 0 else values <= value * 0.999)
-        return missing | (values == value) if np.isfinite(value) else missing
-    limits = np.iinfo(values.dtype)
-    if nodata is None or not limits.min <= nodata <= limits.max or nodata != int(nodata):
-        return None
-    return values == int(nodata)
-
-
-def _shared(gaps: Iterable[Array | None]) -> list[Array | None]:
-    """Most bands lack the same pixels as the one before, and then share its flags, which saves a byte a value."""
-    found: list[Array | None] = []
-    for gap in gaps:
-        is_same = found and isinstance(gap, np.ndarray) and found[-1] is not None and np.array_equal(gap, found[-1])
-        found.append(found[-1] if is_same else gap)
-    return found
 
 
 def glance_step(grid: Grid) -> int:
@@ -119,6 +48,15 @@ def _layers(image: Any, channel_axis: int | None) -> list[Layer]:
         else:
             layers.append(FileLayer(part) if is_file(part) else ArrayLayer(part, channel_axis))
     return layers
+
+
+class _Read(NamedTuple):
+    values: Array
+    missing: list[Array | None]  # for each band, if it is anywhere
+    ends: dict[int, Any]  # each band's `float_ends`
+
+    def observed(self) -> Any:
+        return with_nan(self.values, self.missing)
 
 
 class Source:
@@ -220,19 +158,12 @@ class Source:
             )  # fmt: skip
         return sum(1 - self.grid.share_covered_by(layer.grid, rim=-1) for layer in used)
 
-    def _where_missing(self, block: Array, places: Sequence[int], ends: dict[int, Any]) -> list[Array | None]:
+    def _where_missing(self, block: Array, places: Sequence[int], ends: Sequence[Any]) -> list[Array | None]:
         """For the bands of one layer."""
-
-        def at(values: Sequence[float | None]) -> list[Array | None]:
-            gaps = _shared(map(_missing, block, values, map(ends.get, places)))
-            if len(gaps) > 1 and block.dtype == np.uint8 and set(values) in ({0}, {255}):
-                # In 8-bit imagery a lone 0 or 255 is shadow or glare, so all bands must agree.
-                return [reduce(and_, gaps)] * len(gaps)  # type: ignore[type-var]
-            return gaps
-
         if self._nodata is None:
-            return at([self.bands[k].nodata for k in places])
-        return [_either(*gaps) for gaps in zip(*(at([value] * len(places)) for value in self._nodata))]
+            return missing_in(block, [self.bands[k].nodata for k in places], ends)
+        each = (missing_in(block, [value] * len(places), ends) for value in self._nodata)
+        return [either(*gaps) for gaps in zip(*each)]
 
     def _places(self) -> dict[Layer, list[int]]:
         """Where each layer's bands are among those in use."""
@@ -241,21 +172,17 @@ class Source:
             places.setdefault(layer, []).append(k)
         return places
 
-    def _read_bands(self, window: Window, ends: dict[int, Any] | None = None) -> tuple[Array, list[Array | None]]:
-        """The values, and for each band where it is missing, if anywhere.
-
-        `ends` gets the least and the greatest value of each band of floats on the host, which also show any NaN.
-        """
+    def _read_bands(self, window: Window) -> _Read:
         window = window.moved(self._area.col, self._area.row)
         missing: list[Array | None] = [None] * len(self.bands)
+        ends: dict[int, Any] = {}
         values = None if len(self.layers) == 1 else np.empty((len(self.bands), window.rows, window.cols), self.dtype)
         for layer, places in self._places().items():
             block, hidden = read_onto(layer, [self._chosen[k][1] for k in places], self._full, window, self._nodata)
             block = block if values is None else on_host(block)
-            if ends is not None and block.dtype.kind == "f" and not is_device_array(block):
-                ends |= {k: _extremes(plane, True) for k, plane in zip(places, block)}
-            for n, (k, gap) in enumerate(zip(places, self._where_missing(block, places, ends or {}))):
-                missing[k] = _either(gap, None if hidden is None else hidden[n % len(hidden)])
+            ends.update(zip(places, own_ends := float_ends(block)))
+            for n, (k, gap) in enumerate(zip(places, self._where_missing(block, places, own_ends))):
+                missing[k] = either(gap, None if hidden is None else hidden[n % len(hidden)])
             if values is None:
                 values = block
             else:
@@ -264,9 +191,9 @@ class Source:
             hidden = {date: ~self._date_mask.read(window, date) for date in set(self._dates)}
             values, missing = (
                 on_host(values),
-                [_either(on_host(gap), hidden[d]) for gap, d in zip(missing, self._dates)],
+                [either(on_host(gap), hidden[d]) for gap, d in zip(missing, self._dates)],
             )
-        return values, missing
+        return _Read(values, missing, ends)
 
     @cached_property
     def _habits(self) -> filling.Habits:
@@ -276,11 +203,11 @@ class Source:
             np.unique(np.linspace(0, max(size - side, 0), 5).astype(int)).tolist() for size in self.grid.shape
         )
         windows = [self.grid.clip(col, row, col + side, row + side) for row in rows for col in cols]
-        return filling.habits_of([with_nan(*self._read_bands(window)) for window in windows])
+        return filling.habits_of([self._read_bands(window).observed() for window in windows])
 
-    def _filled(self, window: Window, read: tuple[Array, Any], values: Any, holes: Any) -> Any:
+    def _filled(self, window: Window, read: _Read, values: Any, holes: Any) -> Any:
         wide = self.grid.around(window, filling.MARGIN)
-        observed = with_nan(*(read if wide == window else self._read_bands(wide)))
+        observed = (read if wide == window else self._read_bands(wide)).observed()
         estimates = filling.filled(observed, self._habits)[(..., *window.within(wide).slices)]
         if values.dtype.kind != "f":
             estimates = np.rint(estimates).clip(np.iinfo(values.dtype).min, 0.999999 * np.iinfo(values.dtype).max + 0.5)
@@ -298,8 +225,7 @@ class Source:
         if first := first or window is None:
             progress.stage("reading")
         area = window or self.grid.whole
-        ends: dict[int, Any] = {}
-        values, missing = read = self._read_bands(area, ends if first else None)
+        values, missing, ends = read = self._read_bands(area)
         empty = {k for k, gap in enumerate(missing) if gap is not None and bool(gap.all())}
         if first:
             self.set_dead(empty)
@@ -310,7 +236,7 @@ class Source:
         live, gaps = [k for k in range(len(missing)) if k not in self.dead], None
         values = on_host(values) if self._keeps_gaps else values
         inside = _beside(values, self._mask.read(area.moved(self._area.col, self._area.row)) if self._mask else None)
-        hidden, holes = _either(*(missing[k] for k in live)), None
+        hidden, holes = either(*(missing[k] for k in live)), None
         if self._keeps_gaps and hidden is not None:
             holes = np.zeros(values.shape, bool)
             for k in live:
@@ -327,8 +253,8 @@ class Source:
         if first and gaps is not None and gaps.wanted:
             step, where = glance_step(raster.grid), True if hidden is None and not self._mask else valid
             known = ends if where is True and holes is None and not self.dead else {}
-            extremes = [known.get(k) or _extremes(plane, where) for k, plane in enumerate(values)]
-            self.warn_of_losses(gaps, values[:, ::step, ::step], valid[::step, ::step], np.array(extremes, float).T)
+            found = [known.get(k) or extremes(plane, where) for k, plane in enumerate(values)]
+            self.warn_of_losses(gaps, values[:, ::step, ::step], valid[::step, ::step], np.array(found, float).T)
         return raster
 
     def read_onto(self, grid: Grid, window: Window | None = None) -> Raster:
@@ -365,32 +291,16 @@ class Source:
         inside = on_host(self._mask.read(area)) if self._mask else np.ones((area.rows, area.cols), bool)
         return inside if index is None else inside.reshape(-1)[index] & (index >= 0)
 
-    def warn_of_losses(self, gaps: losses.Gaps, values: Any, valid: Any, extremes: Any) -> None:
-        """`values` and `valid` are a lattice of the scene, and `extremes` each band's least and greatest value."""
+    def warn_of_losses(self, gaps: losses.Gaps, values: Any, valid: Any, ends: Any) -> None:
+        """`values` and `valid` are a lattice of the scene, and `ends` each band's least and greatest value."""
         losses.warn_of_gaps(gaps, self._numbers, self._uncovered)
         pictures = [places for layer, places in self._places().items() if layer.is_picture]
         pictures = [live for places in pictures if (live := [k for k in places if k not in self.dead])]
-        fills = losses.likely_fills(values, valid, extremes, pictures)
+        fills = losses.likely_fills(values, valid, ends, pictures)
         declared = self._nodata or [band.nodata for band in self.bands if band.nodata is not None]
         losses.warn_of_fills(
             {value: self._chosen[k][0].name for value, k in fills.items()}, [v for v in declared if np.isfinite(v)]
         )
-
-
-def _either(*flags: Array | None) -> Array | None:
-    given = list({id(flag): flag for flag in flags if flag is not None}.values())
-    return reduce(or_, given) if given else None
-
-
-def _extremes(plane: Any, where: Any) -> tuple[float, float]:
-    """Of the pixels where `where` holds. Looking only there is slow, so first see whether it matters."""
-    if where is True:
-        return plane.min(), plane.max()
-    ends = plane.argmin(), plane.argmax()
-    if where.flat[list(ends)].all():
-        return plane.flat[ends[0]], plane.flat[ends[1]]
-    kept = plane[where]
-    return (kept.min(), kept.max()) if len(kept) else (0, 0)
 
 
 def _beside(values: Array, valid: Array | None) -> Array:

@@ -11,10 +11,10 @@ import numpy as np
 from gpuseg.backend.base import Backend
 from gpuseg.backend.kernels import Array, device, float32, float64, int32, int64, kernel, narrow
 from gpuseg.backend.maths import square
-from gpuseg.imaging.runs import Pooling, Runs, highest, launch_by_pieces, piece, span, total
+from gpuseg.imaging.runs import Pooling, Runs, for_walks, highest, launch_by_pieces, piece, span, total
 
 SIZE, PERIMETER, TOP, LEFT, BOTTOM, RIGHT, OWN_COST, GEOMETRY_COLUMNS = 0, 1, 2, 3, 4, 5, 6, 7
-TOGETHER = 0, 1, 2  # the bands that one walk sums; a CPU takes more
+TOGETHER = 0, 1, 2  # the bands that one walk sums; see `for_walks`
 _SHAPE_COLUMNS = 5  # of what pieces pool: three sides of the box, the size and the outline
 
 
@@ -218,8 +218,7 @@ def measure(backend: Backend, runs: Runs, labels: Array, planes: Array, with_spr
     """The statistics of each object of a label image in which every label is used."""
     count = len(runs.offsets) - 1
     out = allocate(backend, count, len(planes), with_spreads)
-    walks = -(-len(planes) // 8)
-    kernel = _measure if backend.lanes == 1 else _measure.using(("TOGETHER", tuple(range(-(-len(planes) // walks)))))
+    kernel = for_walks(backend, _measure, len(planes), 8)
     images = labels.reshape(-1), labels.shape[1], planes.reshape(len(planes), -1)
     launch_by_pieces(backend, kernel, runs, 3, _SHAPE_COLUMNS - 3 + 2 * len(planes), *images, out)
     return out

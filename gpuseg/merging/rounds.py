@@ -8,6 +8,7 @@ import numpy as np
 from gpuseg import progress
 from gpuseg.backend.kernels import Array
 from gpuseg.backend.maths import INFINITY, scramble
+from gpuseg.merging.criterion import ROUGH
 from gpuseg.merging.graph import Graph, PixelGraph, RegionGraph
 from gpuseg.merging.groups import form_groups
 from gpuseg.merging.picks import COARSE, NO_PICK, Rule
@@ -76,11 +77,11 @@ def merge(
     return graph
 
 
-def climb(graph: RegionGraph, thresholds: Sequence[float], tree: Tree | None = None) -> None:
+def climb(graph: RegionGraph, thresholds: Sequence[float], tree: Tree | None = None, rough: float = ROUGH) -> None:
     slight = min(thresholds[0], _slight(graph, thresholds[-1])) if thresholds else None
     for step, threshold in enumerate(thresholds):
         graph.begin_step(step)
-        merge(graph, threshold, tree=tree, rough=graph.criterion.rough * (step + 1 < len(thresholds)), slight=slight)
+        merge(graph, threshold, tree=tree, rough=rough * (step + 1 < len(thresholds)), slight=slight)
 
 
 def waiting(graph: RegionGraph, threshold: float) -> Array:

@@ -53,7 +53,7 @@ def ladder() -> Iterator[float]:
 def climb(graph: RegionGraph, last: float, tree: Tree | None) -> None:
     """Up to the first step at or above `last`. No later merge is lower than a step, so stopping changes no cut."""
     for threshold in (*ladder(), INFINITY):
-        merge(graph, threshold, tree=tree, rough=_ROUGH * (threshold < DEFAULT_SCALE))
+        merge(graph, threshold, tree=tree, rough=graph.criterion.rough * (threshold < DEFAULT_SCALE))
         if threshold >= last or len(graph.edges.first) == 0:
             break
         if tree is not None:

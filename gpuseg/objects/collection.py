@@ -16,7 +16,7 @@ from gpuseg.imaging.runs import Runs, find_runs
 from gpuseg.imaging.scene import make_scene
 from gpuseg.io.grid import Grid, Window
 from gpuseg.io.layers import Band, changed
-from gpuseg.io.source import Raster
+from gpuseg.io.raster import Raster
 from gpuseg.io.write_vector import Batch, Parts
 from gpuseg.merging.edges import contacts
 from gpuseg.objects import columns, moments, polygons, texture

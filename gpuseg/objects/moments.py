@@ -7,9 +7,9 @@ import numpy as np
 from gpuseg.backend.base import Backend
 from gpuseg.backend.kernels import Array, device, float64, kernel
 from gpuseg.backend.maths import INFINITY
-from gpuseg.imaging.runs import Pooling, Runs, highest, label_at, launch_by_pieces, piece, span, total
+from gpuseg.imaging.runs import Pooling, Runs, for_walks, highest, label_at, launch_by_pieces, piece, span, total
 
-_TOGETHER = 0, 1, 2, 3  # the bands that one walk sums
+TOGETHER = 0, 1, 2, 3  # the bands that one walk sums; see `for_walks`
 _FAR = np.float64(INFINITY)
 _Sums = tuple[float, float, float, float, float, int]  # an origin, the steps from it, their squares, the ends, a count
 
@@ -82,15 +82,15 @@ def _put_band(out: Moments, r: int, band: int, sums: _Sums, pooling: Pooling, sl
 @kernel(uses_float64=True, grain=64)
 def _spectra(i: int, runs: Runs, pooling: Pooling, values: Array, out: Moments) -> None:
     r, first, last, slot = piece(runs, i, pooling)
-    for one in range(0, values.shape[0], len(_TOGETHER)):
+    for one in range(0, values.shape[0], len(TOGETHER)):
         y, start, stop = span(runs, runs.offsets[r])
-        bands = tuple(min(one + k, values.shape[0] - 1) for k in _TOGETHER)
-        sums = tuple(_begun(values[bands[k], y, start]) for k in _TOGETHER)
+        bands = tuple(min(one + k, values.shape[0] - 1) for k in TOGETHER)
+        sums = tuple(_begun(values[bands[k], y, start]) for k in TOGETHER)
         for run in range(first, last):
             y, start, stop = span(runs, run)
             for x in range(start, stop):
-                sums = tuple(_added(sums[k], values[bands[k], y, x]) for k in _TOGETHER)
-        for k in _TOGETHER:
+                sums = tuple(_added(sums[k], values[bands[k], y, x]) for k in TOGETHER)
+        for k in TOGETHER:
             _put_band(out, r, bands[k], sums[k], pooling, slot)
 
 
@@ -103,7 +103,8 @@ def measure(backend: Backend, labels: Array, runs: Runs, values: Array | None) -
     out = Moments(*(backend.empty(shape, np.float64) for shape in shapes))
     launch_by_pieces(backend, _shapes, runs, 0, 8, labels, out)
     if bands:
-        launch_by_pieces(backend, _spectra, runs, 2 * bands, 3 * bands, backend.to_device(values), out)
+        kernel = for_walks(backend, _spectra, bands, len(TOGETHER))
+        launch_by_pieces(backend, kernel, runs, 2 * bands, 3 * bands, backend.to_device(values), out)
     return Moments(*map(backend.to_host, out))
 
 

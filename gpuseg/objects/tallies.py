@@ -13,7 +13,7 @@ from gpuseg.imaging.stretch import Stretch
 from gpuseg.io.grid import Grid, Window
 from gpuseg.io.label_images import compacted
 from gpuseg.io.layers import Band
-from gpuseg.io.source import Raster
+from gpuseg.io.raster import Raster
 from gpuseg.merging import edges
 from gpuseg.objects import columns, histograms, moments, texture
 from gpuseg.objects.histograms import Histogram

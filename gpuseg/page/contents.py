@@ -12,7 +12,7 @@ from gpuseg._version import __version__
 from gpuseg.backend.cpu import CpuBackend, on_host
 from gpuseg.imaging.runs import find_runs
 from gpuseg.io import preview
-from gpuseg.io.source import Raster
+from gpuseg.io.raster import Raster
 from gpuseg.methods.base import Ladder
 from gpuseg.objects import columns, moments
 from gpuseg.page.packing import packed, packed_bands, packed_labels, rough

@@ -12,7 +12,8 @@ from gpuseg.imaging.stretch import Overview
 from gpuseg.io.grid import Grid, Window
 from gpuseg.io.label_images import Ids
 from gpuseg.io.layers import Band
-from gpuseg.io.source import Raster, Source
+from gpuseg.io.raster import Raster
+from gpuseg.io.source import Source
 from gpuseg.objects import tallies
 from gpuseg.objects.tallies import Drawing, Tally, Wanted
 from gpuseg.running.tiling.layout import Layout, Node

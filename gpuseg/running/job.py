@@ -23,7 +23,8 @@ from gpuseg.io.boundaries import Boundaries
 from gpuseg.io.examples import Examples
 from gpuseg.io.limits import MOST_PIXELS, gigabytes
 from gpuseg.io.paths import files_behind
-from gpuseg.io.source import Raster, Source
+from gpuseg.io.raster import Raster
+from gpuseg.io.source import Source
 from gpuseg.methods.base import MergingMethod, Method, Outcome
 from gpuseg.objects.collection import Objects, ObjectsInMemory
 from gpuseg.options import AUTOMATIC, Spec, Stop

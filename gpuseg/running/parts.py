@@ -12,7 +12,7 @@ from gpuseg.backend.cpu import on_host
 from gpuseg.imaging.scene import Scene, make_scene
 from gpuseg.imaging.stretch import INTRUDER, ORDINARY, Overview
 from gpuseg.io.grid import Grid, Window
-from gpuseg.io.source import Raster
+from gpuseg.io.raster import Raster
 from gpuseg.methods.base import MergingMethod
 
 SAMPLE_PIXELS = 2048**2  # a scene up to this size, and _SAMPLE_BYTES, is its own sample

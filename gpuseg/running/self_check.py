@@ -16,7 +16,8 @@ from gpuseg.imaging.scene import make_scene
 from gpuseg.imaging.watershed import watershed
 from gpuseg.io.grid import Grid
 from gpuseg.io.layers import Band
-from gpuseg.io.source import Raster, Source
+from gpuseg.io.raster import Raster
+from gpuseg.io.source import Source
 from gpuseg.merging import groups, regions
 from gpuseg.objects.collection import Detail, ObjectsInMemory
 from gpuseg.options import Stop

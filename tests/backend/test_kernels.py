@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from skimage.measure import label
 
 import gpuseg
-from cpu_fallback import machine, threads
+from cpu_fallback import cgroups, machine, threads
 from gpuseg.backend import maths
 from gpuseg.backend.cpu import CpuBackend
 from gpuseg.backend.kernels import atomic_add, atomic_min, kernel
@@ -127,13 +127,18 @@ def test_helpers_that_sleep_end_or_are_lost_to_a_fork_come_back(monkeypatch):
         ({"cpu.max": "max 100000"}, np.inf),
         ({"cpu/cpu.cfs_quota_us": "50000", "cpu/cpu.cfs_period_us": "100000"}, 1),
         ({"cpu/cpu.cfs_quota_us": "-1", "cpu/cpu.cfs_period_us": "100000"}, np.inf),
+        ({"own": "0::/job/step", "job/cpu.max": "200000 100000", "job/step/cpu.max": "max 100000"}, 2),
+        ({"own": "0::/job", "cpu.max": "800000 100000", "job/cpu.max": "4 1", "other/cpu.max": "1 1"}, 4),
+        ({"own": "3:cpu,cpuacct:/a\n2:memory:/b", "cpu/a/cpu.cfs_quota_us": "5", "cpu/a/cpu.cfs_period_us": "1"}, 5),
     ],
 )
-def test_a_containers_quota_counts_as_its_cores(tmp_path, files, cores):
-    (tmp_path / "cpu").mkdir()
-    for name, text in files.items():
+def test_a_containers_quota_counts_as_its_cores(tmp_path, monkeypatch, files, cores):
+    monkeypatch.setattr(cgroups, "ROOT", tmp_path)
+    monkeypatch.setattr(cgroups, "OWN", tmp_path / "own")
+    for name, text in ({"own": "1:cpu:/docker/a\n0::/"} | files).items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(text + "\n")
-    assert threads.quota(tmp_path) == cores
+    assert cgroups.cores_allowed() == cores
 
 
 class TestDiskCache:

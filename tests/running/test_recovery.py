@@ -17,6 +17,7 @@ import pytest
 import rasterio
 
 import gpuseg
+from cpu_fallback import cgroups
 from gpuseg import progress
 from gpuseg.backend import memory
 from gpuseg.running.tiling import tasks
@@ -260,8 +261,8 @@ def test_a_containers_limit_counts(tmp_path, monkeypatch, groups, files):
     for name, text in (files | {"own": groups}).items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(text)
-    monkeypatch.setattr(memory, "_CGROUPS", tmp_path)
-    monkeypatch.setattr(memory, "_OWN_CGROUPS", tmp_path / "own")
+    monkeypatch.setattr(cgroups, "ROOT", tmp_path)
+    monkeypatch.setattr(cgroups, "OWN", tmp_path / "own")
     assert memory.free_host_bytes() == 5_000_000
 
 

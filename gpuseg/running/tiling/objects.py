@@ -16,7 +16,7 @@ from gpuseg.imaging.runs import Runs, find_runs
 from gpuseg.io.grid import IDENTITY, Window
 from gpuseg.io.label_images import RasterIds
 from gpuseg.io.limits import require_room
-from gpuseg.io.source import Raster
+from gpuseg.io.raster import Raster
 from gpuseg.io.write_vector import Batch, Parts
 from gpuseg.objects import polygons, tallies
 from gpuseg.objects.collection import Detail, Objects
@@ -138,14 +138,17 @@ def _united(owners: Any, shapes: Any) -> Any:
     return out
 
 
-def _whole_shapes(output: _Output, backend: Backend, layout: Layout, parts: list[_Open], ids: Any) -> _Shapes:
+def _whole_shapes(
+    output: _Output, backend: Backend, layout: Layout, parts: list[_Open], wanted: list[Any], ids: Any
+) -> _Shapes:
+    """`wanted` flags the rows of each part's tally that belong to these ids."""
     if not output.geometry:
         return _NO_SHAPES
     if output.detail.simplify:
         owners = np.concatenate([part.owners[np.isin(part.owners, ids)] for part in parts])
         shapes = [Batch({}, part.shapes.arrow().filter(np.isin(part.owners, ids))).shapes() for part in parts]
         return output.on_the_map(_united(owners, np.concatenate(shapes)))
-    chosen = [np.flatnonzero(np.isin(part.tally.ids, ids)) for part in parts]
+    chosen = list(map(np.flatnonzero, wanted))
     rings = polygons.Traced.end_to_end([part.rings.only(own) for part, own in zip(parts, chosen)])
     order = np.argsort(
         owners := np.concatenate([part.tally.ids[own] for part, own in zip(parts, chosen)]), kind="stable"
@@ -158,8 +161,9 @@ def _join_tile(output: _Output, backend: Backend, layout: Layout, tile: Node) ->
     """The objects whose last tile this is."""
     ids, holders = output.gathering[tile]
     parts = [unpacked(_Open, output.store.load(f"{output.name}-open", holder)) for holder in holders]
-    tally = tallies.pooled(backend, [p.tally.only(np.isin(p.tally.ids, ids)) for p in parts], output.ground.bands)
-    return output.finished(tally, _whole_shapes(output, backend, layout, parts, ids))
+    wanted = [np.isin(part.tally.ids, ids) for part in parts]
+    tally = tallies.pooled(backend, [part.tally.only(own) for part, own in zip(parts, wanted)], output.ground.bands)
+    return output.finished(tally, _whole_shapes(output, backend, layout, parts, wanted, ids))
 
 
 def _begin_part(output: _Output, backend: Backend, layout: Layout, tile: Node) -> Any:

@@ -15,7 +15,8 @@ from gpuseg.imaging.stretch import Extremes, Overview, fit
 from gpuseg.io.grid import Window
 from gpuseg.io.layers import changed
 from gpuseg.io.losses import Gaps
-from gpuseg.io.source import Raster, Source, glance_step
+from gpuseg.io.raster import Raster
+from gpuseg.io.source import Source, glance_step
 from gpuseg.running.tiling.layout import Layout, Node
 from gpuseg.running.tiling.runners import Runner
 

@@ -18,7 +18,8 @@ from gpuseg.imaging.scene import make_scene
 from gpuseg.imaging.stretch import Stretch
 from gpuseg.io.boundaries import Boundaries
 from gpuseg.io.grid import Window
-from gpuseg.io.source import Raster, Source
+from gpuseg.io.raster import Raster
+from gpuseg.io.source import Source
 from gpuseg.merging import edges as edge_list
 from gpuseg.merging import veto
 from gpuseg.merging.criterion import ROUGH, Criterion
@@ -140,7 +141,7 @@ def _graph_within(start: Start, core: Window) -> Graph:
 
     old, backend = start.scene, start.scene.backend
     if start.labels is None:
-        images = {name: cut(getattr(old, name)) for name in ("planes", "valid", "ordinary", "cues", "walls")}
+        images = {name: cut(getattr(old, name)) for name in ("planes", "valid", "ordinary", "walls")}
         return PixelGraph(replace(old, **images), start.criterion, cut(start.sides))
     labels, within = components(backend, cut(start.labels.image)), backend.zeros(old.shape, np.int32)
     within[core.slices] = labels.image  # which spares a copy of the planes
@@ -201,8 +202,7 @@ def _join(plan: Plan, node: Node, backend: Backend, read: list[tuple[Remnant, Ed
     whole, same = read.pop()
     count, up = len(whole.regions.geometry), backend.to_device
     edges = edge_list.pool(backend, backend.take(whole.edges), count)
-    criterion = replace(plan.criterion, rough=ROUGH)  # much of this graph is settled, so every round removes little
-    graph = RegionGraph(backend, backend.arange(count) + 1, backend.take(whole.regions), edges, criterion)
+    graph = RegionGraph(backend, backend.arange(count) + 1, backend.take(whole.regions), edges, plan.criterion)
     graph.frozen, points = _flags(backend, count, whole.sides.region), whole.points
     if len(same.first):
         graph.contract(*join_pairs(backend, up(same.first), up(same.second), count))
@@ -220,7 +220,7 @@ def _edges_on_host(graph: RegionGraph) -> Edges:
     return Edges(*map(graph.backend.to_host, graph.edges))
 
 
-def _merge_what_is_clear(plan: Plan, graph: RegionGraph) -> Any:
+def _merge_what_is_clear(plan: Plan, graph: RegionGraph, rough: float) -> Any:
     """Returns flags on the regions that a later merge may still touch."""
     backend, threshold = graph.backend, plan.thresholds[-1]
 
@@ -228,7 +228,7 @@ def _merge_what_is_clear(plan: Plan, graph: RegionGraph) -> Any:
         flags = backend.to_host(waiting(graph, threshold))
         return flags | (backend.to_host(graph.frozen) != 0) if len(graph.frozen) else flags
 
-    climb(graph, plan.thresholds)
+    climb(graph, plan.thresholds, rough=rough)
     near = remnant.with_neighbours(unsettled(), _edges_on_host(graph))
     if plan.min_size > 1:
         graph.frozen = _flags(backend, len(graph), near)
@@ -238,7 +238,7 @@ def _merge_what_is_clear(plan: Plan, graph: RegionGraph) -> Any:
     return remnant.with_neighbours(near, _edges_on_host(graph))
 
 
-def _levels(plan: Plan, graph: RegionGraph) -> list[Any]:
+def _levels(plan: Plan, graph: RegionGraph, rough: float) -> list[Any]:
     """At the root, each region's label at every count that is asked for, or else at every further scale."""
     graph.restart()
     if plan.n_segments is not None:
@@ -248,7 +248,7 @@ def _levels(plan: Plan, graph: RegionGraph) -> list[Any]:
         graph.pardon()
     levels = []
     for thresholds in plan.coarser:
-        climb(graph, thresholds)
+        climb(graph, thresholds, rough=rough)
         levels.append(graph.backend.to_host(graph.labels().image).copy())
     return levels
 
@@ -256,7 +256,10 @@ def _levels(plan: Plan, graph: RegionGraph) -> list[Any]:
 def _advance(plan: Plan, node: Node, graph: RegionGraph, sides: Sides, points: EdgePoints, window: Window) -> Files:
     """`sides` and `points` refer to the graph's leaves."""
     backend, is_root = graph.backend, node == plan.layout.root
-    keep = (_merge_what_is_clear(plan, graph) | (plan.n_segments is not None or bool(plan.coarser))) & (not is_root)
+    rough = ROUGH if node.level else graph.criterion.rough  # much of a join is settled, so every round removes little
+    keep = (_merge_what_is_clear(plan, graph, rough) | (plan.n_segments is not None or bool(plan.coarser))) & (
+        not is_root
+    )
     labels = backend.to_host(graph.labels().image)
     totals = Totals(np.zeros(len(graph), np.int64), np.zeros(len(graph), np.int32))
     points = points._replace(cells=remnant.renumbered(points.cells, labels.reshape(-1) - 1))
@@ -266,7 +269,7 @@ def _advance(plan: Plan, node: Node, graph: RegionGraph, sides: Sides, points: E
         points = stacked([points, EdgePoints(own.regions, own.weight)])
 
     table, formed = np.where(keep, np.cumsum(keep) - 1, -np.cumsum(~keep)), totals.formed[~keep]
-    levels = _levels(plan, graph) if is_root else []
+    levels = _levels(plan, graph, rough) if is_root else []
     if is_root and plan.n_segments is not None:
         table, formed, levels = -levels[0], np.zeros(levels[0].max(initial=0), np.int32), levels[1:]
     above = np.zeros((len(levels), len(formed)), np.int32)
