@@ -34,6 +34,10 @@ class Backend(ABC):
 
         return CpuBackend(self.threads)
 
+    def alone_below(self, threads: int) -> "Backend":
+        """This device, for work that is no faster on fewer threads than these than it is on one."""
+        return self
+
     def empty(self, shape: Shape, dtype: Any) -> Array:
         return self._xp.empty(shape, dtype)
 

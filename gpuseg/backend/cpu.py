@@ -1,5 +1,6 @@
 """The CPU backend: `cpu_fallback` behind the Backend protocol."""
 
+import copy
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache, partial
 from pathlib import Path
@@ -52,6 +53,11 @@ class CpuBackend(Backend):
     def __init__(self, threads: int | None = None) -> None:
         self.threads = threads or cpu_fallback.available_threads()
         self._cache = _store(cache_dir() / "kernels")
+
+    def alone_below(self, threads: int) -> Backend:
+        alone = copy.copy(self)
+        alone.threads = self.threads if self.threads >= threads else 1
+        return alone
 
     def full(self, shape: Shape, value: float, dtype: Any) -> Array:
         return cpu_fallback.fill(np.empty(shape, dtype), value, self.threads, self._cache)

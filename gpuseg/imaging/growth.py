@@ -18,6 +18,7 @@ from gpuseg.imaging.labels import Labels, number_trees
 # A claim is (rank << 16 | the seed's grey << 8 | the step that reached the pixel), so one atomic takes all three.
 _FREE, _BLOCKED, _SEED = (1 << 62) - 1, -1, 4
 _BATCH_GROWTH = 8
+_FEWEST_THREADS = 4  # that flood faster than one, with the mending that they cause
 
 
 class Order(NamedTuple):
@@ -78,10 +79,13 @@ def _deserving(y: int, x: int, claims: Array, grey: Array, rank: Array, threshol
 
 @kernel(grain=1)
 def _find_unfinished(
-    y: int, part: int, lanes: int, claims: Array, grey: Array, rank: Array, threshold: int, limit: int, redo: Array,
-    busy: Array,
+    y: int, part: int, lanes: int, claims: Array, grey: Array, rank: Array, threshold: int, limit: int, begun: int,
+    redo: Array, found_any: Array,
 ) -> None:  # fmt: skip
-    """Most pixels are finished, which a vector's worth at a time can show."""
+    """Most pixels are finished, which a vector's worth at a time can show.
+
+    `found_any` has a flag for the ranks below `begun`, which may hold pixels already, and one for the others.
+    """
     start, stop = columns(part, lanes, grey.shape[1])
     for first in range(start, stop, 16):
         found, last = 0, min(first + 16, stop)
@@ -90,7 +94,7 @@ def _find_unfinished(
         for x in range(first, last if found else first):
             best = _deserving(y, x, claims, grey, rank, threshold, limit)
             if best >= 0:
-                redo[best], busy[0] = 1, 1
+                redo[best], found_any[int64(best >= begun)] = 1, 1
 
 
 @kernel()
@@ -173,20 +177,26 @@ def grow(backend: Backend, grey: Array, valid: Array, order: Order, threshold: i
     framed[1:-1, 1:-1] = grey
     backend.launch(_clear, grey.shape, valid, claims)
     redo, robbed, spare = (backend.zeros(len(order.pixel), np.uint8) for _ in range(3))
-    limit, busy, flat = min(max(first_batch, 1), len(redo)), backend.zeros(1, np.uint8), claims.reshape(-1)
+    limit, begun, flat = min(max(first_batch, 1), len(redo)), 0, claims.reshape(-1)
+    flooding, busy = backend.alone_below(_FEWEST_THREADS), backend.zeros(2, np.uint8)
     while True:
-        backend.launch_rows(_find_unfinished, grey.shape, claims, grey, order.rank, threshold, limit, redo, busy)
-        if backend.item(busy, 0):
-            busy, (robbed, spare) = backend.zeros(1, np.uint8), (spare, robbed)
-            backend.launch(_erase, len(flat), flat, redo, spare)
+        backend.launch_rows(_find_unfinished, grey.shape, claims, grey, order.rank, threshold, limit, begun, redo, busy)
+        must_mend, has_seeds = backend.to_host(busy).tolist()  # a robbery sets the first flag too
+        if must_mend or has_seeds:
+            busy, (robbed, spare) = backend.zeros(2, np.uint8), (spare, robbed)
+            if must_mend:
+                backend.launch(_erase, len(flat), flat, redo, spare)
             ground, state = (cols, framed.reshape(-1), threshold), (flat, robbed, busy, backend.longest_walk)
-            backend.launch(_flood, limit, order.pixel, *ground, redo, spare, *state, more := backend.zeros(1, np.uint8))
+            flooding.launch(
+                _flood, limit, order.pixel, *ground, redo, spare, *state, more := backend.zeros(1, np.uint8)
+            )
             while backend.item(more, 0):
                 backend.launch(_extend, len(flat), *ground, *state, more := backend.zeros(1, np.uint8))
-        elif limit < len(redo):
-            limit = min(limit * _BATCH_GROWTH, len(redo))
-        else:
+        elif limit == len(redo):
             break
+        begun = limit
+        if not (must_mend or backend.item(busy, 0)):
+            limit = min(limit * _BATCH_GROWTH, len(redo))
     parent = backend.empty(grey.shape, np.int32)
     backend.launch(_point_at_seeds, grey.shape, claims, order.pixel, parent)
     image, total = number_trees(backend, parent.reshape(-1))

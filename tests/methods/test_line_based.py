@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -28,7 +30,8 @@ def test_growth_matches_the_sequential_version(image, threshold, seed):
 
 
 @pytest.mark.parametrize("threshold", [3, 20])
-def test_growth_matches_it_when_threads_collide(threshold):
+def test_growth_matches_it_when_threads_collide(threshold, monkeypatch):
+    monkeypatch.setattr(growth, "_flood", replace(growth._flood, grain=1))  # or so few seeds would get one thread
     grey = (synthetic().values[3] // 24).astype(np.uint8)
     assert same_partition(*grown_both_ways(grey, np.ones(grey.shape, bool), threshold, 1, CpuBackend(4)))
 
