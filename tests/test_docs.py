@@ -4,11 +4,12 @@ import re
 import shlex
 from pathlib import Path
 
+import click
 import pytest
 
 import gpuseg
 from gpuseg import methods
-from gpuseg.cli import COMMANDS
+from gpuseg.cli import COMMANDS, cli
 from tests.helpers import command
 from tests.mutations import BREAKS
 
@@ -56,3 +57,13 @@ def test_links_lead_somewhere(page):
 def test_each_break_of_a_papers_step_still_has_one_place_in_the_source():
     counts = {step: text(f"gpuseg/{key[0]}.py").count(code) for key, rows in BREAKS.items() for step, code, _ in rows}
     assert not {step: count for step, count in counts.items() if count != 1}
+
+
+def test_every_command_in_the_docs_has_only_options_that_exist():
+    blocks = [block for page in PAGES for block in re.findall(r"```sh\n(.*?)```", page.read_text("utf-8"), re.DOTALL)]
+    lines = [shlex.split(line, comments=True) for block in blocks for line in block.replace("\\\n", "").splitlines()]
+    commands = [words[1:] for words in lines if words[0] == "gpuseg"]
+    assert len(commands) > 20
+    for name, *words in commands:
+        with click.Context(cli) as context:
+            cli.get_command(context, name).make_context(name, words, context)
