@@ -23,8 +23,8 @@ from gpuseg.io.source import Source
 ROOT, CORES = Path(__file__).absolute().parents[1], 16
 # Runs the command on one thread, and adds up the time of the tasks that each work on one tile.
 TIMED = """
-import sys, time
-from gpuseg.cli import cli
+import atexit, sys, time
+from gpuseg.cli import main
 from gpuseg.running.tiling import run, survey, work
 
 def timed(module, name, is_a_tile):
@@ -38,8 +38,9 @@ seconds = []
 timed(run, "run_node", lambda plan, node, *_: node[0] == 0)
 timed(survey, "_look", lambda *_: True)
 timed(work, "_task", lambda *_: True)
-cli(["segment", *sys.argv[1:], "--threads", "1", "--overwrite", "--quiet"], standalone_mode=False)
-print(sum(seconds))
+sys.argv[1:] = "segment", *sys.argv[1:], "--threads", "1", "--overwrite", "--quiet"
+atexit.register(lambda: print(sum(seconds)))
+main()
 """
 
 
