@@ -13,9 +13,8 @@ import llvmlite.binding as llvm
 
 _loading = threading.Lock()
 _engines: list[tuple[Any, dict[str, bytes]]] = []  # each with the code behind its names
-if hasattr(
-    os, "register_at_fork"
-):  # or a child could inherit the lock, and half an engine, from a thread that it lacks
+# A child must not inherit the lock, and half an engine, from a thread that it lacks.
+if hasattr(os, "register_at_fork"):
     os.register_at_fork(before=_loading.acquire, after_in_parent=_loading.release, after_in_child=_loading.release)
 
 

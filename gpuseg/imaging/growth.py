@@ -18,7 +18,7 @@ from gpuseg.imaging.labels import Labels, number_trees
 # A claim is (rank << 16 | the seed's grey << 8 | the step that reached the pixel), so one atomic takes all three.
 _FREE, _BLOCKED, _SEED = (1 << 62) - 1, -1, 4
 _BATCH_GROWTH = 8
-_FEWEST_THREADS = 4  # that flood faster than one, with the mending that they cause
+_FEWEST_THREADS = 4  # estimated to flood faster than one, with the mending that they cause; two do not
 
 
 class Order(NamedTuple):

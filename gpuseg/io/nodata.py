@@ -49,7 +49,7 @@ def missing_in(block: Array, nodata: Sequence[float | None], ends: Sequence[Any]
 
 def float_ends(block: Array) -> list[Any]:
     """Each band's least and greatest value, for floats on the host. They show any NaN sooner than flags would."""
-    is_wanted = block.dtype.kind == "f" and not is_device_array(block)
+    is_wanted = block.dtype.kind == "f" and block.size and not is_device_array(block)
     return [extremes(plane) if is_wanted else None for plane in block]
 
 
