@@ -12,8 +12,12 @@ import rasterio
 
 import gpuseg
 from tests import released
+from tests.helpers import read
 
 every_release = pytest.mark.parametrize("release", sorted(released.FOLDER.glob("[0-9]*")), ids=lambda path: path.name)
+with_stored_work = pytest.mark.parametrize(
+    "release", sorted(path.parent for path in released.FOLDER.glob("*/model.npz")), ids=lambda path: path.name
+)
 # Defaults that gave a wrong result. docs/upgrading.md says how to get the old one.
 CORRECTED = {"/method watershed-lambda/length_penalty: 1.0 became None"}
 
@@ -102,3 +106,39 @@ def test_stored_levels_and_maps_open_and_can_be_replaced(release, tmp_path):
     geopandas.read_file(release / "objects.fgb").to_file(levels, layer="mine")
     gpuseg.segment(image).save(levels, overwrite=True)
     assert sorted(pyogrio.list_layers(levels)[:, 0]) == ["mine", "objects"]
+
+
+@with_stored_work
+@pytest.mark.filterwarnings("error::gpuseg.GpusegWarning")
+def test_a_stored_model_gives_the_same_map(release, tmp_path):
+    found = gpuseg.classify(release / "adapted.tif", release / "landscape.tif", model=release / "model.npz")
+    found.save(tmp_path / "map.tif")
+    stored = read(release / "model-map.tif")
+    assert len(np.unique(stored[0])) > 2 and (read(tmp_path / "map.tif") == stored).all()
+
+
+@with_stored_work
+def test_a_stored_adaptation_gives_the_same_objects(release):
+    found = gpuseg.segment(release / "landscape.tif", **json.loads((release / "adaptation.json").read_text()))
+    assert gpuseg.evaluate(found, reference=release / "adapted.tif")["best_iou"] > 0.95
+
+
+@with_stored_work
+def test_stored_parts_open_whole_and_can_be_replaced(release, tmp_path):
+    parts = shutil.copytree(release / "objects.parts", tmp_path / "objects.parts")
+    assert gpuseg.attributes(parts, release / "scene.tif")["pixels"].tolist() == [144] * 4
+    gpuseg.segment(release / "scene.tif", n_segments=2).save(parts, overwrite=True)
+    assert len(geopandas.read_parquet(parts)) == 2
+
+
+@with_stored_work
+def test_the_json_summaries_keep_their_keys_and_types(release, here):
+    def types(value):
+        if isinstance(value, dict):
+            return {key: types(part) for key, part in value.items()}
+        return None if value is None else type(value).__name__
+
+    promised = json.loads((release / "summaries.json").read_text())
+    found = released.summaries(release / "scene.tif", release / "objects.tif")
+    assert not broken(types(promised), types(found))
+    assert {summary["format"] for summary in found.values()} == {1}

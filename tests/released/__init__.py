@@ -3,8 +3,10 @@
 Run it once, when a version is released. The folders of earlier releases are never changed.
 """
 
+import contextlib
 import inspect
 import json
+import tempfile
 import warnings
 from pathlib import Path
 
@@ -16,6 +18,7 @@ from affine import Affine
 import gpuseg
 from gpuseg import methods
 from gpuseg.cli import cli
+from tests.helpers import command, synthetic, write
 
 FOLDER = Path(__file__).parent
 FORMATS = "tif", "gpkg", "parquet", "fgb", "geojson", "shp", "csv"
@@ -98,6 +101,34 @@ def write_outputs(folder):
     }
 
 
+def write_stored_work(folder):
+    """What users keep for later runs: a model with its map, an adaptation with its objects, and a folder of parts."""
+    truth = synthetic(96)
+    image = write(folder / "landscape.tif", truth.values, compress="deflate")
+    objects = gpuseg.segment(image, examples=np.where(truth.objects % 2, truth.objects, 0))
+    objects.save(folder / "adapted.tif")
+    (folder / "adaptation.json").write_text(json.dumps({key: objects.chosen[key] for key in ("scale", "adaptation")}))
+    classified = gpuseg.classify(objects, samples=1 + truth.classes[truth.objects - 1], trees=5)
+    classified.save(folder / "model-map.tif")
+    classified.save_model(folder / "model.npz")
+    gpuseg.segment(folder / "scene.tif", "multiresolution", n_segments=4, tile_size=16).save(folder / "objects.parts")
+
+
+def summaries(image, ids):
+    """The JSON summary of each command that takes an image. The outputs go to the working directory."""
+    runs = {
+        "segment": ["segment", image, "summary.gpkg"],
+        "levels": ["segment", image, "summary.tif", "--segments", "4,1"],
+        "explore": ["explore", image, "summary.html"],
+        "attributes": ["attributes", ids, image, "summary.csv"],
+        "classify": ["classify", image, "summary.fgb", "--samples", ids, "--trees", 3],
+        "evaluate": ["evaluate", ids, "--image", image, "--reference", ids],
+        "edges": ["edges", image, "summary-edges.tif"],
+    }
+    last_lines = {name: command(*words, "--progress", "json").stderr.splitlines()[-1] for name, words in runs.items()}
+    return {name: json.loads(line) for name, line in last_lines.items()}
+
+
 def record():
     warnings.simplefilter("ignore")
     folder = FOLDER / gpuseg.__version__
@@ -105,3 +136,7 @@ def record():
     promises = {"interface": interface(), "results": write_outputs(folder)}
     lines = (",\n".join(f"  {json.dumps(k)}: {json.dumps(v)}" for k, v in part.items()) for part in promises.values())
     (folder / "promises.json").write_text('{{"interface": {{\n{}\n}}, "results": {{\n{}\n}}}}\n'.format(*lines))
+    write_stored_work(folder)
+    with tempfile.TemporaryDirectory() as scratch, contextlib.chdir(scratch):
+        found = summaries(folder / "scene.tif", folder / "objects.tif")
+    (folder / "summaries.json").write_text(json.dumps(found, indent=1) + "\n")

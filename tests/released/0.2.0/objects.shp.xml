@@ -1,0 +1,1 @@
+<metadata><idinfo><descript><abstract>{"GPUSEG_FORMAT": "1", "GPUSEG_VERSION": "0.2.0", "GPUSEG_METHOD": "multiresolution", "GPUSEG_OPTIONS": "{\"n_segments\": 4, \"shape\": 0.1, \"compactness\": 0.5, \"normalize\": \"robust\"}", "GPUSEG_CHOSEN": "{}", "GPUSEG_BANDS": "[\"red\", \"nir\"]"}</abstract></descript></idinfo></metadata>
