@@ -1,5 +1,5 @@
 import functools
-import importlib
+import importlib.util
 import pkgutil
 import warnings
 from pathlib import Path
@@ -78,7 +78,10 @@ def run(image, method, **options):
 
 def kernels_for_cards():
     names = [found.name for found in pkgutil.walk_packages(gpuseg.__path__, "gpuseg.")]
-    modules = [importlib.import_module(name) for name in names if "qgis_plugin." not in name]
+    names = [name for name in names if "qgis_plugin." not in name]
+    if not importlib.util.find_spec("cupy"):
+        names = [name for name in names if not name.startswith("gpuseg.backend.cuda")]
+    modules = [importlib.import_module(name) for name in names]
     values = (value for module in modules for value in vars(module).values())
     return {value.function for value in values if isinstance(value, Kernel) and not value.on_host}
 

@@ -17,6 +17,7 @@ from tests.helpers import CPU, DATA, hard_images, kernels_for_cards, read, run, 
 from tests.merging.test_rounds import RoundCounter
 
 pytestmark = [
+    pytest.mark.extras,
     pytest.mark.skipif(not emulator.INSTALLED, reason="needs the cuda12 or cuda13 extra"),
     pytest.mark.usefixtures("own_cache"),
     pytest.mark.xdist_group("cuda"),  # one process, so that each kernel is compiled once

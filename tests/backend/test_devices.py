@@ -19,6 +19,7 @@ from tests.emulator import emulated_gpu
 from tests.helpers import assert_one_line_error, command, synthetic
 
 pytestmark = [
+    pytest.mark.extras,
     pytest.mark.skipif(not emulator.INSTALLED or has_real_gpu(), reason="needs a cuda extra, and no real GPU"),
     pytest.mark.usefixtures("own_cache"),
     pytest.mark.xdist_group("cuda"),

@@ -14,7 +14,10 @@ from gpuseg.backend import devices, installed, speeds
 from gpuseg.backend.kernels import kernel
 from tests import mock_driver
 
-pytestmark = pytest.mark.skipif(not mock_driver.AVAILABLE, reason="needs Linux, a C compiler and a cuda extra")
+pytestmark = [
+    pytest.mark.extras,
+    pytest.mark.skipif(not mock_driver.AVAILABLE, reason="needs Linux, a C compiler and a cuda extra"),
+]
 GAIN = 2.0
 
 

@@ -188,6 +188,7 @@ class TestRaces:
             raced |= backend.raced
         assert raced >= set(self.RACY[method].split())
 
+    @pytest.mark.extras  # it also runs without them, but then cannot list the CUDA backend's own kernels
     def test_so_does_all_else_that_has_an_atomic(self):
         image = np.random.default_rng(0).integers(0, 99, (1, 40, 5), np.uint16)
 

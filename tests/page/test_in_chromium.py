@@ -16,6 +16,7 @@ from tests.browser import labels_on, opened, settle, slide
 from tests.helpers import command, read, same_partition, synthetic, write
 
 pytestmark = [
+    pytest.mark.extras,
     pytest.mark.skipif(not browser.AVAILABLE, reason="needs chromium and the browser extra"),
     pytest.mark.xdist_group("browser"),
 ]
