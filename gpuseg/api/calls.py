@@ -51,6 +51,8 @@ def flag(name: str, value: Any) -> list[str]:
     if isinstance(value, bool):
         return [f"--{'no-' * (not value)}{word}"]
     parts = value if isinstance(value, list) else [value]
+    if name == "mask":
+        return [text for part in parts for text in ("--mask", part)]
     return [f"--{word}", ",".join(str(part).removesuffix(".0" * isinstance(part, float)) for part in parts)]
 
 

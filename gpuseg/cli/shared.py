@@ -74,7 +74,13 @@ reading_options = combine(
         metavar="any|all",
         help="all keeps a pixel that any band has, as for a time series.  [default: any]",
     ),
-    click.option("--mask", type=POLYGONS, help="A raster (not 0) or polygons, in any CRS, marking the valid area."),
+    click.option(
+        "--mask",
+        type=POLYGONS,
+        multiple=True,
+        callback=lambda _, __, masks: list(masks) if len(masks) > 1 else next(iter(masks), None),
+        help="A raster (not 0) or polygons, in any CRS, marking the valid area. Repeat it for each date or tile.",
+    ),
     click.option(
         "--mask-values", type=Numbers(float), metavar="X[,X]", help="The values of the mask raster that are valid."
     ),

@@ -9,7 +9,7 @@ from gpuseg.backend.cpu import on_host
 from gpuseg.errors import InputError
 from gpuseg.io import vectors
 from gpuseg.io.grid import Grid, Window, apply
-from gpuseg.io.masks import is_raster, open_ids, read_ids
+from gpuseg.io.id_rasters import is_raster, open_ids, read_ids
 
 _NUDGE = 1.234e-5, 1.789e-5  # pixels, so that a line through pixels' centres passes on one side of them all
 

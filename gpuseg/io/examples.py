@@ -8,8 +8,8 @@ import numpy as np
 from gpuseg.errors import GpusegWarning, InputError
 from gpuseg.io import limits, vectors
 from gpuseg.io.grid import Grid, Window, apply
+from gpuseg.io.id_rasters import is_raster
 from gpuseg.io.label_images import compacted, polygon_features, read_id_image
-from gpuseg.io.masks import is_raster
 
 MOST_PIXELS = 1 << 23  # of all the windows together
 _MARGINS = 40, 200  # pixels around an example: half its length, within these

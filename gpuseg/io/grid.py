@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from affine import Affine
@@ -33,6 +33,13 @@ class Window(NamedTuple):
         """Counted from the other's corner."""
         return self.moved(-wider.col, -wider.row)
 
+    def overlap(self, other: "Window") -> "Window":
+        """Return the pixels that both hold. There may be none."""
+        col, row = max(self.col, other.col), max(self.row, other.row)
+        right = min(self.col + self.cols, other.col + other.cols)
+        bottom = min(self.row + self.rows, other.row + other.rows)
+        return Window(col, row, max(right - col, 0), max(bottom - row, 0))
+
 
 def apply(transform: Affine, x: Any, y: Any) -> tuple[Any, Any]:
     return transform.a * x + transform.b * y + transform.c, transform.d * x + transform.e * y + transform.f
@@ -46,6 +53,7 @@ class Grid:
     crs: Any = None  # rasterio's CRS
     gcps: Any = None  # (points, their CRS)
     rpcs: Any = None
+    TIE_BREAK: ClassVar[float] = 1e-7  # pixels, so that a centre on the edge of another grid's pixel goes one way
 
     @classmethod
     def of(cls, dataset: Any) -> "Grid":
@@ -138,11 +146,31 @@ class Grid:
             return self.shape == other.shape
         corners = np.array([0, self.cols, 0]), np.array([0, 0, self.rows])
         shift = np.subtract(apply(~other.transform, *apply(self.transform, *corners)), corners)
-        return (self.crs == other.crs or not self.crs or not other.crs) and bool(abs(shift).max() < 1e-3)
+        return bool(abs(shift).max() < 1e-3) and self._shares_crs_with(other)
+
+    def _shares_crs_with(self, other: "Grid") -> bool:
+        """A grid with no CRS is taken to be in the other's."""
+        return self.crs is other.crs or not self.crs or not other.crs or self.crs == other.crs
+
+    def is_parallel_to(self, other: "Grid") -> bool:
+        """Whether the rows and columns of both run along the axes of one CRS."""
+        is_turned = any(t.b or t.d for t in (self.transform, other.transform))
+        return not is_turned and self._shares_crs_with(other)
+
+    def widened_to(self, others: Sequence["Grid"]) -> "Grid":
+        """Return this grid with as many more rows and columns as it takes to cover the others too."""
+        steps = np.linspace(0, 1, 21)  # a straight side is curved in another CRS
+        across = np.concatenate([steps, steps, 0 * steps, 0 * steps + 1])
+        down = np.concatenate([0 * steps, 0 * steps + 1, steps, steps])
+        outlines = np.hstack([self.locate(grid, across * grid.cols, down * grid.rows) for grid in (self, *others)])
+        outlines = outlines[:, (abs(outlines) < 2**40).all(axis=0)].round(3)  # less what the projection cannot reach
+        left, top = np.floor(outlines.min(axis=1)).astype(int).tolist()
+        right, bottom = np.ceil(outlines.max(axis=1)).astype(int).tolist()
+        return self.part(Window(left, top, right - left, bottom - top))
 
     def _converter(self, other: "Grid") -> Any:
         """pyproj's transformer from the other grid's CRS to this one's, or None if they need none."""
-        if not self.crs or not other.crs or self.crs == other.crs:
+        if self._shares_crs_with(other):
             return None
         return _transformer(other.crs.to_wkt(), self.crs.to_wkt())
 
@@ -177,6 +205,10 @@ class Grid:
         x, y = self.locate(other, other.cols / 2 + np.array([0, 1, 0]), other.rows / 2 + np.array([0, 0, 1]))
         return round(1 / max(abs((x[1] - x[0]) * (y[2] - y[0]) - (x[2] - x[0]) * (y[1] - y[0])), 1e-300), 6)
 
+    def overlaps(self, other: "Grid") -> bool:
+        """Whether two placed grids share any ground."""
+        return 0 not in self.footprint_of(other)[2:] and 0 not in other.footprint_of(self)[2:]
+
     def require_overlap(self, other: "Grid", name: str, remedy: str = "") -> None:
         """Refuse another file's grid that cannot be laid over this one."""
         if self.aligns_with(other):
@@ -186,7 +218,7 @@ class Grid:
                 f"{name} has {other.cols} x {other.rows} pixels and the image {self.cols} x {self.rows}, with no "
                 "georeferencing to match them by; give files of one size, or georeference both"
             )
-        if 0 in self.footprint_of(other)[2:] or 0 in other.footprint_of(self)[2:]:
+        if not self.overlaps(other):
             raise InputError(
                 f"{name} does not overlap the image; check that both show one place and have the right CRS{remedy}"
             )
@@ -212,7 +244,7 @@ class Grid:
         window = window or self.whole
         found = np.full((2, window.rows, window.cols), -1, np.int32)
         for part in Grid(window.rows, window.cols).tiles(512):
-            x, y = np.floor(self._centres_in(source, part.moved(window.col, window.row)) + 1e-7)  # ties go one way
+            x, y = np.floor(self._centres_in(source, part.moved(window.col, window.row)) + self.TIE_BREAK)
             inside = (x >= 0) & (x < source.cols) & (y >= 0) & (y < source.rows)
             found[(slice(None), *part.slices)] = np.where(inside, (x, y), -1)
         (x, y), inside = found, found[0] >= 0

@@ -10,7 +10,7 @@ from gpuseg.backend.cpu import on_host
 from gpuseg.errors import GpusegWarning, InputError
 from gpuseg.io import limits, vectors
 from gpuseg.io.grid import Grid, Window
-from gpuseg.io.masks import is_raster, open_ids, read_ids
+from gpuseg.io.id_rasters import is_raster, open_ids, read_ids
 
 _ID_COLUMNS = "label", "id", "ID", "DN"
 

@@ -4,16 +4,19 @@ import contextlib
 import os
 import threading
 import warnings
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from pathlib import PurePath
 from typing import Any
 
 import numpy as np
 
 from gpuseg.backend.cpu import is_device_array
 from gpuseg.errors import GpusegWarning, InputError, OptionError, first_line
-from gpuseg.io import collars, limits, paths, remote
+from gpuseg.io import collars, limits, naming, paths, quiet, remote
 from gpuseg.io.grid import Grid, Window
+from gpuseg.io.lazy import LazyBands
+from gpuseg.io.nodata import Block, NodataRule, either, float_ends, missing_in
 
 COLOURS = "red", "green", "blue"
 _MOST_CHANNELS = 16  # a last axis up to this long, after a longer first one, is probably the bands
@@ -29,7 +32,9 @@ class Band:
     colour: str = ""  # red, green, blue, or alpha
     is_layer: bool = False  # whether its name or its file shows that it is a height, an index or the like
     is_named: bool = False  # by its file or the user, and not for want of a name
-    date: int | None = None  # its place along a cube's time
+    date: str = ""  # ISO 8601, from a cube's time or from a name; or a cube's label, such as "month 5"
+    item: str = ""  # tells apart the steps of a cube that have one date, as the id of a STAC item does
+    step: int | None = None  # its place along a cube's time
 
 
 def is_file(image: Any) -> bool:
@@ -37,16 +42,52 @@ def is_file(image: Any) -> bool:
 
 
 class Layer:
-    name: str
+    """Bands on one grid."""
+
+    name: str  # for messages
     grid: Grid
     bands: list[Band]
     dtype: Any
     is_picture = True  # whether black or white in it may be fill
     card: int | None = None  # the GPU that holds it
+    lazy: LazyBands | None = None  # its values, if Dask computes them
+    files: tuple[str, ...] = ()  # the local files behind it
+    path = ""  # of its file, whose name may say what it holds
 
     def read(self, indexes: Sequence[int], window: Window, nodata: Sequence[float] | None) -> tuple[Any, Any]:
         """(bands, rows, cols) values, and what masks hide: None, or bools that broadcast to the values."""
         raise NotImplementedError
+
+    def read_block(self, indexes: Sequence[int], window: Window, rule: NodataRule) -> Block:
+        """Read some bands, and find where each has no data: by NaN, its nodata value and the layer's own masks."""
+        values, hidden = self.read(indexes, window, rule.values)
+        ends, pictures = float_ends(values), self._pictures(indexes, rule)
+        if rule.values is None:
+            missing = missing_in(values, [self.bands[k].nodata for k in indexes], ends, pictures)
+        else:
+            by_value = (missing_in(values, [value] * len(indexes), ends, pictures) for value in rule.values or [None])
+            missing = [either(*gaps) for gaps in zip(*by_value)]
+        if hidden is not None:
+            planes = list(hidden)
+            missing = [either(gap, planes[k % len(planes)]) for k, gap in enumerate(missing)]
+        return Block(values, missing, ends)
+
+    def _pictures(self, indexes: Sequence[int], rule: NodataRule) -> list[Hashable]:
+        """Return a key for each of these bands, which those of one date share."""
+        dates = [(band.step, band.date) for band in self.bands]
+        if len(set(dates)) > 1:
+            return [dates[k] for k in indexes]
+        is_one_picture = rule.is_one_picture(sum(band.colour != "alpha" for band in self.bands))
+        return [None if is_one_picture else k for k in indexes]
+
+    def declared_nodata(self, index: int) -> list[float]:
+        """Return the nodata values that are stated for a band."""
+        value = self.bands[index].nodata
+        return [] if value is None else [value]
+
+    def default_name(self, index: int) -> str:
+        """Return what to call a band that has no name, beside those of other layers. It may be empty."""
+        return PurePath(self.path).stem if len(self.bands) == 1 else ""
 
 
 def usable_type(dtype: Any) -> Any:
@@ -112,11 +153,10 @@ class FileLayer(Layer):
     A palette is turned into its colours, unless the values are wanted `as_stored`.
     """
 
-    def __init__(self, file: Any, as_stored: bool = False, title: str = "") -> None:
-        """With a `title`, the file is the text of a VRT."""
-        name = os.fspath(file) if paths.is_name(file) else file.name
-        self.name, self._file = title or name, paths.located(file) if paths.is_name(file) and not title else file
-        self._is_remote = paths.is_remote(name)
+    def __init__(self, file: Any, as_stored: bool = False) -> None:
+        self.name = self.path = os.fspath(file) if paths.is_name(file) else file.name
+        self._file = paths.located(file) if paths.is_name(file) else file
+        self._is_remote = paths.is_remote(self.name)
         self._patiently(lambda: self._read_header(as_stored))
 
     def _read_header(self, as_stored: bool) -> None:
@@ -139,7 +179,7 @@ class FileLayer(Layer):
             self._palette = _palette(dataset) if colours == ["palette"] and not as_stored else None
             if self._palette is not None:
                 self.bands, self.dtype = [Band(colour, colour=colour) for colour in COLOURS], np.dtype("uint8")
-                self.is_picture = False
+            self.is_picture = colours != ["palette"]
             for k in (k for k, colour in enumerate(colours) if colour == "alpha"):
                 if len(colours) == 1 or _holds_data(dataset, k):
                     self.bands[k] = Band(
@@ -149,10 +189,8 @@ class FileLayer(Layer):
                         f"band {k + 1} of {self.name} is tagged as alpha but looks like data, so it is used as data; "
                         "choose bands with --bands to leave it out", GpusegWarning, stacklevel=2,
                     )  # fmt: skip
-            self._header, self._transform, self.stored_type = _header(dataset), dataset.transform, dataset.dtypes[0]
-            flags = {flag.name for flag in dataset.mask_flag_enums[0]}
-            has_alpha = any(band.colour == "alpha" for band in self.bands)
-            self.has_mask = "per_dataset" in flags and ("alpha" not in flags or has_alpha)
+            self._header, self._transform = _header(dataset), dataset.transform
+        self.bands = _dated(self.bands, self.path)
 
     def __getstate__(self) -> dict[str, Any]:
         """Another process does not have our open handles."""
@@ -166,7 +204,6 @@ class FileLayer(Layer):
         import rasterio
         from rasterio.errors import NotGeoreferencedWarning, RasterioError
 
-        warnings.filterwarnings("ignore", category=NotGeoreferencedWarning)  # such images are ordinary input here
         try:
             if not isinstance(self._file, str):
                 if self._file.closed:
@@ -178,7 +215,9 @@ class FileLayer(Layer):
                 patience = remote.settings((rasterio.env.getenv() if rasterio.env.hasenv() else {}).get)
                 # Without these two, GDAL fills the missing part of a truncated JPEG or raw file silently.
                 with rasterio.Env(GDAL_ERROR_ON_LIBJPEG_WARNING=True, RAW_CHECK_FILE_SIZE=True, **patience):
-                    with rasterio.open(self._file, **options) as dataset:
+                    with quiet.ignoring(NotGeoreferencedWarning):  # such images are ordinary input here
+                        opened = rasterio.open(self._file, **options)
+                    with opened as dataset:
                         yield dataset
         except UnicodeError as error:
             raise InputError(f"the name or the metadata of {self.name!r} is not UTF-8; rename or copy it") from error
@@ -242,6 +281,14 @@ def changed(name: str) -> InputChanged:
     return InputChanged(
         f"{name} has changed since it was first read; leave an input as it is until the result is saved, and run again"
     )
+
+
+def _dated(bands: list[Band], path: str) -> list[Band]:
+    """Give each band the date in its description, or else that in its file's name."""
+    in_name = naming.dates_in(PurePath(path).name)
+    is_period = len(in_name) > 1 and len(bands) > 1  # as a stack of dates is often named
+    of_file = in_name[0] if in_name and not is_period else ""
+    return [replace(band, date=naming.date_in(band.name) or of_file) for band in bands]
 
 
 def _header(dataset: Any) -> Any:

@@ -66,6 +66,7 @@ def _is_patch(values: Any, valid: Any, value: float) -> bool:
     in a JPEG. White is also the colour of roofs and clouds, so it must hold a corner.
     """
     found = (values == value).all(axis=0) & valid
+    valid = valid & (values == values).all(axis=0)  # the gaps of a series are NaN
     rest = values[:, valid & ~found].astype(np.float32)
     if found.sum() < 8 or len(np.unique(rest[0, :: 1 + rest.shape[1] // 4096])) < 8:
         return False

@@ -1,110 +1,197 @@
-"""Masks of valid pixels (an array, a raster or polygons), and reading one grid's pixels onto another."""
+"""The `mask` option: arrays, rasters or polygons, for the whole scene, for each date or for each tile."""
 
+import warnings
 from collections.abc import Sequence
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 
 from gpuseg.backend.cpu import is_device_array, on_host
-from gpuseg.errors import InputError, OptionError
-from gpuseg.io import cubes, limits
+from gpuseg.backend.kernels import Array
+from gpuseg.errors import GpusegWarning, InputError, OptionError
+from gpuseg.io import cubes, losses, mask_matching, mosaic, naming
+from gpuseg.io.footprints import footprint_ids, shared_fractions
 from gpuseg.io.grid import Grid, Window
-from gpuseg.io.layers import ArrayLayer, FileLayer, Layer, is_file
+from gpuseg.io.id_rasters import is_raster, open_ids
+from gpuseg.io.layers import ArrayLayer, Layer
+from gpuseg.io.mosaic import MosaicLayer
+from gpuseg.io.mosaic_files import grouped, is_folder, rasters_in
+from gpuseg.io.nodata import NodataRule
+from gpuseg.io.stack import LayerBand, MaskBand, bands_of
 from gpuseg.io.vectors import burn, is_vector, on_grid, read_features
 
 
-def nearest_in(grid: Grid, window: Window, source: Grid, bytes_per_pixel: int, name: str) -> tuple[Window, Any]:
-    """As `Grid.nearest_in`, unless the part of a much finer grid that lies here is too large."""
-    part, index = grid.nearest_in(source, window)
-    limits.require_room(Grid(part.rows, part.cols), 1 + bytes_per_pixel, indexed=False, name=name)
-    return part, index
+def _opened(raster: object) -> list[Layer]:
+    if is_folder(raster) and (layers := rasters_in(raster, as_stored=True)):
+        return layers
+    if cubes.is_cube(raster) and all(part.dtype == bool for part in getattr(raster, "data_vars", {}).values()):
+        return cubes.layers_of(raster, None)
+    return [open_ids(raster)]
 
 
-def read_onto(
-    layer: Layer, indexes: Sequence[int], grid: Grid, window: Window, nodata: Sequence[float] | None = None
-) -> tuple[Any, Any]:
-    """As `Layer.read`, for a window of any grid. Nearest neighbour, so that no value is invented."""
-    if grid.aligns_with(layer.grid):
-        return layer.read(indexes, window, nodata)
-    part, index = nearest_in(grid, window, layer.grid, len(indexes) * layer.dtype.itemsize, layer.name)
-    if part.rows == 0 or part.cols == 0:
-        return np.zeros((len(indexes), *index.shape), layer.dtype), np.ones((1, *index.shape), bool)
-    values, hidden = layer.read(indexes, part, nodata)
-    outside = index[None] < 0
-    hidden = outside if hidden is None else outside | hidden.reshape(len(hidden), -1)[:, index]
-    values = on_host(values).reshape(len(values), -1)[:, index]
-    values[:, outside[0]] = 0
-    return values, hidden
+def _mask_bands(layers: Sequence[Layer]) -> list[LayerBand]:
+    return [source for source in bands_of(layers) if source.band.colour != "alpha"]
 
 
-def read_ids(layer: Layer, grid: Grid, window: Window) -> Any:
-    """The first band of a raster of ids or flags on a grid, with 0 for nodata."""
-    values, hidden = read_onto(layer, [0], grid, window)
-    values, nodata = on_host(values)[0], layer.bands[0].nodata
-    if values.dtype.kind != "f" and nodata in (None, 0) and hidden is None:
-        return values
-    blank = (values != values) | (nodata is not None and values == nodata)
-    return np.where(blank if hidden is None else blank | hidden[0], 0, values)
+def _are_tiles(layers: Sequence[Layer]) -> bool:
+    """Whether masks lie side by side, on the whole or on each of their dates."""
+    if len(layers) < 2 or any(layer.grid.crs != layers[0].grid.crs for layer in layers):
+        return False
+    by_date = grouped(layer.bands[0].date for layer in layers)
+    fullest = max(by_date.values(), key=len) if len(by_date) < len(layers) else range(len(layers))
+    grids = [layers[place].grid for place in fullest]
+    footprints = [grids[places[0]] for places in grouped(footprint_ids(grids)).values()]
+    return len(footprints) > 1 and min(shared_fractions([[grid] for grid in footprints])) < 1 - losses.NOTEWORTHY
 
 
-def is_raster(thing: Any) -> bool:
-    """Whether it can say where its pixels lie, as a bare array cannot."""
-    return is_file(thing) or cubes.is_cube(thing) or isinstance(thing, Layer)
+def _belong_to_files(image: Sequence[LayerBand], masks: Sequence[LayerBand]) -> bool:
+    """Whether masks of several extents are those of the image's dates, whose extents differ too."""
+    image_dates = {source.band.date for source in image} - {""}
+    if len(image_dates) > 1 and mask_matching.by_date(image, masks, ()):
+        return True
+    ids = footprint_ids([source.layer.grid for source in (*masks, *image)])
+    return set(ids[: len(masks)]) <= set(ids[len(masks) :]) or mask_matching.by_name(image, masks) is not None
 
 
-def open_ids(thing: Any, grid: Grid | None = None) -> Layer:
-    if is_file(thing):
-        thing = FileLayer(thing, as_stored=True)
-    layer = cubes.layers_of(thing, None)[0] if cubes.is_cube(thing) else thing
-    if grid is not None:
-        grid.require_overlap(layer.grid, layer.name)
-    return layer
+class Masks:
+    """All the masks that were given for an image.
 
+    Polygons, and a raster or array that serves every band, cut the scene. A mask of one date or one tile makes gaps
+    in those bands or that tile alone. Call `assign` to sort them so.
+    """
 
-def _cleaned(layer: Layer, index: int, grid: Grid, window: Window) -> Any:
-    """One band's values, with NaN where it has none."""
-    values, hidden = read_onto(layer, [index], grid, window)
-    return on_host(values)[0] if hidden is None else np.where(hidden[0], np.nan, on_host(values)[0])
-
-
-class Mask:
-    """True where pixels are valid. With `values`, it is those that count as true, and it may have a band a date."""
-
-    def __init__(self, mask: Any, grid: Grid, values: Sequence[float] | None = None) -> None:
-        self._grid, self._values, self._polygons, self.array = grid, values, None, None
-        self._bands: list[tuple[Layer, int]] = []
-        parts = mask if isinstance(mask, list | tuple) and mask and all(map(is_raster, mask)) else [mask]
-        if len(parts) > 1 and values is None:
-            raise OptionError(
-                "several masks are one for each date; say which of their values are valid, in mask_values"
-            )
-        if is_vector(parts[0]):
-            if values is not None:
-                raise OptionError("mask_values are those of a raster, and the mask is polygons; leave them out")
-            self._polygons = on_grid(read_features(parts[0], grid, "mask"), grid, "mask").geometry.to_numpy()
-        elif is_raster(parts[0]):
-            layers = [open_ids(part, grid) for part in parts]
-            self._bands = [(layer, k) for layer in layers for k in range(1 if values is None else len(layer.bands))]
-        else:
-            array = mask if is_device_array(mask) else np.ma.filled(np.asanyarray(mask), 0)
-            shape = array.shape[-2:] if values is not None and array.ndim == 3 else array.shape
-            if shape != grid.shape or array.dtype.kind not in "buif":
-                raise InputError(
-                    f"the mask is {array.dtype} of shape {array.shape}; "
-                    f"give bools of shape {grid.shape}, True where pixels are valid"
-                )
-            if values is None:
-                self.array = array
+    def __init__(self, mask: object, grid: Grid, valid_values: tuple[float, ...] | None, is_series: bool) -> None:
+        self._grid, self._valid_values, self._is_series = grid, valid_values, is_series
+        self._polygons: Array | None = None
+        self._array: Array | None = None  # which may be on a GPU
+        self._raster: MaskBand | None = None
+        self.layers: list[Layer] = []
+        is_list = isinstance(mask, list | tuple) and mask and all(is_raster(part) or is_vector(part) for part in mask)
+        polygons = []
+        for part in [] if mask is None else mask if is_list and isinstance(mask, list | tuple) else [mask]:
+            if is_vector(part):
+                polygons.append(on_grid(read_features(part, grid, "mask"), grid, "mask").geometry.to_numpy())
+            elif is_raster(part):
+                self.layers += _opened(part)
             else:
-                layer = ArrayLayer(on_host(array), 0)
-                self._bands = [(layer, k) for k in range(len(layer.bands))]
-        self.dates = max(len(self._bands), 1)
+                self._take_array(part)
+        if polygons:
+            self._polygons = np.concatenate(polygons)
+            if valid_values is not None and not self.layers:
+                raise OptionError("mask_values are those of a raster, and the mask is polygons; leave them out")
+        placed = [layer for layer in self.layers if layer.grid.is_placed and grid.is_placed]
+        for layer in self.layers:
+            if layer not in placed or not any(grid.overlaps(other.grid) for other in placed):
+                grid.require_overlap(layer.grid, layer.name)
 
-    def read(self, window: Window, date: int = 0) -> Any:
-        if self.array is not None:
-            return abs(self.array[window.slices]) > 0
-        if self._values is not None:
-            return np.isin(_cleaned(*self._bands[date], self._grid, window), self._values)
-        if self._bands:
-            return read_ids(self._bands[0][0], self._grid, window) != 0
-        return burn(self._polygons, self._grid.part(window)) != 0
+    def _take_array(self, mask: Array) -> None:
+        array = mask if is_device_array(mask) else np.ma.filled(np.asanyarray(mask), 0)
+        has_dates = array.ndim == 3 and (self._valid_values is not None or self._is_series)
+        if array.shape[has_dates:] != self._grid.shape or array.dtype.kind not in "buif":
+            raise InputError(
+                f"the mask is {array.dtype} of shape {array.shape}; "
+                f"give bools of shape {self._grid.shape}, True where pixels are valid"
+            )
+        if self._valid_values is None and not has_dates:
+            self._array = array
+        else:
+            self.layers.append(ArrayLayer(on_host(array), 0))
+
+    @property
+    def cuts_the_scene(self) -> bool:
+        return any(part is not None for part in (self._polygons, self._array, self._raster))
+
+    def read(self, window: Window) -> Array | None:
+        """Return flags on the pixels of a window that the masks of the whole scene leave in, or None for all."""
+        if self._array is not None:
+            return abs(self._array[window.slices]) > 0
+        inside = None if self._raster is None else self._raster.read(self._grid, window)
+        if self._polygons is None:
+            return inside
+        in_polygons = burn(self._polygons, self._grid.part(window)) != 0
+        return in_polygons if inside is None else inside & in_polygons
+
+    def assign(self, layers: Sequence[Layer], used: Sequence[int]) -> list[MaskBand | None]:
+        """Return the own mask of each band in use, of the image's `layers`. A mosaic's tiles are given theirs."""
+        image, masks = bands_of(layers), _mask_bands(self.layers)
+        none: list[MaskBand | None] = [None] * len(used)
+        if not masks or self._assign_to_tiles([layer for layer in layers if isinstance(layer, MosaicLayer)]):
+            return none
+        if _are_tiles(self.layers) and not _belong_to_files(image, masks):
+            masks = _mask_bands(mosaic.joined(self.layers, NodataRule(is_series=True), are_masks=True))
+        matches = self._matched(image, masks, used) if len(masks) > 1 else None
+        if matches is None:
+            self._raster = MaskBand(masks[0], self._valid_values)
+            self._warn_of_uncovered(masks[0].layer)
+            return none
+        unmasked = dict.fromkeys(image[place].layer for place in used if matches[place] is None)
+        mask_matching.warn_of_unmasked(
+            [file.name for file in unmasked if file.path and not naming.is_terrain(file.path)]
+        )
+        return self._as_masks([matches[place] for place in used], masks)
+
+    def _as_masks(self, matches: mask_matching.Matches, masks: Sequence[LayerBand]) -> list[MaskBand | None]:
+        return [None if match is None else MaskBand(masks[match], self._valid_values) for match in matches]
+
+    def _matched(
+        self, image: Sequence[LayerBand], masks: Sequence[LayerBand], used: Sequence[int]
+    ) -> mask_matching.Matches | None:
+        """Match several masks to the bands. None means that they are one picture, whose first band serves all."""
+        if matches := mask_matching.by_identity(image, masks, used):
+            return matches
+        is_one_undated_file = len({(m.layer, m.band.date, m.band.step) for m in masks}) == 1
+        may_be_picture = is_one_undated_file and self._valid_values is None
+        if (self._is_series or not may_be_picture) and (matches := mask_matching.by_order(image, masks)):
+            return matches
+        if not may_be_picture:
+            raise mask_matching.no_match(image, masks)
+        message = (
+            f"{masks[0].layer.name} has {len(masks)} bands, and only the first is used as the mask; "
+            "if they are dates, pass --nodata-when all and give one for each date"
+        )
+        warnings.warn(message, GpusegWarning, stacklevel=2)
+        return None
+
+    def _assign_to_tiles(self, mosaics: Sequence[MosaicLayer]) -> bool:
+        """If every mask has the extent of a tile, let it hide pixels of that tile alone, so that another can show."""
+        tiles = [(layer, number) for layer in mosaics for number in range(len(layer.tiles))]
+        if not tiles or len(self.layers) < 2:
+            return False
+        grids = [layer.tiles[number].bands[0].layer.grid for layer, number in tiles]
+        ids = footprint_ids([*grids, *(layer.grid for layer in self.layers)])
+        tiles_at, masks_at = grouped(ids[: len(tiles)]), grouped(ids[len(tiles) :])
+        if not masks_at.keys() <= tiles_at.keys():
+            return False
+        unmasked = []
+        for footprint, places in tiles_at.items():
+            here = [tiles[place] for place in places]
+            image = [source for layer, number in here for source in layer.tiles[number].bands]
+            masks = _mask_bands([self.layers[place] for place in masks_at.get(footprint, ())])
+            found = self._masks_of_tile(image, masks)
+            unmasked += [source.layer.name for source, mask in zip(image, found) if mask is None]
+            for layer, number in here:
+                count = len(layer.bands)
+                layer.tiles[number] = replace(layer.tiles[number], masks=found[:count])
+                found = found[count:]
+        mask_matching.warn_of_unmasked(list(dict.fromkeys(unmasked)))
+        return True
+
+    def _masks_of_tile(self, image: Sequence[LayerBand], masks: Sequence[LayerBand]) -> list[MaskBand | None]:
+        everything = range(len(image))
+        if len(masks) > 1:
+            matches = self._matched(image, masks, everything)
+        elif masks and len({source.band.date for source in image} - {""}) > 1:
+            matches = mask_matching.by_date(image, masks, everything)
+        else:
+            matches = None
+        return self._as_masks(matches or [0 if masks else None] * len(image), masks)
+
+    def _warn_of_uncovered(self, layer: Layer) -> None:
+        """A classification layer is meant to cover the scene, unlike a raster that marks an area of interest."""
+        covered = 1.0 if self._valid_values is None else self._grid.share_covered_by(layer.grid)
+        if covered < 1 - losses.NOTEWORTHY:
+            message = (
+                f"{layer.name} covers only {covered:.1%} of the image, and the rest is left out; "
+                "if the masks come in tiles, give each with --mask, or their folder"
+            )
+            warnings.warn(message, GpusegWarning, stacklevel=2)

@@ -1,141 +1,207 @@
-"""Files that lie side by side, as one virtual raster (a VRT). Where they overlap, the later one's data counts."""
+"""Files that lie side by side, as one layer.
 
-import math
-import os
+Each file decides which of its own pixels are valid. Where tiles overlap, a pixel is taken whole from the last tile
+that has all its bands there, or else from the one that has most of them.
+"""
+
 import warnings
-from pathlib import Path
-from typing import Any
-from xml.etree.ElementTree import Element, SubElement, tostring
+from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
-from affine import Affine
 
 from gpuseg.errors import GpusegWarning, InputError
-from gpuseg.io import paths
-from gpuseg.io.grid import Grid
-from gpuseg.io.layers import FileLayer, is_file
+from gpuseg.io import resampling
+from gpuseg.io.footprints import footprint_ids
+from gpuseg.io.grid import Grid, Window
+from gpuseg.io.layers import Band, Layer
+from gpuseg.io.mosaic_files import BandSet, grouped, sort_files, valid_sample
+from gpuseg.io.nodata import Block, NodataRule, shared
+from gpuseg.io.stack import LayerBand, Stack, bands_of
 
-_RASTERS = ".tif", ".tiff", ".jp2", ".img", ".png", ".jpg", ".jpeg", ".ecw", ".sid"
-
-
-def _listed(image: Any) -> list[Any]:
-    """The files, with a folder's rasters in the order of their names. Rasters that gpuseg wrote there are left out."""
-    found = []
-    for part in image if isinstance(image, list | tuple) else [image]:
-        if not is_file(part):
-            raise InputError("a mosaic is made of files; join arrays yourself, or write them as GeoTIFFs first")
-        if not (paths.is_name(part) and os.path.isdir(part)):
-            found.append(FileLayer(part, as_stored=True))
-            continue
-        names = sorted(path for path in Path(part).iterdir() if path.suffix.lower() in _RASTERS and path.name[0] != ".")
-        layers = [FileLayer(name, as_stored=True) for name in names]
-        found += [layer for layer in layers if "GPUSEG_FORMAT" not in layer.tags]
-    if not found:
-        raise InputError(f"{image} holds no raster ({', '.join(_RASTERS)}); give the folder of the files, or the files")
-    return found
+_SAME_UNITS = 4  # files of two data types are taken to be in one unit if their usual values are within this factor
+_TILES_CHECKED = 3  # for files that others hide; a delivery is alike throughout
 
 
-def _require_alike(layer: FileLayer, first: FileLayer) -> None:
-    grid, t = layer.grid, layer.grid.transform
+def _require_placed(file: Layer, first: Layer) -> None:
+    grid, t = file.grid, file.grid.transform
     if not grid.is_placed or t.b or t.d or t.a <= 0 or t.e >= 0:
-        raise InputError(
-            f"{layer.name} is not georeferenced with north up, as a mosaic needs; warp it first (gdalwarp)"
-        )
-    if layer.bands[0].colour == "palette":
-        raise InputError(
-            f"{layer.name} has a palette, which a mosaic cannot use; expand it (gdal_translate -expand rgb)"
-        )
+        raise InputError(f"{file.name} is not georeferenced with north up, as a mosaic needs; warp it first (gdalwarp)")
     if grid.crs != first.grid.crs:
         raise InputError(
-            f"{layer.name} is in {grid.crs or 'no CRS'} and {first.name} in {first.grid.crs or 'no CRS'}; "
+            f"{file.name} is in {grid.crs or 'no CRS'} and {first.name} in {first.grid.crs or 'no CRS'}; "
             "warp the files of a mosaic to one CRS first (gdalwarp -t_srs)"
         )
-    theirs, ours = ([band for band in one.bands if band.colour != "alpha"] for one in (layer, first))
-    names = [[band.name.lower() for band in bands] for bands in (theirs, ours)]
-    traits = {
-        "number of bands": (len(theirs), len(ours)),
-        "data type": (str(layer.dtype), str(first.dtype)),
-        "scale and offset": tuple([(band.scale, band.offset) for band in bands] for bands in (theirs, ours)),
-        "order of bands": names if sorted(names[0]) == sorted(names[1]) else ((), ()),
-    }
-    for trait, (one, other) in traits.items():
-        if one != other:
-            raise InputError(
-                f"{layer.name} and {first.name} differ in their {trait} ({one} and {other}); "
-                "give a mosaic files with the same bands"
-            )
-    if names[0] != names[1] and all(names[0] + names[1]):
-        message = f"{layer.name} and {first.name} name their bands differently; check that they hold the same"
-        warnings.warn(message, GpusegWarning, stacklevel=2)
 
 
-def _union(grids: list[Grid]) -> Grid:
-    """On the pixels of the finest."""
-    finest, bounds = min(grids, key=lambda grid: abs(grid.transform.determinant)), np.array([g.bounds for g in grids])
-    t = finest.transform
-    cols, rows = ((bounds[:, ::2] - t.c) / t.a).round(3), ((bounds[:, 1::2] - t.f) / t.e).round(3)
-    left, top = math.floor(cols.min()), math.floor(rows.min())
-    moved = Affine(t.a, 0, t.c + left * t.a, 0, t.e, t.f + top * t.e)
-    return Grid(math.ceil(rows.max()) - top, math.ceil(cols.max()) - left, moved, finest.crs)
+def _differ(file: Layer, first: Layer, trait: str, theirs: object, ours: object) -> InputError:
+    return InputError(
+        f"{file.name} and {first.name} differ in their {trait} ({theirs} and {ours}); "
+        "give a mosaic files with the same bands"
+    )
 
 
-def _texts(parent: Element, **children: Any) -> None:
-    for tag, text in children.items():
-        if text is not None:
-            SubElement(parent, tag).text = str(text)
+def _data_bands(file: Layer) -> list[LayerBand]:
+    return [source for source in bands_of([file]) if source.band.colour != "alpha"]
 
 
-def _add_source(band: Element, layer: FileLayer, number: int | str, kind: str, grid: Grid, **more: Any) -> None:
-    """With its size and type, so that GDAL opens a file only when a read needs it."""
-    source, own, t = SubElement(band, "ComplexSource"), layer.grid, grid.transform
-    _texts(source, SourceFilename=paths.located(layer.name), SourceBand=number)
-    SubElement(source, "SourceProperties", RasterXSize=str(own.cols), RasterYSize=str(own.rows), DataType=kind)
-    size = own.cols * own.transform.a / t.a, own.rows * own.transform.e / t.e
-    place = np.round([(own.transform.c - t.c) / t.a, (own.transform.f - t.f) / t.e, *size], 3).tolist()
-    for tag, box in ("SrcRect", (0, 0, own.cols, own.rows)), ("DstRect", place):
-        SubElement(source, tag, dict(zip(("xOff", "yOff", "xSize", "ySize"), map(str, box))))
-    _texts(source, **more)
+def _names(bands: Sequence[LayerBand]) -> list[str]:
+    return [source.band.name.lower() for source in bands]
 
 
-def _document(layers: list[FileLayer], grid: Grid, nodata: float | None) -> str:
-    """The VRT. Its mask holds the ground that some file covers."""
-    from rasterio.dtypes import dtype_rev, typename_fwd
-
-    root = Element("VRTDataset", rasterXSize=str(grid.cols), rasterYSize=str(grid.rows))
-    _texts(root, SRS=grid.crs and grid.crs.to_wkt(), GeoTransform=",".join(map(repr, grid.transform.to_gdal())))
-    kind = typename_fwd[dtype_rev[layers[0].stored_type]]
-    unstated = math.nan if layers[0].dtype.kind == "f" else None
-    numbers = [[n for n, band in enumerate(layer.bands, 1) if band.colour != "alpha"] for layer in layers]
-    for k, number in enumerate(numbers[0]):
-        about = layers[0].bands[number - 1]
-        declared = (layer.bands[own[k] - 1].nodata for layer, own in zip(layers, numbers))
-        band = SubElement(root, "VRTRasterBand", dataType=kind, band=str(k + 1))
-        blank = next((value for value in (nodata, *declared) if value is not None), unstated)
-        _texts(band, Description=about.name or None, ColorInterp=about.colour, NoDataValue=blank)
-        _texts(band, Scale=about.scale, Offset=about.offset)
-        for layer, own in zip(layers, numbers):
-            skipped = layer.bands[own[k] - 1].nodata if nodata is None else nodata
-            skipped = unstated if skipped is None else skipped
-            hiding = {"UseMaskBand": "true"} if layer.has_mask else {"NODATA": skipped}
-            _add_source(band, layer, own[k], kind, grid, **hiding)
-    mask = SubElement(SubElement(root, "MaskBand"), "VRTRasterBand", dataType="Byte")
-    for layer in layers:
-        if layer.has_mask:
-            _add_source(mask, layer, "mask,1", "Byte", grid, NODATA=0)
-        else:
-            _add_source(mask, layer, 1, kind, grid, ScaleOffset=255, ScaleRatio=0)
-    return tostring(root, "unicode")
+def _bands_like(file: Layer, first: Layer) -> list[LayerBand]:
+    """Return a file's bands in the order of the first file's, by their names if they have the same."""
+    theirs, ours = _data_bands(file), _data_bands(first)
+    if len(theirs) != len(ours):
+        raise _differ(file, first, "number of bands", len(theirs), len(ours))
+    if sorted(_names(theirs)) == sorted(set(_names(ours))):
+        by_name = dict(zip(_names(theirs), theirs))
+        theirs = [by_name[name] for name in _names(ours)]
+    units = [[(source.band.scale, source.band.offset) for source in bands] for bands in (theirs, ours)]
+    if units[0] != units[1]:
+        raise _differ(file, first, "scale and offset", *units)
+    return theirs
 
 
-def joined(image: Any, nodata: tuple[float, ...] | None) -> FileLayer:
-    layers = _listed(image)
-    for layer in layers:
-        _require_alike(layer, layers[0])
-    if len(layers) == 1:
-        return FileLayer(layers[0].name)
-    if len({layer.grid.bounds for layer in layers}) == 1:
-        raise InputError("the files all cover the same ground, so they look like bands or dates; leave --mosaic out")
-    document = _document(layers, _union([layer.grid for layer in layers]), nodata[0] if nodata else None)
-    mosaic = FileLayer(document, title=f"the mosaic of {len(layers):,} files")
-    mosaic.files = tuple(file for layer in layers for file in layer.files)
-    return mosaic
+def _usual_magnitude(file: Layer, rule: NodataRule) -> float:
+    """Return the 90th percentile of the absolute values in the middle of a file's first band, or NaN."""
+    middle = file.grid.around(Window(file.grid.cols // 2, file.grid.rows // 2, 1, 1), 256)
+    values, (missing,), _ = resampling.read_onto(file, [0], file.grid, middle, rule)
+    kept = values[0] if missing is None else values[0][~missing]
+    return float(np.percentile(abs(kept.astype(float)), 90)) if kept.size else np.nan
+
+
+def _require_one_unit(files: Sequence[Layer], rule: NodataRule) -> None:
+    """Refuse files of several data types whose values are far apart, as 8-bit and 16-bit pictures are."""
+    first, *others = (files[places[0]] for places in grouped(file.dtype for file in files).values())
+    for file in others:
+        theirs, ours = _usual_magnitude(file, rule), _usual_magnitude(first, rule)
+        if theirs > _SAME_UNITS * ours or ours > _SAME_UNITS * theirs:
+            found = f"{file.dtype} with values near {theirs:.3g}", f"{first.dtype} near {ours:.3g}"
+            raise _differ(file, first, "data type and units", *found)
+
+
+def _warn_of_other_names(tiles: Sequence[Stack]) -> None:
+    ours = _names(tiles[0].bands)
+    for tile in tiles:
+        for name, own, theirs, first in zip(_names(tile.bands), ours, tile.bands, tiles[0].bands):
+            if name and own and name != own:
+                files = f"{theirs.layer.name} and {first.layer.name}"
+                message = f"{files} name their bands differently; check that they hold the same"
+                warnings.warn(message, GpusegWarning, stacklevel=2)
+                return
+
+
+class MosaicLayer(Layer):
+    """Tiles with the same bands, on the grid of the finest. Ground with no tile has no data."""
+
+    def __init__(self, band_set: BandSet, rule: NodataRule) -> None:
+        first = band_set.tiles[0]
+        files = [file for tile in band_set.tiles for file in tile]
+        for column in zip(*band_set.tiles):
+            _require_one_unit(column, rule)
+        self.tiles: list[Stack] = []
+        for tile in band_set.tiles:
+            bands = [source for file, model in zip(tile, first) for source in _bands_like(file, model)]
+            self.tiles.append(Stack(bands, [None] * len(bands)))
+        _warn_of_other_names(self.tiles)
+
+        self.name = f"the mosaic of {len(files):,} files" if len(files) > 1 else files[0].name
+        self.files = tuple(name for file in files for name in file.files)
+        self.dtype = np.result_type(*{file.dtype for file in files})
+        self.is_picture = all(file.is_picture for file in files)
+        finest = min((file.grid for file in files), key=lambda grid: abs(grid.transform.determinant))
+        self.grid = finest.widened_to([file.grid for file in files])
+        self._windows = np.array([self._window_of(tile) for tile in band_set.tiles])
+        self.bands = [self._band(k, band_set.date) for k in range(len(self.tiles[0].bands))]
+        self._default_names = [
+            "_".join(filter(None, (band_set.date.replace("-", ""), label, f"b{k}" if count > 1 else "")))
+            for label, count in zip(band_set.labels, (len(_data_bands(file)) for file in first))
+            for k in range(1, count + 1)
+        ]
+        if not band_set.date and band_set.labels == [""]:
+            self._default_names = [""] * len(self.bands)
+
+    def _window_of(self, files: Sequence[Layer]) -> Window:
+        bounds = np.array([file.grid.bounds for file in files])
+        return self.grid.covering((*bounds[:, :2].min(axis=0), *bounds[:, 2:].max(axis=0)))
+
+    def _band(self, index: int, date: str) -> Band:
+        """Describe a band as the first tile does. It has a date only if all tiles have that one."""
+        band = self.tiles[0].bands[index].band
+        is_one_date = all(tile.bands[index].band.date == band.date for tile in self.tiles)
+        name = f"{date.replace('-', '')}_{band.name}" if date and band.name and band.date != date else band.name
+        return replace(band, name=name, nodata=None, date=date or (band.date if is_one_date else ""))
+
+    def declared_nodata(self, index: int) -> list[float]:
+        sources = (tile.bands[index] for tile in self.tiles)
+        return list(dict.fromkeys(value for layer, k in sources for value in layer.declared_nodata(k)))
+
+    def default_name(self, index: int) -> str:
+        return self._default_names[index]
+
+    def read_block(self, indexes: Sequence[int], window: Window, rule: NodataRule) -> Block:
+        shape = len(indexes), window.rows, window.cols
+        values, missing = np.zeros(shape, self.dtype), np.ones(shape, bool)
+        left, top, cols, rows = self._windows.T
+        touches = (left < window.col + window.cols) & (left + cols > window.col)
+        touches &= (top < window.row + window.rows) & (top + rows > window.row)
+        # The dates of a stack are separate pictures, and each may come from another tile.
+        for places in grouped(self.bands[index].date for index in indexes).values():
+            held = np.zeros(shape[1:], np.int16)  # how many of these bands each pixel has so far
+            for number in np.flatnonzero(touches)[::-1]:
+                part = Window(*self._windows[number].tolist()).overlap(window)
+                own = part.within(window).slices
+                if held[own].min() == len(places):
+                    continue
+                tile = self.tiles[number].only([indexes[place] for place in places])
+                block = tile.read(self.grid, part, rule._replace(is_one_file=False), self.dtype)
+                count = np.full(held[own].shape, len(places), np.int16)
+                for flags in block.missing:
+                    count -= False if flags is None else flags
+                is_better = count > held[own]
+                np.maximum(held[own], count, out=held[own])
+                for place, plane, flags in zip(places, block.values, block.missing):
+                    np.copyto(values[place][own], plane, where=is_better)
+                    np.copyto(missing[place][own], False if flags is None else flags, where=is_better)
+        return Block(values, shared(flags if flags.any() else None for flags in missing), [None] * len(indexes))
+
+
+def _check_hidden_files(band_set: BandSet, rule: NodataRule, is_alone: bool) -> None:
+    """Warn of files that later ones of the same extent hide. If that is all there is, they are no mosaic."""
+    files = [tile[0] for tile in band_set.tiles]
+    by_footprint = grouped(footprint_ids([file.grid for file in files]))
+    for places in [places for places in by_footprint.values() if len(places) > 1][:_TILES_CHECKED]:
+        samples = np.array([valid_sample(files[place], files[places[0]].grid, rule) for place in places])
+        if is_alone and len(by_footprint) == 1 and (samples == samples[0]).all():
+            raise same_ground()
+        for k, place in enumerate(places[:-1]):
+            if samples[k].any() and not (samples[k] & ~samples[k + 1 :].any(axis=0)).any():
+                message = (
+                    f"{files[place].name} is hidden by {files[places[-1]].name}, which comes later and covers the same "
+                    "ground; if they are dates, pass --nodata-when all, and if bands, name them as in tile_B04.tif"
+                )
+                warnings.warn(message, GpusegWarning, stacklevel=2)
+                return
+
+
+def same_ground() -> InputError:
+    return InputError("the files all cover the same ground, so they look like bands or dates; leave --mosaic out")
+
+
+def joined(files: Sequence[Layer], rule: NodataRule, are_masks: bool = False) -> list[Layer]:
+    """Mosaic files. There is a layer for each date of a series, and for bands that are cut into other tiles."""
+    for file in files:
+        _require_placed(file, files[0])
+        file.grid = _in_crs_of(file.grid, files[0].grid)
+    if len(files) == 1:
+        return list(files)
+    band_sets = sort_files(files, rule)
+    if not are_masks:
+        _check_hidden_files(band_sets[0], rule, is_alone=len(band_sets) == 1)
+    return [MosaicLayer(band_set, rule) for band_set in band_sets]
+
+
+def _in_crs_of(grid: Grid, other: Grid) -> Grid:
+    """Share one object for an equal CRS, which is then quick to compare and to pickle."""
+    return replace(grid, crs=other.crs)

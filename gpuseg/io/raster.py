@@ -32,6 +32,12 @@ class Raster:
         """The values, with NaN for any estimates."""
         return self.values if self.holes is None else with_nan(self.values, self.holes)
 
+    def observed_at(self, rows: slice, cols: slice) -> tuple[Array, Array]:
+        """Return a copy of the `observed` values on a lattice, and of its valid flags."""
+        values = on_host(self.values[:, rows, cols])
+        values = values.copy() if self.holes is None else with_nan(values, self.holes[:, rows, cols])
+        return values, on_host(self.valid[rows, cols]).copy()
+
     @property
     def rgb(self) -> tuple[int, ...]:
         return _rgb(self.bands)

@@ -2,14 +2,12 @@
 
 import copy
 import math
-import re
 import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
-from numbers import Integral
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -17,16 +15,16 @@ from gpuseg import progress
 from gpuseg.backend.cpu import is_device_array, on_host
 from gpuseg.backend.kernels import Array
 from gpuseg.errors import GpusegWarning, InputError, OptionError
-from gpuseg.io import cubes, filling, limits, losses, mosaic
+from gpuseg.io import filling, limits, losses, naming, resampling, scene_layers
 from gpuseg.io.grid import Grid, Window
-from gpuseg.io.layers import COLOURS, ArrayLayer, Band, FileLayer, Layer, is_file
-from gpuseg.io.masks import Mask, nearest_in, read_onto
-from gpuseg.io.nodata import either, extremes, float_ends, missing_in
+from gpuseg.io.layers import COLOURS, Band, FileLayer
+from gpuseg.io.lazy import ChunkCache
+from gpuseg.io.masks import Masks
+from gpuseg.io.nodata import Block, NodataRule, either, extremes
 from gpuseg.io.paths import files_behind
 from gpuseg.io.raster import Raster, with_nan
 from gpuseg.io.reading import Reading
-
-_LAYER_NAME = re.compile(r"(?<![a-z])(n?d[est]m|chm|height|elevation|slope|m?nd[a-z]{1,2}i|evi2?|m?savi|nbr)(?![a-z])")
+from gpuseg.io.stack import LayerBand, Stack, bands_of, places_by_layer
 
 
 def glance_step(grid: Grid) -> int:
@@ -34,97 +32,73 @@ def glance_step(grid: Grid) -> int:
     return max(1, int((grid.rows * grid.cols) ** 0.5) // 256)
 
 
-def _layers(image: Any, channel_axis: int | None) -> list[Layer]:
-    """A list of plain arrays or numbers is one array. In a list of anything richer, each keeps its place and mask."""
-
-    def is_rich(part: Any) -> bool:
-        return is_file(part) or cubes.is_cube(part) or is_device_array(part) or isinstance(part, np.ma.MaskedArray)
-
-    layers: list[Layer] = []
-    is_list = isinstance(image, list | tuple) and any(is_rich(part) and getattr(part, "ndim", 2) > 1 for part in image)
-    for part in image if is_list else [image]:
-        if cubes.is_cube(part):
-            layers += cubes.layers_of(part, channel_axis)
-        else:
-            layers.append(FileLayer(part) if is_file(part) else ArrayLayer(part, channel_axis))
-    return layers
-
-
-class _Read(NamedTuple):
-    values: Array
-    missing: list[Array | None]  # for each band, if it is anywhere
-    ends: dict[int, Any]  # each band's `float_ends`
-
-    def observed(self) -> Any:
-        return with_nan(self.values, self.missing)
+def _band_numbers(asked: Sequence[int] | None, found: Sequence[LayerBand]) -> list[int]:
+    """Return the numbers of the bands to use, from 1."""
+    if asked is None:
+        asked = [number for number, source in enumerate(found, 1) if source.band.colour != "alpha"]
+    numbers = list(np.atleast_1d(asked).tolist())
+    if not numbers or not all(isinstance(n, int) and 1 <= n <= len(found) for n in numbers):
+        raise OptionError(f"bands is {numbers}, but the image has {len(found)}; give numbers from 1 to {len(found)}")
+    limits.require_bands(len(numbers), "the stack of inputs")
+    return numbers
 
 
 class Source:
-    """One or more files or arrays, stacked as bands on the grid of the finest. The options are those of `Reading`."""
+    """One or more files or arrays, stacked as bands on the grid of the finest. The options are those of `Reading`.
 
-    def __init__(self, image: Any, **options: Any) -> None:
+    A raster with a colour table gives its colours, or with `as_stored` its classes.
+    """
+
+    def __init__(self, image: Any, as_stored: bool = False, /, **options: Any) -> None:
         reading = Reading.of(options)
-        self._nodata, self._keeps_gaps, bands = reading.nodata, reading.nodata_when == "all", reading.bands
-        self.layers: list[Layer] = (
-            [mosaic.joined(image, self._nodata)] if reading.mosaic else _layers(image, reading.channel_axis)
-        )
+        self._keeps_gaps = reading.nodata_when == "all"
+        self.layers = scene_layers.open_layers(image, reading, as_stored)
+        self._rule = NodataRule(reading.nodata, self._keeps_gaps, is_one_file=len(self.layers) == 1)
         self.is_mosaic, self.has_several = reading.mosaic, reading.mosaic or len(self.layers) > 1
-        for layer in self.layers:
-            layer.grid = reading.placed(layer.grid)
-        reading.require_used([layer.grid for layer in self.layers])
-        self._full = _finest(self.layers)
+        if self._keeps_gaps or reading.mosaic:
+            self._full = scene_layers.union_grid(self.layers, may_lie_apart=reading.mosaic)
+        else:
+            self._full = scene_layers.finest_grid(self.layers)
         self._area = self._full.select(reading.window, reading.bounds)
         self.grid = self._full.part(self._area)
         limits.require_sides(self.grid)
         self.dtype = np.result_type(*(layer.dtype for layer in self.layers))
         self.dead: tuple[int, ...] = ()
-
-        found = [(layer, k) for layer in self.layers for k in range(len(layer.bands))]
-        if bands is None:
-            bands = [n for n, (layer, k) in enumerate(found, 1) if layer.bands[k].colour != "alpha"]
-        bands = list(np.atleast_1d(bands).tolist())
-        if not bands or not all(isinstance(n, Integral) and 1 <= n <= len(found) for n in bands):
-            raise OptionError(f"bands is {bands}, but the image has {len(found)}; give numbers from 1 to {len(found)}")
-        limits.require_bands(len(bands), "the stack of inputs")
-        self._numbers, self._chosen = bands, [found[n - 1] for n in bands]
-        self.has_files = any(isinstance(layer, FileLayer) for layer in self.layers)
+        self.has_files = reading.mosaic or any(isinstance(layer, FileLayer) for layer in self.layers)
         self.card = next((layer.card for layer in self.layers if layer.card is not None), None)  # that holds pixels
-        self.bands = tuple(
-            self._describe(n, *found[n - 1], name) for n, name in zip(bands, reading.names_for(len(bands)))
-        )
-        self._mask = None if reading.mask is None else Mask(reading.mask, self._full, reading.mask_values)
-        self._date_mask, self._dates = None, self._dates_of(found)
-        if self._dates:
-            self._mask, self._date_mask = None, self._mask
-        self.is_narrowed = self._mask is not None or self._area != self._full.whole  # by the user, so with no warning
+
+        found = bands_of(self.layers)
+        self._numbers = _band_numbers(reading.bands, found)
+        used = [number - 1 for number in self._numbers]
+        names = reading.names_for(len(used))
+        self.bands = tuple(self._describe(place + 1, found[place], name) for place, name in zip(used, names))
+        self._masks = Masks(reading.mask, self._full, reading.mask_values, self._keeps_gaps)
+        self._stack = Stack([found[place] for place in used], self._masks.assign(self.layers, used))
+        self.is_narrowed = self._masks.cuts_the_scene or self._area != self._full.whole  # by the user, so no warning
         self.files = files_behind(None if reading.mosaic else image, self.layers, reading.mask)
         self.fills = self._keeps_gaps  # whether gaps get estimates, which only segmenting and texture need
         self._uncovered = self._warn_of_extents() if len(self.layers) > 1 else 0.0
 
-    def _dates_of(self, found: Sequence[tuple[Layer, int]]) -> list[int]:
-        """Under a mask with several dates, that of each band in use: by a cube's time, or else in equal shares."""
-        count, dates = self._mask.dates if self._mask else 1, [layer.bands[k].date for layer, k in found]
-        if count == 1:
-            return []
-        if None in dates and len(found) % count == 0:
-            return [(n - 1) * count // len(found) for n in self._numbers]
-        if set(dates) != set(range(count)):
-            raise InputError(
-                f"the mask has {count} bands, which the image's {len(found)} do not fall into as dates; "
-                "give a mask of one band, or of one for each date"
-            )
-        return [dates[n - 1] or 0 for n in self._numbers]
+        self._chunks = ChunkCache()
+        for layer in *self.layers, *self._masks.layers:
+            if layer.lazy is not None:
+                layer.lazy.cache = self._chunks
+                if self._full.aligns_with(layer.grid):
+                    layer.lazy.restrict(self._area)
 
-    def _describe(self, number: int, layer: Layer, index: int, given: str) -> Band:
-        band = layer.bands[index]
-        stem = Path(layer.name).stem if len(self.layers) > 1 and len(layer.bands) == 1 and self.has_files else ""
+    def keep_chunks_in(self, folder: Path) -> None:
+        """Say where the computed chunks of a lazy cube go once memory is full."""
+        self._chunks.parent = folder
+
+    def _describe(self, number: int, source: LayerBand, given: str) -> Band:
+        layer, band = source.layer, source.band
+        default = layer.default_name(source.position) if self.has_several else ""
         stated = given or band.name or (band.colour if band.colour in COLOURS else "")
-        name, band = stated or stem or f"b{number}", replace(band, is_named=bool(given or band.name))
+        name, band = stated or default or f"b{number}", replace(band, is_named=bool(given or band.name))
         band = replace(band, colour="") if given and band.colour in COLOURS else band
-        nodata = band.nodata if self._nodata is None else self._nodata[0]
         fullest = max(self.layers, key=lambda other: len(other.bands))
         is_added = len(layer.bands) == 1 < len(fullest.bands) and layer.dtype != fullest.dtype
-        return replace(band, name=name, nodata=nodata, is_layer=is_added or bool(_LAYER_NAME.search(name.lower())))
+        return replace(band, name=name, is_layer=is_added or naming.is_height_or_index(name))
 
     @property
     def named_layers(self) -> list[int]:
@@ -137,8 +111,8 @@ class Source:
 
     def _warn_of_extents(self) -> float:
         """Objects are made only where all layers lie. Returns the share of the grid that they do not all cover."""
-        used = list(dict.fromkeys(layer for layer, _ in self._chosen))
-        if self._keeps_gaps:
+        used = list(places_by_layer(self._stack.bands))
+        if self._keeps_gaps or self.is_mosaic:
             return 0.0
         shares = {layer: self.grid.share_covered_by(layer.grid) for layer in used}
         notes = [
@@ -158,42 +132,8 @@ class Source:
             )  # fmt: skip
         return sum(1 - self.grid.share_covered_by(layer.grid, rim=-1) for layer in used)
 
-    def _where_missing(self, block: Array, places: Sequence[int], ends: Sequence[Any]) -> list[Array | None]:
-        """For the bands of one layer."""
-        if self._nodata is None:
-            return missing_in(block, [self.bands[k].nodata for k in places], ends)
-        each = (missing_in(block, [value] * len(places), ends) for value in self._nodata)
-        return [either(*gaps) for gaps in zip(*each)]
-
-    def _places(self) -> dict[Layer, list[int]]:
-        """Where each layer's bands are among those in use."""
-        places: dict[Layer, list[int]] = {}
-        for k, (layer, _) in enumerate(self._chosen):
-            places.setdefault(layer, []).append(k)
-        return places
-
-    def _read_bands(self, window: Window) -> _Read:
-        window = window.moved(self._area.col, self._area.row)
-        missing: list[Array | None] = [None] * len(self.bands)
-        ends: dict[int, Any] = {}
-        values = None if len(self.layers) == 1 else np.empty((len(self.bands), window.rows, window.cols), self.dtype)
-        for layer, places in self._places().items():
-            block, hidden = read_onto(layer, [self._chosen[k][1] for k in places], self._full, window, self._nodata)
-            block = block if values is None else on_host(block)
-            ends.update(zip(places, own_ends := float_ends(block)))
-            for n, (k, gap) in enumerate(zip(places, self._where_missing(block, places, own_ends))):
-                missing[k] = either(gap, None if hidden is None else hidden[n % len(hidden)])
-            if values is None:
-                values = block
-            else:
-                values[places] = block
-        if self._date_mask is not None:
-            hidden = {date: ~self._date_mask.read(window, date) for date in set(self._dates)}
-            values, missing = (
-                on_host(values),
-                [either(on_host(gap), hidden[d]) for gap, d in zip(missing, self._dates)],
-            )
-        return _Read(values, missing, ends)
+    def _read_bands(self, window: Window) -> Block:
+        return self._stack.read(self._full, window.moved(self._area.col, self._area.row), self._rule, self.dtype)
 
     @cached_property
     def _habits(self) -> filling.Habits:
@@ -203,11 +143,11 @@ class Source:
             np.unique(np.linspace(0, max(size - side, 0), 5).astype(int)).tolist() for size in self.grid.shape
         )
         windows = [self.grid.clip(col, row, col + side, row + side) for row in rows for col in cols]
-        return filling.habits_of([self._read_bands(window).observed() for window in windows])
+        return filling.habits_of([_observed(self._read_bands(window)) for window in windows])
 
-    def _filled(self, window: Window, read: _Read, values: Any, holes: Any) -> Any:
+    def _filled(self, window: Window, read: Block, values: Any, holes: Any) -> Any:
         wide = self.grid.around(window, filling.MARGIN)
-        observed = (read if wide == window else self._read_bands(wide)).observed()
+        observed = _observed(read if wide == window else self._read_bands(wide))
         estimates = filling.filled(observed, self._habits)[(..., *window.within(wide).slices)]
         if values.dtype.kind != "f":
             estimates = np.rint(estimates).clip(np.iinfo(values.dtype).min, 0.999999 * np.iinfo(values.dtype).max + 0.5)
@@ -235,7 +175,7 @@ class Source:
                 values[k] = 0
         live, gaps = [k for k in range(len(missing)) if k not in self.dead], None
         values = on_host(values) if self._keeps_gaps else values
-        inside = _beside(values, self._mask.read(area.moved(self._area.col, self._area.row)) if self._mask else None)
+        inside = _beside(values, self._masks.read(area.moved(self._area.col, self._area.row)))
         hidden, holes = either(*(missing[k] for k in live)), None
         if self._keeps_gaps and hidden is not None:
             holes = np.zeros(values.shape, bool)
@@ -251,10 +191,14 @@ class Source:
             gaps = losses.count_gaps(missing, live, valid if self._keeps_gaps else inside, valid)
         raster = Raster(values, valid, self.grid.part(area), self.bands, self.dead, frozenset(empty), gaps, holes=holes)
         if first and gaps is not None and gaps.wanted:
-            step, where = glance_step(raster.grid), True if hidden is None and not self._mask else valid
-            known = ends if where is True and holes is None and not self.dead else {}
-            found = [known.get(k) or extremes(plane, where) for k, plane in enumerate(values)]
-            self.warn_of_losses(gaps, values[:, ::step, ::step], valid[::step, ::step], np.array(found, float).T)
+            step = glance_step(raster.grid)
+            where = True if hidden is None and not self._masks.cuts_the_scene else valid
+            known = ends if where is True and not self.dead else [None] * len(values)
+            found = [
+                own or extremes(plane, where if holes is None else valid & ~holes[k])
+                for k, (plane, own) in enumerate(zip(values, known))
+            ]
+            self.warn_of_losses(gaps, *raster.observed_at(np.s_[::step], np.s_[::step]), np.array(found, float).T)
         return raster
 
     def read_onto(self, grid: Grid, window: Window | None = None) -> Raster:
@@ -263,16 +207,14 @@ class Source:
         if grid.aligns_with(self.grid):
             return replace(self.read(window), grid=(grid if grid.is_placed else self.grid).part(area))
         grid.require_overlap(self.grid, name)
-        part, index = nearest_in(grid, area, self.grid, (1 + self.dtype.itemsize) * len(self.bands), name)
-        if part.rows == 0 and window is None:
+        nearest = resampling.lookup(grid, area, self.grid)
+        resampling.require_room(nearest.part, (1 + self.dtype.itemsize) * len(self.bands), name)
+        if nearest.part.rows == 0 and window is None:
             raise InputError(f"{name} holds no pixel of the objects; check that both show one place")
-        raster = self.read(part if part.rows else Window(0, 0, 1, 1), first=window is None)
-
-        def nearest(planes: Any) -> Any:
-            return planes if planes is None else on_host(planes).reshape(*planes.shape[:-2], -1)[..., index]
-
-        values, valid = nearest(raster.values), nearest(raster.valid) & (index >= 0)
-        return Raster(values, valid, grid.part(area), self.bands, self.dead, holes=nearest(raster.holes))
+        raster = self.read(nearest.part if nearest.part.rows else Window(0, 0, 1, 1), first=window is None)
+        holes = None if raster.holes is None else nearest.take(raster.holes)
+        values, valid = nearest.take(raster.values), nearest.take_flags(raster.valid)
+        return Raster(values, valid, grid.part(area), self.bands, self.dead, holes=holes)
 
     def within(self, window: Window) -> "Source":
         """Only this part of it."""
@@ -284,23 +226,29 @@ class Source:
         """Host flags on the pixels of a grid's window that the mask, the window or the bounds leave in."""
         if not self.is_narrowed:
             return np.ones((window.rows, window.cols), bool)
-        part, index = (window, None) if grid.aligns_with(self.grid) else grid.nearest_in(self.grid, window)
+        nearest = None if grid.aligns_with(self.grid) else resampling.lookup(grid, window, self.grid)
+        part = window if nearest is None else nearest.part
         if part.rows == 0:
             return np.zeros((window.rows, window.cols), bool)
-        area = part.moved(self._area.col, self._area.row)
-        inside = on_host(self._mask.read(area)) if self._mask else np.ones((area.rows, area.cols), bool)
-        return inside if index is None else inside.reshape(-1)[index] & (index >= 0)
+        inside = self._masks.read(part.moved(self._area.col, self._area.row))
+        inside = np.ones((part.rows, part.cols), bool) if inside is None else on_host(inside)
+        return inside if nearest is None else nearest.take_flags(inside)
 
     def warn_of_losses(self, gaps: losses.Gaps, values: Any, valid: Any, ends: Any) -> None:
-        """`values` and `valid` are a lattice of the scene, and `ends` each band's least and greatest value."""
+        """`values` and `valid` are a lattice of the scene, with NaN in gaps. `ends` are each band's extremes."""
         losses.warn_of_gaps(gaps, self._numbers, self._uncovered)
-        pictures = [places for layer, places in self._places().items() if layer.is_picture]
+        sources = self._stack.bands
+        pictures = [places for layer, places in places_by_layer(sources).items() if layer.is_picture]
         pictures = [live for places in pictures if (live := [k for k in places if k not in self.dead])]
         fills = losses.likely_fills(values, valid, ends, pictures)
-        declared = self._nodata or [band.nodata for band in self.bands if band.nodata is not None]
-        losses.warn_of_fills(
-            {value: self._chosen[k][0].name for value, k in fills.items()}, [v for v in declared if np.isfinite(v)]
-        )
+        if fills:
+            declared = self._rule.values or [value for layer, k in sources for value in layer.declared_nodata(k)]
+            where = {value: sources[k].layer.name for value, k in fills.items()}
+            losses.warn_of_fills(where, [value for value in declared if np.isfinite(value)])
+
+
+def _observed(block: Block) -> Array:
+    return with_nan(block.values, block.missing)
 
 
 def _beside(values: Array, valid: Array | None) -> Array:
@@ -311,11 +259,3 @@ def _beside(values: Array, valid: Array | None) -> Array:
 
     with values.device:
         return cupy.ones(values.shape[1:], bool) if valid is None else cupy.asarray(valid)
-
-
-def _finest(layers: list[Layer]) -> Grid:
-    first = next((layer.grid for layer in layers if layer.grid.is_placed), layers[0].grid)
-    for layer in layers:
-        first.require_overlap(layer.grid, layer.name, f", or, {losses.MOSAIC}")
-    # Of equals, one with a CRS.
-    return min((layer.grid for layer in layers), key=lambda grid: (grid.pixel_area_in(first), not grid.crs))

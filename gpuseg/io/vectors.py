@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import threading
 import warnings
 from collections.abc import Iterator
 from functools import partial
@@ -13,7 +14,7 @@ import numpy as np
 from affine import Affine
 
 from gpuseg.errors import GpusegWarning, InputError, first_line
-from gpuseg.io import longitudes, paths, remote
+from gpuseg.io import longitudes, paths, quiet, remote
 from gpuseg.io.grid import Grid, Window, apply
 from gpuseg.io.write_vector import FOLDER
 
@@ -22,6 +23,8 @@ _MOSTLY_VECTORS = {".gpkg", ".json", ".kml", ".kmz", ".zip", ".gdb", ".sqlite"}
 _ONLY_RASTERS = {".tif", ".tiff", ".png", ".jpg", ".jpeg", ".jp2", ".img"}
 _FOLDERS = ".kml", ".kmz"  # GDAL makes a layer of each folder of one drawing
 LAYER_MARK = "|layername="  # as QGIS writes it
+# `rasterize` swaps the warning filters for a moment, and two threads at once would leave its "ignore" there for good.
+_rasterizing = threading.Lock()
 
 
 def _split(thing: Any) -> tuple[str, str | None]:
@@ -53,7 +56,7 @@ def _is_raster(name: str) -> bool:
     from gpuseg.io.layers import FileLayer
 
     try:
-        with warnings.catch_warnings(action="ignore"):
+        with quiet.ignoring(GpusegWarning):
             return bool(FileLayer(name, as_stored=True))
     except InputError:
         return False
@@ -229,7 +232,8 @@ def burn_window(shapes: Any, window: Window) -> Any:
     out, close = np.zeros((window.rows, window.cols), np.int32), near(shapes, window)
     if len(close):
         mapped = _as_mappings(shapes[close])
-        rasterize(zip(mapped, (close + 1).tolist()), out=out, transform=Affine.translation(window.col, window.row))
+        with _rasterizing:
+            rasterize(zip(mapped, (close + 1).tolist()), out=out, transform=Affine.translation(window.col, window.row))
     return out
 
 

@@ -1,6 +1,5 @@
 """GeoTIFF output."""
 
-import warnings
 import zlib
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
@@ -8,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from gpuseg.io import quiet
 from gpuseg.io.grid import IDENTITY, Grid, Window
 from gpuseg.io.paths import plainly
 
@@ -31,8 +31,11 @@ def write_geotiff(
     if grid.gcps and not grid.is_placed:
         place = {"gcps": grid.gcps[0], "crs": grid.gcps[1] or rasterio.CRS()}
     written = []
-    warnings.filterwarnings("ignore", category=rasterio.errors.NotGeoreferencedWarning)
-    with rasterio.Env(GDAL_CACHEMAX=256 << 20), plainly(str(path.absolute())) as plain:
+    with (
+        quiet.ignoring(rasterio.errors.NotGeoreferencedWarning),
+        rasterio.Env(GDAL_CACHEMAX=256 << 20),
+        plainly(str(path.absolute())) as plain,
+    ):
         with rasterio.open(
             plain, "w", driver="GTiff", width=grid.cols, height=grid.rows, count=len(bands), dtype=dtype, nodata=nodata,
             tiled=True, compress="deflate", zlevel=1, interleave="band", bigtiff="if_safer", rpcs=grid.rpcs, **place,

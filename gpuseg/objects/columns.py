@@ -14,6 +14,7 @@ from gpuseg.objects.moments import Moments
 
 Columns = dict[str, Any]
 FIXED_FIELDS, FIELDS_A_BAND = 9, 4
+_TRUE_TO_AREA = 0.01  # within a UTM zone, areas are off by at most 0.2%
 
 
 def band_keys(bands: Sequence[Band]) -> list[str]:
@@ -94,6 +95,32 @@ def pixel_areas(grid: Grid) -> Any:
     """Of the pixels at its corners and its centre, in the units of the attribute `area`."""
     centres, zeros = np.array([(0, 0), (1, 0), (0, 1), (1, 1), (0.5, 0.5)]) * (grid.cols, grid.rows), np.zeros((5, 3))
     return shape_columns(Moments(np.ones(5), np.full((5, 2), 2), centres, *[zeros] * 6), grid)["area"]
+
+
+def smallest_ground_area(grid: Grid) -> float:
+    """Return the area of a grid's smallest pixel on the ground, in square metres.
+
+    Where a projection is nearly true to area, as UTM is, this is the area on the map, as in the attribute `area`.
+    """
+    on_the_map = float(pixel_areas(grid).min())
+    if not grid.crs or not grid.crs.is_projected:
+        return on_the_map
+    import pyproj
+
+    crs = pyproj.CRS(grid.crs.to_wkt())
+    cols, rows = (place.reshape(-1, 1) for place in np.meshgrid(*(np.linspace(0, n - 1, 9) for n in grid.shape[::-1])))
+    corners = apply(grid.transform, cols + np.array([0, 1, 1, 0]), rows + np.array([0, 0, 1, 1]))
+    earth, geodetic = crs.get_geod(), crs.geodetic_crs
+    if earth is None or geodetic is None:
+        return on_the_map
+    try:
+        angles = np.array(pyproj.Transformer.from_crs(crs, geodetic, always_xy=True).transform(*corners))
+    except pyproj.exceptions.ProjError:  # a projection with no inverse
+        return on_the_map
+    degrees = np.degrees(angles * geodetic.axis_info[0].unit_conversion_factor)
+    areas = np.array([abs(earth.polygon_area_perimeter(lons, lats)[0]) for lons, lats in zip(*degrees)])
+    areas = areas[areas > 0]  # which leaves out what lies off the Earth
+    return on_the_map if np.allclose(areas, on_the_map, _TRUE_TO_AREA, 0) else float(areas.min())
 
 
 def ndvi_bands(ndvi: Any, bands: Sequence[Band]) -> tuple[int, int]:

@@ -18,7 +18,7 @@ from gpuseg.objects import tallies
 from gpuseg.objects.tallies import Drawing, Tally, Wanted
 from gpuseg.running.tiling.layout import Layout, Node
 from gpuseg.running.tiling.survey import require_unchanged, survey
-from gpuseg.running.tiling.work import Work
+from gpuseg.running.tiling.work import Work, work_folder
 
 
 class Pixels:
@@ -77,6 +77,7 @@ def pixels_on(work: Work, source: Source) -> Pixels:
         grid.require_overlap(source.grid, source.layers[0].name)
         source = source.within(source.grid.around(source.grid.footprint_of(grid), 2))
     layout = Layout(source.grid, work.layout.size)
+    source.keep_chunks_in(work_folder(work.tiling))
     with work.opened() as (run, _):
         found = survey(source, layout, "robust", run)
     return SourcePixels(source, grid, layout, found.overview, found.digests)

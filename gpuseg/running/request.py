@@ -9,7 +9,7 @@ from gpuseg.errors import OptionError
 from gpuseg.io.grid import Grid
 from gpuseg.io.reading import Reading
 from gpuseg.io.source import Source
-from gpuseg.objects.columns import pixel_areas
+from gpuseg.objects.columns import smallest_ground_area
 from gpuseg.options import Spec, Stop, take
 from gpuseg.running.job import Job
 from gpuseg.running.self_check import backend_for
@@ -25,7 +25,7 @@ class Asked(NamedTuple):
 
 
 def least_pixels(min_size: int | None, min_area: float | None, grid: Grid) -> int | None:
-    """Where pixels differ in area, as in degrees, the smallest count."""
+    """Convert `min_area` to pixels, by the smallest pixel's area on the ground."""
     if min_area is None:
         return min_size
     if min_size is not None:
@@ -34,7 +34,7 @@ def least_pixels(min_size: int | None, min_area: float | None, grid: Grid) -> in
         raise OptionError(
             "min_area needs an image that is georeferenced; give min_size in pixels, or transform and crs"
         )
-    return math.ceil(round(Spec("").check("min_area", min_area) / pixel_areas(grid).min(), 6))
+    return math.ceil(round(Spec("").check("min_area", min_area) / smallest_ground_area(grid), 6))
 
 
 def is_large(method: str, source: Source) -> bool:

@@ -46,6 +46,9 @@ def test_names_arguments_and_flags_are_kept(release):
     for parameters in *promised.values(), *found.values():  # no caller sees the name of a **keywords
         for name in [name for name, about in parameters.items() if about == ["VAR_KEYWORD", None]]:
             parameters["**"] = parameters.pop(name)
+    for command, flags in promised.items():  # a flag may become one that can be repeated
+        for flag in flags.keys() & found.get(command, {}).keys() if command.startswith("gpuseg ") else ():
+            flags[flag][1] |= found[command][flag][1]
     assert set(broken(promised, found)) <= CORRECTED
 
     def by_position(parameters):

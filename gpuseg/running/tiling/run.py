@@ -101,6 +101,7 @@ def run_tiled(
     layout = _layout(job, tiling)
     job, placement = job.attempt(lambda job: (job, place(job, layout, tiling, device, threads)))
     _require_disk(job, folder := work_folder(tiling))
+    job.source.keep_chunks_in(folder)
     with runner(placement.tasks, placement.workers, tiling.scheduler, tiling.client) as run:
         found = survey(job.source, layout, job.normalize, run)
         progress.stage("planning")

@@ -73,7 +73,7 @@ def _look(source: Source, layout: Layout, row: int, col: int, step: int) -> _See
     points = _points(source, layout, window, step, values, valid)
     step = glance_step(layout.grid)
     rows, cols = slice(-window.row % step, None, step), slice(-window.col % step, None, step)
-    glance = values[:, rows, cols].copy(), valid[rows, cols].copy()
+    glance = raster.observed_at(rows, cols)
     digests = _digest(raster), hashlib.sha256(np.packbits(valid).data).digest()
     return _Seen(int(valid.sum()), set(raster.empty), ends, points, digests, raster.gaps, glance)
 
