@@ -23,7 +23,7 @@ from gpuseg.io.grid import Window
 from gpuseg.io.legend import Legend
 from gpuseg.io.paths import files_behind, is_name
 from gpuseg.io.reading import Reading
-from gpuseg.objects import forest, models
+from gpuseg.objects import forest, model_fit, models
 from gpuseg.objects.collection import Detail, Objects
 from gpuseg.objects.models import Model
 from gpuseg.objects.samples import Samples, read_samples
@@ -194,7 +194,10 @@ def classify(
     dissolve : bool
         Join neighbours of one class.
     """
-    trees, seed = Spec("", int, 1, 10_000).check("trees", trees), Spec("", int, high=2**32 - 1).check("seed", seed)
+    trees, seed = (
+        Spec("", int, 1, models.MOST_TREES).check("trees", trees),
+        Spec("", int, high=2**32 - 1).check("seed", seed),
+    )
     keep_codes, dissolve = (
         Spec("", bool).check(*flag) for flag in (("keep_codes", keep_codes), ("dissolve", dissolve))
     )
@@ -203,7 +206,7 @@ def classify(
     if holder is None:
         raise InputError("classifying needs pixels; give the image as well")
     if saved:
-        models.require_bands(saved.about, holder.bands)
+        model_fit.require_bands(saved.about, holder.bands)
         keep_codes |= saved.about.keep_codes
     with request.paired() as (work, ground):
         assert ground.pixels is not None
@@ -212,7 +215,7 @@ def classify(
             known = read_samples(placed(samples), grid, class_column, samples_crs, samples_encoding)
         about = models.about_scene(ground.bands, ground.dead, ground.pixels.overview().stretch, grid)
         if saved:
-            models.check_scene(saved.about, about)
+            model_fit.check_scene(saved.about, about)
             about = saved.about
         objects, ground, source_id = separated(work, ground)
         if known is not None:

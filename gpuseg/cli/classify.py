@@ -10,12 +10,12 @@ from gpuseg.api.classify import FIELDS, FORMATS, classify, legend_of, load_model
 from gpuseg.api.segment import segment
 from gpuseg.cli import console, shared
 from gpuseg.cli.outputs import check_before_work, output_paths
-from gpuseg.errors import OptionError
+from gpuseg.errors import InputError, OptionError
 from gpuseg.io import geopackage
 from gpuseg.io.formats import check_formats
 from gpuseg.io.reading import Reading
 from gpuseg.io.source import Source
-from gpuseg.objects import models
+from gpuseg.objects import model_fit, models
 from gpuseg.objects.collection import Detail
 from gpuseg.objects.samples import read_samples
 from gpuseg.options import Stop, take
@@ -28,8 +28,17 @@ def _recipe(model: models.Model | None, given: dict[str, Any]) -> dict[str, Any]
     stored = model.about.segmentation if model else {}
     if "method" not in stored or given.get("method", stored["method"]) != stored["method"]:
         return {"method": methods.DEFAULT} | given
-    allowed = {"method", "normalize", *(field.name for field in fields(Stop)), *methods.option_fields(stored["method"])}
-    allowed -= {"samples"} | {name for key, name in (("scale", "n_segments"), ("min_area", "min_size")) if key in given}
+    try:
+        own = stored.keys() & methods.option_fields(stored["method"]).keys() - {"samples"}
+        methods.configure(stored["method"], {name: stored[name] for name in own})
+        Stop.taken_from(dict(stored))
+    except OptionError as error:
+        cause = str(error).partition(";")[0]
+        raise InputError(
+            f"the model is damaged ({cause}); make it again with --save-model, or pass --objects"
+        ) from None
+    allowed = {"method", "normalize", *(field.name for field in fields(Stop)), *own}
+    allowed -= {name for key, name in (("scale", "n_segments"), ("min_area", "min_size")) if key in given}
     return {name: value for name, value in stored.items() if name in allowed} | given
 
 
@@ -93,7 +102,7 @@ def command(
     check_formats(paths, source.grid, detail.count_fields(len(source.bands)) + len(FIELDS))
     model, known = load_model(model_file) if model_file else None, None
     if model:
-        models.require_bands(model.about, source.bands)
+        model_fit.require_bands(model.about, source.bands)
     if samples or not model:
         known = read_samples(samples, source.grid, class_column, samples_crs, samples_encoding)
     legend = legend_of(model.about.classes if model else known.names.tolist(), given["keep_codes"])  # type: ignore[union-attr]

@@ -1,7 +1,7 @@
 """A trained classifier, and its file: plain arrays and JSON, which are safe to open in any version."""
 
 import json
-import warnings
+import math
 import zipfile
 from collections.abc import Sequence
 from pathlib import Path
@@ -10,8 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpuseg._version import __version__
-from gpuseg.errors import GpusegWarning, InputError, first_line
+from gpuseg.errors import InputError, first_line
 from gpuseg.imaging.stretch import Stretch
+from gpuseg.io import limits
 from gpuseg.io.grid import Grid
 from gpuseg.io.layers import Band
 from gpuseg.objects import columns, forest
@@ -19,7 +20,11 @@ from gpuseg.objects.forest import Trees
 
 FORMAT = 1  # of the file, and of the features that its trees refer to
 SUFFIX = ".npz"
+MOST_TREES = 10_000
 _MOST_BYTES = 1 << 31
+_MOST_CLASSES = 65_534  # a map's are uint16
+# A learned tree is some tens of splits deep. These bound the splits on an object's way through one tree, and all trees.
+_DEEPEST_TREE, _LONGEST_WALK = 4096, 200 * MOST_TREES
 
 
 class About(NamedTuple):
@@ -64,65 +69,98 @@ def about_scene(bands: Sequence[Band], dead: Sequence[int], stretch: Stretch, gr
     return About([], False, *named, list(dead), *grey, _pixel_area(grid), {}, {})
 
 
-def require_bands(about: About, bands: Sequence[Band]) -> None:
-    ours, theirs = ([name.lower() for name in names] for names in (about.bands, [band.name for band in bands]))
-    trained, found = ", ".join(about.bands), ", ".join(band.name for band in bands)
-    shown = f"the model was trained on the bands {trained}, and the image has {found}"
-    if len(ours) != len(theirs) or (ours != theirs and sorted(ours) == sorted(theirs)):
-        raise InputError(f"{shown}; give the same bands in the same order, choosing them with --bands")
-    if ours != theirs and about.are_named and all(band.is_named for band in bands):
-        raise InputError(f"{shown}; if they are the same bands, say so with --band-names {','.join(about.bands)}")
-
-
-def check_scene(about: About, here: About) -> None:
-    """What only the pixels and the grid show."""
-    if lost := sorted(set(here.dead) - set(about.dead)):
-        raise InputError(f"the model needs {about.bands[lost[0]]}, which is all nodata here; give a scene that has it")
-    lows, gains = (dict(zip(about.grey_bands, values)) for values in (about.grey_low, about.grey_gain))
-    for band, low, gain in zip(here.grey_bands, here.grey_low, here.grey_gain):
-        ends = (
-            (np.array([low, low + 255 / gain]) - lows[band]) * gains[band] / 255 if gain and gains.get(band) else None
-        )
-        if ends is not None and (np.abs(ends - 0.5).min() > 4 or np.ptp(ends) < 0.01):
-            warnings.warn(
-                f"the values of {about.bands[band]} lie far from those that the model was trained on; check that both "
-                "scenes are in the same units", GpusegWarning, stacklevel=4,
-            )  # fmt: skip
-            break
-    if about.pixel_area and here.pixel_area and not 0.5 < here.pixel_area / about.pixel_area < 2:
-        warnings.warn(
-            f"the model was trained on pixels of {about.pixel_area**0.5:.3g} m and these are "
-            f"{here.pixel_area**0.5:.3g} m, so sizes and textures differ; resample the scene, or train again",
-            GpusegWarning, stacklevel=4,
-        )  # fmt: skip
-
-
 def save(model: Model, path: Path) -> None:
     text = json.dumps({"format": FORMAT, "gpuseg": __version__, **model.about._asdict()})
     with path.open("wb") as stream:
         np.savez_compressed(stream, about=np.frombuffer(text.encode(), np.uint8), **model.trees._asdict())
 
 
-def _is_sound(about: About, trees: Trees) -> bool:
-    """Kernels do not check bounds, so every index is checked here, and every path must end."""
-    count, (left, right), bands = len(trees.feature), trees.children.T, len(about.bands)
-    is_leaf, own = left < 0, np.arange(count)
-    lists = (about.classes, str), (about.bands, str), (about.dead, int), (about.grey_bands, int)
+def _is_list_of(items: object, *kinds: type) -> bool:
+    return isinstance(items, list) and all(type(item) in kinds for item in items)
+
+
+def _are_band_indexes(items: list[int], bands: int) -> bool:
+    return _is_list_of(items, int) and len(set(items)) == len(items) and all(0 <= item < bands for item in items)
+
+
+def _is_for_each_grey_band(values: list[float], about: About) -> bool:
+    return _is_list_of(values, int, float) and len(values) == len(about.grey_bands) and all(map(math.isfinite, values))
+
+
+def _is_recipe(recipe: object) -> bool:
+    """Whether it holds plain options alone. Their values are checked as a user's are, when they are used."""
+    return isinstance(recipe, dict) and all(
+        type(value) in (str, bool, int, float) or _is_list_of(value, int, float) for value in recipe.values()
+    )
+
+
+def _is_report(report: object) -> bool:
+    """Whether it has a report's keys, with numbers in tables of at most two levels."""
+
+    def holds_numbers(value: object, levels: int) -> bool:
+        if isinstance(value, dict):
+            return levels > 0 and all(holds_numbers(part, levels - 1) for part in value.values())
+        return value is None or type(value) in (int, float)
+
+    keys = {"overall_accuracy": 0, "kappa": 0, "classes": 2, "confusion": 2}
+    return isinstance(report, dict) and all(key in report and holds_numbers(report[key], n) for key, n in keys.items())
+
+
+def _check_about(about: About) -> None:
+    """Raise a ValueError that names the first field that cannot be right."""
+    json.dumps(about, ensure_ascii=False).encode()  # which fails on text that is not Unicode
+    checks = {
+        "classes": lambda: _is_list_of(about.classes, str) and len(set(about.classes)) == len(about.classes),
+        "number of classes": lambda: 0 < len(about.classes) <= _MOST_CLASSES,
+        "keep_codes": lambda: isinstance(about.keep_codes, bool),
+        "bands": lambda: _is_list_of(about.bands, str) and 0 < len(about.bands) <= limits.MOST_BANDS,
+        "are_named": lambda: isinstance(about.are_named, bool),
+        "dead": lambda: _are_band_indexes(about.dead, len(about.bands)),
+        "grey_bands": lambda: _are_band_indexes(about.grey_bands, len(about.bands)) and len(about.grey_bands) > 0,
+        "grey_low": lambda: _is_for_each_grey_band(about.grey_low, about),
+        "grey_gain": lambda: _is_for_each_grey_band(about.grey_gain, about),
+        "pixel_area": lambda: (
+            about.pixel_area is None or (isinstance(about.pixel_area, float) and 0 <= about.pixel_area < math.inf)
+        ),
+        "segmentation": lambda: _is_recipe(about.segmentation),
+        "report": lambda: _is_report(about.report),
+    }
+    for field, is_sound in checks.items():
+        if not is_sound():
+            raise ValueError(f"its {field} cannot be right")
+
+
+def _are_sound(about: About, trees: Trees) -> bool:
+    """Kernels do not check bounds, so every index is checked here. Each node must be a root or have one parent."""
+    count, (left, right) = len(trees.feature), trees.children.T
+    is_leaf = left < 0
     return bool(
-        all(isinstance(items, list) and all(type(item) is kind for item in items) for items, kind in lists)
-        and all(isinstance(part, dict) for part in (about.segmentation, about.report))
-        and isinstance(about.pixel_area, float | None)
-        and about.grey_bands
-        and all(0 <= band < bands for band in about.grey_bands)
-        and np.isfinite(np.array([about.grey_bands, about.grey_low, about.grey_gain])).all()
-        and tuple(part.dtype for part in trees) == forest.TYPES
+        tuple(part.dtype for part in trees) == forest.TYPES
         and {part.shape for part in (left, *trees[2:])} == {(count,)}
         and trees.roots.ndim == 1 <= len(trees.roots)
-        and ((trees.roots >= 0) & (trees.roots < count) & (trees.gap_side.max() <= 1)).all()
+        and trees.gap_side.max() <= 1
         and ((right >= 0) & (right < len(about.classes)))[is_leaf].all()
-        and ((np.minimum(left, right) > own) & (np.maximum(left, right) < count))[~is_leaf].all()
-        and ((trees.feature >= 0) & (trees.feature < forest.count_features(bands)))[~is_leaf].all()
+        and (np.minimum(left, right) > np.arange(count))[~is_leaf].all()
+        and np.array_equal(np.sort(np.append(trees.roots, trees.children[~is_leaf])), np.arange(count))
+        and ((trees.feature >= 0) & (trees.feature < forest.count_features(len(about.bands))))[~is_leaf].all()
     )
+
+
+def _check_trees(about: About, trees: Trees) -> None:
+    """Raise a ValueError unless the trees are whole, and no more work to walk than learned ones can be."""
+    if trees.roots.size > MOST_TREES:
+        raise ValueError(f"it has {trees.roots.size:,} trees, and the limit is {MOST_TREES:,}")
+    if not _are_sound(about, trees):
+        raise ValueError("its parts do not fit together")
+    nodes, owners, depths = trees.roots, np.arange(len(trees.roots)), np.zeros(len(trees.roots), np.int64)
+    for _ in range(_DEEPEST_TREE):
+        splits = trees.children[nodes, 0] >= 0
+        if not splits.any():
+            break
+        depths[owners[splits]] += 1
+        nodes, owners = trees.children[nodes[splits]].ravel(), owners[splits].repeat(2)
+    if depths.max() >= _DEEPEST_TREE or depths.sum() > _LONGEST_WALK:
+        raise ValueError("its trees are far deeper than any that are learned")
 
 
 def load(name: Any) -> Model:
@@ -134,12 +172,14 @@ def load(name: Any) -> Model:
                 raise ValueError("it is far too large")
         with np.load(name, allow_pickle=False) as arrays:
             said = json.loads(arrays["about"].tobytes())
-            if said["format"] != FORMAT:
+            if type(said["format"]) is not int or said["format"] < 1:
+                raise ValueError("its format is no version")
+            if said["format"] > FORMAT:
                 raise InputError(f"{name} is a model of format {said['format']}, from a later gpuseg; upgrade gpuseg")
             trees = Trees(*(np.ascontiguousarray(arrays[field]) for field in Trees._fields))
         about = About(*(said[field] for field in About._fields))
-        if not _is_sound(about, trees):
-            raise ValueError("its parts do not fit together")
+        _check_about(about)
+        _check_trees(about, trees)
     except InputError:
         raise
     except Exception as error:  # damage raises many types

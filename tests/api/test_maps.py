@@ -1,5 +1,6 @@
 """Saved models, and what a classified map looks like in a GIS."""
 
+import contextlib
 import json
 import os
 import pickle
@@ -11,12 +12,13 @@ import pytest
 import rasterio
 import rasterio.features
 import shapely
+import xarray
 from PIL import Image
 from skimage.measure import label
 from sklearn.ensemble import RandomForestClassifier
 
 import gpuseg
-from gpuseg.objects import forest
+from gpuseg.objects import forest, models
 from tests.helpers import CPU, assert_one_line_error, command, read, same_partition, synthetic, write
 
 TRUTH, NAMES = synthetic(), ["red", "green", "blue", "nir"]
@@ -115,6 +117,97 @@ class TestSavedModels:
             (here / "m.npz").write_bytes({"cut": data[:-99], "flip": data, "pickle": pickle.dumps({})}[damage])
         done = command("classify", write("a.tif", TRUTH.values), "o.tif", "--model", "m.npz")
         assert_one_line_error(done, "m.npz", "upgrade" if damage == "later" else "damaged")
+
+
+class TestEveryFieldOfAModel:
+    def altered(self, learned, **changes):
+        learned.save_model("m.npz", overwrite=True)
+        arrays = dict(np.load("m.npz"))
+        about = json.loads(arrays["about"].tobytes()) | changes.pop("about", {})
+        np.savez("m.npz", **arrays | changes | {"about": np.frombuffer(json.dumps(about).encode(), np.uint8)})
+
+    @pytest.mark.parametrize("field", ["format", *models.About._fields])
+    def test_is_checked(self, learned, here, field):
+        for value in "x", [[]], {"a": {}}, ["\ud800"] * 4, -1, [float("nan")] * 4, *[None] * (field != "pixel_area"):
+            self.altered(learned, about={field: value})
+            with pytest.raises(gpuseg.InputError, match="damaged"):
+                models.load("m.npz")
+
+    @pytest.mark.parametrize(
+        "recipe", [{"method": [1]}, {"method": "slic", "size": -1}, {"method": "auto", "scale": "x"}]
+    )
+    def test_so_is_its_way_to_segment(self, learned, here, recipe):
+        self.altered(learned, about={"segmentation": recipe})
+        assert_one_line_error(command("classify", write("a.tif", TRUTH.values), "o.tif", "--model", "m.npz"), "damaged")
+
+    @pytest.mark.parametrize(
+        ("trees", "depth", "is_sound"), [(3, 50, True), (10_001, 1, False), (1, 5000, False), (600, 4000, False)]
+    )
+    def test_its_work_is_bounded(self, learned, here, trees, depth, is_sound):
+        """Each split has a leaf on one side, and the next split on the other."""
+        size = 2 * depth + 1
+        nodes = np.arange(trees * size, dtype=np.int32)
+        splits = (nodes % size % 2 == 0) & (nodes % size < size - 1)
+        children = np.where(splits[:, None], nodes[:, None] + np.int32([1, 2]), np.int32([-1, 0]))
+        rest = {name: np.zeros(len(nodes), kind) for name, kind in zip(forest.Trees._fields[2:], forest.TYPES[2:])}
+        self.altered(learned, roots=nodes[::size], children=children, **rest)
+        with contextlib.nullcontext() if is_sound else pytest.raises(gpuseg.InputError, match=r"trees"):
+            assert len(models.load("m.npz").trees.roots) == trees
+
+    def test_trees_may_not_share_their_nodes(self, learned, here):
+        self.altered(learned, roots=np.zeros(9999, np.int32))
+        with pytest.raises(gpuseg.InputError, match="do not fit together"):
+            models.load("m.npz")
+
+
+@pytest.mark.filterwarnings("error::gpuseg.GpusegWarning")
+class TestAModelOnAnotherScene:
+    def classify(self, names, order=range(4), **learning):
+        files = [write(f"{names[k]}.tif", TRUTH.values[k]) for k in order]
+        return gpuseg.classify(TRUTH.objects, files, **learning or {"samples": SAMPLES, "trees": 5})
+
+    @pytest.mark.parametrize("offset", [1000, 400, -1000])
+    def test_shifted_values_are_noticed(self, learned, offset):
+        with pytest.warns(gpuseg.GpusegWarning, match=f"about {abs(offset)} {'above' if offset > 0 else 'below'}"):
+            gpuseg.classify(TRUTH.objects, TRUTH.values.astype(int) + offset, model=learned)
+
+    def test_so_is_one_band_in_other_units(self, learned):
+        with pytest.warns(gpuseg.GpusegWarning, match="values of nir lie far"):
+            gpuseg.classify(TRUTH.objects, TRUTH.values / np.array([1, 1, 1, 1e4])[:, None, None], model=learned)
+
+    @pytest.mark.parametrize("seed", [1, 2, 3])
+    def test_another_landscape_in_the_same_units_is_not(self, learned, seed):
+        assert gpuseg.classify(synthetic(256, seed).objects, synthetic(256, seed).values, model=learned).classes
+
+    @pytest.mark.parametrize(
+        "names",
+        ["T30_{}_B02 T30_{}_B03 T30_{}_B04 T30_{}_B08", "{}-albedo {}-depth {}-rain {}-wetness",
+         "{}0501_red {}0501_nir {}0801_red {}0801_nir", "{}0301 {}0501 {}0701 {}0901"],
+    )  # fmt: skip
+    def test_next_years_files_must_come_in_the_same_order(self, here, names):
+        model, later = self.classify(names.replace("{}", "2021").split()), names.replace("{}", "2022").split()
+        assert classes_of(self.classify(later, model=model)).equals(classes_of(model))
+        for order in [3, 2, 1, 0], [2, 3, 0, 1], [1, 0, 2, 3]:
+            with pytest.raises(gpuseg.InputError, match="same order"):
+                self.classify(later, order, model=model)
+
+    def test_another_band_or_season_is_noticed(self, here):
+        model = self.classify(["20210501_B04", "20210501_B08", "20210801_B04", "20210801_B08"])
+        with pytest.warns(gpuseg.GpusegWarning, match="same band"):
+            self.classify(["20220501_B04", "20220501_B11", "20220801_B04", "20220801_B11"], model=model)
+        with pytest.warns(gpuseg.GpusegWarning, match="same time of the year"):
+            self.classify(["20220501_B04", "20220501_B08", "20221101_B04", "20221101_B08"], model=model)
+
+    def test_a_cube_of_the_next_year_has_the_same_bands(self):
+        def cube(*days):
+            coords = {"time": np.array(days, "datetime64[ns]"), "band": ["red", "nir"]}
+            return xarray.DataArray(TRUTH.values.reshape(2, 2, 256, 256), coords, ("time", "band", "y", "x"))
+
+        model = gpuseg.classify(TRUTH.objects, cube("2023-05-02", "2023-08-11"), samples=SAMPLES, trees=5)
+        found = gpuseg.classify(TRUTH.objects, later := cube("2024-05-09", "2024-07-30"), model=model)
+        assert classes_of(found).equals(classes_of(model))
+        with pytest.raises(gpuseg.InputError, match="same order"):
+            gpuseg.classify(TRUTH.objects, later[::-1], model=model)
 
 
 class TestMaps:
