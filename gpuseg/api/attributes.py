@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -13,15 +13,20 @@ from gpuseg.errors import GpusegWarning, InputError, OptionError
 from gpuseg.io import limits, vectors
 from gpuseg.io.grid import Grid, Window
 from gpuseg.io.label_images import Census, Ids, PolygonIds, distinct, polygon_features, warn_of_objects
+from gpuseg.io.paths import is_name
 from gpuseg.io.reading import Reading
 from gpuseg.io.source import Source
 from gpuseg.objects import columns, histograms, tallies
 from gpuseg.objects.collection import Detail
 from gpuseg.objects.tallies import Tally, Wanted
+from gpuseg.options import Spec
 from gpuseg.running.ground import Ground, View
 from gpuseg.running.tiling import Tiling
 from gpuseg.running.tiling.layout import Layout, Node
 from gpuseg.running.tiling.work import Work
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 
 class _Pass(NamedTuple):
@@ -137,7 +142,7 @@ def _on_image(request: Request, source: Source, detail: Detail, stats: tuple[str
         table["neighbours"] = counts[table.index].astype(np.int32)
     table.index = rows[table.index - 1]
     if len(table) < len(features) and not source.is_narrowed:  # those that hold no pixel's centre keep their rows
-        table = table.reindex(features.index).fillna({"pixels": 0, "neighbours": 0, "valid_share": 0})
+        table = table.reindex(range(len(features))).fillna({"pixels": 0, "neighbours": 0, "valid_share": 0})
         table = table.astype({"pixels": np.int64, "neighbours": np.int32}).assign(partial=table["partial"].eq(True))
     return table.assign(label=names[table.index], is_off=~table.index.isin(rows)), features.iloc[table.index]
 
@@ -154,7 +159,8 @@ def described(request: Request, detail: Detail, stats: Any) -> tuple[Any, Any]:
         with request.paired() as (work, ground):
             grey = ground.pixels.overview().stretch if ground.pixels and detail.texture else None
             values = _tallied(work, ground, Wanted(grey, names), None)[1]
-        table = _table(values, work.layout.grid, ground, detail.ndvi, names).assign(partial=False, valid_share=1.0)
+        table = _table(values, work.layout.grid, ground, detail.ndvi, names)
+        table = table.assign(label=ground.ids.names(values.ids), partial=False, valid_share=1.0)
     else:
         table, features = _on_image(request, request.source, detail, names)
     if not table["pixels"].any():
@@ -187,9 +193,17 @@ def outlines(request: Request, labels: Any) -> tuple[Grid, Any]:
 
 @taking(Reading, Tiling)
 def attributes(
-    labels: Any, image: Any = None, *, stats: Sequence[str] | None = None, texture: bool = False, ndvi: Any = None,
-    device: str = "auto", threads: int | None = None, **options: Any,
-) -> Any:  # fmt: skip
+    labels: Any,
+    image: Any = None,
+    *,
+    stats: Sequence[str] | None = None,
+    texture: bool = False,
+    ndvi: Any = None,
+    keep_index: bool | None = None,
+    device: str = "auto",
+    threads: int | None = None,
+    **options: Any,
+) -> "DataFrame":
     """A pandas DataFrame with one row for each object: its `label`, shape, neighbour count and band statistics.
 
     The two are matched by where they lie. An object keeps its row and its shape where the image has no data;
@@ -201,11 +215,34 @@ def attributes(
         A Segmentation, an array or raster of ids (0 for none; objects need not be connected), or polygons, which
         may overlap.
     image : optional
-        As for `segment`.
+        As for `segment`. A raster with a colour table is measured by its classes.
     stats : list of str, optional
         Further statistics of each band: "median", "majority", and percentiles such as "p90". With these, or with an
         empty list, the table also has `valid_share`: the share of the object on which the image has data.
     texture, ndvi
         As for `Segmentation.to_geodataframe`.
+    keep_index : bool, optional
+        For a GeoDataFrame or GeoSeries, whether the table has its index, so that ``polygons.join(table)`` is right
+        however they were filtered or sorted. Otherwise rows are numbered from 0, and if this is not given, a warning
+        says when the two differ.
     """
-    return described(Request.of(labels, image, device, threads, options), Detail(0.0, texture, ndvi), stats)[0]
+    index = labels.index if vectors.is_vector(labels) and not is_name(labels) else None
+    if keep_index is not None and Spec("", bool).check("keep_index", keep_index):
+        if index is None:
+            raise OptionError("keep_index is for a GeoDataFrame or GeoSeries; leave it out, and join on `label`")
+        if not index.is_unique:
+            raise OptionError(
+                "keep_index needs an index without repeats, or a join would mix rows; reset_index() first"
+            )
+    request = Request.of(labels, image, device, threads, options, as_stored=True)
+    table, features = described(request, Detail(0.0, texture, ndvi), stats)
+    if index is None:
+        return table
+    index = index[features.index]
+    if keep_index is None and not index.equals(table.index):
+        message = (
+            "the table's rows are numbered from 0, and not as the polygons are, so a join would mix them up; "
+            "pass keep_index=True to give it their index, or keep_index=False"
+        )
+        warnings.warn(message, GpusegWarning, stacklevel=2)
+    return table.set_axis(index) if keep_index else table

@@ -41,9 +41,12 @@ class Request(NamedTuple):
     threads: int | None
 
     @classmethod
-    def of(cls, labels: Any, image: Any, device: str, threads: int | None, options: dict[str, Any]) -> "Request":
+    def of(
+        cls, labels: Any, image: Any, device: str, threads: int | None, options: dict[str, Any], as_stored: bool = False
+    ) -> "Request":
+        """With `as_stored`, an image with a colour table gives its classes."""
         tiling = Tiling.taken_from(options)
-        return cls(labels, None if image is None else Source(image, **options), tiling, device, threads)
+        return cls(labels, None if image is None else Source(image, as_stored, **options), tiling, device, threads)
 
     @property
     def objects(self) -> Objects | None:

@@ -1,32 +1,37 @@
 """gpuseg attributes"""
 
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
-import numpy as np
 
 from gpuseg.api.attributes import described, outlines
 from gpuseg.api.pairing import Request
 from gpuseg.api.results import describe_run
 from gpuseg.cli import console, shared
 from gpuseg.cli.outputs import check_before_work, output_paths
-from gpuseg.io import geopackage, vectors, write_vector
+from gpuseg.io import fields, geopackage, vectors, write_vector
 from gpuseg.io.formats import check_formats, warn_of_place
+from gpuseg.io.grid import Grid
 from gpuseg.io.staging import staged
 from gpuseg.objects import histograms
 from gpuseg.objects.collection import Detail
 
+if TYPE_CHECKING:
+    import pyarrow as pa
+    from geopandas import GeoDataFrame
+    from pandas import DataFrame
 
-def _columns(table: Any, features: Any) -> dict[str, Any]:
-    """The objects' own fields come first, but for those that the new ones replace."""
-    columns = {name: table[name].to_numpy() for name in table}
-    own = {} if features is None else features.drop(columns=features.geometry.name)
-    kept = {str(name): own[name] for name in own if str(name).lower() not in (*columns, "fid", "geometry", "geom")}
-    for name, field in kept.items():
-        is_plain = isinstance(field.dtype, np.dtype) and field.dtype.kind in "biufM"
-        kept[name] = field.to_numpy() if is_plain else np.where(field.isna(), None, field.astype(str).to_numpy(object))  # type: ignore[call-overload]
-    return kept | columns
+
+def _own_fields(objects: str, features: "GeoDataFrame", table: "DataFrame") -> "pa.Table":
+    """Return the polygons' own fields for the rows of the table, under names that the table does not have."""
+    own = fields.read_fields(objects)
+    if own.num_columns == 0:
+        return own
+    own = own.take(features.index.to_numpy())
+    if "label" in own.column_names and own["label"].to_pylist() == table["label"].tolist():  # it gave the labels
+        own = own.drop_columns("label")
+    return fields.apart_from(own, table.columns)
 
 
 @click.command("attributes")
@@ -50,7 +55,7 @@ def command(
     mean, deviation, minimum and maximum, and the share of it that has data.
     """
     paths, names, detail = output_paths(output, more), histograms.checked(stats or ()), Detail(0.0, texture, ndvi)
-    request = Request.of(objects, list(inputs), device, threads, options)
+    request = Request.of(objects, list(inputs), device, threads, options, as_stored=True)
     source = request.source
     assert source is not None
     check_before_work(paths, write_vector.SUFFIXES, overwrite, source, objects)
@@ -61,19 +66,22 @@ def command(
         if shapes is None and any(path.suffix.lower() != ".csv" for path in paths):
             grid, shapes = outlines(request, table["label"].to_numpy())
         warn_of_place(paths, grid)
+        own = None if features is None else _own_fields(objects, features, table)
+        batch = write_vector.Batch({name: table[name].to_numpy() for name in table}, shapes, own)
+        check_formats(paths, grid, len(batch.columns) + (0 if own is None else own.num_columns))
         with staged(paths, overwrite) as drafts:
             for draft in drafts:
-                _write(draft, _columns(table, features), shapes, grid, describe_run("attributes", {"stats": names}))
+                _write(draft, batch, grid, describe_run("attributes", {"stats": names}))
     console.tell(f"{len(table):,} objects", console.wrote(paths))
     console.conclude(paths, objects=len(table), layers=[geopackage.ONE_LAYER])
 
 
-def _write(draft: Path, columns: dict[str, Any], shapes: Any, grid: Any, tags: dict[str, str]) -> None:
+def _write(draft: Path, batch: write_vector.Batch, grid: Grid, tags: dict[str, str]) -> None:
     import shapely
 
-    shapes, kind = None if draft.suffix == ".csv" else shapely.force_2d(shapes), "Polygon"
+    shapes, kind = None if draft.suffix == ".csv" else shapely.force_2d(batch.polygons), "Polygon"
     if shapes is not None and (shapely.get_type_id(shapes) != shapely.GeometryType.POLYGON).any():
         parts, owner = vectors.single_parts(shapes)
         areas, kind = shapely.get_dimensions(parts) == 2, "MultiPolygon"
         shapes = shapely.multipolygons(parts[areas], indices=owner[areas])
-    write_vector.write_features(draft, geopackage.ONE_LAYER, [write_vector.Batch(columns, shapes)], grid, tags, kind)
+    write_vector.write_features(draft, geopackage.ONE_LAYER, [batch._replace(polygons=shapes)], grid, tags, kind)

@@ -1,10 +1,11 @@
 """Any tool's objects, as a raster, an array or polygons, read as ids by windows."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from gpuseg.backend.cpu import on_host
 from gpuseg.errors import GpusegWarning, InputError
@@ -13,6 +14,7 @@ from gpuseg.io.grid import Grid, Window
 from gpuseg.io.id_rasters import is_raster, open_ids, read_ids
 
 _ID_COLUMNS = "label", "id", "ID", "DN"
+_LARGEST_ID = 2**63 - 1  # ids are handled as int64
 
 
 class IdImage(NamedTuple):
@@ -65,15 +67,17 @@ def polygon_features(thing: Any, grid: Grid, role: str) -> tuple[Any, Any, Any]:
     """The features; their ids, from a column of whole numbers or counted from 1; and the rows that touch the grid."""
     import shapely
 
-    features = vectors.read_features(thing, grid, role).reset_index(drop=True)
+    features = vectors.read_features(thing, grid, role)
     touching = vectors.on_grid(features, grid, role)
     shapes, pixel = touching.geometry.to_numpy(), abs(grid.transform.determinant) ** 0.5
     cut = ~shapely.covers(shapely.box(*grid.bounds).buffer(pixel, join_style="mitre"), shapely.envelope(shapes))
     causes = {"lie off the image and are not measured": len(features) - len(touching), "are cut at its edge": cut.sum()}
     warn_of_objects(causes, len(features), role, "give an image that covers them if they should count")
     named = [features[name] for name in _ID_COLUMNS if name in features]
-    usable = [column.to_numpy() for column in named if column.dtype.kind in "iu" and column.is_unique]
-    return features, usable[0] if usable else np.arange(1, len(features) + 1), touching.index.to_numpy()
+    usable = [column for column in named if column.dtype.kind in "iu" and column.is_unique and not column.hasnans]
+    ids = usable[0].to_numpy() if usable else np.arange(1, len(features) + 1)
+    ids = ids.astype(np.int64) if ids.dtype == np.uint64 and ids.max() <= _LARGEST_ID else ids
+    return features, ids, features.index.get_indexer(touching.index)
 
 
 def distinct(image: Any) -> Any:
@@ -133,32 +137,53 @@ class Ids:
         return census.kept
 
 
-def _whole_numbers(image: Any, role: str) -> Any:
-    if image.dtype.kind == "f":
-        image = np.where(np.isfinite(image), image, 0)
-    if image.dtype.kind not in "buif" or (image.dtype.kind == "f" and (image % 1).any()):
-        raise InputError(f"the {role} holds values that are not whole numbers; give an image of object ids")
-    return np.maximum(image, 0).astype(np.int64) if image.dtype.kind != "u" or image.itemsize > 4 else image
+class _StoredIds(Ids):
+    """Ids that an image holds. If any is too large for int64, as a hash may be, their ranks stand in for all."""
+
+    _originals: NDArray[np.uint64] | None = None  # by rank, from 0 for none
+
+    def _rank_large_ids(self, parts: Iterable[NDArray[np.generic]]) -> None:
+        """`parts` cover an image of uint64."""
+        ids = np.unique(np.concatenate([np.zeros(1, np.uint64), *(np.unique(_runs(part)[1]) for part in parts)]))
+        self._originals = ids if ids[-1] > _LARGEST_ID else None
+
+    def _as_ids(self, image: Any) -> Any:
+        if self._originals is not None:
+            return np.searchsorted(self._originals, image)
+        if image.dtype.kind == "f":
+            image = np.where(np.isfinite(image), image, 0)
+        if image.dtype.kind not in "buif" or (image.dtype.kind == "f" and (image % 1).any()):
+            raise InputError(f"the {self.role} holds values that are not whole numbers; give an image of object ids")
+        if image.dtype.kind == "f" and float(image.max(initial=0)) > _LARGEST_ID:
+            raise InputError(f"the {self.role} holds the id {image.max():g}; declare it as nodata, or store integers")
+        return np.maximum(image, 0).astype(np.int64) if image.dtype.kind != "u" or image.itemsize > 4 else image
+
+    def names(self, ids: Any) -> Any:
+        return ids if self._originals is None else self._originals[ids]
 
 
-class ArrayIds(Ids):
+class ArrayIds(_StoredIds):
     def __init__(self, array: Any, grid: Grid, role: str = Ids.role) -> None:
         self.grid, self.role, self._image = grid, role, np.ma.filled(np.asanyarray(on_host(array)), 0)
         if self._image.shape != grid.shape:
             raise InputError(
                 f"the {role} has shape {self._image.shape} and the image {grid.shape}; give both on one grid"
             )
+        if self._image.dtype == np.uint64:
+            self._rank_large_ids([self._image])
 
     def read(self, window: Window) -> Any:
-        return _whole_numbers(self._image[window.slices], self.role)
+        return self._as_ids(self._image[window.slices])
 
 
-class RasterIds(Ids):
+class RasterIds(_StoredIds):
     def __init__(self, thing: Any, grid: Grid, role: str) -> None:
         self.grid, self.role, self._layer = grid, role, open_ids(thing, grid)
+        if self._layer.dtype == np.uint64:
+            self._rank_large_ids(read_ids(self._layer, grid, window) for window in grid.tiles(2048))
 
     def read(self, window: Window) -> Any:
-        return _whole_numbers(read_ids(self._layer, self.grid, window), self.role)
+        return self._as_ids(read_ids(self._layer, self.grid, window))
 
     def _warn_of_unseen(self, census: Census) -> None:
         own = self._layer.grid

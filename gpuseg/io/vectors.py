@@ -27,14 +27,16 @@ LAYER_MARK = "|layername="  # as QGIS writes it
 _rasterizing = threading.Lock()
 
 
-def _split(thing: Any) -> tuple[str, str | None]:
+def split_layer(thing: Any) -> tuple[str, str | None]:
+    """Return the file's name, and that of the layer if one is named."""
     name = os.fspath(thing)
     file, mark, layer = name.partition(LAYER_MARK)
     return (file, layer) if mark and not os.path.exists(name) else (name, None)
 
 
 @contextlib.contextmanager
-def _opened(name: str) -> Iterator[str]:
+def opened(name: str) -> Iterator[str]:
+    """Yield a name that pyogrio can read, and turn its failures into an InputError."""
     is_remote = paths.is_remote(name)
     try:
         with (
@@ -66,35 +68,48 @@ def is_vector(thing: Any) -> bool:
     """A GeoDataFrame, a GeoSeries, or a file in which GDAL finds features or a table."""
     if not paths.is_name(thing):
         return hasattr(thing, "geometry") and hasattr(thing, "crs") and not hasattr(thing, "dims")
-    name, layer = _split(thing)
+    name, layer = split_layer(thing)
     suffix = Path(name).suffix.lower()
     if layer or suffix in _ONLY_VECTORS or suffix in _ONLY_RASTERS:
         return suffix not in _ONLY_RASTERS
     import pyogrio
 
     kinds = []
-    with contextlib.suppress(InputError), _opened(name) as plain:
+    with contextlib.suppress(InputError), opened(name) as plain:
         kinds = [kind for _, kind in pyogrio.list_layers(plain)]
     return any(kinds) or (bool(kinds or suffix in _MOSTLY_VECTORS) and not _is_raster(name))
+
+
+def is_parquet(name: str) -> bool:
+    return Path(name).suffix.lower() in (".parquet", ".geoparquet", FOLDER)
+
+
+def layers_to_read(plain: str, name: str, wanted: str | None, first_only: bool) -> list[str]:
+    """Return the layer that is wanted, or else those with geometry, or else the tables. `plain` is from `opened`."""
+    import pyogrio
+
+    found = dict(pyogrio.list_layers(plain).tolist())
+    if wanted is not None and wanted not in found:
+        raise InputError(f"{name} has no layer '{wanted}'; choose one of {', '.join(found)}")
+    names = [wanted] if wanted else [layer for layer, kind in found.items() if kind] or list(found)
+    if len(names) > 1 and first_only and not name.lower().endswith(_FOLDERS):
+        message = (
+            f"{name} has {len(names)} layers, and only '{names[0]}' is used, not {', '.join(names[1:])}; "
+            f"to choose, pass '{name}{LAYER_MARK}NAME'"
+        )
+        warnings.warn(message, GpusegWarning, stacklevel=2)
+        return names[:1]
+    return names
 
 
 def _read_layers(name: str, wanted: str | None, first_only: bool, encoding: str | None) -> dict[str, Any]:
     import geopandas
     import pyogrio
 
-    with _opened(name) as plain:
-        if Path(name).suffix.lower() in (".parquet", ".geoparquet", FOLDER):
+    with opened(name) as plain:
+        if is_parquet(name):
             return {"": geopandas.read_parquet(plain)}
-        found = dict(pyogrio.list_layers(plain).tolist())
-        if wanted is not None and wanted not in found:
-            raise InputError(f"{name} has no layer '{wanted}'; choose one of {', '.join(found)}")
-        names = [wanted] if wanted else [layer for layer, kind in found.items() if kind] or list(found)
-        if len(names) > 1 and first_only and not name.lower().endswith(_FOLDERS):
-            warnings.warn(
-                f"{name} has {len(names)} layers, and only '{names[0]}' is used, not {', '.join(names[1:])}; "
-                f"to choose, pass '{name}{LAYER_MARK}NAME'", GpusegWarning, stacklevel=2,
-            )  # fmt: skip
-            names = names[:1]
+        names = layers_to_read(plain, name, wanted, first_only)
         own = {"encoding": encoding} if encoding and name.lower().endswith((".shp", ".zip", ".tab", ".mif")) else {}
         layers = {layer: pyogrio.read_dataframe(plain, layer, **own) for layer in names}
         for layer in names if len(names) > 1 else ():
@@ -109,7 +124,7 @@ def load_layers(thing: Any, first_only: bool = False, encoding: str | None = Non
 
     if not paths.is_name(thing):
         return {"": geopandas.GeoDataFrame(geometry=thing) if isinstance(thing, geopandas.GeoSeries) else thing}
-    name, layer = _split(thing)
+    name, layer = split_layer(thing)
     read = partial(_read_layers, name, layer, first_only, encoding)
     return remote.retried(read) if paths.is_remote(name) else read()
 
@@ -154,7 +169,10 @@ def on_grid(features: Any, grid: Grid, role: str) -> Any:
 
 
 def read_features(thing: Any, grid: Grid, role: str, least_dimensions: int = 2) -> Any:
-    """All the polygons (or lines too, with 1) of a file, in the grid's CRS. Other features are left out aloud."""
+    """Return the polygons (or lines too, with 1) of a file, in the grid's CRS. Others are left out aloud.
+
+    The index holds each one's row in the file.
+    """
     import pandas
     import shapely
 

@@ -4,19 +4,21 @@ import itertools
 import json
 import re
 import uuid
-import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 from xml.sax.saxutils import escape
 
 import numpy as np
 
 from gpuseg import interrupts
 from gpuseg.errors import OutputError
-from gpuseg.io import formats, geopackage, longitudes
+from gpuseg.io import field_types, formats, geopackage, longitudes, quiet
 from gpuseg.io.grid import Grid, apply
 from gpuseg.io.paths import plainly
+
+if TYPE_CHECKING:
+    import pyarrow as pa
 
 DRIVERS = {".gpkg": "GPKG", ".fgb": "FlatGeobuf", ".geojson": "GeoJSON", ".shp": "ESRI Shapefile"}
 SUFFIXES = (*DRIVERS, ".parquet", ".geoparquet", ".csv")
@@ -29,6 +31,7 @@ _FORMULA = re.compile(r"[=@\t\r]|(?![+-][\d.]+[eE][+-]?\d+$)[+-].*[-+*/^&(|!=]",
 class Batch(NamedTuple):
     columns: dict[str, Any]
     polygons: Any  # Shapely geometries, an Arrow array of their WKB, or None for a table
+    fields: "pa.Table | None" = None  # the user's own, which come first; their names must differ from the columns'
 
     def shapes(self) -> Any:
         import shapely
@@ -92,19 +95,30 @@ def short_names(names: Iterable[str]) -> list[str]:
     return list(taken)
 
 
+def _as_arrow(values: Any, suffix: str) -> "pa.Array":
+    """Convert one of our columns. Only ids past 63 bits are uint64, which GDAL would round to real numbers."""
+    import pyarrow as pa
+
+    array = pa.array(values, pa.string() if values.dtype.kind in "OU" else None, from_pandas=True)
+    return array.cast(pa.string()) if values.dtype == np.uint64 and suffix in DRIVERS else array
+
+
 def _record_batches(batches: Iterable[Batch], suffix: str) -> Iterator[Any]:
     import pyarrow as pa
 
     for batch in batches:
-        columns, polygons = batch
-        arrays = [
-            pa.array(values, pa.string() if values.dtype.kind in "OU" else None, from_pandas=True)
-            for values in columns.values()
-        ]
+        columns, polygons, fields = batch
         names = short_names(columns) if suffix == ".shp" else list(columns)
+        own = [] if fields is None else field_types.fitted(fields, suffix, names)
+        arrays = [_as_arrow(values, suffix) for values in columns.values()]
         if polygons is not None:
             arrays, names = [*arrays, batch.packed()], [*names, "geometry"]
-        yield pa.record_batch(arrays, names)
+        schema = [
+            *(column.field for column in own),
+            *(pa.field(name, array.type) for name, array in zip(names, arrays)),
+        ]
+        record = pa.record_batch([*(column.values for column in own), *arrays], schema=pa.schema(schema))
+        yield _as_plain_text(record) if suffix == ".csv" else record
 
 
 def _in_degrees(batches: Iterable[Batch], grid: Grid, path: Path) -> Iterator[Batch]:
@@ -118,17 +132,22 @@ def _in_degrees(batches: Iterable[Batch], grid: Grid, path: Path) -> Iterator[Ba
         x, y = convert(x, y)
         return longitudes.nearest(x, centre, 360), y
 
-    return (Batch(batch.columns, shapely.transform(batch.shapes(), place, interleaved=False)) for batch in batches)
+    return (batch._replace(polygons=shapely.transform(batch.shapes(), place, interleaved=False)) for batch in batches)
 
 
-def _as_plain_text(batch: Batch) -> Batch:
-    """An apostrophe keeps a spreadsheet from running a cell."""
-    columns = dict(batch.columns)
-    for name, values in columns.items():
-        if values.dtype.kind in "OU":
-            texts, which = np.unique(values.astype(str), return_inverse=True)
-            columns[name] = np.array(["'" * bool(_FORMULA.match(text)) + text for text in texts], object)[which]
-    return Batch(columns, None)
+def _as_plain_text(record: "pa.RecordBatch") -> "pa.RecordBatch":
+    """Put an apostrophe before each heading and cell that a spreadsheet would run as a formula."""
+    import pyarrow as pa
+
+    def plain(text: str) -> str:
+        return f"'{text}" if _FORMULA.match(text) else text
+
+    def cells(values: "pa.Array") -> "pa.Array":
+        coded = values.dictionary_encode()
+        return pa.array(map(plain, coded.dictionary.to_pylist()), pa.string()).take(coded.indices)
+
+    arrays = [cells(values) if values.type == pa.string() else values for values in record.columns]
+    return pa.record_batch(arrays, [plain(name) for name in record.schema.names])
 
 
 def write_features(
@@ -139,7 +158,7 @@ def write_features(
     if suffix == ".geojson" and crs:
         code = formats.epsg_code(grid.crs)
         batches, crs = batches if code else _in_degrees(batches, grid, path), f"EPSG:{code or 4326}"
-    records = _record_batches(map(_as_plain_text, batches) if suffix == ".csv" else batches, suffix)
+    records = _record_batches(batches, suffix)
     first = next(records)
     records = itertools.chain([first], records)
     if suffix in DRIVERS:
@@ -165,6 +184,14 @@ def _table_writer(stream: Any, suffix: str, schema: Any, crs: str | None, tags: 
     return parquet.ParquetWriter(stream, schema.with_metadata({"geo": json.dumps(geo), **tags}))
 
 
+def _geopackage_columns(schema: "pa.Schema") -> dict[str, str]:
+    """Name a GeoPackage's key and geometry so that they take the place of no field, but for the user's own key."""
+    keys = [field.name for field in schema if field_types.KEY in (field.metadata or {}) and field.name == "fid"]
+    taken = {name.lower() for name in schema.names if name not in keys}
+    key = next(name for name in itertools.chain(["fid"], map("fid_{}".format, itertools.count(1))) if name not in taken)
+    return {"FID": key} | ({"GEOMETRY_NAME": "geometry"} if "geom" in taken else {})
+
+
 def _write_with_gdal(
     path: Path, layer: str, schema: Any, records: Iterator[Any], crs: str | None, tags: Mapping[str, str], kind: str
 ) -> None:
@@ -184,15 +211,20 @@ def _write_with_gdal(
         except BaseException as error:  # GDAL would turn it into a write error
             failures.append(error)
 
+    described = {"DESCRIPTION": json.dumps(dict(tags))}
     by_format: dict[str, dict[str, Any]] = {
-        ".gpkg": {"layer": layer, "layer_metadata": dict(tags), "dataset_options": {"VERSION": "1.2"}},
-        ".fgb": {"layer": layer, "layer_options": {"DESCRIPTION": json.dumps(dict(tags))}},
-        ".geojson": {"layer": layer, "layer_options": {"DESCRIPTION": json.dumps(dict(tags))}},
+        ".gpkg": {
+            "layer": layer,
+            "layer_metadata": dict(tags),
+            "dataset_options": {"VERSION": "1.2"},
+            "layer_options": _geopackage_columns(schema),
+        },
+        ".fgb": {"layer": layer, "layer_options": described},
+        ".geojson": {"layer": layer, "layer_options": described | {"AUTODETECT_JSON_STRINGS": "NO"}},
         ".shp": {"encoding": "UTF-8"},
     }
     extras = by_format[suffix]
-    with warnings.catch_warnings(), interrupts.deferred() as is_interrupted:
-        warnings.filterwarnings("ignore", "'crs' was not provided")
+    with quiet.ignoring(UserWarning, "'crs' was not provided"), interrupts.deferred() as is_interrupted:
         pyogrio.write_arrow(
             pa.RecordBatchReader.from_batches(schema, counted(is_interrupted)), path, driver=DRIVERS[suffix],
             geometry_name="geometry", geometry_type=kind, crs=crs, **extras,

@@ -181,7 +181,9 @@ def _from_image(thing: Any, grid: Grid) -> Samples:
     pixel, values = _labelled(grid, classes.read)
     ids, kind = np.unique(values, return_inverse=True)
     classes.account([Census(ids, ids, ids[:0])])
-    return Samples(pixel, kind, _patches(pixel, kind, grid.cols) if len(pixel) else kind, ids.astype(str))
+    return Samples(
+        pixel, kind, _patches(pixel, kind, grid.cols) if len(pixel) else kind, classes.names(ids).astype(str)
+    )
 
 
 def read_samples(
