@@ -5,17 +5,22 @@ import os
 import re
 import shutil
 import sqlite3
+import sys
 from collections.abc import Iterator
-from pathlib import Path
+from pathlib import Path, PurePath
+from urllib.parse import quote
 
 from gpuseg.errors import OutputError
 
 ONE_LAYER, LEVELS = "objects", r"level_\d+"
 JOURNALS = "-wal", "-journal"  # these hold changes that are not in the main file yet
+_SHARING_VIOLATION = 32  # Windows' error
 _REGISTRIES = (
     "gpkg_metadata_reference", "gpkg_data_columns", "gpkg_extensions", "gpkg_ogr_contents", "gpkg_geometry_columns",
     "gpkg_contents",
 )  # fmt: skip
+# What a GeoPackage has even with no data. Any other table is somebody's, whatever its name.
+_SYSTEM_TABLES = {*_REGISTRIES, "gpkg_spatial_ref_sys", "gpkg_metadata", "gpkg_tile_matrix", "gpkg_tile_matrix_set"}
 
 
 def _is_database(path: Path) -> bool:
@@ -25,11 +30,19 @@ def _is_database(path: Path) -> bool:
         return stream.read(16) == b"SQLite format 3\0"
 
 
+def sqlite_uri(path: PurePath) -> str:
+    """Return an absolute path as SQLite's URI. That has no host, so a network share is file:////server/share."""
+    text = path.as_posix()
+    if path.drive:  # Windows' long form, of a share or of a drive
+        text = re.sub(r"^//\?/(UNC/)?", lambda found: "//" if found[1] else "", text)
+    return "file://" + quote(os.fsencode(text if text.startswith("/") else f"/{text}"), safe="/:")
+
+
 @contextlib.contextmanager
 def _opened(path: Path, name: Path, writable: bool = False) -> Iterator[sqlite3.Connection]:
     """Read-only, it takes no lock, leaves no file and ignores any journal."""
     try:
-        uri = path.absolute().as_uri() + ("" if writable else "?immutable=1")
+        uri = sqlite_uri(path.absolute()) + ("" if writable else "?immutable=1")
         with contextlib.closing(sqlite3.connect(uri, uri=True)) as database:
             yield database
     except sqlite3.OperationalError as error:
@@ -55,9 +68,21 @@ def _own_layers(database: sqlite3.Connection) -> set[str]:
     return {name for (name,) in marked if re.fullmatch(f"{ONE_LAYER}|{LEVELS}", name)} & _tables(database)
 
 
+def _spatial_indexes(database: sqlite3.Connection) -> set[str]:
+    """Return the tables of the R-trees on the layers' geometries."""
+    if "gpkg_geometry_columns" not in _tables(database):
+        return set()
+    columns = database.execute("SELECT table_name, column_name FROM gpkg_geometry_columns").fetchall()
+    virtual = {name for (name,) in database.execute("SELECT name FROM sqlite_master WHERE sql LIKE 'CREATE VIRTUAL %'")}
+    indexes = {f"rtree_{layer}_{column}" for layer, column in columns} & virtual
+    return {index + end for index in indexes for end in ("", "_node", "_parent", "_rowid")}
+
+
 def _other_tables(database: sqlite3.Connection, path: Path, layers: str) -> set[str]:
+    """Return the tables that are not gpuseg's. Refuse the file if one has a name that matches `layers`."""
     tables = _tables(database)
-    others = {name for name in tables - _own_layers(database) if not name.startswith(("gpkg_", "rtree_", "sqlite_"))}
+    others = tables - _own_layers(database) - _SYSTEM_TABLES - _spatial_indexes(database)
+    others = {name for name in others if not name.startswith("sqlite_")}  # SQLite allows nobody else that name
     if others and "gpkg_contents" not in tables:
         raise OutputError(f"{path} is a database but not a GeoPackage, and is not replaced; choose another name")
     for name in others:
@@ -69,19 +94,45 @@ def _other_tables(database: sqlite3.Connection, path: Path, layers: str) -> set[
     return others
 
 
-def require_unused(path: Path) -> None:
-    """A program that has the database open would go on writing to the old file, and its edits would be lost."""
-    if os.name == "nt":  # there the rename fails by itself
-        return
-    import fcntl
+def _holder(path: Path) -> str | None:
+    """Name a process that has a file open, among those that this user may inspect."""
+    import psutil
 
+    real = os.path.realpath(path)
+    for process in psutil.process_iter():
+        with contextlib.suppress(psutil.Error, OSError):
+            if any(file.path == real for file in process.open_files()):
+                is_this = process.pid == os.getpid()
+                return "this program" if is_this else f"another program ({process.name()}, process {process.pid})"
+    return None
+
+
+def _is_locked(path: Path) -> bool:
+    """Whether the system says that a file is in use. This also sees other users and other machines."""
     try:
-        with path.open("rb+") as stream:
-            fcntl.lockf(stream, fcntl.LOCK_EX | fcntl.LOCK_NB)
-    except BlockingIOError:
-        raise OutputError(f"{path} is in use by another program; close it there, or choose another name") from None
-    except OSError:  # a protected file, or a file system without locks
+        if sys.platform == "win32":
+            os.rename(path, path)  # which Windows refuses for a file that is open
+        else:
+            import fcntl
+
+            with path.open("rb+") as stream:
+                fcntl.lockf(stream, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except OSError as error:  # any other is of a protected file, or of a file system without locks
+        return isinstance(error, BlockingIOError) or getattr(error, "winerror", None) == _SHARING_VIOLATION
+    return False
+
+
+def require_unused(path: Path) -> None:
+    """Refuse a database that is open. Its program would go on writing to the old file, and its edits would be lost.
+
+    An idle connection holds no lock, so open files are looked for too. That comes first: to open and close the file
+    here would drop the locks of a connection in this process.
+    """
+    if not path.is_file():
         return
+    holder = None if sys.platform == "win32" else _holder(path)
+    if holder or _is_locked(path):
+        raise OutputError(f"{path} is in use by {holder or 'another program'}; close it there, or choose another name")
 
 
 def _has_journal(path: Path) -> bool:
@@ -90,11 +141,10 @@ def _has_journal(path: Path) -> bool:
 
 def check(path: Path, layers: str) -> None:
     """Refuse a file to which the layers that match this pattern cannot be written without loss."""
-    if _is_database(path):
-        require_unused(path)
-        if not _has_journal(path):  # with one, the main file alone may look damaged
-            with _opened(path, path) as database:
-                _other_tables(database, path, layers)
+    require_unused(path)
+    if _is_database(path) and not _has_journal(path):  # with a journal, the main file alone may look damaged
+        with _opened(path, path) as database:
+            _other_tables(database, path, layers)
 
 
 def begin_draft(path: Path, draft: Path, layers: str) -> set[str]:
@@ -123,7 +173,7 @@ def _drop(database: sqlite3.Connection, layer: str) -> None:
     """The table, its spatial index, and its rows in the GeoPackage's registries. The name is one of ours."""
     tables = _tables(database)
     columns = database.execute("SELECT column_name FROM gpkg_geometry_columns WHERE table_name = ?", [layer]).fetchall()
-    for table in layer, *(f"rtree_{layer}_{column}" for (column,) in columns):
+    for table in layer, *({f"rtree_{layer}_{column}" for (column,) in columns} & _spatial_indexes(database)):
         quoted = table.replace('"', '""')
         database.execute(f'DROP TABLE IF EXISTS "{quoted}"')
     database.execute(

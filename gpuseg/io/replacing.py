@@ -1,71 +1,103 @@
 """Putting finished files in the places of old ones, so that a failure at any step can be undone.
 
-An output's scratch folder holds its drafts, then the old files, and from before the first rename until after the last
-a journal of all outputs' moves. The save counts as done when the first folder's journal goes. After a kill, the next
-run that writes beside any of them finds a journal and undoes the moves.
+An output's scratch folder holds its drafts, and then the old files and the journal. After a kill, the next run that
+writes beside it finds the journal and undoes the moves.
 """
 
 import contextlib
-import json
+import errno
 import os
+import re
 import shutil
 import socket
 import stat
-import tempfile
-from collections.abc import Sequence
+import sys
+import time
+import uuid
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from gpuseg import interrupts
+from gpuseg.io import journal
 
-_JOURNAL = "undo-1.json"  # the number is the format's version
+_SCRATCH = re.compile(r"\.gpuseg-(?P<host>.*)-(?P<pid>\d+)-[a-z0-9_]{8}")
+_LONGEST_SAVE = 3600  # seconds. The renames take moments, so an older journal's run is dead, wherever it ran.
+_LONGEST_WAIT = 20  # seconds for another run's renames. A lock that is held longer is some other program's.
 
 
 class Move(NamedTuple):
     place: Path
     draft: Path | None  # None if the old file only goes
-
-
-def _prefix() -> str:
-    return f".gpuseg-{socket.gethostname()}-"
+    may_replace: bool = True  # if not, a file that has appeared in the place makes the save fail
 
 
 def new_scratch(folder: Path) -> Path:
-    return Path(tempfile.mkdtemp(prefix=f"{_prefix()}{os.getpid()}-", dir=folder))
+    """Make a hidden folder for drafts.
+
+    Not by `mkdtemp`: on Windows that gives it an access list for the owner alone, which the outputs would inherit.
+    """
+    scratch = folder / f".gpuseg-{socket.gethostname()}-{os.getpid()}-{uuid.uuid4().hex[:8]}"
+    scratch.mkdir()
+    with contextlib.suppress(OSError):  # this changes no access list on Windows, and keeps a set-group-id bit
+        scratch.chmod(stat.S_IMODE(scratch.stat().st_mode) & ~(stat.S_IRWXG | stat.S_IRWXO))
+    return scratch
 
 
 def discard(scratch: Path) -> None:
     """Delete a scratch folder, unless it holds old files that could not be put back."""
     for _ in range(3):  # a writer on another thread may still be adding files
-        if os.path.exists(scratch) and not stranded(scratch):
+        if os.path.exists(scratch) and not journal.is_open(scratch):
             shutil.rmtree(scratch, ignore_errors=True)
 
 
+@contextlib.contextmanager
+def locked(folders: Iterable[Path]) -> Iterator[None]:
+    """Keep other runs from renaming outputs in these folders, where the system can lock a folder."""
+    with contextlib.ExitStack() as stack:
+        if sys.platform != "win32":
+            import fcntl
+
+            deadline = time.monotonic() + _LONGEST_WAIT
+            for folder in sorted(set(folders)):
+                with contextlib.suppress(OSError):
+                    stack.callback(os.close, handle := os.open(folder, os.O_RDONLY))
+                    while time.monotonic() < deadline:
+                        with contextlib.suppress(BlockingIOError):
+                            fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                            stack.callback(fcntl.flock, handle, fcntl.LOCK_UN)  # a forked child may have the handle too
+                            break
+                        time.sleep(0.005)
+        yield
+
+
+def _is_abandoned(scratch: Path) -> bool:
+    """Whether a folder is the scratch of a run of this user's that was killed, or could not undo its save."""
+    import psutil
+
+    name = _SCRATCH.fullmatch(scratch.name)
+    if name is None or (os.name != "nt" and scratch.lstat().st_uid != os.getuid()):
+        return False
+    has_journal = (scratch / journal.NAME).exists()
+    if has_journal and time.time() - (scratch / journal.NAME).stat().st_mtime > _LONGEST_SAVE:
+        return True
+    if name["host"] != socket.gethostname():
+        return False
+    return has_journal if int(name["pid"]) == os.getpid() else not psutil.pid_exists(int(name["pid"]))
+
+
 def sweep(folder: Path) -> None:
-    """Undo and remove what runs on this machine left when they were killed, or could not undo themselves."""
-    for scratch in folder.glob(f"{_prefix()}*"):
-        import psutil
-
-        owner = scratch.name.removeprefix(_prefix()).partition("-")[0]
-        with contextlib.suppress(OSError, ValueError), interrupts.uninterrupted():
-            is_ours = os.name == "nt" or scratch.lstat().st_uid == os.getuid()
-            gave_up = int(owner) == os.getpid() and (scratch / _JOURNAL).exists()
-            if is_ours and (gave_up or not psutil.pid_exists(int(owner))):
-                _undo(scratch, at_once=False)
-                discard(scratch)
-
-
-def identity(path: Path) -> list[int] | None:
-    """What a rename keeps and a change does not. None if there is no such file."""
-    try:
-        found = os.lstat(path)
-    except FileNotFoundError:
-        return None
-    return [found.st_size, found.st_mtime_ns]
+    """Undo and remove what abandoned saves have left in a folder."""
+    for scratch in folder.glob(".gpuseg-*"):
+        with contextlib.suppress(OSError, ValueError, KeyError, TypeError, OverflowError):
+            with locked([folder]), interrupts.uninterrupted():
+                if _is_abandoned(scratch):
+                    journal.undo(scratch)
+                    discard(scratch)
 
 
 def _inherit(draft: Path, place: Path) -> None:
-    """The old file's owner, group, access list and mode, as far as this user may set them."""
+    """Give a draft the old file's owner, group, access list and mode, as far as this user may set them."""
     old = os.stat(place)
     if hasattr(os, "chown"):
         for owner in old.st_uid, -1:
@@ -79,100 +111,76 @@ def _inherit(draft: Path, place: Path) -> None:
         os.chmod(draft, stat.S_IMODE(old.st_mode))
 
 
-def _prepare(moves: Sequence[Move]) -> None:
-    main = moves[-1].place
-    for place, draft in moves:
-        if draft is not None:
-            for file in draft.iterdir() if draft.is_dir() else [draft]:
-                with file.open("rb+") as stream:
-                    os.fsync(stream.fileno())
-            if model := next((path for path in (place, main) if path.exists()), None):
-                _inherit(draft, model)
+def flush(folder: Path) -> None:
+    """Have the drafts in a scratch folder written to the disk."""
+    for file in folder.rglob("*"):
+        if file.is_file():
+            with file.open("rb+") as stream:
+                os.fsync(stream.fileno())
 
 
-def _linked(place: Path, spare: Path) -> bool:
-    """Where there are hard links, a lone file can stay in its place until one rename replaces it."""
+def _linked(file: Path, name: Path) -> bool:
+    """Give a file a second name, which must be free. Returns False where the disk has no hard links."""
     try:
-        os.link(place, spare)
+        os.link(file, name)
+    except FileExistsError:
+        raise
     except OSError:
         return False
     return True
 
 
-def _write_journals(outputs: dict[Path, list[Move]]) -> None:
-    entries = {
-        str(scratch): [[str(place), os.path.lexists(place), draft and identity(draft)] for place, draft in moves]
-        for scratch, moves in outputs.items()
-    }
-    for scratch in outputs:
-        with (scratch / "journal").open("w") as stream:
-            json.dump(entries, stream)
-            stream.flush()
-            os.fsync(stream.fileno())
-        os.replace(scratch / "journal", scratch / _JOURNAL)
+def _place_if_free(draft: Path, place: Path) -> None:
+    """Move a draft to a name that must not exist. A hard link, and Windows' rename, check that in the same step."""
+    if draft.is_dir() or not _linked(draft, place):
+        if os.path.lexists(place):
+            raise FileExistsError(errno.EEXIST, "File exists", str(draft), None, str(place))
+        os.rename(draft, place)
 
 
-def _unfinished(scratch: Path) -> dict[str, Any]:
-    """By scratch folder, the moves of this one's save, if that has begun and not ended."""
-    try:
-        entries = json.loads((scratch / _JOURNAL).read_text())
-    except FileNotFoundError:
-        return {}
-    return entries if Path(next(iter(entries)), _JOURNAL).exists() else {}
-
-
-def stranded(scratch: Path) -> bool:
-    """Whether this scratch folder may hold old files that have yet to be put back."""
-    try:
-        return bool(_unfinished(scratch))
-    except (OSError, ValueError):
-        return True
-
-
-def _move(scratch: Path, moves: Sequence[Move]) -> None:
-    """The main file leaves first and arrives last, so that a mix of old and new parts never opens."""
-    for k, (place, _) in reversed(list(enumerate(moves))):
-        if os.path.lexists(place) and not (len(moves) == 1 and _linked(place, scratch / f"old-{k}")):
-            os.replace(place, scratch / f"old-{k}")
-    for place, draft in moves:
+def _move(scratch: Path, moves: Sequence[Move], arrived: set[Path]) -> None:
+    """Make one output's moves. The main file leaves first and arrives last, so that a mix of parts never opens."""
+    for number, (place, _, may_replace) in reversed(list(enumerate(moves))):
+        old = journal.old_file(scratch, number)
+        # Where there are hard links, a lone file can stay in its place until one rename replaces it.
+        if may_replace and os.path.lexists(place) and not (len(moves) == 1 and _linked(place, old)):
+            os.replace(place, old)
+    for place, draft, may_replace in moves:
         if draft is not None:
-            os.replace(draft, place)
+            if may_replace:
+                os.replace(draft, place)
+            else:
+                _place_if_free(draft, place)
+            arrived.add(place)
 
 
-def _undo(scratch: Path, at_once: bool) -> None:
-    """Unless it is done at once, a file that someone has put in a place since is left alone."""
-    entries = _unfinished(scratch)
-    for folder, moves in entries.items():
-        for k, (place, existed, new) in enumerate(moves):
-            found, old = identity(place), Path(folder, f"old-{k}")
-            if at_once or found in (None, new):
-                if found and os.path.isdir(place) and found == new:  # a folder of parts, which no rename replaces
-                    os.replace(place, Path(folder, f"new-{k}"))
-                    found = None
-                if os.path.lexists(old):
-                    os.replace(old, place)
-                elif found and not existed:
-                    os.unlink(place)
-    if entries:
-        os.unlink(Path(next(iter(entries)), _JOURNAL))
+def _entry(move: Move) -> journal.Entry:
+    new = None if move.draft is None else journal.identity(move.draft)
+    return journal.Entry(move.place, os.path.lexists(move.place), new)
 
 
 def replace_all(outputs: dict[Path, list[Move]]) -> None:
     """For each scratch folder, make its moves, of which the last is the main file's. All happen, or none."""
     for moves in outputs.values():
-        _prepare(moves)
+        for place, draft, _ in moves:
+            if draft is not None and (model := next(filter(Path.exists, (place, moves[-1].place)), None)):
+                _inherit(draft, model)
+    first, *others = outputs
+    arrived: set[Path] = set()
     with interrupts.uninterrupted() as is_interrupted:
-        first = next(iter(outputs))
         try:
-            _write_journals(outputs)
+            journal.write({scratch: [_entry(move) for move in moves] for scratch, moves in outputs.items()})
             for scratch, moves in outputs.items():
-                _move(scratch, moves)
+                _move(scratch, moves, arrived)
             if is_interrupted():
                 raise KeyboardInterrupt
-            os.unlink(first / _JOURNAL)
+            os.unlink(first / journal.NAME)
         except BaseException:
             for _ in range(2):  # whatever held a file for a moment may have let go
                 with contextlib.suppress(OSError):
-                    _undo(first, at_once=True)
+                    journal.undo(first, arrived)
             raise
         interrupts.outputs_changed.set()
+        for scratch in others:
+            with contextlib.suppress(OSError):
+                os.unlink(scratch / journal.NAME)

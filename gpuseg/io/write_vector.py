@@ -23,6 +23,7 @@ if TYPE_CHECKING:
 DRIVERS = {".gpkg": "GPKG", ".fgb": "FlatGeobuf", ".geojson": "GeoJSON", ".shp": "ESRI Shapefile"}
 SUFFIXES = (*DRIVERS, ".parquet", ".geoparquet", ".csv")
 FOLDER = ".parts"  # of GeoParquet files
+PART_NAME = r"part-(level_\d+-)?\d{13}\.parquet"  # the pattern of their names
 _ABBREVIATIONS = {"mean_": "m_", "std_": "s_", "min_": "lo_", "max_": "hi_", "glcm_": "g_"}
 # Spreadsheets run a cell that starts so as a formula. A sign before a plain number or word can call nothing.
 _FORMULA = re.compile(r"[=@\t\r]|(?![+-][\d.]+[eE][+-]?\d+$)[+-].*[-+*/^&(|!=]", re.DOTALL)
