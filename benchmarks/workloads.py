@@ -10,6 +10,8 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
+import rasterio
+from affine import Affine
 
 import gpuseg
 from benchmarks.common import four_band_scene, mirrored, race, table, timing_scenes, write
@@ -73,6 +75,24 @@ def chips_and_bands(settings):
         part = cube[:, :side, :side].copy()
         rows.append(row(f"200 bands over 4, at {side} x {side}", [part], part[9:89:20].copy()))
     table("auto, array to labels", ["", "seconds", "the other's", "ratio"], rows)
+
+
+def many_files(values, folder):
+    """Sheets of 64 x 64 pixels."""
+    calls = {}
+    for rows, cols in (10, 10), (25, 40):
+        (sheets := folder / f"{rows * cols} sheets").mkdir()
+        scene = mirrored(values, 64 * cols)
+        for row, col in np.ndindex(rows, cols):
+            sheet = scene[:, 64 * row : 64 * row + 64, 64 * col : 64 * col + 64]
+            place = {"crs": "EPSG:32631", "transform": Affine(1, 0, 64 * col, 0, -1, 5_400_000 - 64 * row)}
+            with rasterio.open(
+                sheets / f"{row}-{col}.tif", "w", "GTiff", 64, 64, 4, dtype=sheet.dtype, **place
+            ) as file:
+                file.write(sheet)
+        calls[f"gpuseg {rows * cols}"] = partial(gpuseg.segment, sheets, mosaic=True)
+    few, many = race(calls, 3)[0].values()
+    table("A mosaic, files to objects", ["seconds for 100 files", "for 1,000", "ratio"], [[few, many, many / few]])
 
 
 def second_thread(settings):
@@ -140,6 +160,7 @@ def run(settings):
     values = four_band_scene(settings).values
     values = values.astype(np.uint16) * (16 if values.dtype == np.uint8 else 1)
     with tempfile.TemporaryDirectory() as folder:
+        many_files(values, Path(folder))
         serial_share(values, Path(folder))
         if settings.release:
             against_the_release(values, Path(folder), settings.release.absolute())

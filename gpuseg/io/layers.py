@@ -20,6 +20,13 @@ from gpuseg.io.nodata import Block, NodataRule, either, float_ends, missing_in
 
 COLOURS = "red", "green", "blue"
 _MOST_CHANNELS = 16  # a last axis up to this long, after a longer first one, is probably the bands
+_GDAL_SETTINGS = {
+    # Without these two, GDAL fills the missing part of a truncated JPEG or raw file silently.
+    "GDAL_ERROR_ON_LIBJPEG_WARNING": True,
+    "RAW_CHECK_FILE_SIZE": True,
+    # At every open, GDAL lists up to this many files beside it. In a larger folder it asks for each sidecar by name.
+    "GDAL_READDIR_LIMIT_ON_OPEN": 100,
+}
 _shared_dataset = threading.RLock()  # GDAL handles are not thread-safe
 
 
@@ -213,8 +220,7 @@ class FileLayer(Layer):
             else:
                 # A local file can refer to a server too, as a VRT does.
                 patience = remote.settings((rasterio.env.getenv() if rasterio.env.hasenv() else {}).get)
-                # Without these two, GDAL fills the missing part of a truncated JPEG or raw file silently.
-                with rasterio.Env(GDAL_ERROR_ON_LIBJPEG_WARNING=True, RAW_CHECK_FILE_SIZE=True, **patience):
+                with rasterio.Env(**_GDAL_SETTINGS, **patience):
                     with quiet.ignoring(NotGeoreferencedWarning):  # such images are ordinary input here
                         opened = rasterio.open(self._file, **options)
                     with opened as dataset:

@@ -7,6 +7,7 @@ from gpuseg.io.grid import Grid
 MOST_BANDS = 8192
 LONGEST_SIDE = 1 << 24  # boxes are float32
 MOST_PIXELS = 1 << 28  # in one piece, so that every edge and table slot has a 32-bit index
+_SMALL = 8 << 20  # bytes; asking how much memory is free takes longer than reading this much
 
 
 def gigabytes(size: float) -> str:
@@ -31,7 +32,8 @@ def require_sides(grid: Grid) -> None:
 
 def has_room(grid: Grid, bytes_per_pixel: int, indexed: bool = True) -> bool:
     pixels = grid.rows * grid.cols
-    return pixels * bytes_per_pixel <= memory.free_host_bytes() and not (indexed and pixels > MOST_PIXELS)
+    need = pixels * bytes_per_pixel
+    return (need <= _SMALL or need <= memory.free_host_bytes()) and not (indexed and pixels > MOST_PIXELS)
 
 
 def require_room(grid: Grid, bytes_per_pixel: int, indexed: bool = True, name: str = "the scene") -> None:
