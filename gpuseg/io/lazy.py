@@ -10,6 +10,7 @@ import itertools
 import math
 import os
 import shutil
+import sys
 import tempfile
 import threading
 import uuid
@@ -63,6 +64,43 @@ def _batches(pieces: Sequence[Piece]) -> Iterator[list[Piece]]:
         size += piece.nbytes
     if batch:
         yield batch
+
+
+def _is_on_a_worker() -> bool:
+    if "distributed" not in sys.modules:
+        return False
+    from distributed import get_worker
+
+    try:
+        get_worker()
+    except ValueError:
+        return False
+    return True
+
+
+def _is_persisted_elsewhere(arrays: Sequence["DaskArray"]) -> bool:
+    """Whether this is a worker, and the arrays need data that its cluster holds."""
+    if not _is_on_a_worker():
+        return False
+    from distributed import futures_of
+
+    return bool(futures_of(list(arrays)))
+
+
+def _computed(arrays: Sequence["DaskArray"]) -> Sequence[NDArray[np.generic]]:
+    """Compute arrays together.
+
+    A tile's task must not wait for other tasks of its cluster, since tiles may hold every thread there. So a worker
+    computes by itself, or, if the cluster holds the data, gives up its thread while it waits.
+    """
+    import dask
+
+    if not _is_persisted_elsewhere(arrays):
+        return dask.compute(*arrays, scheduler="synchronous" if _is_on_a_worker() else None)
+    from distributed import worker_client
+
+    with worker_client() as client:
+        return dask.compute(*arrays, scheduler=client)
 
 
 def _remove(folder: Path, owner: int) -> None:
@@ -120,11 +158,9 @@ class ChunkCache:
             self.is_full = True
 
     def _compute_missing(self, pieces: Sequence[Piece]) -> list[NDArray[np.generic]]:
-        import dask
-
         found = {piece.key: self._find(piece) for piece in pieces}
         missing = [piece for piece in pieces if found[piece.key] is None]
-        for piece, values in zip(missing, dask.compute(*(piece.array[piece.box] for piece in missing))):
+        for piece, values in zip(missing, _computed([piece.array[piece.box] for piece in missing])):
             values = np.asarray(np.ma.getdata(on_host(values)), piece.array.dtype)
             self._keep(piece, values)
             found[piece.key] = values
@@ -140,7 +176,9 @@ class ChunkCache:
             else:
                 yield piece, values
         for batch in _batches(missing):
-            with self._computing:  # another thread may be computing the same, and Dask uses all cores anyway
+            # Another thread may be computing the same pieces. But no thread may block one that the cluster needs.
+            is_remote = _is_persisted_elsewhere([batch[0].array])
+            with contextlib.nullcontext() if is_remote else self._computing:
                 computed = self._compute_missing(batch)
             yield from zip(batch, computed)
 
@@ -199,11 +237,9 @@ class LazyBands:
 
     def read(self, indexes: Sequence[int], window: Window) -> NDArray[np.generic]:
         """Return the (bands, rows, cols) values of a window."""
-        import dask
-
         places = [self._coordinates(index) for index in indexes]
         if not self._is_cached(window):
-            planes = dask.compute(*(self._whole[(*place, *window.slices)] for place in places))
+            planes = _computed([self._whole[(*place, *window.slices)] for place in places])
             return np.stack([on_host(plane) for plane in planes])
         wanted = window.within(self._area)
         out = np.empty((len(indexes), window.rows, window.cols), self._array.dtype)

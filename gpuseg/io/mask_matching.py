@@ -50,12 +50,14 @@ def by_date(image: Sequence[LayerBand], masks: Sequence[LayerBand], used: Sequen
 
 
 def _telling_words(bands: Sequence[LayerBand]) -> list[set[str]]:
-    """Return the words of each band's path and name that not all have, with its spectral band."""
+    """Return the words of each band's path and name that not all have, with its spectral band and its month."""
     words = naming.distinguishing_words([f"{source.layer.path} {source.band.name}" for source in bands])
     names = naming.distinguishing_words([_name(source) for source in bands])
-    return [
-        {*own, *more, naming.spectral_band_in(_name(source))} - {""} for own, more, source in zip(words, names, bands)
-    ]
+    found = []
+    for own, more, source in zip(words, names, bands):
+        months = filter(None, map(naming.month_in, (*own, *more, source.band.date)))
+        found.append({*own, *more, naming.spectral_band_in(_name(source)), *(f"month {k}" for k in months)} - {""})
+    return found
 
 
 def by_name(image: Sequence[LayerBand], masks: Sequence[LayerBand]) -> Matches | None:
@@ -117,6 +119,12 @@ def by_order(image: Sequence[LayerBand], masks: Sequence[LayerBand]) -> Matches 
     for keys in _ways_into_dates(image, len(masks), masks_are_dates):
         order = {key: place for place, key in enumerate(key for key in grouped(keys) if key is not None)}
         if len(order) == len(masks):
+            if len({source.band.date for source in masks}) > 1 and not any(source.band.date for source in image):
+                message = (
+                    "the masks have dates and the image's bands have none, so they are paired in the order given; "
+                    "check that order, or put the dates in the image's names too"
+                )
+                warnings.warn(message, GpusegWarning, stacklevel=2)
             return [order.get(key) for key in keys]
     return None
 

@@ -3,6 +3,8 @@
 import warnings
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import reduce
+from operator import and_
 
 import numpy as np
 
@@ -17,7 +19,7 @@ from gpuseg.io.layers import ArrayLayer, Layer
 from gpuseg.io.mosaic import MosaicLayer
 from gpuseg.io.mosaic_files import grouped, is_folder, rasters_in
 from gpuseg.io.nodata import NodataRule
-from gpuseg.io.stack import LayerBand, MaskBand, bands_of
+from gpuseg.io.stack import LayerBand, MaskBand, bands_of, places_by_layer
 from gpuseg.io.vectors import burn, is_vector, on_grid, read_features
 
 
@@ -64,7 +66,7 @@ class Masks:
         self._grid, self._valid_values, self._is_series = grid, valid_values, is_series
         self._polygons: Array | None = None
         self._array: Array | None = None  # which may be on a GPU
-        self._raster: MaskBand | None = None
+        self._rasters: list[MaskBand] = []
         self.layers: list[Layer] = []
         is_list = isinstance(mask, list | tuple) and mask and all(is_raster(part) or is_vector(part) for part in mask)
         polygons = []
@@ -99,17 +101,16 @@ class Masks:
 
     @property
     def cuts_the_scene(self) -> bool:
-        return any(part is not None for part in (self._polygons, self._array, self._raster))
+        return self._polygons is not None or self._array is not None or bool(self._rasters)
 
     def read(self, window: Window) -> Array | None:
         """Return flags on the pixels of a window that the masks of the whole scene leave in, or None for all."""
         if self._array is not None:
             return abs(self._array[window.slices]) > 0
-        inside = None if self._raster is None else self._raster.read(self._grid, window)
-        if self._polygons is None:
-            return inside
-        in_polygons = burn(self._polygons, self._grid.part(window)) != 0
-        return in_polygons if inside is None else inside & in_polygons
+        flags = [raster.read(self._grid, window) for raster in self._rasters]
+        if self._polygons is not None:
+            flags.append(burn(self._polygons, self._grid.part(window)) != 0)
+        return reduce(and_, flags) if flags else None
 
     def assign(self, layers: Sequence[Layer], used: Sequence[int]) -> list[MaskBand | None]:
         """Return the own mask of each band in use, of the image's `layers`. A mosaic's tiles are given theirs."""
@@ -119,9 +120,13 @@ class Masks:
             return none
         if _are_tiles(self.layers) and not _belong_to_files(image, masks):
             masks = _mask_bands(mosaic.joined(self.layers, NodataRule(is_series=True), are_masks=True))
-        matches = self._matched(image, masks, used) if len(masks) > 1 else None
+        matches = None
+        if len(masks) > len(places_by_layer(masks)) or (len(masks) > 1 and self._is_series):
+            matches = self._matched(image, masks, used)
+        elif len(masks) > 1:  # outside a series, files that belong to no bands in particular all apply
+            matches = mask_matching.by_identity(image, masks, used)
         if matches is None:
-            self._raster = MaskBand(masks[0], self._valid_values)
+            self._rasters = [MaskBand(masks[own[0]], self._valid_values) for own in places_by_layer(masks).values()]
             self._warn_of_uncovered(masks[0].layer)
             return none
         unmasked = dict.fromkeys(image[place].layer for place in used if matches[place] is None)

@@ -177,8 +177,11 @@ def sort_files(files: Sequence[Layer], rule: NodataRule) -> list[BandSet]:
     def layout(key: tuple[str, str]) -> tuple[str, list[int]]:
         return key[0], [footprints[place] for place in columns[key]]
 
+    # The bands keep the order that they have in the fullest tile, since another may lack some.
+    in_order = dict.fromkeys(labels[place] for places in sorted(tiles, key=len, reverse=True) for place in places)
+    ranks = {label: rank for rank, label in enumerate(in_order)}
     sets = []
-    for (date, _), alike in itertools.groupby(sorted(columns, key=lambda key: key[0]), layout):
+    for (date, _), alike in itertools.groupby(sorted(columns, key=lambda key: (key[0], ranks[key[1]])), layout):
         keys = list(alike)
         rows = sorted(zip(*(columns[key] for key in keys)), key=max)
         sets.append(BandSet(date, [label for _, label in keys], [[files[place] for place in row] for row in rows]))

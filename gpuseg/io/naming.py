@@ -13,6 +13,7 @@ _SPECTRAL_BAND = re.compile(rf"(?<![a-z0-9])(?:{_NUMBERED_BAND}|{_COMMON_NAME})(
 _QUALITY_LAYER = re.compile(r"(?i)(?<![a-z0-9])(scl|qa(_[a-z]+|\d+)?|udm2?|f?mask|clouds?|cldprb)(?![a-z0-9])")
 _TERRAIN = re.compile(r"(?i)(?<![a-z])(n?d[est]m|chm|height|elevation|slope)(?![a-z])")
 _INDEX = re.compile(r"(?i)(?<![a-z])(m?nd[a-z]{1,2}i|evi2?|m?savi|nbr)(?![a-z])")
+_MONTHS = "january february march april may june july august september october november december".split()
 _WORD = re.compile(r"[^\W\d_]+|\d+")
 
 
@@ -24,6 +25,13 @@ def dates_in(name: str) -> list[str]:
 def date_in(name: str) -> str:
     """Return the first date in a name, or "". Landsat and Sentinel-2 put the day of acquisition first."""
     return next(iter(dates_in(name)), "")
+
+
+def month_in(word: str) -> int | None:
+    """Return the month, from 1, of an ISO date or of an English month's name or its first three letters."""
+    if date := date_in(word):
+        return int(date[5:7])
+    return next((number for number, name in enumerate(_MONTHS, 1) if word in (name, name[:3])), None)
 
 
 def without_dates(name: str) -> str:

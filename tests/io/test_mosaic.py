@@ -176,6 +176,12 @@ class TestDeliveries:
             half(f"in/2_{band}.tif", (plane + 1) * ((X >= 130) | (band == "B02")), "east", nodata=0)
         assert_reads(Source("in", mosaic=True), VALUES[:2] + (X >= 130))
 
+    def test_a_band_that_one_tile_lacks_keeps_its_place(self, here):
+        for side, band in ("east", 2), ("east", 4), ("west", 2), ("west", 3), ("west", 4):
+            half(f"in/{side}_B0{band}.tif", VALUES[band - 2], side)
+        with pytest.warns(gpuseg.GpusegWarning, match="band 2 lacks"):
+            assert_reads(Source("in", mosaic=True), VALUES[:3], X < 150)
+
     def test_sheets_that_are_named_like_bands_lie_side_by_side(self, here):
         assert_reads(
             Source([half("B3.tif", VALUES[0], "west"), half("B4.tif", VALUES[0], "east")], mosaic=True), VALUES[:1]

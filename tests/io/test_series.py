@@ -6,6 +6,7 @@ import itertools
 import types
 
 import dask.array
+import distributed
 import numpy as np
 import pyproj
 import pytest
@@ -16,6 +17,7 @@ from affine import Affine
 import gpuseg
 from gpuseg.io import lazy
 from gpuseg.io.source import Source
+from gpuseg.running.tiling.runners import local_cluster
 from tests.helpers import UTM, assert_one_line_error, assert_partition, command, read, synthetic, write
 
 TRUTH = synthetic()
@@ -211,6 +213,18 @@ class TestEachBandHasItsOwnMask:
         found = observed(files, mask=write("scl.tif", self.SCL), mask_values=4)
         self.assert_clear(found[[0, 3, 1, 4, 2, 5]])
 
+    def test_dated_masks_find_files_that_are_named_by_month(self, here):
+        masks = [write(f"scl_20240{month}01.tif", self.SCL[month - 4]) for month in (6, 5, 4)]
+        images = [write(f"{name}.tif", values) for name, values in zip(("april", "may", "jun"), self.SERIES)]
+        self.assert_clear(observed(images, mask=masks, mask_values=4))
+        with pytest.warns(gpuseg.GpusegWarning, match="paired in the order given"):
+            self.assert_clear(observed(self.SERIES[::-1].reshape(6, 64, 64), mask=masks, mask_values=4), [2, 1, 0])
+
+    def test_outside_a_series_several_masks_all_apply(self, here):
+        masks = [write(name, values) for name, values in zip(("cloud.tif", "water.tif"), self.SCL)]
+        found = Source(write("a.tif", self.SERIES[:, 0]), mask=masks, mask_values=4).read()
+        assert (found.valid == ~self.CLOUDS[:2].any(axis=0)).all()
+
     def test_a_picture_as_a_mask_counts_by_its_first_band_aloud(self, here):
         with pytest.warns(gpuseg.GpusegWarning, match="only the first is used"):
             found = Source(write("a.tif", self.SERIES[:, 0]), mask=write("m.tif", 1 * (self.SCL == 4).astype("uint8")))
@@ -284,6 +298,13 @@ class TestLazyCubes:
         cube, counts = self.counted((-1, -1, -1))
         np.testing.assert_array_equal(observed(cube.to_dataset("band"), bands=[5, 2]), self.VALUES[[4, 1]])
         assert list(counts.values()) == [1]
+
+    def test_workers_compute_chunks_without_waiting_for_each_other(self):
+        cube, options = self.counted((2, 128, -1))[0], {"nodata_when": "all", "tile_size": 128}
+        expected = gpuseg.segment(self.VALUES, **options).labels
+        with local_cluster(1) as cluster, distributed.Client(cluster) as client:
+            for image in cube, cube.persist():
+                assert (gpuseg.segment(image, client=client, **options).labels == expected).all()
 
     def test_a_full_disk_only_costs_time(self, monkeypatch):
         monkeypatch.setattr(lazy, "_MEMORY_BYTES", 0)
