@@ -92,7 +92,9 @@ class Hierarchy:
         stop = self._stop(scale, n_segments, level, least_pixels(min_size, min_area, self._job.source.grid))
         if self._asked.tiling is not None:
             return self._in_tiles([stop])[0]
-        return self._result(self._attempt(lambda: self._cuts.cut(self._taught.stop(stop), level)), stop)
+        return self._result(
+            self._attempt(lambda: self._with_objects(self._cuts.cut(self._taught.stop(stop), level))), stop
+        )
 
     def cuts(
         self,
@@ -116,18 +118,18 @@ class Hierarchy:
             )
         stops = [self._stop(*request, min_size) for request in wanted]
 
-        def cut_all() -> list[Outcome]:
+        def cut_all() -> list[tuple[Outcome, ObjectsInMemory]]:
             cuts, outcomes = self._cuts, []
             for stop, (_, _, level) in zip(stops, wanted):
                 outcomes.append(cuts.cut(stop, level))
                 if len(outcomes) == 1 and (min_size or 1) > 1:
                     cuts = cuts.above(outcomes[0].labels)
-            return outcomes
+            return [self._with_objects(outcome) for outcome in outcomes]
 
         if self._asked.tiling is not None:
             results = self._in_tiles(stops)
         else:
-            results = [self._result(outcome, stop) for outcome, stop in zip(self._attempt(cut_all), stops)]
+            results = [self._result(cut, stop) for cut, stop in zip(self._attempt(cut_all), stops)]
             for result, above in pairwise(results):
                 result._columns["parent"] = parent = np.zeros(result.n_segments, np.int64)
                 parent[result.labels[result.labels > 0] - 1] = above.labels[result.labels > 0]
@@ -175,8 +177,11 @@ class Hierarchy:
         self._job.check_count(stop)
         return stop
 
-    def _result(self, outcome: Outcome, stop: Stop) -> Segmentation:
-        objects = ObjectsInMemory(self._job.backend, outcome.labels, self._raster)
+    def _with_objects(self, outcome: Outcome) -> tuple[Outcome, ObjectsInMemory]:
+        return outcome, ObjectsInMemory(self._job.backend, outcome.labels, self._raster)
+
+    def _result(self, cut: tuple[Outcome, ObjectsInMemory], stop: Stop) -> Segmentation:
+        outcome, objects = cut
         return Segmentation(*self._job.result(objects, outcome, self._taught, self._job.backend.name, stop))
 
     def __repr__(self) -> str:

@@ -101,7 +101,7 @@ class Backend(ABC):
         return nullcontext()
 
     def wait(self) -> None:  # noqa: B027
-        """Until all launches so far have ended, for timing."""
+        """Wait until all launches so far have ended."""
 
     def release(self) -> None:  # noqa: B027
         """Give back the memory that is kept for reuse."""

@@ -22,7 +22,7 @@ from gpuseg.errors import DeviceError, OptionError, first_line
 Trial = Callable[[Backend], bytes]  # gives what every device must reproduce
 INSTALL = "install the extra that matches your driver, gpuseg[cuda12] or gpuseg[cuda13]"
 _PASSING = "CUDARuntimeError", "CUDADriverError"  # as a busy card raises
-_verdicts: dict[tuple[int, str], str | None] = {}
+_verdicts: dict[tuple[int, str, bool], str | None] = {}
 
 
 @dataclass(frozen=True)
@@ -32,6 +32,7 @@ class Work:
     size: float = 0  # as `speeds.size_of` gives it; 0 for a single pass, which cannot repay the upload
     need: int = 0  # bytes
     card: int | None = None  # that holds the input, or was given to this worker
+    in_tiles: bool = False  # whether the trial also has the kernels of seams and joins
 
 
 def count_gpus() -> int:
@@ -74,9 +75,10 @@ def open_gpu(index: int, threads: int | None = None) -> Backend:
     return CudaBackend(index, threads)
 
 
-def _passes(method: str) -> Path:
-    """The folder with a file for each card and driver that has passed."""
-    return cache_dir() / "gpu-checks" / f"{method}-{key_of(installed.versions())}"
+def _passes(method: str, in_tiles: bool = False) -> Path:
+    """Return the folder with a file for each GPU and driver that has passed."""
+    name = f"{method}-in-tiles" if in_tiles else method
+    return cache_dir() / "gpu-checks" / f"{name}-{key_of(installed.versions())}"
 
 
 def gpu_failure(index: int, work: Work, remember: bool = True) -> str | None:
@@ -84,13 +86,13 @@ def gpu_failure(index: int, work: Work, remember: bool = True) -> str | None:
 
     A pass of the trial is kept on disk, and a failure while the process lives, unless the card was only busy or full.
     """
-    key, failure = (index, work.method), None
+    key, failure = (index, work.method, work.in_tiles), None
     try:
         backend = open_gpu(index)
         backend.free_bytes()  # the first call that a busy or exclusive card refuses
         if remember and key in _verdicts:
             return _verdicts[key]
-        record = _passes(work.method) / key_of(describe_gpu(index))
+        record = _passes(work.method, work.in_tiles) / key_of(describe_gpu(index))
         if not (remember and record.exists()):
             with contextlib.suppress(OSError):
                 record.unlink()

@@ -1,4 +1,4 @@
-"""When a card fails in the middle of the work."""
+"""When a GPU fails in the middle of the work."""
 
 import warnings
 from collections.abc import Callable
@@ -16,10 +16,12 @@ def warn_user(message: str) -> None:
 
 
 def attempt(backend: Backend, work: Callable[[Backend], T], warn: Warn = warn_user) -> T:
-    """The work's result, with the device current. If a card that gpuseg chose fails, the CPU does it all again."""
+    """Run work with a device current. If a GPU that gpuseg chose fails, the CPU does it all again."""
     try:
         with backend.active():
-            return work(backend)
+            result = work(backend)
+            backend.wait()  # a kernel's crash shows only at the next wait
+            return result
     except Exception as error:
         if not backend.is_own_fault(error) or (isinstance(error, GpusegError) and not backend.is_optional):
             raise
@@ -30,5 +32,15 @@ def attempt(backend: Backend, work: Callable[[Backend], T], warn: Warn = warn_us
         if not backend.is_optional:
             raise DeviceError(f"{cause}; run `gpuseg doctor` for details, or use --device cpu") from error
     backend.release()  # only now, since the error held the arrays
+    try:
+        result = work(backend.host)
+    except Exception as error:
+        # After a crash, every copy from the GPU fails too.
+        if not backend.is_own_fault(error) or isinstance(error, GpusegError | MemoryError):
+            raise
+        raise DeviceError(
+            f"{cause}, and the data that it holds cannot be read back; "
+            "start Python again, and pass a numpy array so that the CPU can take over"
+        ) from error
     warn(f"{cause}, so the CPU is used; the result is the same")
-    return work(backend.host)
+    return result

@@ -36,7 +36,7 @@ def _open(card: int) -> float | None:
 def _try(card: int, name: str, scenes: list[Landscape], cpu: Series) -> Series | None:
     """Prints the check, and gives the times if the card passes."""
     began = time.perf_counter()
-    failure = devices.gpu_failure(card, work_of(name), remember=False)
+    failure = devices.gpu_failure(card, work_of(name, in_tiles=True), remember=False)
     checking = time.perf_counter() - began
     try:
         if failure is None:

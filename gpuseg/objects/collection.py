@@ -8,7 +8,8 @@ import numpy as np
 
 from gpuseg import progress
 from gpuseg.backend.base import Backend
-from gpuseg.backend.cpu import on_host
+from gpuseg.backend.cpu import is_device_array, on_host
+from gpuseg.backend.kernels import Array
 from gpuseg.backend.recovery import attempt
 from gpuseg.imaging.checksum import checksum
 from gpuseg.imaging.labels import Labels
@@ -71,19 +72,31 @@ class Objects:
 
 
 class ObjectsInMemory(Objects):
+    """The objects of a scene in one piece. Make them while their device is current."""
+
     def __init__(self, backend: Backend, labels: Labels, raster: Raster) -> None:
         self.backend, self.on_device, self._raster = backend, labels, raster
         self.grid, self.bands, self.count = raster.grid, raster.bands, labels.total
-        self._on_host: Any = None
+        # Nothing can be copied from a GPU that has crashed, so the CPU needs labels of its own to take over from it.
+        # Pixels that came on the GPU would be lost with it in any case, and their labels stay there.
+        self._spare = labels.image if is_device_array(raster.values) else on_host(labels.image)
+        self._for_the_user: Any = None
+
+    def _image_on(self, backend: Backend) -> Array:
+        return backend.to_device(self.on_device.image if backend is self.backend else self._spare)
 
     def labels(self) -> Any:
-        if self._on_host is None:
+        if self._for_the_user is None:
             # A copy: kernels do not check bounds, so they must never see labels that a user has edited.
-            self._on_host = attempt(self.backend, lambda _: np.array(on_host(self.on_device.image)).view(np.uint32))
-        return self._on_host
+            if is_device_array(self._spare):
+                image = attempt(self.backend, lambda _: on_host(self._spare))
+            else:
+                image = self._spare.copy()
+            self._for_the_user = image.view(np.uint32)
+        return self._for_the_user
 
     def device_labels(self) -> Any:
-        return attempt(self.backend, lambda backend: backend.to_device(self.on_device.image).astype(np.uint32))
+        return attempt(self.backend, lambda backend: self._image_on(backend).astype(np.uint32))
 
     def raster(self) -> Raster:
         raster = self._raster
@@ -106,7 +119,7 @@ class ObjectsInMemory(Objects):
         raster, transform = self.raster(), self.grid.transform
 
         def describe(backend: Backend) -> Batch:
-            labels = Labels(backend.to_device(self.on_device.image), self.count)
+            labels = Labels(self._image_on(backend), self.count)
             runs = find_runs(backend, *labels)
             table = self._columns(backend, labels, runs, raster, detail)
             if not geometry:

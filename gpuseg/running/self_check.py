@@ -4,6 +4,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from gpuseg import methods
 from gpuseg.backend.base import Backend
@@ -44,31 +45,52 @@ def _rare_paths(backend: Backend, planes: Any) -> list[Any]:
     return [backend.to_host(part) for part in (basins, crowd.means, crowd.spreads)]
 
 
-def _trial(name: str, backend: Backend) -> bytes:
-    """Noisy blocks for the arithmetic, a flat lake with specks for ties and hubs, and a hole of nodata."""
+def trial_scene() -> tuple[NDArray[np.uint8], NDArray[np.bool_], NDArray[np.int64]]:
+    """Return the values, the valid pixels and two classes of the scene on which a GPU is checked.
+
+    It has noisy blocks for the arithmetic, a flat lake with small islands for ties, and a hole of nodata.
+    """
     random = np.random.default_rng(0)
     blocks = random.integers(0, 200, (3, 8, 8)).repeat(_SIDE // 8, 1).repeat(_SIDE // 8, 2)
-    values, valid = (blocks + random.integers(0, 30, blocks.shape)).astype(np.uint8), np.ones((_SIDE, _SIDE), bool)
-    values[:, :24], values[:, 2:22:4, ::4], valid[40:50, 30:70] = 100, 140, False
-    labels = run_method(name, values, valid, 1 + blocks[0] // 100, backend, min_size=3)
+    values = (blocks + random.integers(0, 30, blocks.shape)).astype(np.uint8)
+    values[:, :24] = 100
+    values[:, 2:22:4, ::4] = 140
+    valid = np.ones((_SIDE, _SIDE), bool)
+    valid[40:50, 30:70] = False
+    return values, valid, 1 + blocks[0] // 100
+
+
+def _trial(name: str, backend: Backend) -> bytes:
+    """Return the labels and attributes of the trial scene in one piece."""
+    values, valid, classes = trial_scene()
+    labels = run_method(name, values, valid, classes, backend, min_size=3)
     values, valid = backend.to_device(values), backend.to_device(valid)
     raster = Raster(values, valid, Grid(_SIDE, _SIDE), (Band(),) * 3)
     columns = next(ObjectsInMemory(backend, labels, raster).batches(Detail(), geometry=False)).columns
     parts = backend.to_host(labels.image), np.array(checksum(backend, values, valid)), *columns.values()
-    rare = _rare_paths(backend, random.random((1, 1, 2 * groups.CROWD), np.float32))
+    rare = _rare_paths(backend, np.random.default_rng(0).random((1, 1, 2 * groups.CROWD), np.float32))
     return b"".join(part.tobytes() for part in (*parts, *rare))
+
+
+def _trial_with_tiles(name: str, backend: Backend) -> bytes:
+    from gpuseg.running.tiling.trial import tiled_trial
+
+    return _trial(name, backend) + tiled_trial(name, *trial_scene()[:2], backend)
 
 
 def work_of(
     method: str = methods.DEFAULT, source: Source | None = None, one_pass: bool = False, in_tiles: bool = False
 ) -> Work:
+    """Describe a run for the choice of its device."""
+    in_tiles = in_tiles and methods.get(method).works_in_tiles
+    trial = partial(_trial_with_tiles if in_tiles else _trial, method)
     if source is None:
-        return Work(method, partial(_trial, method))
+        return Work(method, trial, in_tiles=in_tiles)
     pixels = source.grid.rows * source.grid.cols
     size = 0 if one_pass else size_of(pixels, len(source.bands))
     need = pixels * methods.get(method).bytes_a_pixel_of(len(source.bands), source.dtype.itemsize)
     need = min(need, 2 * methods.get(method).tile_bytes) if in_tiles else need
-    return Work(method, partial(_trial, method), size, need, source.card)
+    return Work(method, trial, size, need, source.card, in_tiles)
 
 
 def backend_for(

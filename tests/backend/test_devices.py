@@ -11,6 +11,7 @@ import gpuseg
 from gpuseg import methods, progress
 from gpuseg.backend import devices, installed, speeds
 from gpuseg.cli import doctor
+from gpuseg.running.self_check import work_of
 from gpuseg.running.tiling import runners, tasks
 from gpuseg.running.tiling.store import Store
 from tests import emulator
@@ -123,6 +124,22 @@ class TestTheCheck:
                 gpuseg.segment(IMAGE, device="cuda")
             assert_one_line_error(command("doctor", "--size", 128), "did not match")
 
+    @pytest.mark.parametrize("method", ["auto", "slic"])
+    def test_that_of_a_tiled_run_launches_its_kernels_too(self, monkeypatch, method):
+        from gpuseg.backend.cuda import CudaBackend
+
+        def noted(self, kernel, shape, args, launch=CudaBackend._launch):
+            launched.add(kernel.function.__name__)
+            launch(self, kernel, shape, args)
+
+        launched = set()
+        monkeypatch.setattr(CudaBackend, "_launch", noted)
+        with emulated_gpu():
+            devices.choose("cuda", None, work_of(method, in_tiles=True))
+            checked, launched = launched, set()
+            gpuseg.segment(IMAGE, method, tile_size=64, device="cuda").to_geodataframe()
+        assert len(launched) > 10 and not launched - checked
+
     @pytest.mark.parametrize("is_full", [True, False])
     def test_a_card_that_was_full_or_busy_is_tried_again(self, is_full):
         def trial(backend):
@@ -182,6 +199,52 @@ class TestRunningOutOfMemory:
     def test_an_error_of_the_input_is_not_blamed_on_the_card(self, card):
         with pytest.raises(gpuseg.InputError, match="every pixel is nodata"):
             gpuseg.hierarchy(np.zeros((9, 9)), nodata=0)
+
+
+@pytest.mark.usefixtures("eager")
+class TestACrash:
+    """After an error such as 719, every later copy and wait fails too."""
+
+    IMAGE = IMAGE[:, :48, :64]
+
+    @pytest.fixture
+    def card(self):
+        with emulated_gpu() as counters:
+            chosen(1)  # so that it has passed
+            yield counters
+
+    def job(self, folder, **options):
+        result = gpuseg.segment(self.IMAGE, **options)
+        result.save(folder / "o.tif", folder / "o.csv", folder / "o.png", overwrite=True)
+        cut = gpuseg.hierarchy(self.IMAGE, **options).cut(scale=500)
+        return result.labels.tolist(), (folder / "o.csv").read_text(), cut.to_geodataframe().to_json()
+
+    @pytest.mark.parametrize("tiles", [{}, {"tile_size": 48}])
+    def test_at_any_launch_it_gives_the_cpus_result(self, card, tmp_path, tiles):
+        expected = self.job(tmp_path, device="cpu", **tiles)
+        gpuseg.segment(self.IMAGE, **tiles)  # for the check of the tiled path
+        card.launches = 0
+        assert self.job(tmp_path, **tiles) == expected
+        for launch in np.linspace(1, card.launches, 6).astype(int):
+            card.launches, card.crash_at = 0, launch
+            with pytest.warns(gpuseg.GpusegWarning, match="cudaErrorLaunchFailure.*the CPU is used"):
+                assert self.job(tmp_path, **tiles) == expected
+
+    def test_a_result_outlives_its_gpu(self, card):
+        result, expected = gpuseg.segment(self.IMAGE), gpuseg.segment(self.IMAGE, device="cpu")
+        card.crash_at = 0
+        assert result.device == "cuda:0" and (result.labels == expected.labels).all()
+        with pytest.warns(gpuseg.GpusegWarning, match="the CPU is used"):
+            assert result.to_geodataframe().equals(expected.to_geodataframe())
+            assert (result.device_labels == expected.labels).all()
+
+    @pytest.mark.filterwarnings("error::gpuseg.GpusegWarning")
+    def test_pixels_that_are_lost_with_it_give_an_error_and_no_promise(self, card):
+        result = gpuseg.segment(sys.modules["cupy"].asarray(self.IMAGE))
+        card.crash_at = 0
+        for call in lambda: result.labels, result.to_geodataframe:
+            with pytest.raises(gpuseg.DeviceError, match="cannot be read back"):
+                call()
 
 
 class TestTiles:

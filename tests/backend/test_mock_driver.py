@@ -142,6 +142,7 @@ def test_the_real_libraries_load_and_launch_every_kernel():
 
 def troubles_on_card(card):
     """For each trouble, after a remembered pass: the device, whether the labels are the CPU's, and what was said."""
+    import cupy
 
     from gpuseg.backend.cache import key_of, write_whole
     from tests.helpers import synthetic
@@ -165,8 +166,12 @@ def troubles_on_card(card):
     card.free, card.variable("largest_block", ctypes.c_size_t).value = 16 << 30, 1 << 20
     attempt("filled meanwhile")
     card.variable("largest_block", ctypes.c_size_t).value, card.variable("launch_status").value = 1 << 40, 719
+    on_the_card = cupy.asarray(image)
     attempt("crashed")
+    with pytest.raises(cupy.cuda.runtime.CUDARuntimeError, match="cudaErrorLaunchFailure"):
+        on_the_card.get()
 
+    card.variable("has_crashed").value = 0
     card.variable("launch_status").value, card.refusing = 0, {0}
     with (backend := devices.choose("cuda", None, devices.Work("auto", lambda _: b""))).active():
         backend.launch(mixed, (5, 70), *arguments())

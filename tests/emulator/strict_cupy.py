@@ -4,6 +4,7 @@ import contextlib
 import functools
 import importlib.util
 import inspect
+import math
 import operator
 import weakref
 from dataclasses import dataclass
@@ -29,6 +30,11 @@ class Counters:
     bytes_down: int = 0
     live_bytes: int = 0
     peak_bytes: int = 0
+    crash_at: float = math.inf  # the launch that crashes. As on a real GPU, that shows at the next wait, and for good.
+
+    def require_alive(self):
+        if self.launches >= self.crash_at:
+            raise real.cuda.runtime.CUDARuntimeError(719)
 
 
 counters = Counters(0)
@@ -109,6 +115,7 @@ class DeviceArray:
         raise TypeError("Implicit conversion to a NumPy array is not allowed")
 
     def get(self):
+        counters.require_alive()
         counters.synchronisations += 1
         counters.bytes_down += self.hidden.nbytes
         return self.hidden.copy()
@@ -149,6 +156,7 @@ for _type in bool, int, float:
 def _asarray(a, dtype=None, order=None):
     if isinstance(a, DeviceArray):
         return DeviceArray(np.asarray(a.hidden, dtype, order))
+    counters.require_alive()
     counters.bytes_up += np.asarray(a).nbytes
     return DeviceArray(np.array(a, dtype, order=order or "K"))
 
@@ -157,6 +165,7 @@ class _Stream(contextlib.nullcontext):
     ptr = 0
 
     def synchronize(self):
+        counters.require_alive()
         counters.synchronisations += 1
 
 
@@ -180,6 +189,11 @@ class _Module:
         return value if isinstance(value, type) or not callable(value) else _checked(real_value, value, name)
 
 
+def _memory():
+    counters.require_alive()
+    return counters.memory - counters.live_bytes, counters.memory
+
+
 def module(cards, kernels):
     card = {"name": b"Emulated GPU", "major": 7, "minor": 5, "totalGlobalMem": counters.memory}
     return _Module(
@@ -193,7 +207,7 @@ def module(cards, kernels):
         cuda__runtime__getDeviceProperties=lambda index: card,
         cuda__runtime__driverGetVersion=lambda: VERSION,
         cuda__runtime__runtimeGetVersion=lambda: VERSION,
-        cuda__runtime__memGetInfo=lambda: (counters.memory - counters.live_bytes, counters.memory),
+        cuda__runtime__memGetInfo=_memory,
         get_default_memory_pool=lambda: SimpleNamespace(free_bytes=lambda: 0, free_all_blocks=lambda: None),
     )
 

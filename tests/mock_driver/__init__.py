@@ -25,8 +25,8 @@ HERE = Path(__file__).parent
 AVAILABLE = emulator.INSTALLED and sys.platform == "linux" and shutil.which("cc") is not None
 # Which of CuPy's wrappers of the CUDA runtime each of the mock's functions replaces.
 STAND_INS = {
-    "nothing": "streamSynchronize deviceSynchronize streamWaitEvent "
-    "eventRecord eventQuery eventSynchronize eventDestroy",
+    "nothing": "streamWaitEvent eventRecord eventQuery eventDestroy",
+    "wait": "streamSynchronize deviceSynchronize eventSynchronize",
     "0": "streamIsCapturing",
     "1": "eventCreate eventCreateWithFlags",
     "2": "pointerGetMemoryType",
@@ -53,14 +53,18 @@ def _built():
     return folder
 
 
+def environment(cache=None):
+    """That of a process which is to find the driver."""
+    settings = {"LD_LIBRARY_PATH": _built().name, "CUPY_CACHE_DIR": str(Path(cache or _built().name, "cupy"))}
+    return os.environ | settings | ({"GPUSEG_CACHE_DIR": str(cache)} if cache else {})
+
+
 def start(function, *args, cache=None):
     """A process that installs the driver and prints `function(card, *args)` as JSON."""
     call = f"from {function.__module__} import {function.__name__} as f; print(json.dumps(f(card, *{args!r})))"
     script = f"import json; from tests.mock_driver import Card; card = Card(); {call}"
-    settings = {"LD_LIBRARY_PATH": _built().name, "CUPY_CACHE_DIR": str(Path(cache or _built().name, "cupy"))}
-    settings |= {"GPUSEG_CACHE_DIR": str(cache)} if cache else {}
     return subprocess.Popen(
-        [sys.executable, "-c", script], cwd=HERE.parents[1], env=os.environ | settings, text=True,
+        [sys.executable, "-c", script], cwd=HERE.parents[1], env=environment(cache), text=True,
         stdout=subprocess.PIPE, stderr=subprocess.PIPE,
     )  # fmt: skip
 
@@ -92,6 +96,8 @@ class Card:
         def memory():
             if library.runtime_card() in self.refusing:
                 raise runtime.CUDARuntimeError(46)  # devices unavailable
+            if self.variable("has_crashed").value:
+                raise runtime.CUDARuntimeError(719)
             return self.free, 16 << 30
 
         # Python's own calls do not pass through the capsules.
@@ -101,6 +107,8 @@ class Card:
         runtime.getDeviceProperties = lambda card: {"name": b"Mock", "major": 7, "minor": 5, "totalGlobalMem": 16 << 30}
         self._out_of_memory = runtime.CUDARuntimeError(2)
         self.variable("memory_error", ctypes.c_void_p).value = id(self._out_of_memory)
+        self._crash = runtime.CUDARuntimeError(719)
+        self.variable("crash_error", ctypes.c_void_p).value = id(self._crash)
 
     def variable(self, name, kind=ctypes.c_int):
         return kind.in_dll(self.library, f"mock_{name}")

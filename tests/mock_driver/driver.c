@@ -10,7 +10,8 @@ typedef unsigned Side;
 long mock_launches, mock_modules;
 int mock_cards = 1, mock_launch_status, mock_last_card = -1;
 size_t mock_largest_block = (size_t)-1;
-PyObject *mock_memory_error;
+PyObject *mock_memory_error, *mock_crash_error;
+int mock_has_crashed; /* since a launch was refused. Every copy and wait then fails, as after a real error 719. */
 Side mock_geometry[6];
 unsigned char mock_sizes[MOST_PARAMETERS]; /* of the parameters to copy at each launch, up to the first 0 */
 unsigned char mock_parameters[MOST_PARAMETERS][8];
@@ -80,6 +81,7 @@ static int launch(intptr_t context, const Side *geometry, void **parameters) {
     mock_launches++, mock_last_card = current() - 1;
     memcpy(mock_geometry, geometry, sizeof mock_geometry);
     for (int k = 0; mock_sizes[k]; k++) memcpy(mock_parameters[k], parameters[k], mock_sizes[k]);
+    mock_has_crashed |= mock_launch_status != OK;
     return mock_launch_status;
 }
 
@@ -114,8 +116,14 @@ int runtime_card(void) { return current() ? current() - 1 : 0; }
 PyObject *runtime_use(int card) { cuCtxSetCurrent(card + 1); Py_RETURN_NONE; }
 PyObject *runtime_ensure_context(void) { return runtime_use(runtime_card()); }
 PyObject *runtime_free(void *block) { free(block); Py_RETURN_NONE; }
-PyObject *runtime_copy(void *to, void *from, size_t size) { memcpy(to, from, size); Py_RETURN_NONE; }
-PyObject *runtime_set(void *to, int value, size_t size) { memset(to, value, size); Py_RETURN_NONE; }
+
+PyObject *runtime_wait(void) {
+    if (!mock_has_crashed) Py_RETURN_NONE;
+    PyErr_SetObject((PyObject *)Py_TYPE(mock_crash_error), mock_crash_error);
+    return NULL;
+}
+PyObject *runtime_copy(void *to, void *from, size_t size) { memcpy(to, from, size); return runtime_wait(); }
+PyObject *runtime_set(void *to, int value, size_t size) { memset(to, value, size); return runtime_wait(); }
 
 void *runtime_allocate(size_t size) {
     if (size <= mock_largest_block) return aligned_alloc(512, (size | 511) + 1);

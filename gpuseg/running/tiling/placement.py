@@ -34,10 +34,13 @@ class Placement:
     cards: tuple[int, ...] | None = None  # one for each of the first workers; None leaves a cluster's to choose
     workers: int | None = None  # processes to start
     turns: int | None = None  # how many of a process's tasks may merge at once, if not all
+    pinned: Backend | None = None  # for the run that checks a device, which cannot wait for its own verdict
 
     def backend(self, method: str, source: Source, warn: Warn) -> Backend:
         """For the task that calls it."""
-        work, device = replace(work_of(method, source), need=0), self.device
+        if self.pinned is not None:
+            return self.pinned
+        work, device = replace(work_of(method, source, in_tiles=True), need=0), self.device
         if self.cards is not None:
             number = 0
             if self.workers:
@@ -60,7 +63,7 @@ class Placement:
 
 def _on_workers(job: Job, workers: int, device: str, cores: int) -> Placement:
     """Each card gets one worker. Under "auto", any further ones use the CPU."""
-    cards = tuple(devices.cards_for(device, cores, work_of(job.name, job.source)))[:workers]
+    cards = tuple(devices.cards_for(device, cores, work_of(job.name, job.source, in_tiles=True)))[:workers]
     if cards and device != "auto" and workers > len(cards):
         warn_user(f"each card takes one worker, so {len(cards)} of the {workers} start; --device auto adds the CPU")
         workers = len(cards)

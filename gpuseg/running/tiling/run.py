@@ -100,6 +100,13 @@ def run_tiled(
     """The job's objects, and then nested ones for each coarser stop, with the `parent` of each below the last."""
     layout = _layout(job, tiling)
     job, placement = job.attempt(lambda job: (job, place(job, layout, tiling, device, threads)))
+    return run_placed(job, tiling, layout, placement, threads, coarser)
+
+
+def run_placed(
+    job: Job, tiling: Tiling, layout: Layout, placement: Placement, threads: int | None, coarser: Sequence[Stop] = ()
+) -> list[Finished]:
+    """Do what `run_tiled` does, once the tiles and their devices are known."""
     _require_disk(job, folder := work_folder(tiling))
     job.source.keep_chunks_in(folder)
     with runner(placement.tasks, placement.workers, tiling.scheduler, tiling.client) as run:
