@@ -34,6 +34,15 @@ class Backend(ABC):
 
         return CpuBackend(self.threads)
 
+    @property
+    def takes_long_walks(self) -> bool:
+        """Whether one thread may do a large share of a launch's work, as on a CPU."""
+        return self.lanes > 1
+
+    def on_stream(self, number: int) -> "Backend":
+        """Return this device with its work in a queue of that number. Different queues may run at the same time."""
+        return self
+
     def alone_below(self, threads: int) -> "Backend":
         """This device, for work that is no faster on fewer threads than these than it is on one."""
         return self

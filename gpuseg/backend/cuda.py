@@ -1,5 +1,7 @@
 """The CUDA backend: CuPy holds the arrays and launches the kernels. Importing it needs CuPy, but no driver."""
 
+import copy
+import sys
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -17,6 +19,7 @@ BLOCK = 256
 MOST_BLOCKS = 65535  # the limit of a grid's y axis, and plenty for x: threads stride over what is left
 _LIBRARIES = "cupy", "cupy_backends", "cucim", "cuda", "numba", "numba_cuda"
 _functions: dict[Any, Any] = {}  # those that are loaded, by card, kernel, dimensions and kinds
+_streams: dict[tuple[int, int], "cupy.cuda.Stream"] = {}  # by card and number
 _loading = threading.Lock()
 
 
@@ -81,23 +84,39 @@ class CudaBackend(Backend):
     lanes, longest_walk = 1, 4 * WALK
     memory_margin = 1.5  # for CuPy's pool, its sorts, and speckle; `python -m benchmarks gpu` measures the need
     _xp = cupy
+    _stream_number: int | None = None  # None for the null stream
 
     def __init__(self, index: int = 0, threads: int | None = None) -> None:
         self.index, self.name, self.threads = index, f"cuda:{index}", threads or available_threads()
 
+    def on_stream(self, number: int) -> Backend:
+        own = copy.copy(self)
+        own._stream_number = number
+        return own
+
+    def _stream(self) -> "cupy.cuda.Stream":
+        """Return the stream, which is kept, since CuPy's pool reuses a block of memory only on the same one."""
+        if self._stream_number is None:
+            return cupy.cuda.Stream.null
+        key = self.index, self._stream_number
+        if key not in _streams:
+            with cupy.cuda.Device(self.index):
+                _streams.setdefault(key, cupy.cuda.Stream())
+        return _streams[key]
+
     @contextmanager
     def active(self) -> Iterator[None]:
-        """All work goes on the card's default stream, so it stays in order."""
+        """All work goes on one stream, so it stays in order. Our streams wait for the null stream, and it for them."""
         callers = cupy.cuda.get_current_stream()
         if callers.ptr:
             callers.synchronize()  # the input may still be being written there
-        with cupy.cuda.Device(self.index), cupy.cuda.Stream.null:
+        with cupy.cuda.Device(self.index), self._stream():
             yield
             if callers.ptr:
-                cupy.cuda.Stream.null.synchronize()
+                self.wait()
 
     def wait(self) -> None:
-        cupy.cuda.Stream.null.synchronize()
+        self._stream().synchronize()
 
     def release(self) -> None:
         with suppress(Exception), cupy.cuda.Device(self.index):  # the card may be past answering
@@ -120,11 +139,9 @@ class CudaBackend(Backend):
         return order, offsets
 
     def label(self, values: Array, diagonal: bool) -> Array | None:
-        try:
-            from cucim.skimage.measure import label
-        except ImportError:
-            return None
-        return label(values, connectivity=1 + diagonal)
+        """Use cuCIM only if the program has imported it. That takes over a second, and our own kernels do the same."""
+        measure = sys.modules.get("cucim.skimage.measure")
+        return None if measure is None else measure.label(values, connectivity=1 + diagonal)
 
     def free_bytes(self) -> int:
         with cupy.cuda.Device(self.index):

@@ -8,13 +8,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpuseg.backend.base import Backend
-from gpuseg.backend.kernels import WALK, Array, abreast, atomic_add, columns, device, float32, float64, int64, kernel
+from gpuseg.backend.kernels import Array, abreast, atomic_add, columns, device, float32, float64, int64, kernel
 from gpuseg.backend.maths import INFINITY
 from gpuseg.imaging import lattice
 from gpuseg.imaging.band_kinds import Alike
 from gpuseg.imaging.stretch import INTRUDER, LIMIT, OUTERMOST, Extremes, Overview, Stretch, fit, span_of
 
 SAMPLE_SIZE = 1 << 15
+_STRETCHES = 64  # that one thread counts: enough to make its one atomic addition cheap
 _GLANCE = 128  # values that are tested at once for a new extreme
 # Adding this in float32 and taking it off rounds to 1/64, so one scene in other units has the same planes and ties.
 _ROUNDER = 1.5 * 2**17
@@ -94,11 +95,13 @@ def _rank_among(least: Array, value: float) -> None:
             least[k], value = min(least[k], value), max(least[k], value)
 
 
-@kernel(grain=64)
-def _count(part: int, flags: Array, total: Array) -> None:
+@kernel(grain=1)
+def _count(part: int, lanes: int, parts: int, flags: Array, total: Array) -> None:
+    """Add up every so many stretches of `lanes` flags, so that a GPU's neighbouring threads read neighbouring bytes."""
     count = 0
-    for i in range(part * WALK, min((part + 1) * WALK, flags.shape[0])):
-        count += flags[i]
+    for first in range(part * lanes, flags.shape[0], parts * lanes):
+        for i in abreast(first, min(first + lanes, flags.shape[0])):
+            count += flags[i]
     atomic_add(total, 0, count)
 
 
@@ -139,7 +142,8 @@ def _clear_intruders(j: int, i: int, marks: Array, step: int, ordinary: Array) -
 
 
 def count_valid(backend: Backend, valid: Array) -> int:
-    backend.launch(_count, -(-valid.size // WALK), valid.reshape(-1), total := backend.zeros(1, np.int64))
+    parts, total = -(-valid.size // (_STRETCHES * backend.lanes)), backend.zeros(1, np.int64)
+    backend.launch(_count, parts, backend.lanes, parts, valid.reshape(-1), total)
     return backend.item(total, 0)
 
 

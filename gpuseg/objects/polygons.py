@@ -1,6 +1,6 @@
-"""Polygons traced along pixel edges, one thread an object.
+"""Polygons traced along pixel edges.
 
-An outline is one walk of any length, and Shapely wants it on the host, so this always runs on the CPU.
+A CPU's thread walks all the rings of an object. A GPU gets the same rings from `ring_ranking`.
 """
 
 from collections.abc import Sequence
@@ -12,6 +12,7 @@ from affine import Affine
 from gpuseg.backend.base import Backend
 from gpuseg.backend.kernels import Array, device, int64, kernel
 from gpuseg.imaging.runs import Runs, label_at, span
+from gpuseg.objects.ring_ranking import flanks, ranked_rings
 
 _WKB_POLYGON = 3
 
@@ -38,8 +39,7 @@ def _trace(labels: Array, label: int, start_y: int, start_x: int, seen: Array, t
         if dx == 1:
             seen[y, x] = turn
         y, x = y + dy, x + dx
-        left = label_at(labels, y + ((dy - dx - 1) >> 1), x + ((dx + dy - 1) >> 1))
-        right = label_at(labels, y + ((dy + dx - 1) >> 1), x + ((dx - dy - 1) >> 1))
+        left, right = flanks(labels, y, x, dy, dx)
         if left == outside and right == label:
             continue
         if left == label:
@@ -157,9 +157,11 @@ class Traced(NamedTuple):
 
 
 def trace(backend: Backend, labels: Array, runs: Runs) -> Traced:
-    """The rings of each object, which are a polygon if it is 4-connected."""
-    backend, count = backend.host, len(runs.offsets) - 1
-    labels, runs = backend.take(labels), backend.take(runs)
+    """Return the rings of each object, which are a polygon if it is 4-connected."""
+    count, labels = len(runs.offsets) - 1, backend.to_device(labels)
+    if not backend.takes_long_walks:
+        points, ends, offsets = map(backend.to_host, ranked_rings(backend, labels, count))
+        return Traced(points, np.append(0, ends), offsets.astype(np.int64))
     seen, nothing = backend.zeros(labels.shape, np.uint8), backend.empty((0, 2), np.int32)
     sizes = Outlines(nothing, *(backend.empty(n, np.int32) for n in (0, count, count)))
     backend.launch(_trace_objects, count, runs, labels, seen, 1, sizes)

@@ -20,6 +20,7 @@ from gpuseg.io.layers import Band
 from gpuseg.io.raster import Raster
 from gpuseg.io.source import Source
 from gpuseg.merging import groups, regions
+from gpuseg.objects import polygons
 from gpuseg.objects.collection import Detail, ObjectsInMemory
 from gpuseg.options import Stop
 
@@ -61,15 +62,16 @@ def trial_scene() -> tuple[NDArray[np.uint8], NDArray[np.bool_], NDArray[np.int6
 
 
 def _trial(name: str, backend: Backend) -> bytes:
-    """Return the labels and attributes of the trial scene in one piece."""
+    """Return the labels, attributes and outlines of the trial scene in one piece."""
     values, valid, classes = trial_scene()
     labels = run_method(name, values, valid, classes, backend, min_size=3)
     values, valid = backend.to_device(values), backend.to_device(valid)
     raster = Raster(values, valid, Grid(_SIDE, _SIDE), (Band(),) * 3)
     columns = next(ObjectsInMemory(backend, labels, raster).batches(Detail(), geometry=False)).columns
     parts = backend.to_host(labels.image), np.array(checksum(backend, values, valid)), *columns.values()
+    outlines = polygons.trace(backend, labels.image, find_runs(backend, *labels))
     rare = _rare_paths(backend, np.random.default_rng(0).random((1, 1, 2 * groups.CROWD), np.float32))
-    return b"".join(part.tobytes() for part in (*parts, *rare))
+    return b"".join(part.tobytes() for part in (*parts, *outlines, *rare))
 
 
 def _trial_with_tiles(name: str, backend: Backend) -> bytes:

@@ -11,8 +11,9 @@ import gpuseg
 from gpuseg import methods, progress
 from gpuseg.backend import devices, installed, speeds
 from gpuseg.cli import doctor
+from gpuseg.objects import polygons
 from gpuseg.running.self_check import work_of
-from gpuseg.running.tiling import runners, tasks
+from gpuseg.running.tiling import placing, runners, tasks
 from gpuseg.running.tiling.store import Store
 from tests import emulator
 from tests.backend.test_cuda import has_real_gpu
@@ -193,6 +194,7 @@ class TestRunningOutOfMemory:
             return original(plan, node, backend, read)
 
         original, expected = tasks._tile, gpuseg.segment(IMAGE[:, :64], tile_size=64, device="cpu").labels
+        gpuseg.segment(IMAGE[:, :16, :32], tile_size=16)  # so that the tiled path has passed too
         monkeypatch.setattr(tasks, "_tile", tile)
         assert (self.recovered(lambda: gpuseg.segment(IMAGE[:, :64], tile_size=64)).labels == expected).all()
 
@@ -250,10 +252,20 @@ class TestACrash:
 class TestTiles:
     IMAGE = IMAGE[:, :32]
 
+    @pytest.mark.parametrize("detail", [{}, {"simplify": 1.5, "texture": True}])
+    def test_they_are_measured_and_traced_on_the_gpu(self, monkeypatch, detail):
+        expected = gpuseg.segment(self.IMAGE, tile_size=48, device="cpu").to_geodataframe(**detail)
+        with emulated_gpu() as counters:
+            result = gpuseg.segment(self.IMAGE, tile_size=48, device="cuda")
+            monkeypatch.setattr(polygons, "_trace_objects", None)  # the CPU's walk
+            counters.launches = 0
+            assert result.to_geodataframe(**detail).to_json() == expected.to_json() and counters.launches > 60
+
     def test_others_are_read_and_written_while_tiles_merge(self, monkeypatch):
         """The first tile holds the card until a third has been read, and another has been saved."""
         events, merging, most = {name: threading.Event() for name in ("read", "saved")}, [], []
         read, tile, save = tasks._read_tile, tasks._tile, Store.save
+        monkeypatch.setattr(placing, "_STREAMS", 2)
         reads = iter([False, False, True, True])
 
         def held(*args):
@@ -268,6 +280,7 @@ class TestTiles:
         monkeypatch.setattr(Store, "save", lambda *args, **arrays: events["saved"].set() or save(*args, **arrays))
         monkeypatch.setattr(tasks, "_tile", held)
         with emulated_gpu():
+            monkeypatch.setattr(devices, "gpu_failure", lambda *_: None)  # whose own tiles would be counted
             assert gpuseg.segment(self.IMAGE, tile_size=32, device="cuda").device == "cuda:0" and max(most) == 2
 
     @pytest.mark.parametrize(("device", "third"), [("auto", ["cpu"]), ("cuda", [])])
@@ -282,6 +295,7 @@ class TestTiles:
             return tile(plan, node, backend, read)
 
         monkeypatch.setattr(tasks, "_tile", noted)
+        monkeypatch.setattr(devices, "gpu_failure", lambda *_: None)  # whose own tiles would be seen
         cluster = functools.partial(distributed.LocalCluster, processes=False, protocol="tcp://")
         monkeypatch.setattr(distributed, "LocalCluster", cluster)
         monkeypatch.setattr(runners, "_kill_workers", lambda: None)

@@ -109,6 +109,22 @@ def test_a_launch_gives_the_driver_the_bytes_that_numba_cudas_own_does(tmp_path)
     assert ours[1][9] == np.float32(0.3).tobytes().hex() and ours[1][12] == np.int64(-(1 << 40)).tobytes().hex()
 
 
+def streams_on_card(card):
+    """The stream that the driver is given for a launch on the default one, and on ours numbered 0, 1 and 0."""
+    backend, found = devices.open_gpu(0), []
+    for own in backend, *map(backend.on_stream, (0, 1, 0)):
+        with own.active():
+            own.launch(mixed, (5, 70), *arguments())
+            own.wait()
+        found.append(card.variable("last_stream", ctypes.c_void_p).value)
+    return found
+
+
+def test_each_stream_of_tiles_is_its_own_to_the_driver():
+    default, first, second, again = mock_driver.run(streams_on_card)
+    assert len({default, first, second}) == 3 and again == first
+
+
 def everything_on_card(card):
     from gpuseg import methods
     from gpuseg.backend import cuda

@@ -27,6 +27,7 @@ def emulated_gpu(order=0, cards=1, memory=16 << 30, cucim=True):
     with (
         recording.recording(),
         mock.patch.object(cuda, "_functions", loaded),
+        mock.patch.object(cuda, "_streams", {}),
         mock.patch.object(speeds, "loaded", set()),
         _module("cupy", stand_in),
         _module("cucim.skimage.measure", measure),

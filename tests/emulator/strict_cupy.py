@@ -169,6 +169,9 @@ class _Stream(contextlib.nullcontext):
         counters.synchronisations += 1
 
 
+_Stream.null = _Stream()
+
+
 class _Module:
     __spec__ = real.__spec__
 
@@ -201,8 +204,8 @@ def module(cards, kernels):
         ndarray=DeviceArray,
         cuda__Module=kernels,
         cuda__Device=_Card,
-        cuda__Stream__null=_Stream(),
-        cuda__get_current_stream=_Stream,
+        cuda__Stream=_Stream,
+        cuda__get_current_stream=lambda: _Stream.null,
         cuda__runtime__getDeviceCount=lambda: cards,
         cuda__runtime__getDeviceProperties=lambda index: card,
         cuda__runtime__driverGetVersion=lambda: VERSION,

@@ -25,7 +25,8 @@ HERE = Path(__file__).parent
 AVAILABLE = emulator.INSTALLED and sys.platform == "linux" and shutil.which("cc") is not None
 # Which of CuPy's wrappers of the CUDA runtime each of the mock's functions replaces.
 STAND_INS = {
-    "nothing": "streamWaitEvent eventRecord eventQuery eventDestroy",
+    "nothing": "streamWaitEvent eventRecord eventQuery eventDestroy streamDestroy",
+    "stream": "streamCreate streamCreateWithFlags",
     "wait": "streamSynchronize deviceSynchronize eventSynchronize",
     "0": "streamIsCapturing",
     "1": "eventCreate eventCreateWithFlags",

@@ -12,6 +12,7 @@ int mock_cards = 1, mock_launch_status, mock_last_card = -1;
 size_t mock_largest_block = (size_t)-1;
 PyObject *mock_memory_error, *mock_crash_error;
 int mock_has_crashed; /* since a launch was refused. Every copy and wait then fails, as after a real error 719. */
+void *mock_last_stream;
 Side mock_geometry[6];
 unsigned char mock_sizes[MOST_PARAMETERS]; /* of the parameters to copy at each launch, up to the first 0 */
 unsigned char mock_parameters[MOST_PARAMETERS][8];
@@ -86,6 +87,7 @@ static int launch(intptr_t context, const Side *geometry, void **parameters) {
 }
 
 int cuLaunchKernel(intptr_t *f, Side gx, Side gy, Side gz, Side bx, Side by, Side bz, Side shared, void *s, void **p) {
+    mock_last_stream = s;
     return launch(*f, (Side[]){gx, gy, gz, bx, by, bz}, p);
 }
 int cuLaunchKernelEx(const Side *configuration, void *f, void **p) { return launch(current(), configuration, p); }
@@ -108,6 +110,7 @@ int cuGetProcAddress_v2(const char *name, void **function, int version, uint64_t
 PyObject *runtime_nothing(void) { Py_RETURN_NONE; }
 intptr_t runtime_0(void) { return 0; }
 intptr_t runtime_1(void) { return 1; }
+intptr_t runtime_stream(void) { return (intptr_t)malloc(1); }
 int runtime_2(void) { return 2; }
 int runtime_version(void) { return 12090; }
 int runtime_count(void) { return mock_cards; }

@@ -15,6 +15,7 @@ from gpuseg.imaging.scene import make_scene
 from gpuseg.io.grid import Grid
 from gpuseg.merging.edges import contacts
 from gpuseg.objects.polygons import Traced, simplified, trace
+from gpuseg.objects.ring_ranking import ranked_rings
 from gpuseg.objects.stitching import stitched
 from gpuseg.objects.tallies import Drawing
 from gpuseg.objects.texture import grey_levels
@@ -52,6 +53,25 @@ def test_our_wkb_is_shapelys(labels, transform):
     data, ends = traced.wkb(CPU, transform, chosen)
     found = [part.tobytes() for part in np.split(data, ends[1:-1])]
     assert found == shapely.to_wkb(traced.shapes(transform)[chosen], byte_order=1).tolist()
+
+
+def assert_ranked_as_walked(labels):
+    walked = trace(CPU, labels, find_runs(CPU, labels, labels.max()))
+    points, ends, offsets = ranked_rings(CPU, labels, labels.max())
+    for found, expected in zip((points, np.append(0, ends), offsets), walked):
+        np.testing.assert_array_equal(found, expected)
+
+
+@given(label_images(), st.sampled_from([1, 1, 3, 70]))
+def test_pointer_jumping_gives_the_rings_that_a_walk_does(labels, stretch):
+    assert_ranked_as_walked(labels.repeat(stretch, 0).repeat(stretch, 1))
+
+
+def test_so_it_does_for_a_ring_of_thousands_of_nodes_and_for_none():
+    comb = np.ones((300, 301), np.int32)
+    comb[1:, 1::2] = 2 + np.add(*np.indices((299, 150))) % 2  # each pixel between the teeth is another neighbour
+    assert_ranked_as_walked(measure.label(comb, connectivity=1).astype(np.int32))
+    assert_ranked_as_walked(np.zeros((3, 4), np.int32))
 
 
 def test_holes_that_touch_at_a_corner_stay_holes():

@@ -4,13 +4,14 @@ import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from gpuseg import progress
 from gpuseg.backend.base import Backend
-from gpuseg.backend.recovery import attempt
+from gpuseg.backend.recovery import attempt, warn_user
 from gpuseg.errors import TooLargeError
 from gpuseg.imaging.runs import Runs, find_runs
 from gpuseg.io.grid import IDENTITY, Window
@@ -22,8 +23,9 @@ from gpuseg.objects import polygons, tallies
 from gpuseg.objects.collection import Detail, Objects
 from gpuseg.objects.stitching import stitched
 from gpuseg.objects.tallies import Tally, Wanted
-from gpuseg.running.ground import Ground, Pixels
+from gpuseg.running.ground import Ground, Pixels, View
 from gpuseg.running.tiling.layout import Layout, Node
+from gpuseg.running.tiling.placement import Placement
 from gpuseg.running.tiling.store import Claim, Store, packed, unpacked
 from gpuseg.running.tiling.stored import StoredLabels, pieces_of
 from gpuseg.running.tiling.work import Work
@@ -74,6 +76,7 @@ class _Output:
     store: Store
     name: str  # of this pass, in the names of its files
     gathering: dict[Node, tuple[Any, list[Node]]]  # the objects whose last tile this is, and the tiles that hold them
+    placement: Placement | None  # of the GPUs that measure and trace, if any do
 
     def on_the_map(self, shapes: Any) -> _Shapes:
         """From Shapely's polygons in pixel coordinates."""
@@ -105,22 +108,34 @@ def _traced(backend: Backend, frame: Any, labels: Any, runs: Runs, window: Windo
     return traced
 
 
-def _describe_tile(output: _Output, backend: Backend, layout: Layout, tile: Node) -> tuple[_Finished, Any]:
-    """The objects that lie within the tile, and the ids of the others."""
-    view = output.ground.view(layout, tile)
+def _measure_and_trace(output: _Output, view: View, backend: Backend) -> tuple[Tally, Any, polygons.Traced, Any]:
+    """Do a tile's work on a device.
+
+    Returns the tally, flags on its objects that go on beyond the tile, and the rings with the id of each one's object.
+    """
     frame, core, ids, _, runs = drawing = view.drawing(backend)
     tally, is_open = view.tally(backend, output.wanted, drawing), tallies.open_in(frame, ids)
+    if not output.geometry:
+        return tally, is_open, _NO_RINGS, ids[:0]
+    if output.detail.simplify:  # which takes polygons, so each connected piece is traced by itself
+        core, ids, _ = pieces_of(backend, frame[1:-1, 1:-1])
+        runs = find_runs(backend, backend.to_device(core), len(ids))
+    return tally, is_open, _traced(backend, frame, core, runs, view.window), ids
+
+
+def _describe_tile(output: _Output, cpu: Backend, layout: Layout, tile: Node) -> tuple[_Finished, Any]:
+    """Return the objects that lie within a tile, and the ids of the others, whose parts are stored."""
+    work = partial(_measure_and_trace, output, output.ground.view(layout, tile))
+    tally, is_open, traced, owners = output.placement.compute(work, warn_user) if output.placement else work(cpu)
+    ids = tally.ids
     closed, waiting = _NO_SHAPES, _Open(tally.only(is_open), _NO_RINGS, ids[:0], _NO_SHAPES)
     if output.geometry and output.detail.simplify:  # which holds the tile's border, so pieces still meet
-        pieces, owners, _ = pieces_of(backend, frame[1:-1, 1:-1])
-        traced = _traced(backend, frame, pieces, find_runs(backend, pieces, len(owners)), view.window)
         shapes = polygons.simplified(traced.shapes(IDENTITY), output.detail.simplify, IDENTITY)
         waits, order = np.isin(owners, ids[is_open]), np.argsort(owners)
         closed = output.on_the_map(shapes[order[~waits[order]]])
         waiting = waiting._replace(owners=owners[waits], shapes=_Shapes.of(shapes[waits]))
     elif output.geometry:
-        traced = _traced(backend, frame, core, runs, view.window)
-        closed = _Shapes(*traced.wkb(backend, layout.grid.transform, np.flatnonzero(~is_open)))
+        closed = _Shapes(*traced.wkb(cpu, layout.grid.transform, np.flatnonzero(~is_open)))
         waiting = waiting._replace(rings=traced.only(np.flatnonzero(is_open)))
     if is_open.any():
         output.store.save(f"{output.name}-open", tile, **packed(waiting))
@@ -230,9 +245,10 @@ class TiledObjects(Objects):
     def _output(self, detail: Detail, geometry: bool) -> Iterator[_Output]:
         pixels, name = self.ground.pixels, uuid.uuid4().hex
         wanted = Wanted(pixels.overview().stretch if detail.texture and pixels else None)
+        placement = None if self.work.has_lost_its_client else self.work.placement
         try:
             with self.work.opened():
-                yield _Output(self.ground, detail, wanted, geometry, self._claim.store, name, {})
+                yield _Output(self.ground, detail, wanted, geometry, self._claim.store, name, {}, placement)
         finally:
             self._claim.store.drop_all(name)
 

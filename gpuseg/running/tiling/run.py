@@ -30,7 +30,8 @@ from gpuseg.running.parts import Parts, statistics
 from gpuseg.running.tiling import Tiling, store
 from gpuseg.running.tiling.layout import Layout, Node
 from gpuseg.running.tiling.objects import TiledObjects
-from gpuseg.running.tiling.placement import Placement, place
+from gpuseg.running.tiling.placement import Placement
+from gpuseg.running.tiling.placing import place
 from gpuseg.running.tiling.runners import Runner, runner
 from gpuseg.running.tiling.stable import Setting, StoredTiles
 from gpuseg.running.tiling.store import Claim
@@ -120,6 +121,8 @@ def run_placed(
     used = sorted({report.device for report in reports if report.device}, key=lambda name: (name == "cpu", name))
     source, own = job.source, job.backend if used[:1] != ["cpu"] else job.backend.host
     work = Work(layout.grid, measuring_bytes(len(source.bands), source.dtype.itemsize), tiling, own, threads, layout)
+    if any(name != "cpu" for name in used):
+        work.placement = placement
     pixels = SourcePixels(source, layout.grid, layout, found.measuring, found.digests)
     objects, results = TiledObjects(claim, work, StoredLabels(claim.store, layout), pixels, count), []
     tables = [np.arange(1, count + 1), *claim.store.load("map", layout.root, "above")["above"]] if coarser else [None]
@@ -154,7 +157,7 @@ def _require_labels_for(count: int) -> None:
 
 def _by_passes(job: Job, layout: Layout, placement: Placement, found: Survey, folder: Path, run: Runner) -> _Merged:
     claim, stretch = Claim(folder, _identity(job, job.options, layout, found.identity)), found.overview.stretch
-    setting = Setting(job.source, found.digests, layout, claim.store, job.name, job.normalize, stretch, placement)
+    setting = Setting(job.source, found.digests, layout, claim.store, job.normalize, stretch, placement)
     whole = Whole(layout.grid.shape, found.n_valid or job.pixels, len(stretch.bands), stretch.levels)
     assert isinstance(job.method, StableMethod)
     with job.explaining_memory(), _resumable(claim):

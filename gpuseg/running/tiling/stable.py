@@ -11,12 +11,12 @@ import numpy as np
 from gpuseg import progress
 from gpuseg.backend.base import Backend
 from gpuseg.backend.cpu import CpuBackend
-from gpuseg.backend.recovery import attempt
 from gpuseg.errors import OutputError
 from gpuseg.imaging.labels import linked
 from gpuseg.imaging.scene import Scene, make_scene
 from gpuseg.imaging.stretch import Stretch
 from gpuseg.io.grid import Window
+from gpuseg.io.raster import Raster
 from gpuseg.io.source import Source
 from gpuseg.merging import patches
 from gpuseg.merging.patches import Patches, Told
@@ -40,7 +40,6 @@ class Setting:
     digests: dict[Node, bytes]
     layout: Layout
     store: Store
-    method: str
     normalize: str
     stretch: Stretch
     placement: Placement
@@ -60,16 +59,22 @@ def _run(setting: Setting, task: _Task) -> Any:
 
 
 def _on_device(setting: Setting, tile: Node, wide: Window, work: Callable[[Scene], Any]) -> tuple[Any, Report]:
-    warnings, placement = list[str](), setting.placement
+    """Run work on the scene of a window around a tile. A CuPy input is read with its GPU current, and others before."""
+    warnings: list[str] = []
 
-    def on(backend: Backend) -> tuple[Any, Report]:
+    def read() -> Raster:
         raster = setting.source.read(wide)
         require_unchanged(setting.source, raster.part(setting.layout.window(tile).within(wide)), setting.digests[tile])
-        with placement.turn(backend):
-            scene = make_scene(backend, raster.values, raster.valid, setting.normalize, raster.rgb, setting.stretch)
-            return work(scene), Report(0, backend.name, warnings)
+        return raster
 
-    return attempt(placement.backend(setting.method, setting.source, warnings.append), on, warnings.append)
+    ahead = read() if setting.source.card is None else None
+
+    def on(backend: Backend) -> tuple[Any, Report]:
+        raster = ahead or read()
+        scene = make_scene(backend, raster.values, raster.valid, setting.normalize, raster.rgb, setting.stretch)
+        return work(scene), Report(0, backend.name, warnings)
+
+    return setting.placement.compute(on, warnings.append)
 
 
 def _look(setting: Setting, tile: Node, work: Callable[[Scene], Any]) -> tuple[Any, Report]:

@@ -12,8 +12,7 @@ import numpy as np
 
 from gpuseg import methods
 from gpuseg.backend.base import Backend
-from gpuseg.backend.recovery import attempt
-from gpuseg.imaging.labels import Labels, components
+from gpuseg.imaging.labels import Labels, components, relabel
 from gpuseg.imaging.scene import make_scene
 from gpuseg.imaging.stretch import Stretch
 from gpuseg.io.boundaries import Boundaries
@@ -24,18 +23,18 @@ from gpuseg.merging import edges as edge_list
 from gpuseg.merging import veto
 from gpuseg.merging.criterion import ROUGH, Criterion
 from gpuseg.merging.edges import WEIGHT_UNIT, Edges
-from gpuseg.merging.graph import Graph, PixelGraph, RegionGraph, values_on_sides
+from gpuseg.merging.graph import Graph, PixelGraph, RegionGraph
 from gpuseg.merging.groups import join_pairs
 from gpuseg.merging.regions import BOTTOM, SIZE, TOP, Regions
 from gpuseg.merging.rounds import absorb_small, build_tree, climb, merge, merge_pixels, waiting
 from gpuseg.merging.veto import GuardedGraph, Totals
-from gpuseg.merging.walls import beside_walls
 from gpuseg.methods.base import MergingMethod, Start
 from gpuseg.objects.tallies import rows_of, stacked
 from gpuseg.running.tiling import remnant
 from gpuseg.running.tiling.layout import Layout, Node
 from gpuseg.running.tiling.placement import Placement
 from gpuseg.running.tiling.remnant import NO_POINTS, EdgePoints, Remnant, Sides
+from gpuseg.running.tiling.seams import border_sides
 from gpuseg.running.tiling.store import Store, packed, unpacked
 from gpuseg.running.tiling.stored import as_stored
 from gpuseg.running.tiling.survey import require_unchanged
@@ -75,19 +74,17 @@ Files = dict[str, dict[str, Any]]  # the arrays of each kind, in the order in wh
 
 
 def run_node(plan: Plan, name: list[int], *_: Any) -> Report:
-    """Only the merging takes a turn on the device, so other tasks read and write meanwhile."""
+    """Merge a tile or a join, and store it. Only the merging holds a stream, so others read and write meanwhile."""
     node, device, warnings = Node(*name), None, list[str]()
     steps: tuple[Callable[..., Any], Callable[..., Files]] = (_read_join, _join) if node.level else (_read_tile, _tile)
     if not plan.store.has("map", node):
-        backend = plan.placement.for_join(node.level).backend(plan.method, plan.source, warnings.append)
         # The work takes it out of the list, and so can free it. A CuPy input is read with its card current.
         ahead = [steps[0](plan, node)] if plan.source.card is None else []
 
         def work(backend: Backend) -> tuple[str, Files]:
             return backend.name, steps[1](plan, node, backend, ahead or [steps[0](plan, node)])
 
-        with plan.placement.turn(backend):
-            device, files = attempt(backend, work, warnings.append)
+        device, files = plan.placement.for_join(node.level).compute(work, warnings.append)
         for kind, arrays in files.items():
             plan.store.save(kind, node, **arrays)
     for child in plan.layout.children(node):
@@ -117,12 +114,13 @@ def _tile(plan: Plan, node: Node, backend: Backend, read: list[tuple[Raster, Any
     )
     scene.walls = None if walls is None else backend.to_device(walls)
     start = method.start(replace(scene, known=dict(plan.known)), plan.options)
-    sides, weights = _border_sides(start, core, wide, plan.layout.grid.cols), method.veto_weights(start, plan.options)
+    sides, weights = border_sides(start, core, wide, plan.layout.grid.cols), method.veto_weights(start, plan.options)
     del raster, walls, scene
     (rows, cols), points, graph = core.slices, NO_POINTS, _graph_within(start, core)
     owners = sides.region
     if isinstance(graph, RegionGraph):
-        owners = backend.to_host(graph.labels().image).reshape(-1)[sides.region] - 1
+        pixels = backend.to_device(sides.region.astype(np.int32) + 1)
+        owners = backend.to_host(relabel(backend, pixels, graph.labels().image.reshape(-1))) - 1
     graph.frozen = _flags(backend, len(graph), owners)
     del start
     if isinstance(graph, PixelGraph):
@@ -149,30 +147,6 @@ def _graph_within(start: Start, core: Window) -> Graph:
     for side, shift in enumerate((core.row, core.col) * 2, TOP):
         wide.regions.geometry[:, side] -= shift
     return RegionGraph(backend, labels.image, wide.regions, wide.edges, start.criterion)
-
-
-def _border_sides(start: Start, core: Window, wide: Window, scene_cols: int) -> Sides:
-    """For now, `region` holds each side's pixel within the tile."""
-    backend, (rows, cols), found = start.scene.backend, core.slices, []
-    to_host, values = backend.to_host, values_on_sides(start.scene, start.sides)
-    # Tiles may differ on the first regions, and a chain of joins must not bring the two sides of a wall together.
-    is_walled = None if start.labels is None else to_host(beside_walls(start.scene, start.labels)) != 0
-    for down, edge, outwards in (1, rows.start, -1), (1, rows.stop - 1, 1), (0, cols.start, -1), (0, cols.stop - 1, 1):
-        beyond = min(max(edge + outwards, 0), (wide.rows if down else wide.cols) - 1)
-        here, there = (((k, cols) if down else (rows, k)) for k in (edge, beyond))
-        both = np.flatnonzero(to_host(start.scene.valid[here] & start.scene.valid[there]) & (beyond != edge))
-        y, x = np.broadcast_arrays(*((edge, cols.start + both) if down else (rows.start + both, edge)))
-        pixel, back = (y + wide.row) * scene_cols + x + wide.col, outwards < 0
-        key = 2 * (pixel - back * (scene_cols if down else 1)) + down
-        places = np.array([np.full_like(y, down), y - back * down, x - back * (1 - down)], np.int32)
-        summed = edge_list.values_at(backend, values, backend.to_device(places))
-        inside = np.zeros(len(both), bool)
-        if start.labels is not None and is_walled is not None:
-            ours, theirs = (to_host(start.labels.image[line])[both] for line in (here, there))
-            inside = (ours == theirs) & ~is_walled[ours]
-        own = (y - core.row) * core.cols + x - core.col
-        found.append(Sides(own, pixel, key, to_host(summed.weight), to_host(summed.sums), inside))
-    return stacked(found)
 
 
 def _border_points(weights: Any, window: Window, scene_cols: int) -> EdgePoints:

@@ -9,6 +9,7 @@ from gpuseg.io.source import Source
 from gpuseg.objects.collection import Detail
 from gpuseg.options import Stop
 from gpuseg.running.job import Job
+from gpuseg.running.self_check import work_of
 from gpuseg.running.tiling import Tiling
 from gpuseg.running.tiling.layout import Layout
 from gpuseg.running.tiling.placement import Placement
@@ -21,7 +22,8 @@ def tiled_trial(name: str, values: NDArray[np.uint8], valid: NDArray[np.bool_], 
     """Return the labels, attributes and outlines that a device gives in tiles."""
     source = Source(values, mask=valid)
     job = Job(source, name, methods.configure(name, {}), Stop(min_size=3), "robust", backend)
-    layout, placement = Layout(source.grid, _TILE_SIZE), Placement(backend.name, 1, pinned=backend)
+    layout = Layout(source.grid, _TILE_SIZE)
+    placement = Placement(backend.name, work_of(name), threads=1, streams=1, pinned=backend)
     with progress.listening(progress.Compiles()):
         objects = run_placed(job, Tiling(tile_size=_TILE_SIZE), layout, placement, threads=1)[0].objects
         parts = [objects.labels().tobytes()]

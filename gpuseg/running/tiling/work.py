@@ -20,6 +20,7 @@ from gpuseg.io.grid import Grid
 from gpuseg.io.limits import gigabytes
 from gpuseg.running.tiling import Tiling
 from gpuseg.running.tiling.layout import Layout, Node
+from gpuseg.running.tiling.placement import Placement
 from gpuseg.running.tiling.runners import Runner, TaskGraph, runner
 
 ONE_PIECE = 1 << 30  # bytes; a scene that would need more is done in tiles
@@ -112,6 +113,7 @@ class Work:
         self.is_whole = layout is None and not is_tiled(grid, bytes_per_pixel, tiling)
         size = Layout(grid, max(grid.shape)) if self.is_whole else None
         self.layout = layout or size or measuring_layout(grid, bytes_per_pixel, tiling)
+        self.placement: Placement | None = None  # of the GPUs that made the objects, which also describe them
         self._open: list[tuple[Runner, int]] = []
 
     def on(self, grid: Grid) -> "Work":
@@ -120,6 +122,11 @@ class Work:
         other._open = self._open
         return other
 
+    @property
+    def has_lost_its_client(self) -> bool:
+        """Whether the user's Dask client has been closed since the objects were made."""
+        return self.tiling.client is not None and self.tiling.client.status != "running"
+
     @contextmanager
     def opened(self) -> Iterator[tuple[Runner, int]]:
         """The runner, and the threads of each task. Passes within this share one cluster."""
@@ -127,14 +134,17 @@ class Work:
             yield self._open[0]
             return
         tiling, cores = self.tiling, self.threads or available_threads()
-        if tiling.client is not None and tiling.client.status != "running":  # closed since the objects were made
+        if self.has_lost_its_client:
             tiling = replace(tiling, client=None)
         tasks, threads = 1, self.threads or 1
         if not tiling.is_remote:
             fitting = tiles_at_once(self.layout, self._bytes, memory.free_host_bytes(), "cpu")
             tasks = 1 if tiling.workers else min(cores, fitting)
             threads = max(cores // (tiling.workers or tasks), 1)
-        with runner(tasks, tiling.workers, tiling.scheduler, tiling.client) as run:
+        workers = tiling.workers
+        if self.placement is not None and not tiling.is_remote:
+            tasks, workers = max(tasks, self.placement.tasks), self.placement.workers
+        with runner(tasks, workers, tiling.scheduler, tiling.client) as run:
             self._open.append((run, threads))
             try:
                 yield run, threads

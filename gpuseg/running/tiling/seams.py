@@ -1,0 +1,79 @@
+"""The pixel edges on a tile's border, with what its neighbour needs to join the two graphs there."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gpuseg.backend.kernels import Array, kernel
+from gpuseg.io.grid import Window
+from gpuseg.merging import edges as edge_list
+from gpuseg.merging.graph import values_on_sides
+from gpuseg.merging.walls import beside_walls
+from gpuseg.methods.base import Start
+from gpuseg.running.tiling.remnant import Sides
+
+_BOTH_VALID, _ONE_REGION = 1, 2
+
+
+class _Border(NamedTuple):
+    """Pixel edges, each known by the pixel above it or on its left."""
+
+    is_lower: NDArray[np.int64]  # 1 for a pixel's lower edge, and 0 for its right one
+    row: NDArray[np.int64]
+    col: NDArray[np.int64]
+    is_outside: NDArray[np.int64]  # 1 where that pixel lies beyond the tile
+
+
+def _border(core: Window, wide: Window) -> _Border:
+    """Return the edges around `core` that have a pixel of `wide` beyond them: top, bottom, left and right."""
+    rows, cols = (np.arange(span.start, span.stop) for span in core.slices)
+    sides = (
+        (core.row > 0, (1, core.row - 1, cols, 1)),
+        (core.row + core.rows < wide.rows, (1, core.row + core.rows - 1, cols, 0)),
+        (core.col > 0, (0, rows, core.col - 1, 1)),
+        (core.col + core.cols < wide.cols, (0, rows, core.col + core.cols - 1, 0)),
+    )
+    found = [np.array(np.broadcast_arrays(*side)) for has_neighbour, side in sides if has_neighbour]
+    return _Border(*np.hstack([np.empty((4, 0), np.int64), *found]))
+
+
+@kernel()
+def _classify_edges(e: int, places: Array, valid: Array, labels: Array, is_walled: Array, flags: Array) -> None:
+    """Flag one edge: whether both its pixels are valid, and whether they lie in one first region, if there are any."""
+    y, x = places[1, e], places[2, e]
+    y1, x1 = y + places[0, e], x + 1 - places[0, e]
+    flags[e] = _BOTH_VALID if valid[y, x] & valid[y1, x1] else 0
+    if labels.shape[0] > 0 and labels[y, x] == labels[y1, x1] and not is_walled[labels[y, x]]:
+        flags[e] |= _ONE_REGION
+
+
+def border_sides(start: Start, core: Window, wide: Window, scene_cols: int) -> Sides:
+    """Return the border edges that have a valid pixel on both sides. For now, `region` is each one's pixel in the tile.
+
+    `wide` is the tile with its margin, in the scene, and `core` is the tile within that.
+    """
+    scene, backend = start.scene, start.scene.backend
+    border = _border(core, wide)
+    places = backend.to_device(np.array(border[:3], np.int32))
+    if start.labels is None:
+        labels, is_walled = backend.empty((0, 0), np.int32), backend.empty(0, np.uint8)
+    else:  # Tiles may differ on the first regions, and a chain of joins must not bring a wall's two sides together.
+        labels, is_walled = start.labels.image, beside_walls(scene, start.labels)
+    flags = backend.empty(len(border.row), np.uint8)
+    backend.launch(_classify_edges, len(flags), places, scene.valid, labels, is_walled, flags)
+    summed = edge_list.values_at(backend, values_on_sides(scene, start.sides), places)
+
+    flags = backend.to_host(flags)
+    kept = flags & _BOTH_VALID != 0
+    is_lower, row, col, is_outside = (part[kept] for part in border)
+    own_row = row + is_outside * is_lower
+    own_col = col + is_outside * (1 - is_lower)
+    return Sides(
+        region=(own_row - core.row) * core.cols + own_col - core.col,
+        pixel=(own_row + wide.row) * scene_cols + own_col + wide.col,
+        key=2 * ((row + wide.row) * scene_cols + col + wide.col) + is_lower,
+        weight=backend.to_host(summed.weight)[kept],
+        sums=backend.to_host(summed.sums)[kept],
+        inside=flags[kept] & _ONE_REGION != 0,
+    )
