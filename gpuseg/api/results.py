@@ -15,6 +15,7 @@ from gpuseg._version import __version__
 from gpuseg.errors import OutputError
 from gpuseg.io import geopackage, preview, staging, write_raster, write_vector
 from gpuseg.io.formats import check_formats, warn_of_place
+from gpuseg.io.write_gdal import GdalWriter, write_with_gdal
 from gpuseg.io.write_vector import Batch
 from gpuseg.objects.collection import Detail, Objects
 
@@ -155,6 +156,7 @@ def save_layers(
     overwrite: bool,
     detail: Detail,
     formats: Sequence[str] = FORMATS,
+    gdal_writer: GdalWriter = write_with_gdal,
 ) -> None:
     """Write segmentations of one scene: as bands, as layers, or as the rows of one table."""
     if not names or not all(isinstance(name, str | os.PathLike) for name in names):
@@ -167,10 +169,10 @@ def save_layers(
     warn_of_place(paths, first._objects.grid)
     with staging.staged(paths, overwrite, pattern) as drafts:
         for draft in drafts:
-            write_layers(draft, layers, detail)
+            write_layers(draft, layers, detail, gdal_writer)
 
 
-def write_layers(draft: Path, layers: Mapping[str, Segmentation], detail: Detail) -> None:
+def write_layers(draft: Path, layers: Mapping[str, Segmentation], detail: Detail, gdal_writer: GdalWriter) -> None:
     progress.stage("writing")
     first, suffix = next(iter(layers.values())), draft.suffix
     grid, tags = first._objects.grid, first._tags()
@@ -183,7 +185,7 @@ def write_layers(draft: Path, layers: Mapping[str, Segmentation], detail: Detail
     elif suffix == ".gpkg":
         for name, layer in layers.items():
             with closing(layer._batches(detail, True)) as batches:  # a failure must not leave their workers running
-                write_vector.write_features(draft, name, batches, grid, layer._tags())
+                write_vector.write_features(draft, name, batches, grid, layer._tags(), gdal_writer=gdal_writer)
     elif suffix == write_vector.FOLDER:
         draft.mkdir()
         for name, layer in layers.items():
@@ -194,4 +196,4 @@ def write_layers(draft: Path, layers: Mapping[str, Segmentation], detail: Detail
     else:
         batches = (batch for layer in layers.values() for batch in layer._batches(detail, suffix != ".csv"))
         with closing(batches):
-            write_vector.write_features(draft, "objects", batches, grid, tags)
+            write_vector.write_features(draft, "objects", batches, grid, tags, gdal_writer=gdal_writer)

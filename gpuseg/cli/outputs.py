@@ -1,16 +1,16 @@
 """What a command does for its outputs before it writes them."""
 
-import importlib
-import sys
 import warnings
 from collections.abc import Collection, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 
 from gpuseg.cli import console
 from gpuseg.errors import GpusegError, OutputError
-from gpuseg.io import geopackage, staging, write_vector
+from gpuseg.io import geopackage, staging, writer_process
 from gpuseg.io.layers import FileLayer
 from gpuseg.io.source import Source
+from gpuseg.io.write_gdal import DRIVERS, GdalWriter, write_with_gdal
 
 
 def _require_meant_as_output(path: Path, source: Source, has_other_outputs: bool) -> None:
@@ -49,25 +49,7 @@ def check_before_work(
         staging.require_free(path)
 
 
-class _NoPandas:
-    def find_spec(self, name: str, *_: object) -> None:
-        if name in ("pandas", "geopandas"):
-            raise ModuleNotFoundError(name)
-
-
-def import_writers_alone(paths: Sequence[Path]) -> None:
-    """pyarrow and pyogrio import pandas if they can, which takes longer than a small scene does.
-
-    pyogrio then reads no data frames, so this is for a process that has only writing left to do.
-    """
-    suffixes = {path.suffix.lower() for path in paths}
-    has_features = suffixes & {*write_vector.SUFFIXES, write_vector.FOLDER}
-    if not has_features or not console.current().owns_process or "pandas" in sys.modules:
-        return
-    sys.meta_path.insert(0, refusal := _NoPandas())  # type: ignore[arg-type]
-    try:
-        importlib.import_module("pyarrow").array([])  # it looks for pandas at its first array
-        if suffixes & write_vector.DRIVERS.keys():
-            importlib.import_module("pyogrio")
-    finally:
-        sys.meta_path.remove(refusal)  # type: ignore[arg-type]
+def gdal_writer_for(paths: Sequence[Path]) -> AbstractContextManager[GdalWriter]:
+    """Start the writer's own process, if these outputs need GDAL. A program that calls `cli` writes them itself."""
+    needs_gdal = any(path.suffix.lower() in DRIVERS for path in paths)
+    return writer_process.started() if needs_gdal and console.current().owns_process else nullcontext(write_with_gdal)

@@ -12,7 +12,7 @@ from gpuseg.api.results import FORMATS, Segmentation, save_layers
 from gpuseg.api.segment import segment
 from gpuseg.cli import console, shared
 from gpuseg.cli.method_options import WithMethodOptions
-from gpuseg.cli.outputs import check_before_work, import_writers_alone, output_paths
+from gpuseg.cli.outputs import check_before_work, gdal_writer_for, output_paths
 from gpuseg.cli.shared import Numbers
 from gpuseg.errors import InputError, OptionError
 from gpuseg.io import geopackage
@@ -108,10 +108,9 @@ def command(
     if ndvi:
         ndvi_bands(ndvi, source.bands)
     warnings.filterwarnings("ignore", "every pixel is nodata")
-    with console.working():
+    with console.working(), gdal_writer_for(paths) as gdal_writer:
         layers = _layers(list(inputs), source, **given)
         if any(result.n_segments == 0 for result in layers.values()):
             raise InputError(f"every pixel of {inputs[0]} is nodata or masked; check the file, --nodata and --mask")
-        import_writers_alone(paths)
-        save_layers(layers, paths, overwrite, detail)
+        save_layers(layers, paths, overwrite, detail, gdal_writer=gdal_writer)
     report(layers, paths)

@@ -4,29 +4,50 @@ import itertools
 import json
 import re
 import uuid
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
-from xml.sax.saxutils import escape
 
 import numpy as np
+from numpy.typing import NDArray
 
-from gpuseg import interrupts
-from gpuseg.errors import OutputError
-from gpuseg.io import field_types, formats, geopackage, longitudes, quiet
+from gpuseg.errors import OutputError, TooLargeError
+from gpuseg.io import field_types, formats, longitudes
 from gpuseg.io.grid import Grid, apply
 from gpuseg.io.paths import plainly
+from gpuseg.io.write_gdal import DRIVERS, GdalWriter, VectorLayer, write_with_gdal
 
 if TYPE_CHECKING:
     import pyarrow as pa
 
-DRIVERS = {".gpkg": "GPKG", ".fgb": "FlatGeobuf", ".geojson": "GeoJSON", ".shp": "ESRI Shapefile"}
 SUFFIXES = (*DRIVERS, ".parquet", ".geoparquet", ".csv")
 FOLDER = ".parts"  # of GeoParquet files
 PART_NAME = r"part-(level_\d+-)?\d{13}\.parquet"  # the pattern of their names
 _ABBREVIATIONS = {"mean_": "m_", "std_": "s_", "min_": "lo_", "max_": "hi_", "glcm_": "g_"}
 # Spreadsheets run a cell that starts so as a formula. A sign before a plain number or word can call nothing.
 _FORMULA = re.compile(r"[=@\t\r]|(?![+-][\d.]+[eE][+-]?\d+$)[+-].*[-+*/^&(|!=]", re.DOTALL)
+
+
+class Wkb(NamedTuple):
+    """Polygons as WKB, end to end."""
+
+    data: NDArray[np.uint8]
+    ends: NDArray[np.int64]  # from 0
+
+    @classmethod
+    def of(cls, shapes: NDArray[np.object_]) -> "Wkb":
+        import shapely
+
+        each = shapely.to_wkb(shapes).tolist()
+        return cls(np.frombuffer(b"".join(each), np.uint8), np.cumsum([0, *map(len, each)]))
+
+    def arrow(self) -> "pa.Array":
+        import pyarrow as pa
+
+        if len(self.data) >> 31:
+            raise TooLargeError("the polygons of one tile take over 2 GB; use a smaller --tile-size")
+        buffers = None, pa.py_buffer(self.ends.astype(np.int32)), pa.py_buffer(self.data)
+        return pa.Array.from_buffers(pa.binary(), len(self.ends) - 1, buffers)
 
 
 class Batch(NamedTuple):
@@ -40,12 +61,9 @@ class Batch(NamedTuple):
         is_packed = hasattr(self.polygons, "buffers")
         return shapely.from_wkb(self.polygons.to_numpy(zero_copy_only=False)) if is_packed else self.polygons
 
-    def packed(self) -> Any:
-        import pyarrow as pa
-        import shapely
-
-        is_packed = hasattr(self.polygons, "buffers")
-        return self.polygons if is_packed else pa.array(shapely.to_wkb(self.polygons), pa.binary())
+    def packed(self) -> "pa.Array":
+        """Return the polygons as an Arrow array of WKB."""
+        return self.polygons if hasattr(self.polygons, "buffers") else Wkb.of(self.polygons).arrow()
 
     def with_own(self, columns: Mapping[str, Any]) -> "Batch":
         """With further columns after the label, which have a value for each object of the scene."""
@@ -97,10 +115,17 @@ def short_names(names: Iterable[str]) -> list[str]:
 
 
 def _as_arrow(values: Any, suffix: str) -> "pa.Array":
-    """Convert one of our columns. Only ids past 63 bits are uint64, which GDAL would round to real numbers."""
+    """Convert one of our columns, with null for NaN."""
     import pyarrow as pa
 
-    array = pa.array(values, pa.string() if values.dtype.kind in "OU" else None, from_pandas=True)
+    if values.dtype.kind not in "iuf":
+        return pa.array(values, pa.string() if values.dtype.kind in "OU" else None, from_pandas=True)
+    # From buffers, since `pa.array` imports pandas, which takes longer than segmenting a small scene does.
+    is_number = values == values
+    present = None if is_number.all() else pa.py_buffer(np.packbits(is_number, bitorder="little"))
+    buffers = present, pa.py_buffer(np.ascontiguousarray(values))
+    array = pa.Array.from_buffers(pa.from_numpy_dtype(values.dtype), len(values), buffers)
+    # Only ids past 63 bits are uint64, and GDAL would round them to real numbers.
     return array.cast(pa.string()) if values.dtype == np.uint64 and suffix in DRIVERS else array
 
 
@@ -152,7 +177,13 @@ def _as_plain_text(record: "pa.RecordBatch") -> "pa.RecordBatch":
 
 
 def write_features(
-    path: Path, layer: str, batches: Iterable[Batch], grid: Grid, tags: Mapping[str, str], kind: str = "Polygon"
+    path: Path,
+    layer: str,
+    batches: Iterable[Batch],
+    grid: Grid,
+    tags: Mapping[str, str],
+    kind: str = "Polygon",
+    gdal_writer: GdalWriter = write_with_gdal,
 ) -> None:
     """Write at least one batch, which may be empty. A GeoPackage that exists gains a layer."""
     suffix, crs = path.suffix.lower(), grid.crs.to_wkt() if grid.crs else None
@@ -164,7 +195,7 @@ def write_features(
     records = itertools.chain([first], records)
     if suffix in DRIVERS:
         with plainly(str(path.absolute())) as plain:
-            _write_with_gdal(Path(plain), layer, first.schema, records, crs, tags, kind)
+            gdal_writer(VectorLayer(Path(plain), layer, crs, dict(tags), kind), first.schema, records)
         return
     with path.open("wb") as stream, _table_writer(stream, suffix, first.schema, crs, tags) as writer:
         for record in records:
@@ -183,64 +214,3 @@ def _table_writer(stream: Any, suffix: str, schema: Any, crs: str | None, tags: 
     column: dict[str, Any] = {"encoding": "WKB", "geometry_types": [], "crs": described}
     geo = {"version": "1.0.0", "primary_column": "geometry", "columns": {"geometry": column}}
     return parquet.ParquetWriter(stream, schema.with_metadata({"geo": json.dumps(geo), **tags}))
-
-
-def _geopackage_columns(schema: "pa.Schema") -> dict[str, str]:
-    """Name a GeoPackage's key and geometry so that they take the place of no field, but for the user's own key."""
-    keys = [field.name for field in schema if field_types.KEY in (field.metadata or {}) and field.name == "fid"]
-    taken = {name.lower() for name in schema.names if name not in keys}
-    key = next(name for name in itertools.chain(["fid"], map("fid_{}".format, itertools.count(1))) if name not in taken)
-    return {"FID": key} | ({"GEOMETRY_NAME": "geometry"} if "geom" in taken else {})
-
-
-def _write_with_gdal(
-    path: Path, layer: str, schema: Any, records: Iterator[Any], crs: str | None, tags: Mapping[str, str], kind: str
-) -> None:
-    import pyarrow as pa
-    import pyogrio
-
-    suffix, count, failures = path.suffix.lower(), 0, []
-
-    def counted(is_interrupted: Callable[[], bool]) -> Iterator[Any]:
-        nonlocal count
-        try:
-            for record in records:
-                count += record.num_rows
-                yield record
-                if is_interrupted():
-                    return
-        except BaseException as error:  # GDAL would turn it into a write error
-            failures.append(error)
-
-    described = {"DESCRIPTION": json.dumps(dict(tags))}
-    by_format: dict[str, dict[str, Any]] = {
-        ".gpkg": {
-            "layer": layer,
-            "layer_metadata": dict(tags),
-            "dataset_options": {"VERSION": "1.2"},
-            "layer_options": _geopackage_columns(schema),
-        },
-        ".fgb": {"layer": layer, "layer_options": described},
-        ".geojson": {"layer": layer, "layer_options": described | {"AUTODETECT_JSON_STRINGS": "NO"}},
-        ".shp": {"encoding": "UTF-8"},
-    }
-    extras = by_format[suffix]
-    with quiet.ignoring(UserWarning, "'crs' was not provided"), interrupts.deferred() as is_interrupted:
-        pyogrio.write_arrow(
-            pa.RecordBatchReader.from_batches(schema, counted(is_interrupted)), path, driver=DRIVERS[suffix],
-            geometry_name="geometry", geometry_type=kind, crs=crs, **extras,
-        )  # fmt: skip
-    if failures:
-        raise failures[0]
-    # Some drivers do not report a full disk.
-    if suffix == ".gpkg":
-        is_whole = geopackage.holds_indexed(path, layer, count)
-    else:
-        bounds = pyogrio.read_bounds(path, extras.get("layer"))[1]
-        is_whole = (0 if bounds is None else np.isfinite(bounds[0]).sum()) == count
-    if not is_whole:
-        raise OSError("the file does not read back as written")
-    if suffix == ".shp":
-        abstract = escape(json.dumps(dict(tags)))
-        text = f"<metadata><idinfo><descript><abstract>{abstract}</abstract></descript></idinfo></metadata>\n"
-        path.with_name(path.name + ".xml").write_text(text, encoding="utf-8")

@@ -279,7 +279,7 @@ def test_a_stream_keeps_its_order_runs_little_ahead_and_passes_on_errors(threads
 
 @pytest.mark.parametrize("name", ["out.gpkg", "out.parquet"])
 def test_a_writer_that_fails_midway_leaves_no_workers_and_no_pieces(here, name, monkeypatch):
-    def failing(path, layer, batches, *_):
+    def failing(path, layer, batches, *_, **__):
         next(batches)
         assert list(here.glob("work/*/*-open-*"))
         raise OSError("full")

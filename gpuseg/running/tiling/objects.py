@@ -12,13 +12,12 @@ import numpy as np
 from gpuseg import progress
 from gpuseg.backend.base import Backend
 from gpuseg.backend.recovery import attempt, warn_user
-from gpuseg.errors import TooLargeError
 from gpuseg.imaging.runs import Runs, find_runs
 from gpuseg.io.grid import IDENTITY, Window
 from gpuseg.io.label_images import RasterIds
 from gpuseg.io.limits import require_room
 from gpuseg.io.raster import Raster
-from gpuseg.io.write_vector import Batch, Parts
+from gpuseg.io.write_vector import Batch, Parts, Wkb
 from gpuseg.objects import polygons, tallies
 from gpuseg.objects.collection import Detail, Objects
 from gpuseg.objects.stitching import stitched
@@ -31,39 +30,17 @@ from gpuseg.running.tiling.stored import StoredLabels, pieces_of
 from gpuseg.running.tiling.work import Work
 
 
-class _Shapes(NamedTuple):
-    """Polygons as WKB."""
-
-    data: Any
-    ends: Any
-
-    @classmethod
-    def of(cls, shapes: Any) -> "_Shapes":
-        import shapely
-
-        each = shapely.to_wkb(shapes).tolist()
-        return cls(np.frombuffer(b"".join(each), np.uint8), np.cumsum([0, *map(len, each)]))
-
-    def arrow(self) -> Any:
-        import pyarrow as pa
-
-        if len(self.data) >> 31:
-            raise TooLargeError("the polygons of one tile take over 2 GB; use a smaller --tile-size")
-        buffers = None, pa.py_buffer(self.ends.astype(np.int32)), pa.py_buffer(self.data)
-        return pa.Array.from_buffers(pa.binary(), len(self.ends) - 1, buffers)
-
-
 class _Open(NamedTuple):
     """What a tile holds of the objects that reach beyond it, in the scene's pixel coordinates."""
 
     tally: Tally
     rings: polygons.Traced  # of each of them
     owners: Any  # if they are simplified, then in place of those, the id and the polygon of each connected piece
-    shapes: _Shapes
+    shapes: Wkb
 
 
-_Finished = dict[str, Any]  # whole objects: their columns, and the arrays of their _Shapes
-_NO_SHAPES = _Shapes(np.empty(0, np.uint8), np.zeros(1, np.int64))
+_Finished = dict[str, Any]  # whole objects: their columns, and the arrays of their Wkb
+_NO_SHAPES = Wkb(np.empty(0, np.uint8), np.zeros(1, np.int64))
 _NO_RINGS = polygons.Traced(np.empty((0, 2), np.int32), np.zeros(1, np.int64), np.zeros(1, np.int64))
 
 
@@ -78,23 +55,21 @@ class _Output:
     gathering: dict[Node, tuple[Any, list[Node]]]  # the objects whose last tile this is, and the tiles that hold them
     placement: Placement | None  # of the GPUs that measure and trace, if any do
 
-    def on_the_map(self, shapes: Any) -> _Shapes:
+    def on_the_map(self, shapes: Any) -> Wkb:
         """From Shapely's polygons in pixel coordinates."""
         import shapely
 
         transform = self.ground.ids.grid.transform
-        return _Shapes.of(
-            shapely.orient_polygons(shapely.transform(shapes, lambda xy: polygons.to_world(xy, transform)))
-        )
+        return Wkb.of(shapely.orient_polygons(shapely.transform(shapes, lambda xy: polygons.to_world(xy, transform))))
 
-    def finished(self, tally: Tally, shapes: _Shapes) -> _Finished:
+    def finished(self, tally: Tally, shapes: Wkb) -> _Finished:
         table = tally.describe(self.ground.ids.grid, self.ground.bands, self.ground.dead, self.detail.ndvi)
         return table | packed(shapes)
 
     def batch(self, *tables: _Finished) -> Batch:
         import pyarrow as pa
 
-        shapes = [_Shapes(table.pop("data"), table.pop("ends")).arrow() for table in tables]
+        shapes = [Wkb(table.pop("data"), table.pop("ends")).arrow() for table in tables]
         columns = {name: np.concatenate([table[name] for table in tables]) for name in tables[0]}
         return Batch(columns, (pa.concat_arrays(shapes) if shapes[1:] else shapes[0]) if self.geometry else None)
 
@@ -133,9 +108,9 @@ def _describe_tile(output: _Output, cpu: Backend, layout: Layout, tile: Node) ->
         shapes = polygons.simplified(traced.shapes(IDENTITY), output.detail.simplify, IDENTITY)
         waits, order = np.isin(owners, ids[is_open]), np.argsort(owners)
         closed = output.on_the_map(shapes[order[~waits[order]]])
-        waiting = waiting._replace(owners=owners[waits], shapes=_Shapes.of(shapes[waits]))
+        waiting = waiting._replace(owners=owners[waits], shapes=Wkb.of(shapes[waits]))
     elif output.geometry:
-        closed = _Shapes(*traced.wkb(cpu, layout.grid.transform, np.flatnonzero(~is_open)))
+        closed = Wkb(*traced.wkb(cpu, layout.grid.transform, np.flatnonzero(~is_open)))
         waiting = waiting._replace(rings=traced.only(np.flatnonzero(is_open)))
     if is_open.any():
         output.store.save(f"{output.name}-open", tile, **packed(waiting))
@@ -155,7 +130,7 @@ def _united(owners: Any, shapes: Any) -> Any:
 
 def _whole_shapes(
     output: _Output, backend: Backend, layout: Layout, parts: list[_Open], wanted: list[Any], ids: Any
-) -> _Shapes:
+) -> Wkb:
     """`wanted` flags the rows of each part's tally that belong to these ids."""
     if not output.geometry:
         return _NO_SHAPES
@@ -169,7 +144,7 @@ def _whole_shapes(
         owners := np.concatenate([part.tally.ids[own] for part, own in zip(parts, chosen)]), kind="stable"
     )
     whole = stitched(backend, rings.only(order), owners[order], layout.size)
-    return _Shapes(*whole.wkb(backend, layout.grid.transform, np.arange(len(ids))))
+    return Wkb(*whole.wkb(backend, layout.grid.transform, np.arange(len(ids))))
 
 
 def _join_tile(output: _Output, backend: Backend, layout: Layout, tile: Node) -> _Finished:
