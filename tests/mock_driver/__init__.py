@@ -26,7 +26,7 @@ AVAILABLE = emulator.INSTALLED and sys.platform == "linux" and shutil.which("cc"
 # Which of CuPy's wrappers of the CUDA runtime each of the mock's functions replaces.
 STAND_INS = {
     "nothing": "streamWaitEvent eventRecord eventQuery eventDestroy streamDestroy",
-    "stream": "streamCreate streamCreateWithFlags",
+    "stream": "streamCreate streamCreateWithFlags streamCreateWithPriority",
     "wait": "streamSynchronize deviceSynchronize eventSynchronize",
     "0": "streamIsCapturing",
     "1": "eventCreate eventCreateWithFlags",
