@@ -5,7 +5,6 @@ import subprocess
 import sys
 import tempfile
 import time
-from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
 
@@ -18,7 +17,6 @@ from benchmarks.common import four_band_scene, mirrored, race, table, timing_sce
 from benchmarks.processes import COMMAND
 from benchmarks.speed import labels_of
 from benchmarks.tiles import SIDE
-from cpu_fallback import available_threads
 from gpuseg import methods
 from gpuseg.io.source import Source
 
@@ -46,9 +44,9 @@ main()
 """
 
 
-def _labels(images, pool=None):
-    if pool:
-        return list(pool.map(lambda image: gpuseg.segment(image, channel_axis=0, threads=1).labels, images))
+def _labels(images, together=False):
+    if together:
+        return [result.labels for result in gpuseg.segment_many(images, channel_axis=0)]
     return [gpuseg.segment(image, channel_axis=0).labels for image in images]
 
 
@@ -61,16 +59,15 @@ def _cube(settings, scene):
 
 
 def chips_and_bands(settings):
-    def row(name, more, less, pool=None):
-        calls = {"gpuseg more": partial(_labels, more, pool), "gpuseg less": partial(_labels, [less])}
+    def row(name, more, less, together=False):
+        calls = {"gpuseg more": partial(_labels, more, together), "gpuseg less": partial(_labels, [less])}
         first, second = race(calls, settings.repeats)[0].values()
         return [name, first, second, first / second]
 
     scene = mirrored(four_band_scene(settings).values, 2048)
     chips = [scene[:, y : y + 256, x : x + 256].copy() for y in range(0, 2048, 256) for x in range(0, 2048, 256)]
     rows, cube = [row("64 chips of 256 x 256, over one scene", chips, scene)], _cube(settings, scene)
-    with ThreadPoolExecutor(available_threads()) as pool:
-        rows.append(row("the same on a pool of threads, with threads=1", chips, scene, pool))
+    rows.append(row("the same through `segment_many`", chips, scene, together=True))
     for side in 1000, 1300:  # in one piece, and in tiles
         part = cube[:, :side, :side].copy()
         rows.append(row(f"200 bands over 4, at {side} x {side}", [part], part[9:89:20].copy()))

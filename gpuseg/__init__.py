@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from gpuseg.api.hierarchy import Hierarchy, hierarchy
     from gpuseg.api.results import Segmentation
     from gpuseg.api.segment import segment
+    from gpuseg.api.segment_many import segment_many
 
 _HOMES = {
     "Classification": "classify",
@@ -28,6 +29,7 @@ _HOMES = {
     "evaluate": "evaluate",
     "hierarchy": "hierarchy",
     "segment": "segment",
+    "segment_many": "segment_many",
 }
 __all__ = [
     "Classification",
@@ -47,6 +49,7 @@ __all__ = [
     "evaluate",
     "hierarchy",
     "segment",
+    "segment_many",
 ]
 
 

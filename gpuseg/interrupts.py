@@ -16,6 +16,7 @@ _steady = threading.RLock()
 _undo: dict[object, tuple[Callable[[], object], bool]] = {}
 _stopping = threading.Event()
 outputs_changed = threading.Event()
+saves_one_by_one = threading.Event()  # set by a command that saves many results in turn
 
 
 @contextlib.contextmanager
@@ -59,7 +60,8 @@ def _stop(number: int) -> None:
         if number == signal.SIGINT or on_terminate:
             with contextlib.suppress(Exception):
                 action()
-    state = "the outputs had been written whole" if outputs_changed.is_set() else "no output was changed"
+    state = "the outputs so far are whole" if saves_one_by_one.is_set() else "the outputs had been written whole"
+    state = state if outputs_changed.is_set() else "no output was changed"
     word = "interrupted" if number == signal.SIGINT else "terminated"
     wipe = "\r\033[K" if os.isatty(terminal) else ""
     os.write(terminal, f"{wipe}Error: {word}; {state}\n".encode())

@@ -23,7 +23,7 @@ from gpuseg.objects.collection import Detail, ObjectsInMemory
 from gpuseg.options import Spec, Stop
 from gpuseg.page.contents import most_objects
 from gpuseg.running.job import Job, Taught
-from gpuseg.running.request import Asked, asked, least_pixels
+from gpuseg.running.request import Asked, least_pixels, request_for
 from gpuseg.running.tiling import Tiling
 
 _LEVEL = Spec("", int, low=1)
@@ -219,9 +219,7 @@ def _request(call: Call) -> Asked:
         raise OptionError(f"method '{method}' gives one segmentation, not a hierarchy; choose one of {able}")
     if stops := {"scale", "n_segments", "min_size", "min_area"} & set(options):
         raise OptionError(f"{stops.pop()} belongs to the cut; pass it to hierarchy(...).cut()")
-    running = options.pop("normalize"), options.pop("device"), options.pop("threads", None)
-    guides = options.pop("examples", None), options.pop("boundaries", None)
-    return asked(call.image, method, options, Stop(), None, *running, guides, False)
+    return request_for(call.image, method, options, tiles_unasked=False)
 
 
 def explored(

@@ -6,8 +6,7 @@ from gpuseg import methods
 from gpuseg.api.results import Segmentation
 from gpuseg.api.signatures import taking
 from gpuseg.io.reading import Reading
-from gpuseg.options import Stop
-from gpuseg.running.request import asked
+from gpuseg.running.request import finish, request_for
 from gpuseg.running.tiling import Tiling
 
 
@@ -65,10 +64,7 @@ def segment(
     >>> gpuseg.segment(image).n_segments
     2
     """
-    stop, guides = Stop(scale, n_segments, min_size), (examples, boundaries)
-    job, tiling, *_ = asked(image, method, options, stop, min_area, normalize, device, threads, guides, True)
-    if tiling is None:
-        return Segmentation(*job.run())
-    from gpuseg.running.tiling.run import run_tiled
-
-    return Segmentation(*run_tiled(job, tiling, device, threads)[0])
+    stop = {"scale": scale, "n_segments": n_segments, "min_size": min_size, "min_area": min_area}
+    guides = {"examples": examples, "boundaries": boundaries}
+    running = {"normalize": normalize, "device": device, "threads": threads}
+    return Segmentation(*finish(request_for(image, method, options | stop | guides | running)))

@@ -17,6 +17,7 @@ JSON_FORMAT = 1
 # The share of the work that is left when a stage begins which it usually takes. Any other stage takes a tenth.
 _SHARES = {
     "compiling": 1.0,
+    "images": 1.0,
     "tiles": 0.7,
     "filtering": 0.7,
     "clustering": 0.6,

@@ -42,6 +42,7 @@ _ALGORITHMS = {
     ),
 }
 SET_BY_QGIS = {"overwrite", "quiet", "as_json", "progress", "preview", "samples_encoding", "samples_crs"}
+SET_BY_QGIS |= {"each"}  # it has a batch mode of its own
 _SPECIAL: dict[str, dict[str, Any]] = {
     "inputs": {"name": "INPUT", "title": "Image", "kind": "images"},
     "output": {"title": "Result", "kind": "new vector"},

@@ -11,6 +11,7 @@ from gpuseg.api.hierarchy import as_layers, hierarchy, ordered_requests
 from gpuseg.api.results import FORMATS, Segmentation, save_layers
 from gpuseg.api.segment import segment
 from gpuseg.cli import console, shared
+from gpuseg.cli.each import output_patterns, segment_each
 from gpuseg.cli.method_options import WithMethodOptions
 from gpuseg.cli.outputs import check_before_work, gdal_writer_for, output_paths
 from gpuseg.cli.shared import Numbers
@@ -47,12 +48,19 @@ def _is_nested(all_levels: bool, scale: Any = None, n_segments: Any = None, **_:
     return all_levels or (scale != AUTOMATIC and len(scale or n_segments or ()) > 1)
 
 
+def _of_one_level(all_levels: bool, scale: Any = None, n_segments: Any = None, **given: Any) -> dict[str, Any]:
+    """Return the keywords of `segment`, from flags that may hold several values."""
+    return given | {
+        "scale": scale[0] if isinstance(scale, tuple) else scale,
+        "n_segments": n_segments and n_segments[0],
+    }
+
+
 def _layers(
     inputs: list[str], source: Source, all_levels: bool, scale: Any = None, n_segments: Any = None, **given: Any
 ) -> dict[str, Segmentation]:
     if not _is_nested(all_levels, scale, n_segments):
-        scale = scale[0] if isinstance(scale, tuple) else scale
-        return {"objects": segment(inputs, scale=scale, n_segments=n_segments and n_segments[0], **given)}
+        return {"objects": segment(inputs, **_of_one_level(all_levels, scale, n_segments, **given))}
     if all_levels and (given["method"] != "swa" or scale or n_segments):
         raise OptionError("--all-levels is for --method swa alone; other methods take several, as --scale 20,40,80")
     if not all_levels:
@@ -75,6 +83,7 @@ def _layers(
 )
 @click.option("--segments", "n_segments", type=Numbers(int), metavar="N[,N]", help="Stop at this many instead.")
 @click.option("--all-levels", is_flag=True, help="With swa, write every level.")
+@click.option("--each", is_flag=True, help="Segment each file, or each in a folder, by itself. OUT is a folder.")
 @shared.size_options
 @shared.guiding_options
 @shared.reading_options
@@ -88,7 +97,7 @@ def _layers(
 @shared.writing_options
 def command(
     inputs: tuple[str, ...], output: str, more: tuple[str, ...], preview: str | None, simplify: float, texture: bool,
-    ndvi: Any, overwrite: bool, **given: Any,
+    ndvi: Any, overwrite: bool, each: bool, **given: Any,
 ) -> None:  # fmt: skip
     """Cut a raster into objects. Several IN files are stacked as bands.
 
@@ -96,9 +105,15 @@ def command(
     a folder of GeoParquet files, .csv for the attributes alone,
     .tif for labels, .png for a preview. Several scales or counts give nested levels, as bands
     or as layers with parent ids.
+
+    With --each, OUT is a folder that gets a .gpkg for each image, or a pattern such as out/{name}.tif.
     """
     detail = Detail(simplify, texture, ndvi)
     given = {name: value for name, value in given.items() if value is not None}
+    if each:
+        if _is_nested(**given):
+            raise OptionError("--each makes one level of each image; give one scale or count")
+        return segment_each(inputs, output_patterns(output, more, preview), overwrite, detail, _of_one_level(**given))
     paths, is_nested = output_paths(output, more, preview), _is_nested(**given)
     source = Source(list(inputs), **take(Reading, dict(given)))
     layers_named = geopackage.LEVELS if is_nested else geopackage.ONE_LAYER

@@ -56,6 +56,8 @@ def target(path: Path) -> Path:
 def _beside(path: Path, start: str, endings: Iterable[str]) -> list[Path]:
     """Return the files with one of these endings, in any letter case."""
     endings = set(endings)
+    if not endings:
+        return []
     try:
         names = os.listdir(path.parent)
     except OSError:  # a folder that takes files but does not list them

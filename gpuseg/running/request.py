@@ -1,6 +1,8 @@
 """From the arguments of `segment` and `hierarchy` to a job."""
 
 import math
+from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 from gpuseg import methods
@@ -11,7 +13,7 @@ from gpuseg.io.reading import Reading
 from gpuseg.io.source import Source
 from gpuseg.objects.columns import smallest_ground_area
 from gpuseg.options import Spec, Stop, take
-from gpuseg.running.job import Job
+from gpuseg.running.job import Finished, Job
 from gpuseg.running.self_check import backend_for
 from gpuseg.running.tiling import Tiling
 from gpuseg.running.tiling.work import is_tiled, layout_of
@@ -52,23 +54,33 @@ def default_side(method: str, source: Source) -> int:
     ).size
 
 
-def asked(
-    image: Any, method: str, options: dict[str, Any], stop: Stop, min_area: float | None, normalize: str, device: str,
-    threads: int | None, guides: tuple[Any, Any], tiles_unasked: bool,
-) -> Asked:  # fmt: skip
-    tiling, reading = Tiling.taken_from(options), take(Reading, options)
-    configured, source = methods.configure(method, options), Source(image, **reading)
-    stop = Stop(stop.scale, stop.n_segments, least_pixels(stop.min_size, min_area, source.grid))
+def request_for(image: object, method: str, keywords: Mapping[str, Any], tiles_unasked: bool = True) -> Asked:
+    """Check the arguments of `segment`, open the image and choose the device.
+
+    Without `tiles_unasked`, even a large scene is one piece unless the keywords ask for tiles.
+    """
+    options = dict(keywords)
+    device, threads = options.pop("device", "auto"), options.pop("threads", None)
+    normalize, min_area = options.pop("normalize", "robust"), options.pop("min_area", None)
+    examples, boundaries = options.pop("examples", None), options.pop("boundaries", None)
+    stop = Stop.taken_from(options)
+    tiling = Tiling.taken_from(options)
+    reading = take(Reading, options)
+    configured = methods.configure(method, options)
+    source = Source(image, **reading)
+    stop = replace(stop, min_size=least_pixels(stop.min_size, min_area, source.grid))
     in_tiles = tiling.is_asked_for or (tiles_unasked and is_large(method, source))
-    # With a cluster, `device` is the workers' affair: this machine may have no GPU, and a card may take one process.
-    own = "cpu" if tiling.has_cluster and is_device_name(device) else device
-    job = Job(
-        source,
-        method,
-        configured,
-        stop,
-        normalize,
-        backend_for(own, threads, method, source, in_tiles=in_tiles),
-        *guides,
-    )
+    # With a cluster, `device` is the workers' affair: this machine may have no GPU, and a GPU may take one process.
+    own_device = "cpu" if tiling.has_cluster and is_device_name(device) else device
+    backend = backend_for(own_device, threads, method, source, in_tiles=in_tiles)
+    job = Job(source, method, configured, stop, normalize, backend, examples, boundaries)
     return Asked(job, tiling if in_tiles else None, device, threads)
+
+
+def finish(request: Asked) -> Finished:
+    """Run a request, in one piece or in tiles."""
+    if request.tiling is None:
+        return request.job.run()
+    from gpuseg.running.tiling.run import run_tiled
+
+    return run_tiled(request.job, request.tiling, request.device, request.threads)[0]
