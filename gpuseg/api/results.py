@@ -172,7 +172,9 @@ def save_layers(
             write_layers(draft, layers, detail, gdal_writer)
 
 
-def write_layers(draft: Path, layers: Mapping[str, Segmentation], detail: Detail, gdal_writer: GdalWriter) -> None:
+def write_layers(
+    draft: Path, layers: Mapping[str, Segmentation], detail: Detail, gdal_writer: GdalWriter = write_with_gdal
+) -> None:
     progress.stage("writing")
     first, suffix = next(iter(layers.values())), draft.suffix
     grid, tags = first._objects.grid, first._tags()

@@ -33,6 +33,7 @@ class Work:
     need: int = 0  # bytes
     card: int | None = None  # that holds the input, or was given to this worker
     in_tiles: bool = False  # whether the trial also has the kernels of seams and joins
+    tiles: int = 1
 
 
 def count_gpus() -> int:
@@ -114,10 +115,18 @@ def is_device_name(device: Any) -> bool:
     return isinstance(device, str) and re.fullmatch(r"auto|cpu|cuda(:\d+)?", device) is not None
 
 
-def _pays_unmeasured(work: Work) -> bool:
+def _pays_unmeasured(work: Work, threads: int) -> bool:
+    """Whether a GPU that `doctor` has not timed should win, with whatever it has yet to load or compile."""
+
+    def wins_after(start: float) -> bool:
+        return speeds.should_win(work.size, work.tiles, threads, start)
+
     if speeds.is_loaded(work.method):
-        return work.size >= speeds.LOADED
-    return work.size >= speeds.ON_DISK and (work.size >= speeds.UNCOMPILED or any(_passes(work.method).glob("*")))
+        return wins_after(speeds.LOADED)
+    if not wins_after(speeds.ON_DISK):
+        return False
+    has_passed = any(any(_passes(work.method, in_tiles).glob("*")) for in_tiles in (False, True))
+    return has_passed or wins_after(speeds.UNCOMPILED)
 
 
 def cards_for(device: str, threads: int | None, work: Work) -> list[int]:
@@ -130,8 +139,9 @@ def cards_for(device: str, threads: int | None, work: Work) -> list[int]:
         return []
     wanted = None if work.card is None else [work.card]
     if device == "auto" and wanted is None:  # decided before CuPy's slow import
-        wanted = speeds.winners(work.method, work.size, threads or available_threads()) if work.size else []
-        if wanted == [] or (wanted is None and not _pays_unmeasured(work)):
+        cores = threads or available_threads()
+        wanted = speeds.winners(work.method, work.size, cores, work.tiles) if work.size else []
+        if wanted == [] or (wanted is None and not _pays_unmeasured(work, cores)):
             return []
     try:
         cards = list(range(count_gpus()))

@@ -1,4 +1,4 @@
-"""Whether a card should finish before the CPU: by what `gpuseg doctor` measured, or else by a cautious rule."""
+"""Whether a GPU should finish before the CPU: by what `gpuseg doctor` measured, or else by a cautious estimate."""
 
 import json
 import os
@@ -12,8 +12,15 @@ from gpuseg.backend import installed
 from gpuseg.backend.cache import cache_dir, key_of, write_whole
 
 FORMAT = 1  # part of the file's name
-# The least size that goes to an unmeasured card: with the method's kernels loaded, on disk, or not yet compiled.
-LOADED, ON_DISK, UNCOMPILED = 2e6, 16e6, 64e6
+# The estimate for a GPU that has not been timed, in seconds on the 2 GHz Xeon of docs/gpu.md, which gives their origin.
+CPU_SECONDS = 0.7e-6  # of one core, for the kernels of one pixel
+GPU_SECONDS = 0.01e-6  # the same on a GPU, from the kernels' traffic at 100 GB/s
+TILE_SECONDS = (
+    0.1  # that the host takes to drive a GPU through one tile. This holds Python's lock, so cores do not help.
+)
+LOADED, ON_DISK, UNCOMPILED = 0.0, 2.0, 60.0  # before the first launch, by where the method's GPU kernels are
+MARGIN = 1.5  # by which the estimate must favour the GPU
+_CALLS_A_TILE = 1.5  # with its share of the joins, and its outlines, a tile costs the host this many small scenes
 CPU = -1
 loaded: set[tuple[int, str]] = set()  # the devices (a card, or CPU) and methods that this process has used
 
@@ -54,17 +61,26 @@ def _seconds(size: float, sizes: list[float], warm: list[float]) -> float:
     return float(np.interp(size, sizes, warm)) + slope * max(size - sizes[-1], 0)
 
 
-def winners(method: str, size: float, threads: int) -> list[int] | None:
-    """The cards that should beat the CPU, fastest first. None if nothing usable was measured."""
+def should_win(size: float, tiles: int, threads: int, start: float) -> bool:
+    """Whether a GPU that has not been timed should beat so many cores, if it takes `start` seconds to get ready.
+
+    Reading and writing cost the same on both, and so do not count.
+    """
+    return MARGIN * (start + tiles * TILE_SECONDS + size * GPU_SECONDS) < size * CPU_SECONDS / threads
+
+
+def winners(method: str, size: float, threads: int, tiles: int = 1) -> list[int] | None:
+    """Return the GPUs that should beat the CPU, fastest first. None if nothing usable was measured."""
     if not (cache_dir() / "gpu-speeds").exists():
         return None
     try:
         sizes, measured_threads, (start, warm), cards = json.loads(_path(method).read_text())
         on_cpu = start * ((CPU, method) not in loaded) + _seconds(size, sizes, warm) * measured_threads / threads
-        on_cards = {
-            int(card): start * ((int(card), method) not in loaded) + _seconds(size, sizes, warm)
-            for card, (start, warm) in cards.items()
-        }
+        on_cards = {}
+        for card, (start, warm) in cards.items():
+            # The smallest scene's time is nearly all the host's, and each tile pays that again.
+            work = _seconds(size, sizes, warm) + (tiles - 1) * _CALLS_A_TILE * warm[0]
+            on_cards[int(card)] = work if (int(card), method) in loaded else start + work
     except (OSError, ValueError, TypeError, LookupError, AttributeError, ArithmeticError):
         return None
     return sorted((card for card in on_cards if on_cards[card] < on_cpu), key=on_cards.__getitem__)

@@ -1,16 +1,22 @@
 """gpuseg doctor"""
 
 import platform
+import tempfile
 import time
+from pathlib import Path
 from typing import Any
 
 import click
+from affine import Affine
 
 from gpuseg import methods
+from gpuseg.api.segment import segment
 from gpuseg.backend import devices, installed, speeds
 from gpuseg.backend.cpu import CpuBackend
 from gpuseg.cli import console, shared
-from gpuseg.errors import DeviceError, first_line
+from gpuseg.errors import DeviceError, GpusegError, first_line
+from gpuseg.io.grid import Grid
+from gpuseg.io.write_raster import write_geotiff
 from gpuseg.running import demo_scene, timing
 from gpuseg.running.demo_scene import Landscape
 from gpuseg.running.self_check import work_of
@@ -36,7 +42,7 @@ def _open(card: int) -> float | None:
 def _try(card: int, name: str, scenes: list[Landscape], cpu: Series) -> Series | None:
     """Prints the check, and gives the times if the card passes."""
     began = time.perf_counter()
-    failure = devices.gpu_failure(card, work_of(name, in_tiles=True), remember=False)
+    failure = devices.gpu_failure(card, work_of(name, tiles=1), remember=False)
     checking = time.perf_counter() - began
     try:
         if failure is None:
@@ -79,6 +85,37 @@ def _compare(name: str, opening: dict[int, float], scenes: list[Landscape], keep
     return [f"cuda:{card}" for card in cards]
 
 
+def _file_to_file(image: Path, tile_size: int, device: str) -> tuple[float, bytes]:
+    """Return the seconds of a second tiled run to a GeoPackage, and its labels."""
+    for _ in range(2):
+        began = time.perf_counter()
+        result = segment(image, tile_size=tile_size, device=device)
+        result.save(image.with_suffix(".gpkg"), overwrite=True)
+        seconds = time.perf_counter() - began
+    return seconds, result.labels.tobytes()
+
+
+def _compare_in_tiles(names: list[str], scene: Landscape) -> list[str]:
+    """Time the default method in 2 x 2 tiles, from a GeoTIFF to a GeoPackage. Returns the GPUs that match the CPU."""
+    from rasterio import CRS
+
+    grid, good = Grid(*scene.objects.shape, Affine(1, 0, 500_000, 0, -1, 0), CRS.from_epsg(32631)), []
+    bands = [(f"b{number}", [(grid.whole, plane)]) for number, plane in enumerate(scene.values, 1)]
+    with tempfile.TemporaryDirectory() as folder:
+        write_geotiff(image := Path(folder, "scene.tif"), grid, bands, scene.values.dtype.name, 0, {})
+        on_cpu, expected = _file_to_file(image, -(-grid.cols // 2), "cpu")
+        console.tell(f"In 2 x 2 tiles, from file to file, the CPU takes {on_cpu:.2f} s")
+        for device in names:
+            try:
+                seconds, labels = _file_to_file(image, -(-grid.cols // 2), device)
+                verdict = f"{seconds:.2f} s, {on_cpu / seconds:.2f}x" if labels == expected else "FAILED: labels differ"
+                good += [device] if labels == expected else []
+            except GpusegError as error:
+                verdict = f"FAILED: {error}"
+            console.tell(f"  {device}: {verdict}")
+    return good
+
+
 @click.command("doctor")
 @click.option(
     "--size", type=click.IntRange(_SMALLEST, 16_000), default=1024, show_default=True, help="Largest test scene's side."
@@ -111,6 +148,8 @@ def command(size: int) -> None:
         console.tell("Cold is a new process with its kernels on disk, and warm is any later call.")
         scenes = [demo_scene.generate(side) for side in sorted({max(size // k, _SMALLEST) for k in (4, 2, 1)})]
         passed = {name: _compare(name, opening, scenes, size >= KEPT_FROM) for name in methods.MODULES}
+        if passed[methods.DEFAULT]:
+            passed[methods.DEFAULT] = _compare_in_tiles(passed[methods.DEFAULT], scenes[-1])
     console.conclude([], **about, cards=cards, passed=passed)
     if any(len(good) < cards for good in (opening, *passed.values())):
         raise DeviceError(

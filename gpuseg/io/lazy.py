@@ -164,7 +164,7 @@ class ChunkCache:
             values = np.asarray(np.ma.getdata(on_host(values)), piece.array.dtype)
             self._keep(piece, values)
             found[piece.key] = values
-        return [values for piece in pieces if (values := found[piece.key]) is not None]
+        return [own for piece in pieces if (own := found[piece.key]) is not None]
 
     def fetch(self, pieces: Sequence[Piece]) -> Iterator[tuple[Piece, NDArray[np.generic]]]:
         """Yield each piece with its values, in any order, and compute those that are not kept."""

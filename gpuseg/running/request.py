@@ -16,6 +16,7 @@ from gpuseg.options import Spec, Stop, take
 from gpuseg.running.job import Finished, Job
 from gpuseg.running.self_check import backend_for
 from gpuseg.running.tiling import Tiling
+from gpuseg.running.tiling.layout import Layout
 from gpuseg.running.tiling.work import is_tiled, layout_of
 
 
@@ -47,11 +48,15 @@ def is_large(method: str, source: Source) -> bool:
     )
 
 
-def default_side(method: str, source: Source) -> int:
+def _layout(method: str, source: Source, tiling: Tiling) -> Layout:
     own = methods.get(method)
     return layout_of(
-        source.grid, own.bytes_a_pixel_of(len(source.bands), source.dtype.itemsize), Tiling(), own.tile_bytes
-    ).size
+        source.grid, own.bytes_a_pixel_of(len(source.bands), source.dtype.itemsize), tiling, own.tile_bytes
+    )
+
+
+def default_side(method: str, source: Source) -> int:
+    return _layout(method, source, Tiling()).size
 
 
 def request_for(image: object, method: str, keywords: Mapping[str, Any], tiles_unasked: bool = True) -> Asked:
@@ -70,9 +75,10 @@ def request_for(image: object, method: str, keywords: Mapping[str, Any], tiles_u
     source = Source(image, **reading)
     stop = replace(stop, min_size=least_pixels(stop.min_size, min_area, source.grid))
     in_tiles = tiling.is_asked_for or (tiles_unasked and is_large(method, source))
+    tiles = _layout(method, source, tiling).count if in_tiles and methods.get(method).works_in_tiles else None
     # With a cluster, `device` is the workers' affair: this machine may have no GPU, and a GPU may take one process.
     own_device = "cpu" if tiling.has_cluster and is_device_name(device) else device
-    backend = backend_for(own_device, threads, method, source, in_tiles=in_tiles)
+    backend = backend_for(own_device, threads, method, source, tiles=tiles)
     job = Job(source, method, configured, stop, normalize, backend, examples, boundaries)
     return Asked(job, tiling if in_tiles else None, device, threads)
 

@@ -1,5 +1,6 @@
 """The small scene on which a GPU must match the CPU before it runs a method, and the backend for a run."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -81,22 +82,31 @@ def _trial_with_tiles(name: str, backend: Backend) -> bytes:
 
 
 def work_of(
-    method: str = methods.DEFAULT, source: Source | None = None, one_pass: bool = False, in_tiles: bool = False
+    method: str = methods.DEFAULT, source: Source | None = None, one_pass: bool = False, tiles: int | None = None
 ) -> Work:
-    """Describe a run for the choice of its device."""
-    in_tiles = in_tiles and methods.get(method).works_in_tiles
-    trial = partial(_trial_with_tiles if in_tiles else _trial, method)
+    """Describe a run for the choice of its device. `tiles` is their number, or None for a scene in one piece."""
+    own = methods.get(method)
+    in_tiles = tiles is not None and own.works_in_tiles
+    work = Work(method, partial(_trial_with_tiles if in_tiles else _trial, method), in_tiles=in_tiles, tiles=tiles or 1)
     if source is None:
-        return Work(method, trial, in_tiles=in_tiles)
+        return work
     pixels = source.grid.rows * source.grid.cols
-    size = 0 if one_pass else size_of(pixels, len(source.bands))
-    need = pixels * methods.get(method).bytes_a_pixel_of(len(source.bands), source.dtype.itemsize)
-    need = min(need, 2 * methods.get(method).tile_bytes) if in_tiles else need
-    return Work(method, trial, size, need, source.card, in_tiles)
+    need = pixels * own.bytes_a_pixel_of(len(source.bands), source.dtype.itemsize)
+    return replace(
+        work,
+        size=0 if one_pass else size_of(pixels, len(source.bands)),
+        need=min(need, 2 * own.tile_bytes) if in_tiles else need,
+        card=source.card,
+    )
 
 
 def backend_for(
-    device: str, threads: int | None = None, method: str = methods.DEFAULT, source: Source | None = None,
-    one_pass: bool = False, in_tiles: bool = False,
-) -> Backend:  # fmt: skip
-    return choose(device, threads, work_of(method, source, one_pass, in_tiles))
+    device: str,
+    threads: int | None = None,
+    method: str = methods.DEFAULT,
+    source: Source | None = None,
+    one_pass: bool = False,
+    tiles: int | None = None,
+) -> Backend:
+    """Choose the device of a run, which `work_of` describes."""
+    return choose(device, threads, work_of(method, source, one_pass, tiles))

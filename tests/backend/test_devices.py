@@ -1,6 +1,7 @@
 """Choosing a device, and recovering from one that fails, on the emulated GPU."""
 
 import functools
+import re
 import sys
 import threading
 
@@ -13,7 +14,7 @@ from gpuseg.backend import devices, installed, speeds
 from gpuseg.cli import doctor
 from gpuseg.objects import polygons
 from gpuseg.running.self_check import work_of
-from gpuseg.running.tiling import placing, runners, tasks
+from gpuseg.running.tiling import placement, placing, runners, tasks
 from gpuseg.running.tiling.store import Store
 from tests import emulator
 from tests.backend.test_cuda import has_real_gpu
@@ -32,21 +33,39 @@ IMAGE = synthetic(128).values
 @pytest.fixture
 def eager(monkeypatch):
     """Any scene is large enough for a card."""
-    for name in "LOADED", "ON_DISK", "UNCOMPILED":
-        monkeypatch.setattr(speeds, name, 0)
+    monkeypatch.setattr(speeds, "CPU_SECONDS", 1e9)
 
 
-def chosen(megapixels, device="auto", threads=None, method="auto", need=0):
-    return devices.choose(device, threads, devices.Work(method, lambda _: b"", megapixels * 1e6, need)).name
+def chosen(megapixels, device="auto", threads=1, method="auto", need=0, tiles=1):
+    return devices.choose(
+        device, threads, devices.Work(method, lambda _: b"", megapixels * 1e6, need, tiles=tiles)
+    ).name
 
 
 class TestWhichIsFaster:
-    def test_the_rule_asks_less_of_a_scene_once_kernels_are_on_disk_and_then_loaded(self):
+    @pytest.fixture
+    def round_figures(self, monkeypatch):
+        """A megapixel takes a core 1 s and a GPU none, and a tile takes the host 0.1 s."""
+        for name, value in {"CPU_SECONDS": 1e-6, "GPU_SECONDS": 0, "TILE_SECONDS": 0.1, "MARGIN": 1}.items():
+            monkeypatch.setattr(speeds, name, value)
+
+    def test_the_estimate_asks_less_of_a_scene_once_kernels_are_on_disk_and_then_loaded(self, round_figures):
         with emulated_gpu():
-            assert [chosen(size) for size in (1, 63, 64, 1.9, 2)] == ["cpu", "cpu", "cuda:0", "cpu", "cuda:0"]
+            assert [chosen(size) for size in (1, 60, 61, 0.09, 0.11)] == ["cpu", "cpu", "cuda:0", "cpu", "cuda:0"]
             assert chosen(20, method="csvd") == "cpu" and chosen(0, "cuda", method="swa") == "cuda:0"
         with emulated_gpu():
-            assert [chosen(size) for size in (15, 16)] == ["cpu", "cuda:0"]
+            assert [chosen(size) for size in (2, 2.2)] == ["cpu", "cuda:0"]
+
+    def test_it_counts_the_cores_and_the_tiles(self, round_figures):
+        with emulated_gpu():
+            assert (chosen(64, threads=2), chosen(64)) == ("cpu", "cuda:0")  # compiling is worth it on one core alone
+            assert [chosen(64, threads=16, tiles=tiles) for tiles in (41, 39)] == ["cpu", "cuda:0"]
+
+    def test_a_run_tells_how_many_tiles_it_has(self, monkeypatch):
+        seen = []
+        monkeypatch.setattr(speeds, "should_win", lambda size, tiles, threads, start: seen.append((tiles, threads)))
+        gpuseg.segment(IMAGE, tile_size=48, threads=3)
+        assert seen == [(9, 3)]
 
     def test_measured_times_replace_the_rule(self):
         """The CPU takes 1 s a megapixel, card 1 takes 0.2 + 0.1 after a start of 3, and card 0 is slower than both."""
@@ -55,13 +74,14 @@ class TestWhichIsFaster:
         with emulated_gpu(cards=2):
             assert [chosen(size, threads=4) for size in (3.5, 3.6, 1)] == ["cpu", "cuda:1", "cuda:1"]
             assert (chosen(1000, threads=32), chosen(1000, threads=64)) == ("cuda:1", "cpu")
+            assert [chosen(1000, threads=32, tiles=tiles) for tiles in (50, 60)] == ["cuda:1", "cpu"]  # 0.45 s each
 
     @pytest.mark.parametrize("text", ["", "[1, 2]", "[[1], 1, [0, [1]], {}]", "null"])
     def test_damaged_times_leave_the_rule(self, text, own_cache):
         speeds.save("auto", speeds.Measured([1, 2], 1, speeds.Timing(0, [1, 2]), {}))
         next(own_cache.glob("gpu-speeds/*")).write_text(text)
         with emulated_gpu():
-            assert (chosen(1), chosen(99)) == ("cpu", "cuda:0")
+            assert (chosen(1), chosen(999)) == ("cpu", "cuda:0")
 
     def test_a_small_scene_does_not_ask_for_a_card(self, monkeypatch):
         monkeypatch.setattr(devices, "count_gpus", None)
@@ -84,7 +104,7 @@ class TestWhichIsFaster:
 
         monkeypatch.setattr(CudaBackend, "free_bytes", lambda self: (120, 160)[self.index])
         with emulated_gpu(cards=2):
-            assert [chosen(99, need=need) for need in (80, 100, 999)] == ["cuda:0", "cuda:1", "cuda:0"]
+            assert [chosen(999, need=need) for need in (80, 100, 999)] == ["cuda:0", "cuda:1", "cuda:0"]
 
     def test_doctor_times_the_methods_and_auto_follows(self, monkeypatch):
         monkeypatch.setattr(doctor, "KEPT_FROM", 0)
@@ -93,6 +113,7 @@ class TestWhichIsFaster:
             result = command("doctor", "--size", 136)
             assert result.exit_code == 0 and result.output.count("labels equal") == len(methods.MODULES)
             assert all(word in result.output for word in ("cold s", "warm s", "128", "136", "merging"))
+            assert re.search(r"file to file, the CPU takes .* s\n  cuda:0: [\d.]+ s", result.output)
             assert all(speeds.winners(name, 1e4, 1) is not None for name in methods.MODULES)
 
 
@@ -136,7 +157,7 @@ class TestTheCheck:
         launched = set()
         monkeypatch.setattr(CudaBackend, "_launch", noted)
         with emulated_gpu():
-            devices.choose("cuda", None, work_of(method, in_tiles=True))
+            devices.choose("cuda", None, work_of(method, tiles=4))
             checked, launched = launched, set()
             gpuseg.segment(IMAGE, method, tile_size=64, device="cuda").to_geodataframe()
         assert len(launched) > 10 and not launched - checked
@@ -147,7 +168,7 @@ class TestTheCheck:
             raise MemoryError if is_full else gpuseg.DeviceError() from type("CUDADriverError", (RuntimeError,), {})()
 
         with emulated_gpu():
-            assert devices.gpu_failure(0, devices.Work("auto", trial)) and chosen(99) == "cuda:0"
+            assert devices.gpu_failure(0, devices.Work("auto", trial)) and chosen(999) == "cuda:0"
 
 
 @pytest.mark.usefixtures("eager")
@@ -260,6 +281,20 @@ class TestTiles:
             monkeypatch.setattr(polygons, "_trace_objects", None)  # the CPU's walk
             counters.launches = 0
             assert result.to_geodataframe(**detail).to_json() == expected.to_json() and counters.launches > 60
+
+    @pytest.mark.parametrize(("fewest", "device"), [(0, "cuda:0"), (placement._FEWEST_EDGES, "cpu")])
+    def test_only_a_large_join_goes_to_the_gpu(self, monkeypatch, fewest, device):
+        def noted(plan, node, backend, read, join=tasks._join):
+            seen.add(backend.name)
+            return join(plan, node, backend, read)
+
+        seen, expected = set(), gpuseg.segment(self.IMAGE, "edge-guided", tile_size=32, device="cpu").labels
+        monkeypatch.setattr(placement, "_FEWEST_EDGES", fewest)
+        monkeypatch.setattr(devices, "gpu_failure", lambda *_: None)  # whose own join would be seen
+        monkeypatch.setattr(tasks, "_join", noted)
+        with emulated_gpu():
+            found = gpuseg.segment(self.IMAGE, "edge-guided", tile_size=32, device="cuda")
+        assert seen == {device} and found.device == "cuda:0" and (found.labels == expected).all()
 
     def test_others_are_read_and_written_while_tiles_merge(self, monkeypatch):
         """The first tile holds the card until a third has been read, and another has been saved."""

@@ -164,7 +164,7 @@ def troubles_on_card(card):
     from tests.helpers import synthetic
 
     card.variable("cards").value, image, found = 2, synthetic(768).values, {}
-    expected, speeds.ON_DISK, speeds.LOADED = gpuseg.segment(image, device="cpu").labels, 0, 0
+    expected, speeds.CPU_SECONDS = gpuseg.segment(image, device="cpu").labels, 1e9
     write_whole(devices._passes("auto") / key_of(devices.describe_gpu(0)), b"")
 
     def attempt(trouble):

@@ -75,11 +75,13 @@ class TestTheLongestThread:
             ).to_geodataframe()
         assert max(counter.longest.values()) <= MOST_STEPS and table.pixels.sum() == strip.size
 
-    def test_an_outline_would_be_too_long_for_a_card(self):
-        counter, labels = StepCounter(), np.ones((300, 300), np.int32)
-        counter.host = counter
-        trace(counter, labels, find_runs(CPU, labels, 1))
-        assert counter.longest["_trace_objects"] > MOST_STEPS
+    def test_an_outline_is_too_long_to_walk_and_short_to_rank(self):
+        labels = np.ones((300, 300), np.int32)
+        walking, ranking = StepCounter(), StepCounter()
+        walking.lanes = CPU.lanes
+        for counter in walking, ranking:
+            trace(counter, labels, find_runs(CPU, labels, 1))
+        assert walking.longest["_trace_objects"] > MOST_STEPS and max(ranking.longest.values()) < 200
 
 
 class TestLargeObjects:

@@ -1,5 +1,6 @@
 """The quadtree of tiles."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -27,6 +28,11 @@ class Layout:
     @property
     def root(self) -> Node:
         return Node(((max(self.grid.shape) - 1) // self.size).bit_length(), 0, 0)
+
+    @property
+    def count(self) -> int:
+        """The number of tiles."""
+        return math.prod(-(-side // self.size) for side in self.grid.shape)
 
     def holds(self, node: Node) -> bool:
         side = self.size << node.level

@@ -12,6 +12,8 @@ from gpuseg.backend.base import Backend
 from gpuseg.backend.recovery import Warn, attempt
 
 T = TypeVar("T")
+# A smaller join stays on the CPU. Its graph comes from the host and goes back, and its rounds would be all launches.
+_FEWEST_EDGES = 200_000
 _free_streams: dict[tuple[str, int], queue.LifoQueue[int]] = {}  # by device and number of streams
 _making_streams = threading.Lock()
 
@@ -62,9 +64,12 @@ class Placement:
                 device = "cpu"
         return devices.choose(device, self.threads, work, warn)
 
-    def for_join(self, level: int) -> "Placement":
+    def for_join(self, level: int, edges: int) -> "Placement":
         """Return the same for a join, which runs in place of the tasks below it, and has their threads."""
-        return self if self.streams else replace(self, threads=self.threads * min(4**level, self.tasks))
+        threads = self.threads if self.streams else self.threads * min(4**level, self.tasks)
+        if edges < _FEWEST_EDGES and self.pinned is None:
+            return Placement("cpu", self.work, threads)
+        return replace(self, threads=threads)
 
     def compute(self, work: Callable[[Backend], T], warn: Warn) -> T:
         """Run a task's kernels on its device, on a stream of their own, or on the CPU if that has to take over."""

@@ -31,7 +31,7 @@ def _on_workers(work: devices.Work, workers: int, device: str, cores: int) -> Pl
 
 def place(job: Job, layout: Layout, tiling: Tiling, device: str, threads: int | None) -> Placement:
     """Share out the cores and the GPUs of this machine, or leave that to the workers of a cluster."""
-    work = replace(work_of(job.name, job.source, in_tiles=True), need=0)
+    work = replace(work_of(job.name, job.source, tiles=layout.count), need=0)
     if tiling.is_remote:
         return Placement(device, work, threads or 1)
     backend, cores = job.backend, threads or available_threads()

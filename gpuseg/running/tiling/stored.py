@@ -20,7 +20,7 @@ from gpuseg.running.tiling.work import Work, work_folder
 
 def as_stored(labels: Any, count: int) -> dict[str, Any]:
     """The arrays of a `map` that hold its labels."""
-    small = labels.astype(np.min_scalar_type(count))
+    small = labels.astype(np.min_scalar_type(count), copy=False)
     return {"labels": small} | {f"edge{k}": small[side[0]] for k, side in enumerate(SIDES) if small.ndim == 2}
 
 

@@ -79,12 +79,15 @@ def run_node(plan: Plan, name: list[int], *_: Any) -> Report:
     steps: tuple[Callable[..., Any], Callable[..., Files]] = (_read_join, _join) if node.level else (_read_tile, _tile)
     if not plan.store.has("map", node):
         # The work takes it out of the list, and so can free it. A CuPy input is read with its card current.
-        ahead = [steps[0](plan, node)] if plan.source.card is None else []
+        ahead = [steps[0](plan, node)] if node.level or plan.source.card is None else []
 
         def work(backend: Backend) -> tuple[str, Files]:
             return backend.name, steps[1](plan, node, backend, ahead or [steps[0](plan, node)])
 
-        device, files = plan.placement.for_join(node.level).compute(work, warnings.append)
+        placement = plan.placement
+        if node.level:
+            placement = placement.for_join(node.level, edges=len(ahead[0][0].edges.first))
+        device, files = placement.compute(work, warnings.append)
         for kind, arrays in files.items():
             plan.store.save(kind, node, **arrays)
     for child in plan.layout.children(node):
@@ -234,9 +237,10 @@ def _advance(plan: Plan, node: Node, graph: RegionGraph, sides: Sides, points: E
     keep = (_merge_what_is_clear(plan, graph, rough) | (plan.n_segments is not None or bool(plan.coarser))) & (
         not is_root
     )
-    labels = backend.to_host(graph.labels().image)
+    labels = backend.to_host(graph.labels().image.astype(np.min_scalar_type(len(graph))))  # as they are stored
     totals = Totals(np.zeros(len(graph), np.int64), np.zeros(len(graph), np.int32))
-    points = points._replace(cells=remnant.renumbered(points.cells, labels.reshape(-1) - 1))
+    if len(points.cells):
+        points = points._replace(cells=remnant.renumbered(points.cells, labels.reshape(-1).astype(np.int32) - 1))
     if isinstance(graph, GuardedGraph):
         graph.drop_settled_points()
         totals, own = Totals(*map(backend.to_host, graph.totals)), veto.Points(*map(backend.to_host, graph.points))
@@ -253,7 +257,7 @@ def _advance(plan: Plan, node: Node, graph: RegionGraph, sides: Sides, points: E
     if not is_root:
         regions = Regions(*map(backend.to_host, graph.regions))
         regions.geometry[:, TOP : BOTTOM + 2] += (window.row, window.col) * 2
-        sides = sides._replace(region=labels.reshape(-1)[sides.region] - 1)
+        sides = sides._replace(region=labels.reshape(-1)[sides.region].astype(np.int32) - 1)
         whole = Remnant(regions, totals, _edges_on_host(graph), sides, points)
         files["graph"] = packed(remnant.keeping(whole, keep))
     # table[label - 1] is a place in the remnant, or -k for the node's k-th finished object.

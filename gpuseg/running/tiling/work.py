@@ -47,7 +47,7 @@ def layout_of(grid: Grid, bytes_per_pixel: int, tiling: Tiling, tile_bytes: int)
     even = max(-(-own // -(-own // most)) for own in grid.shape)  # as many tiles, but no slivers
     default = min(-(-even // _BLOCK) * _BLOCK, most)
     layout = Layout(grid, tiling.tile_size or default)
-    if math.prod(-(-side // layout.size) for side in grid.shape) > _MOST_TILES:
+    if layout.count > _MOST_TILES:
         raise TooLargeError(
             f"the scene is too large: the limit is {_MOST_TILES:,} tiles; "
             "use a larger --tile-size, or do it in parts with --window"
@@ -85,7 +85,7 @@ def tiles_at_once(layout: Layout, bytes_per_pixel: float, free: int, device: str
             f"one tile needs about {gigabytes(need)} on {device}, where {gigabytes(free)} is free; "
             "use a smaller --tile-size"
         )
-    return max(1, min(len(layout.tiles()), int(0.7 * free // need)))
+    return max(1, min(layout.count, int(0.7 * free // need)))
 
 
 @dataclass(frozen=True)
