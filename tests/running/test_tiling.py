@@ -16,7 +16,7 @@ from hypothesis import strategies as st
 import gpuseg
 from gpuseg import progress
 from gpuseg.io.grid import Grid
-from gpuseg.running.tiling import Tiling, tasks
+from gpuseg.running.tiling import Tiling, seams, tasks
 from gpuseg.running.tiling import run as tiled_run
 from gpuseg.running.tiling.runners import local_cluster, runner
 from gpuseg.running.tiling.work import layout_of
@@ -164,7 +164,7 @@ def test_pixel_indices_past_32_bits_do_not_wrap():
     from gpuseg.methods.base import Start
     from tests.helpers import raw_scene
 
-    sides = tasks._border_sides(
+    sides = seams.border_sides(
         Start(raw_scene(np.ones((3, 3))), None), Window(1, 1, 1, 1), Window(10**6, 10**6, 3, 3), 2 * 10**6
     )
     pixel = (10**6 + 1) * 2 * 10**6 + 10**6 + 1

@@ -1,0 +1,175 @@
+"""One side of the suite `replay`: python -m benchmarks.playback record|play FOLDER gpuseg's-arguments...
+
+`record` runs a GPU's code path on the CPU, and keeps every array that comes back to the host. `play` runs the same
+path through real CuPy over the mock driver, whose launches do nothing, and hands back those arrays. So `play` costs
+what the host would pay beside a GPU that takes no time. Its last line is JSON.
+"""
+
+import contextlib
+import itertools
+import json
+import os
+import pickle
+import re
+import sys
+import threading
+import time
+from collections import Counter
+from pathlib import Path
+
+STUBBED = (
+    "the driver and all kernels; CuPy's scans and sorts, which need the real runtime and cost one fill or copy each; "
+    "and the check on first use"
+)
+counts = Counter()
+_task = threading.local()
+
+
+@contextlib.contextmanager
+def _not_counted():
+    began = time.thread_time()
+    yield
+    counts["harness seconds"] += time.thread_time() - began
+
+
+class Tape:
+    """The arrays that each task reads back, in a file for each, since tasks run in any order."""
+
+    def __init__(self, folder, is_recording):
+        self.folder, self.is_recording = folder, is_recording
+
+    @contextlib.contextmanager
+    def opened(self, name):
+        with (self.folder / name).open("wb" if self.is_recording else "rb") as _task.stream:
+            yield
+            assert self.is_recording or not _task.stream.read(1), f"{name} read back less than was recorded"
+
+    def read_back(self, array):
+        values = array.get()
+        counts["waits"] += values.size > 0
+        counts["bytes down"] += values.nbytes
+        with _not_counted():
+            if self.is_recording:
+                pickle.dump(values, _task.stream, pickle.HIGHEST_PROTOCOL)
+                return values
+            recorded = pickle.load(_task.stream)
+        assert (recorded.shape, recorded.dtype) == (values.shape, values.dtype), "the playback has left the recording"
+        return recorded
+
+
+def _give_each_task_a_file(tape):
+    from gpuseg.running.tiling.runners import Runner
+
+    passes = itertools.count()
+
+    def taped(function, name):
+        def task(*args):
+            with tape.opened(name):
+                return function(*args)
+
+        return task
+
+    def with_files(run):
+        def run_taped(self, shared, tasks, stage):
+            number = next(passes)
+            names = {key: f"{number}-{re.sub('[0-9a-f]{32}', '', key)}" for key in tasks}
+            return run(self, shared, {key: (taped(f, names[key]), *args) for key, (f, *args) in tasks.items()}, stage)
+
+        return run_taped
+
+    Runner.__call__, Runner.stream = with_files(Runner.__call__), with_files(Runner.stream)
+
+
+def _launch_on_the_cpu(backend):
+    """Have the CPU's compiler run a GPU's launches, on the emulator's arrays."""
+    from gpuseg.backend.cpu import CpuBackend
+    from tests.emulator.strict_cupy import DeviceArray
+
+    def unwrapped(value):
+        if isinstance(value, tuple):
+            parts = map(unwrapped, value)
+            return value._make(parts) if hasattr(value, "_make") else tuple(parts)
+        return value.hidden if isinstance(value, DeviceArray) else value
+
+    cpu = CpuBackend()
+    backend._launch = lambda self, kernel, shape, args: cpu._launch(kernel, shape, unwrapped(args))
+
+
+def _stub_scans_and_sorts(backend):
+    import cupy
+
+    backend._scan = lambda self, values: cupy.ones(values.shape, "int32")
+    backend.sort = lambda self, values: values.copy()
+    cupy.argsort = lambda keys: cupy.ones(keys.shape, "int64")
+
+
+def _count(backend):
+    launch, wait = backend._launch, backend.wait
+
+    def counted_launch(self, kernel, shape, args):
+        counts["launches"] += 0 not in shape
+        launch(self, kernel, shape, args)
+
+    def counted_wait(self):
+        counts["waits"] += 1
+        wait(self)
+
+    backend._launch, backend.wait = counted_launch, counted_wait
+
+
+def _segment_an_array(path, method):
+    """From a CuPy array to its labels. Only a second call is counted, as in a program that is running already."""
+    import numpy as np
+
+    import gpuseg
+
+    image = sys.modules["cupy"].asarray(np.load(path))
+    for _ in range(2):
+        counts.clear()
+        counts["harness seconds"] = time.process_time()
+        assert gpuseg.segment(image, method, threads=1).device_labels.shape == image.shape[1:]
+
+
+def main(mode, folder, *arguments):
+    os.environ["OPENBLAS_NUM_THREADS"] = "1"
+    tape = Tape(Path(folder), mode == "record")
+    with contextlib.ExitStack() as stack:
+        if not tape.is_recording:
+            from tests.mock_driver import Card
+
+            card = Card()  # noqa: F841 (the driver points into it)
+        from gpuseg.backend import cpu
+
+        # Before any module imports it by name.
+        cpu.on_host = lambda array: tape.read_back(array) if cpu.is_device_array(array) else array
+        from gpuseg.backend import devices
+        from gpuseg.backend.cuda import CudaBackend
+
+        if tape.is_recording:
+            from tests.emulator import emulated_gpu
+
+            stack.enter_context(emulated_gpu(cucim=False))
+            _launch_on_the_cpu(CudaBackend)
+        else:
+            _stub_scans_and_sorts(CudaBackend)
+        _count(CudaBackend)
+        CudaBackend.to_host = lambda self, array: tape.read_back(array)
+        devices.gpu_failure = lambda *_: None
+        _give_each_task_a_file(tape)
+        stack.enter_context(tape.opened("main"))
+        if arguments[0].endswith(".npy"):
+            _segment_an_array(*arguments)
+        else:
+            from gpuseg.cli import main as command
+
+            sys.argv[1:] = arguments
+            try:
+                command()
+            except SystemExit as ending:
+                assert not ending.code
+    seconds = time.process_time() - counts["harness seconds"]
+    print(json.dumps({**counts, "seconds": seconds}))
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])
