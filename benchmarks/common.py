@@ -1,8 +1,10 @@
 """Scenes, timing and tables."""
 
+import os
 import subprocess
 import time
 import tracemalloc
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +19,7 @@ from gpuseg.io.source import Source
 from gpuseg.running import demo_scene
 from gpuseg.running.scales import best_ious
 
+ROOT = Path(__file__).absolute().parents[1]
 SLOW = 8  # seconds; anything slower is run once
 
 
@@ -118,6 +121,16 @@ def peak_bytes(call):
 
 def process(*command, **options):
     subprocess.run([str(part) for part in command], check=True, capture_output=True, **options)
+
+
+def cpu_seconds(*command, env=None):
+    """The CPU time of a whole process and its children, and what it printed."""
+    before = os.times()
+    done = subprocess.run(list(map(str, command)), cwd=ROOT, env=env, capture_output=True, text=True)
+    if done.returncode:
+        raise RuntimeError(done.stderr[-3000:])
+    after = os.times()
+    return after.children_user + after.children_system - before.children_user - before.children_system, done.stdout
 
 
 def watched(*command):

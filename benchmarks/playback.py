@@ -19,7 +19,7 @@ from pathlib import Path
 
 STUBBED = (
     "the driver and all kernels; CuPy's scans and sorts, which need the real runtime and cost one fill or copy each; "
-    "and the check on first use"
+    "and the check on first use. The mock keeps the GPU's memory on the host, so copying it counts as the host's time"
 )
 counts = Counter()
 _task = threading.local()

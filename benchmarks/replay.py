@@ -1,9 +1,6 @@
 """The most that any GPU could gain: the host's CPU time in a playback over a GPU that takes none. See playback.py."""
 
 import json
-import os
-import resource
-import subprocess
 import sys
 import tempfile
 import time
@@ -13,38 +10,22 @@ import numpy as np
 
 import gpuseg
 from benchmarks import playback
-from benchmarks.common import four_band_scene, mirrored, table, write
+from benchmarks.common import cpu_seconds, four_band_scene, mirrored, table, write
 from benchmarks.processes import COMMAND
+from gpuseg.backend.cache import cache_dir
 from tests import mock_driver
 
-ROOT = Path(__file__).absolute().parents[1]
 ARRAY_SIDE = 2048  # at most, so that it is one piece
-
-
-def _cpu_seconds(*command, env=None):
-    """The CPU time of a whole process, and what it printed."""
-    before = resource.getrusage(resource.RUSAGE_CHILDREN)
-    done = subprocess.run(list(map(str, command)), cwd=ROOT, env=env, capture_output=True, text=True)
-    if done.returncode:
-        raise RuntimeError(done.stderr[-3000:])
-    after = resource.getrusage(resource.RUSAGE_CHILDREN)
-    return after.ru_utime + after.ru_stime - before.ru_utime - before.ru_stime, done.stdout
 
 
 def _played_back(folder, *arguments):
     """Record a run and play it back. Returns its counts, and the process's CPU seconds less the harness's."""
     with tempfile.TemporaryDirectory(dir=folder) as tape:
         start = sys.executable, "-m", playback.__name__
-        _cpu_seconds(*start, "record", tape, *arguments)
-        seconds, printed = _cpu_seconds(*start, "play", tape, *arguments, env=mock_driver.environment(_cache()))
+        cpu_seconds(*start, "record", tape, *arguments)
+        seconds, printed = cpu_seconds(*start, "play", tape, *arguments, env=mock_driver.environment(cache_dir()))
     counts = json.loads(printed.splitlines()[-1])
     return counts, seconds - counts["harness seconds"]
-
-
-def _cache():
-    from gpuseg.backend.cache import cache_dir
-
-    return cache_dir()
 
 
 def _row(name, pixels, cpu, host, counts):
@@ -58,7 +39,7 @@ def from_a_file(folder, values, method, side):
     for end in "gpkg", "tif":
         words = "segment", image, folder / f"out.{end}", "--method", method, "--threads", 1, "--overwrite", "--quiet"
         for part in [("--window", "0,0,900,900", "--tile-size", 600)] * (end == "gpkg") + [()]:
-            cpu = _cpu_seconds(*COMMAND, *words, *part, "--device", "cpu")[0]
+            cpu = cpu_seconds(*COMMAND, *words, *part, "--device", "cpu")[0]
             counts, host = _played_back(folder, *words, *part, "--device", "cuda")
         rows[end] = _row(f"`{method}`, file to .{end}", side**2, cpu, host, counts)
     return rows
@@ -75,7 +56,7 @@ def from_an_array(folder, values, method, side):
 
 
 def run(settings):
-    if not mock_driver.AVAILABLE or os.name == "nt":
+    if not mock_driver.AVAILABLE:
         print("\nThe suite `replay` needs Linux, a C compiler and a cuda extra.")
         return
     values = four_band_scene(settings).values

@@ -13,14 +13,14 @@ import rasterio
 from affine import Affine
 
 import gpuseg
-from benchmarks.common import four_band_scene, mirrored, race, table, timing_scenes, write
+from benchmarks.common import ROOT, cpu_seconds, four_band_scene, mirrored, race, table, timing_scenes, write
 from benchmarks.processes import COMMAND
 from benchmarks.speed import labels_of
 from benchmarks.tiles import SIDE
 from gpuseg import methods
 from gpuseg.io.source import Source
 
-ROOT, CORES = Path(__file__).absolute().parents[1], 16
+CORES = 16
 # Runs the command on one thread, and adds up the time of the tasks that each work on one tile.
 TIMED = """
 import atexit, sys, time
@@ -29,8 +29,8 @@ from gpuseg.running.tiling import run, survey, work
 
 def timed(module, name, is_a_tile):
     def task(*args, function=getattr(module, name)):
-        began, found = time.perf_counter(), function(*args)
-        seconds.extend([time.perf_counter() - began] * is_a_tile(*args))
+        began, found = time.thread_time(), function(*args)
+        seconds.extend([time.thread_time() - began] * is_a_tile(*args))
         return found
     setattr(module, name, task)
 
@@ -107,12 +107,12 @@ def serial_share(values, folder):
         start = sys.executable, "-c", TIMED, image, folder / output
         compiling = "--window", "0,0,900,900", "--tile-size", "600"
         subprocess.run([*start, *compiling], check=True, capture_output=True)
-        seconds, done = _timed(partial(subprocess.run, start, check=True, capture_output=True))
-        share = 1 - float(done.stdout) / seconds
+        seconds, printed = cpu_seconds(*start)  # with those of the writer's process
+        share = 1 - float(printed) / seconds
         rows.append([output, seconds, share, 1 / (share + (1 - share) / CORES)])
     heads = [
         "",
-        "seconds on one thread",
+        "CPU seconds on one thread",
         "share outside the tiles' tasks",
         f"speed-up that this allows on {CORES} cores",
     ]

@@ -71,6 +71,20 @@ def _layers(
     return as_layers(hierarchy(inputs, **given).cuts(n_segments=n_segments, scales=scale, **least))
 
 
+def _checked_source(
+    inputs: list[str], paths: list[Path], overwrite: bool, detail: Detail, given: dict[str, Any]
+) -> Source:
+    """Open the image, and refuse outputs that could not be written for it."""
+    source, is_nested = Source(inputs, **take(Reading, dict(given))), _is_nested(**given)
+    layers_named = geopackage.LEVELS if is_nested else geopackage.ONE_LAYER
+    others = (given.get(name) for name in ("samples", "examples", "boundaries"))
+    check_before_work(paths, FORMATS, overwrite, source, *others, layers=layers_named)
+    check_formats(paths, source.grid, detail.count_fields(len(source.bands)) + 2 * is_nested)
+    if detail.ndvi:
+        ndvi_bands(detail.ndvi, source.bands)
+    return source
+
+
 @click.command("segment", cls=WithMethodOptions)
 @click.argument("inputs", nargs=-1, required=True, metavar="IN...")
 @click.argument("output", metavar="OUT")
@@ -114,18 +128,13 @@ def command(
         if _is_nested(**given):
             raise OptionError("--each makes one level of each image; give one scale or count")
         return segment_each(inputs, output_patterns(output, more, preview), overwrite, detail, _of_one_level(**given))
-    paths, is_nested = output_paths(output, more, preview), _is_nested(**given)
-    source = Source(list(inputs), **take(Reading, dict(given)))
-    layers_named = geopackage.LEVELS if is_nested else geopackage.ONE_LAYER
-    others = (given.get(name) for name in ("samples", "examples", "boundaries"))
-    check_before_work(paths, FORMATS, overwrite, source, *others, layers=layers_named)
-    check_formats(paths, source.grid, detail.count_fields(len(source.bands)) + 2 * is_nested)
-    if ndvi:
-        ndvi_bands(ndvi, source.bands)
+    paths = output_paths(output, more, preview)
     warnings.filterwarnings("ignore", "every pixel is nodata")
-    with console.working(), gdal_writer_for(paths) as gdal_writer:
-        layers = _layers(list(inputs), source, **given)
-        if any(result.n_segments == 0 for result in layers.values()):
-            raise InputError(f"every pixel of {inputs[0]} is nodata or masked; check the file, --nodata and --mask")
-        save_layers(layers, paths, overwrite, detail, gdal_writer=gdal_writer)
+    with gdal_writer_for(paths) as gdal_writer:  # first, so that it is ready when a small scene is
+        source = _checked_source(list(inputs), paths, overwrite, detail, given)
+        with console.working():
+            layers = _layers(list(inputs), source, **given)
+            if any(result.n_segments == 0 for result in layers.values()):
+                raise InputError(f"every pixel of {inputs[0]} is nodata or masked; check the file, --nodata and --mask")
+            save_layers(layers, paths, overwrite, detail, gdal_writer=gdal_writer)
     report(layers, paths)
