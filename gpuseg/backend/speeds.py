@@ -13,7 +13,7 @@ from gpuseg.backend.cache import cache_dir, key_of, write_whole
 
 FORMAT = 1  # part of the file's name
 # The estimate for a GPU that has not been timed, in seconds on the 2 GHz Xeon of docs/gpu.md, which gives their origin.
-CPU_SECONDS = 0.7e-6  # of one core, for the kernels of one pixel
+CPU_SECONDS = 0.6e-6  # of one core, for the kernels of one pixel
 GPU_SECONDS = 0.01e-6  # the same on a GPU, from the kernels' traffic at 100 GB/s
 TILE_SECONDS = (
     0.1  # that the host takes to drive a GPU through one tile. This holds Python's lock, so cores do not help.

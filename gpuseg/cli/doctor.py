@@ -99,7 +99,9 @@ def _compare_in_tiles(names: list[str], scene: Landscape) -> list[str]:
     """Time the default method in 2 x 2 tiles, from a GeoTIFF to a GeoPackage. Returns the GPUs that match the CPU."""
     from rasterio import CRS
 
-    grid, good = Grid(*scene.objects.shape, Affine(1, 0, 500_000, 0, -1, 0), CRS.from_epsg(32631)), []
+    rows, cols = scene.objects.shape
+    grid = Grid(rows, cols, Affine(1, 0, 500_000, 0, -1, 0), CRS.from_epsg(32631))
+    good = []
     bands = [(f"b{number}", [(grid.whole, plane)]) for number, plane in enumerate(scene.values, 1)]
     with tempfile.TemporaryDirectory() as folder:
         write_geotiff(image := Path(folder, "scene.tif"), grid, bands, scene.values.dtype.name, 0, {})

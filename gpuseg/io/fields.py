@@ -46,9 +46,14 @@ def _of_layer(name: str, layer: str) -> "pa.Table":
     """Read a layer's fields, and its key, unless that only numbers the rows."""
     import pyogrio
 
+    about = pyogrio.read_info(name, layer)
+    # Through Arrow, the text of a Shapefile that states no encoding would not be decoded as it is elsewhere.
+    encoding = about["encoding"] if about["driver"] == "ESRI Shapefile" and about["encoding"] != "UTF-8" else None
     # As text, each time keeps its own offset from UTC. GDAL marks the field, and writes it as a time again.
+    options = {"read_geometry": False, "return_fids": True, "datetime_as_string": True}
     with quiet.ignoring(RuntimeWarning):  # which reading the polygons has given already
-        about, table = pyogrio.read_arrow(name, layer, read_geometry=False, return_fids=True, datetime_as_string=True)
+        table = pyogrio.read_arrow(name, layer, encoding, **options)[1]
+    table.validate(full=True)
     key, table = table.select([0]), _with_codes(table.remove_column(0))
     key_name, ids = key.column_names[0], key[0].to_numpy()
     numbers_rows = ids[0] in (0, 1) and (np.diff(ids) == 1).all() if len(ids) else True

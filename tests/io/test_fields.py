@@ -168,6 +168,15 @@ def test_types_and_nulls_survive_within_a_format(here, end):
     assert sorted(load("out.csv")["crop"], key=repr) == ["007", "None", "wheat", None]
 
 
+@pytest.mark.parametrize(("encoding", "text", "is_stated"), [("latin1", "Søby", False), ("cp1251", "поле", True)])
+def test_a_shapefiles_text_is_decoded(here, encoding, text, is_stated):
+    geopandas.GeoDataFrame({text: [text] * 4}, geometry=BOXES, crs=UTM["crs"]).to_file("own.shp", encoding=encoding)
+    if not is_stated:
+        (here / "own.cpg").unlink()
+    measure("own.shp", "out.gpkg")
+    assert load("out.gpkg")[text] == [text] * 4
+
+
 def test_times_keep_their_own_offsets(here):
     times = ["2023-01-05T10:00:00+01:00", "2023-07-05T10:00:00+02:00", None, "2023-07-05T10:00:00.250Z"]
     measure(save(pa.table({"seen": times}), "own.geojson"), "out.geojson", "out.fgb", "out.parquet")
