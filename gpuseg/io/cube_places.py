@@ -105,8 +105,8 @@ def _shift_to_centres(cube: "DataArray", y: Hashable, x: Hashable) -> tuple[floa
         return 0.0, 0.0
     xs, ys = cube.coords[x].values, cube.coords[y].values
     made = getattr(cube.attrs.get("spec"), "transform", None)
-    if made is None and "transform" in cube.attrs:
-        made = Affine(*tuple(cube.attrs["transform"])[:6])
+    with contextlib.suppress(KeyError, TypeError, ValueError):
+        made = made or Affine(*tuple(cube.attrs["transform"])[:6])
     steps = [float(v[-1] - v[0]) / (len(v) - 1) if len(v) > 1 else 0.0 for v in (xs, ys)]
     steps = [step or max(map(abs, steps)) or (made.a if made else 1.0) for step in steps]
     crs = crs_of(cube, x)

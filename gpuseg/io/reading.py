@@ -32,13 +32,14 @@ class Reading:
     nodata_when : {"any", "all"}
         Whether a pixel is left out when any band has no data, or only when all have none, as suits a time series.
     mask : optional
-        True where pixels are valid: an array, a raster, or polygons in any CRS.
+        True where pixels are valid: an array, a raster, or polygons in any CRS. Several, or a cube, are matched to
+        the image's dates or tiles.
     mask_values : list of float, optional
-        The values of the mask that are valid, as of a scene classification layer. It may then have a band a date.
+        The values of the mask that are valid, as of a scene classification layer.
     window, bounds : optional
         The part to use: (col, row, width, height) in pixels, or (left, bottom, right, top) in the image's CRS.
     mosaic : bool
-        The files, or those of a folder, lie side by side and are not bands.
+        The files, or those of a folder, lie side by side. Those that lie on each other may be a tile's bands.
     channel_axis : int, optional
         The axis of an array that holds the bands: -1 for scikit-image's order.
     transform, crs : optional

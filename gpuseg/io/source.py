@@ -79,16 +79,18 @@ class Source:
         self.fills = self._keeps_gaps  # whether gaps get estimates, which only segmenting and texture need
         self._uncovered = self._warn_of_extents() if len(self.layers) > 1 else 0.0
 
-        self._chunks = ChunkCache()
+        chunks = ChunkCache()
         for layer in *self.layers, *self._masks.layers:
             if layer.lazy is not None:
-                layer.lazy.cache = self._chunks
+                layer.lazy.cache = chunks
                 if self._full.aligns_with(layer.grid):
                     layer.lazy.restrict(self._area)
 
     def keep_chunks_in(self, folder: Path) -> None:
         """Say where the computed chunks of a lazy cube go once memory is full."""
-        self._chunks.parent = folder
+        for layer in *self.layers, *self._masks.layers:
+            if layer.lazy is not None:
+                layer.lazy.cache.parent = folder
 
     def _describe(self, number: int, source: LayerBand, given: str) -> Band:
         layer, band = source.layer, source.band

@@ -143,7 +143,7 @@ def _moves(path: Path, draft: Path, overwrite: bool) -> list[Move]:
         for file in companions.companions(path)
         if not any(file.samefile(place) and _is_same_entry(file, place) for place in places)
     ]
-    sidecars = {place for place, file in new.items() if file.name.startswith(draft.name)}
+    sidecars = set(companions.companions(path))  # without `overwrite`, only those of a file that has gone
     arrivals = [Move(place, file, overwrite or place in sidecars) for place, file in (*new.items(), (main, draft))]
     return [*(Move(file, None) for file in stale), *arrivals]
 

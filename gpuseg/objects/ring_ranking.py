@@ -30,9 +30,8 @@ class Nodes(NamedTuple):
 
 
 class Rings(NamedTuple):
-    """By object, with the outer ring first."""
+    """By object, with the outer ring first. A ring's leader is its first east-bound vertex in raster order."""
 
-    leaders: Array  # int32: each ring's first east-bound vertex in raster order
     sizes: Array  # int32: its points, with the first counted again at the end
     of_leader: Array  # int32: for a node that leads a ring, that ring
 
@@ -146,11 +145,13 @@ def _jump(node: int, spans: Array, longer: Array) -> None:
 
 @kernel()
 def _mark_leaders(node: int, spans: Array, is_leader: Array) -> None:
+    """Flag one node if it leads its ring."""
     is_leader[node] = spans[node, _LEADER] == node
 
 
 @kernel()
 def _list_leaders(node: int, is_leader: Array, ends: Array, owners: Array, leaders: Array, keys: Array) -> None:
+    """List one node, with its object as a key to sort by, if it leads its ring."""
     if is_leader[node]:
         leaders[ends[node] - 1] = node
         keys[ends[node] - 1] = owners[node]
@@ -160,7 +161,6 @@ def _list_leaders(node: int, is_leader: Array, ends: Array, owners: Array, leade
 def _size_rings(ring: int, order: Array, leaders: Array, nodes: Nodes, spans: Array, rings: Rings) -> None:
     """Describe one ring. The node after its leader has every other vertex between itself and the leader."""
     leader = leaders[order[ring]]
-    rings.leaders[ring] = leader
     rings.sizes[ring] = spans[nodes.following[leader], _TO_LEADER] + 2
     rings.of_leader[leader] = ring
 
@@ -216,7 +216,7 @@ def ranked_rings(backend: Backend, labels: Array, objects: int) -> tuple[Array, 
     leaders, keys = backend.empty(total, np.int32), backend.empty(total, np.int32)
     backend.launch(_list_leaders, count, is_leader, leaders_so_far, nodes.owners, leaders, keys)
     order, offsets = backend.group(keys, objects)
-    rings = Rings(*(backend.empty(size, np.int32) for size in (total, total, count)))
+    rings = Rings(sizes=backend.empty(total, np.int32), of_leader=backend.empty(count, np.int32))
     backend.launch(_size_rings, total, order, leaders, nodes, spans, rings)
     ends, total_points = backend.positions(rings.sizes)
     points = backend.empty((total_points, 2), np.int32)

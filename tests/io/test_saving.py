@@ -339,6 +339,15 @@ class TestANameIsNotEnoughToBeDeleted:
         assert all((here / name).read_text() == "mine" for name in names) and len(list(here.glob(".gpuseg-*"))) == 1
         assert not (here / "o.tif.aux.xml").exists()
 
+    def test_one_in_the_place_of_a_maps_legend(self, result, here):
+        classified = gpuseg.classify(result, samples=1 + result.labels % 2, trees=2)
+        (here / "o.tif.aux.xml").write_text("mine")
+        with pytest.raises(gpuseg.OutputError, match=r"aux\.xml exists"):
+            classified.save("o.tif")
+        (here / "o.tif.aux.xml").write_text("<PAMDataset/>")
+        classified.save("o.tif")
+        assert "Category" in (here / "o.tif.aux.xml").read_text()
+
     def test_the_prj_of_a_grid(self, result):
         write("dem.asc", VALUES[0], driver="AAIGrid")
         with pytest.raises(gpuseg.OutputError, match=r"belongs to dem\.asc"):
