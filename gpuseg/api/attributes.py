@@ -226,7 +226,7 @@ def attributes(
         however they were filtered or sorted. Otherwise rows are numbered from 0, and if this is not given, a warning
         says when the two differ.
     """
-    index = labels.index if vectors.is_vector(labels) and not is_name(labels) else None
+    index = labels.index if not is_name(labels) and vectors.is_vector(labels) else None
     if keep_index is not None and Spec("", bool).check("keep_index", keep_index):
         if index is None:
             raise OptionError("keep_index is for a GeoDataFrame or GeoSeries; leave it out, and join on `label`")

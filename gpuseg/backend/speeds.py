@@ -15,9 +15,8 @@ FORMAT = 1  # part of the file's name
 # The estimate for a GPU that has not been timed, in seconds on the 2 GHz Xeon of docs/gpu.md, which gives their origin.
 CPU_SECONDS = 0.6e-6  # of one core, for the kernels of one pixel
 GPU_SECONDS = 0.01e-6  # the same on a GPU, from the kernels' traffic at 100 GB/s
-TILE_SECONDS = (
-    0.1  # that the host takes to drive a GPU through one tile. This holds Python's lock, so cores do not help.
-)
+# What the host takes to drive a GPU through one tile. This holds Python's lock, so cores do not help.
+TILE_SECONDS = 0.1
 LOADED, ON_DISK, UNCOMPILED = 0.0, 2.0, 60.0  # before the first launch, by where the method's GPU kernels are
 MARGIN = 1.5  # by which the estimate must favour the GPU
 _CALLS_A_TILE = 1.5  # with its share of the joins, and its outlines, a tile costs the host this many small scenes

@@ -11,8 +11,7 @@ from gpuseg.errors import GpusegWarning, InputError
 from gpuseg.io import naming
 from gpuseg.io.footprints import footprint_ids
 from gpuseg.io.layers import Band
-from gpuseg.io.mosaic_files import grouped
-from gpuseg.io.stack import LayerBand, places_by_layer
+from gpuseg.io.stack import LayerBand, grouped, places_by_layer
 
 Matches = list[int | None]  # for each band of the image, the place of its mask among the masks
 

@@ -17,9 +17,9 @@ from gpuseg.io.grid import Grid, Window
 from gpuseg.io.id_rasters import is_raster, open_ids
 from gpuseg.io.layers import ArrayLayer, Layer
 from gpuseg.io.mosaic import MosaicLayer
-from gpuseg.io.mosaic_files import grouped, is_folder, rasters_in
+from gpuseg.io.mosaic_files import is_folder, rasters_in
 from gpuseg.io.nodata import NodataRule
-from gpuseg.io.stack import LayerBand, MaskBand, bands_of, places_by_layer
+from gpuseg.io.stack import LayerBand, MaskBand, bands_of, data_bands, grouped, places_by_layer
 from gpuseg.io.vectors import burn, is_vector, on_grid, read_features
 
 
@@ -29,10 +29,6 @@ def _opened(raster: object) -> list[Layer]:
     if cubes.is_cube(raster) and all(part.dtype == bool for part in getattr(raster, "data_vars", {}).values()):
         return cubes.layers_of(raster, None)
     return [open_ids(raster)]
-
-
-def _mask_bands(layers: Sequence[Layer]) -> list[LayerBand]:
-    return [source for source in bands_of(layers) if source.band.colour != "alpha"]
 
 
 def _are_tiles(layers: Sequence[Layer]) -> bool:
@@ -114,12 +110,12 @@ class Masks:
 
     def assign(self, layers: Sequence[Layer], used: Sequence[int]) -> list[MaskBand | None]:
         """Return the own mask of each band in use, of the image's `layers`. A mosaic's tiles are given theirs."""
-        image, masks = bands_of(layers), _mask_bands(self.layers)
+        image, masks = bands_of(layers), data_bands(self.layers)
         none: list[MaskBand | None] = [None] * len(used)
         if not masks or self._assign_to_tiles([layer for layer in layers if isinstance(layer, MosaicLayer)]):
             return none
         if _are_tiles(self.layers) and not _belong_to_files(image, masks):
-            masks = _mask_bands(mosaic.joined(self.layers, NodataRule(is_series=True), are_masks=True))
+            masks = data_bands(mosaic.joined(self.layers, NodataRule(is_series=True), are_masks=True))
         matches = None
         if len(masks) > len(places_by_layer(masks)) or (len(masks) > 1 and self._is_series):
             matches = self._matched(image, masks, used)
@@ -171,7 +167,7 @@ class Masks:
         for footprint, places in tiles_at.items():
             here = [tiles[place] for place in places]
             image = [source for layer, number in here for source in layer.tiles[number].bands]
-            masks = _mask_bands([self.layers[place] for place in masks_at.get(footprint, ())])
+            masks = data_bands([self.layers[place] for place in masks_at.get(footprint, ())])
             found = self._masks_of_tile(image, masks)
             unmasked += [source.layer.name for source, mask in zip(image, found) if mask is None]
             for layer, number in here:

@@ -15,9 +15,9 @@ from gpuseg.io import resampling
 from gpuseg.io.footprints import footprint_ids
 from gpuseg.io.grid import Grid, Window
 from gpuseg.io.layers import Band, Layer
-from gpuseg.io.mosaic_files import BandSet, grouped, sort_files, valid_sample
+from gpuseg.io.mosaic_files import BandSet, sort_files, valid_sample
 from gpuseg.io.nodata import Block, NodataRule, shared
-from gpuseg.io.stack import LayerBand, Stack, bands_of
+from gpuseg.io.stack import LayerBand, Stack, data_bands, grouped
 
 _SAME_UNITS = 4  # files of two data types are taken to be in one unit if their usual values are within this factor
 _TILES_CHECKED = 3  # for files that others hide; a delivery is alike throughout
@@ -41,17 +41,13 @@ def _differ(file: Layer, first: Layer, trait: str, theirs: object, ours: object)
     )
 
 
-def _data_bands(file: Layer) -> list[LayerBand]:
-    return [source for source in bands_of([file]) if source.band.colour != "alpha"]
-
-
 def _names(bands: Sequence[LayerBand]) -> list[str]:
     return [source.band.name.lower() for source in bands]
 
 
 def _bands_like(file: Layer, first: Layer) -> list[LayerBand]:
     """Return a file's bands in the order of the first file's, by their names if they have the same."""
-    theirs, ours = _data_bands(file), _data_bands(first)
+    theirs, ours = data_bands([file]), data_bands([first])
     if len(theirs) != len(ours):
         raise _differ(file, first, "number of bands", len(theirs), len(ours))
     if sorted(_names(theirs)) == sorted(set(_names(ours))):
@@ -116,7 +112,7 @@ class MosaicLayer(Layer):
         self.bands = [self._band(k, band_set.date) for k in range(len(self.tiles[0].bands))]
         self._default_names = [
             "_".join(filter(None, (band_set.date.replace("-", ""), label, f"b{k}" if count > 1 else "")))
-            for label, count in zip(band_set.labels, (len(_data_bands(file)) for file in first))
+            for label, count in zip(band_set.labels, (len(data_bands([file])) for file in first))
             for k in range(1, count + 1)
         ]
         if not band_set.date and band_set.labels == [""]:

@@ -3,10 +3,9 @@
 import itertools
 import os
 import warnings
-from collections import defaultdict
-from collections.abc import Collection, Hashable, Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from pathlib import Path, PurePath
-from typing import NamedTuple, TypeGuard, TypeVar
+from typing import NamedTuple, TypeGuard
 
 import numpy as np
 
@@ -16,12 +15,12 @@ from gpuseg.io.footprints import footprint_ids, shared_fractions
 from gpuseg.io.grid import Grid
 from gpuseg.io.layers import FileLayer, Layer, is_file
 from gpuseg.io.nodata import Flags, NodataRule
+from gpuseg.io.stack import grouped
 
 _RASTERS = ".tif", ".tiff", ".jp2", ".img", ".png", ".jpg", ".jpeg", ".ecw", ".sid"
 _PATCHES, _PATCH_SIDE = 4, 256  # a file is sampled in 4 x 4 patches
 # How much of their valid ground two files of one extent share: bands nearly all, dates some, and halves hardly any.
 _SHARED_BY_BANDS, _SHARED_BY_DATES = 0.9, 0.25
-Key = TypeVar("Key", bound=Hashable)
 
 
 class BandSet(NamedTuple):
@@ -30,14 +29,6 @@ class BandSet(NamedTuple):
     date: str  # empty unless the files were sorted by date
     labels: list[str]  # what each of a tile's files holds, such as B04; empty unless the files were sorted by that
     tiles: list[list[Layer]]  # the files of each; where tiles overlap, the later one counts
-
-
-def grouped(keys: Iterable[Key]) -> dict[Key, list[int]]:
-    """Return the places at which each key stands."""
-    places = defaultdict(list)
-    for place, key in enumerate(keys):
-        places[key].append(place)
-    return dict(places)
 
 
 def is_folder(thing: object) -> TypeGuard[str | os.PathLike[str]]:

@@ -1,8 +1,8 @@
 """Bands of several layers, each with its own mask, read together on one grid."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -11,6 +11,8 @@ from gpuseg.io import lazy, resampling
 from gpuseg.io.grid import Grid, Window
 from gpuseg.io.layers import Band, Layer
 from gpuseg.io.nodata import Block, Ends, Flags, NodataRule, either
+
+Key = TypeVar("Key", bound=Hashable)
 
 
 class LayerBand(NamedTuple):
@@ -46,12 +48,22 @@ def bands_of(layers: Sequence[Layer]) -> list[LayerBand]:
     return [LayerBand(layer, position) for layer in layers for position in range(len(layer.bands))]
 
 
+def data_bands(layers: Sequence[Layer]) -> list[LayerBand]:
+    """Return the bands of some layers, without their alpha bands."""
+    return [source for source in bands_of(layers) if source.band.colour != "alpha"]
+
+
+def grouped(keys: Iterable[Key]) -> dict[Key, list[int]]:
+    """Return the places at which each key stands."""
+    places: dict[Key, list[int]] = {}
+    for place, key in enumerate(keys):
+        places.setdefault(key, []).append(place)
+    return places
+
+
 def places_by_layer(bands: Sequence[LayerBand]) -> dict[Layer, list[int]]:
     """Return where each layer's bands stand in a list."""
-    places: dict[Layer, list[int]] = {}
-    for place, (layer, _) in enumerate(bands):
-        places.setdefault(layer, []).append(place)
-    return places
+    return grouped(source.layer for source in bands)
 
 
 @dataclass(frozen=True)
