@@ -6,11 +6,11 @@ what the host would pay beside a GPU that takes no time. Its last line is JSON.
 """
 
 import contextlib
+import functools
 import itertools
 import json
 import os
 import pickle
-import re
 import sys
 import threading
 import time
@@ -58,26 +58,21 @@ class Tape:
 
 
 def _give_each_task_a_file(tape):
-    from gpuseg.running.tiling.runners import Runner
+    from gpuseg.running.tiling import runners
 
-    passes = itertools.count()
+    passes, tasks_of = itertools.count(), runners._tasks
 
-    def taped(function, name):
-        def task(*args):
-            with tape.opened(name):
-                return function(*args)
+    def taped_tasks(function, arguments, after=()):
+        number = next(passes)
 
-        return task
+        @functools.wraps(function)
+        def task(shared, place, *own):
+            with tape.opened(f"{number}-{place}"):
+                return function(shared, *own)
 
-    def with_files(run):
-        def run_taped(self, shared, tasks, stage):
-            number = next(passes)
-            names = {key: f"{number}-{re.sub('[0-9a-f]{32}', '', key)}" for key in tasks}
-            return run(self, shared, {key: (taped(f, names[key]), *args) for key, (f, *args) in tasks.items()}, stage)
+        return tasks_of(task, [(place, *own) for place, own in enumerate(arguments)], after)
 
-        return run_taped
-
-    Runner.__call__, Runner.stream = with_files(Runner.__call__), with_files(Runner.stream)
+    runners._tasks = taped_tasks
 
 
 def _launch_on_the_cpu(backend):
@@ -98,7 +93,7 @@ def _launch_on_the_cpu(backend):
 def _stub_scans_and_sorts(backend):
     import cupy
 
-    backend._scan = lambda self, values: cupy.ones(values.shape, "int32")
+    backend.scan = lambda self, values: cupy.ones(values.shape, "int32")
     backend.sort = lambda self, values: values.copy()
     cupy.argsort = lambda keys: cupy.ones(keys.shape, "int64")
 

@@ -37,7 +37,7 @@ def _trace(values, method):
             noted(np.empty((8 + SORTING) * len(keys), np.uint8))
             return order, offsets
 
-    for name in "empty", "zeros", "full", "arange", "sort", "_scan":
+    for name in "empty", "zeros", "full", "arange", "sort", "scan":
         setattr(Noting, name, lambda self, *args, name=name: noted(getattr(CpuBackend, name)(self, *args)))
     with mock.patch.object(devices, "CpuBackend", Noting):
         labels_of(values, method)

@@ -97,6 +97,8 @@ class Emitter(ast.NodeVisitor):
             return _Walk(constant(0), *ends) if len(ends) == 1 else _Walk(*ends)  # type: ignore[arg-type]
         if function is enumerate:
             return _Walk(constant(0), self.call(len, args), item=lambda k: (k, self.builder.item(args[0], k)))
+        if hasattr(function, "_fields"):  # a named tuple's class
+            return function(*args)
         if not inspect.isfunction(function):
             return self.builder.apply(function, *args)
         tree, caller = _definition(function), (self._frame, self._names)

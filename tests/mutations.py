@@ -53,7 +53,7 @@ BREAKS = {
         ("Chen 2012, Eq. 2", "strength *= significance(scene, strength)", "pass"),
         ("Chen 2012, principal components", "if options.pca else", "if False else"),
         ("Chen 2012, denoising", "if options.denoise else", "if False else"),
-        ("Chen 2012, the rising scale", "climb(guarded, thresholds, tree)", "climb(guarded, thresholds[-1:], tree)"),
+        ("Chen 2012, the rising scale", "guarded.criterion, thresholds,", "guarded.criterion, thresholds[-1:],"),
     ],
     ("merging/regions", "methods/test_csvd"): [
         ("Chen 2015, Eq. 6", "size_a * size_b / (size_a + size_b)", "min(size_a, size_b)"),

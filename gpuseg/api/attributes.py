@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from gpuseg.api.pairing import NO_OBJECT, Request, grid_of, open_objects, separated
+from gpuseg.api.pairing import NO_OBJECT, MeasuringRequest, grid_of, open_objects, separated
 from gpuseg.api.signatures import taking
 from gpuseg.backend.base import Backend
 from gpuseg.errors import GpusegWarning, InputError, OptionError
@@ -104,7 +104,7 @@ def _grids(labels: Any, source: Source) -> tuple[Grid, Grid]:
     return grid, source.grid.part(source.grid.footprint_of(grid)) if source.grid.pixel_area_in(grid) < 1 else grid
 
 
-def _on_image(request: Request, source: Source, detail: Detail, stats: tuple[str, ...]) -> tuple[Any, Any]:
+def _on_image(request: MeasuringRequest, source: Source, detail: Detail, stats: tuple[str, ...]) -> tuple[Any, Any]:
     """The table by id, with `partial` and `valid_share`; and the features of its rows, if they are polygons."""
     (grid, finer), features = _grids(request.labels, source), None
     work, source.fills = request.work_on(finer), source.fills and detail.texture
@@ -147,7 +147,7 @@ def _on_image(request: Request, source: Source, detail: Detail, stats: tuple[str
     return table.assign(label=names[table.index], is_off=~table.index.isin(rows)), features.iloc[table.index]
 
 
-def described(request: Request, detail: Detail, stats: Any) -> tuple[Any, Any]:
+def described(request: MeasuringRequest, detail: Detail, stats: Any) -> tuple[Any, Any]:
     """The table, and the features of its rows if the objects are polygons."""
     names, features = histograms.checked(() if stats is None else stats), None
     holder = request.source or request.objects
@@ -174,7 +174,7 @@ def described(request: Request, detail: Detail, stats: Any) -> tuple[Any, Any]:
     return table.drop(columns=["valid_share"] * (stats is None)).reset_index(drop=True), features
 
 
-def outlines(request: Request, labels: Any) -> tuple[Grid, Any]:
+def outlines(request: MeasuringRequest, labels: Any) -> tuple[Grid, Any]:
     """The grid of a label raster, and for these rising ids its polygons, with several parts where an object has."""
     import shapely
 
@@ -234,7 +234,7 @@ def attributes(
             raise OptionError(
                 "keep_index needs an index without repeats, or a join would mix rows; reset_index() first"
             )
-    request = Request.of(labels, image, device, threads, options, as_stored=True)
+    request = MeasuringRequest.of(labels, image, device, threads, options, as_stored=True)
     table, features = described(request, Detail(0.0, texture, ndvi), stats)
     if index is None:
         return table

@@ -11,7 +11,8 @@ from gpuseg.io.reading import Reading
 from gpuseg.io.source import Source
 from gpuseg.methods.edge_guided import EdgeGuidedOptions
 from gpuseg.options import Spec, Stop
-from gpuseg.running.job import Job
+from gpuseg.running.one_piece import load
+from gpuseg.running.request import Request
 from gpuseg.running.self_check import backend_for
 
 
@@ -23,13 +24,13 @@ def detect(
         if len(thresholds) != 2 or thresholds[0] > thresholds[1]:
             raise OptionError(f"thresholds is {thresholds}; give the low one and then the high one")
 
-    def work(job: Job) -> tuple[Any, Raster]:
-        raster, scene, _ = job.load()
+    def work(request: Request) -> tuple[Any, Raster]:
+        raster, scene, _ = load(request)
         strength = edge_strength(scene, options.sigma, options.high_quantile, options.low_ratio, thresholds)
-        return job.backend.to_host(strength), raster
+        return request.backend.to_host(strength), raster
 
     backend = backend_for(device, threads, "edge-guided", source, one_pass=True)
-    return Job(source, "edge-guided", options, Stop(), normalize, backend).attempt(work)
+    return Request(source, "edge-guided", options, Stop(), normalize, backend).attempt(work)
 
 
 @taking(Reading)

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from gpuseg import progress
-from gpuseg.api.pairing import Request, placed, separated
+from gpuseg.api.pairing import MeasuringRequest, placed, separated
 from gpuseg.api.results import FORMATS as OBJECT_FORMATS
 from gpuseg.api.results import PathLike, Segmentation, save_layers
 from gpuseg.api.signatures import taking
@@ -201,7 +201,10 @@ def classify(
     keep_codes, dissolve = (
         Spec("", bool).check(*flag) for flag in (("keep_codes", keep_codes), ("dissolve", dissolve))
     )
-    request, saved = Request.of(labels, image, device, threads, options), None if model is None else load_model(model)
+    request, saved = (
+        MeasuringRequest.of(labels, image, device, threads, options),
+        None if model is None else load_model(model),
+    )
     holder = request.source or request.objects
     if holder is None:
         raise InputError("classifying needs pixels; give the image as well")

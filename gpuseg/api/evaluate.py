@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from gpuseg.api.pairing import NO_OBJECT, Request, open_objects
+from gpuseg.api.pairing import NO_OBJECT, MeasuringRequest, open_objects
 from gpuseg.api.signatures import taking
 from gpuseg.errors import InputError, OptionError
 from gpuseg.evaluation import supervised, unsupervised
@@ -55,7 +55,7 @@ def evaluate(
     if len(size_classes) != 2 or size_classes[0] > size_classes[1]:
         raise OptionError(f"size_classes is {size_classes}; give two rising pixel counts")
     tolerance = Spec("", int, high=50).check("tolerance", tolerance)
-    request = Request.of(labels, image, device, threads, options)
+    request = MeasuringRequest.of(labels, image, device, threads, options)
     if image is None and reference is None and request.objects is None:
         raise OptionError("there is nothing to measure against; give an image, a reference, or both")
     with request.paired(reference) as (work, ground):

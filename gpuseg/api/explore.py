@@ -11,7 +11,7 @@ from gpuseg.io.grid import Window
 from gpuseg.io.raster import Raster
 from gpuseg.methods.base import Ladder
 from gpuseg.page import contents
-from gpuseg.running.job import Job
+from gpuseg.running.request import Request
 from gpuseg.running.tiling.work import ONE_PIECE
 
 SUFFIXES = ".html", ".htm"
@@ -34,13 +34,13 @@ class Page:
         return f"<Page of {len(self.html) / 1e6:.1f} MB>"
 
 
-def window_for(job: Job) -> Window | None:
+def window_for(request: Request) -> Window | None:
     """In the image's own pixels; None if the whole scene will do. `segment` takes it in one piece, as the page does.
 
     It lies at the first examples, or else as near to the centre as there is data.
     """
-    grid, most = job.source.grid, min(MOST_PIXELS, ONE_PIECE // job.bytes_per_pixel)
-    if job.pixels <= most and max(grid.shape) <= _LONGEST_SIDE:
+    grid, most = request.source.grid, min(MOST_PIXELS, ONE_PIECE // request.bytes_per_pixel)
+    if request.pixels <= most and max(grid.shape) <= _LONGEST_SIDE:
         return None
     rows = min(grid.rows, _LONGEST_SIDE, max(math.isqrt(most), most // grid.cols))
     cols = min(grid.cols, _LONGEST_SIDE, most // rows)
@@ -51,17 +51,17 @@ def window_for(job: Job) -> Window | None:
 
     centres = ((np.indices((_PLACES, _PLACES)).reshape(2, -1).T + 0.5) / _PLACES * grid.shape).astype(int).tolist()
     centres.sort(key=lambda centre: math.dist(centre, (grid.rows / 2, grid.cols / 2)))
-    if job.drawn:
-        centres = [(w.row + w.rows // 2, w.col + w.cols // 2) for w in job.drawn.windows.values()]
+    if request.guides.examples:
+        centres = [(w.row + w.rows // 2, w.col + w.cols // 2) for w in request.guides.examples.windows.values()]
     best, window = -1.0, grid.whole
     for y, x in centres:
         places = [(y + down * rows // 3, x + across * cols // 3) for down in (-1, 1) for across in (-1, 1)]
-        glances = (job.source.read(around(*place, _GLANCE, _GLANCE)).valid for place in ((y, x), *places))
+        glances = (request.source.read(around(*place, _GLANCE, _GLANCE)).valid for place in ((y, x), *places))
         if (share := sum(float(valid.mean()) for valid in glances) / 5) > best:
             best, window = share, around(y, x)
         if best > 0.9:
             break
-    area = job.source.placement[1]
+    area = request.source.placement[1]
     return window.moved(area.col, area.row)
 
 
@@ -69,10 +69,10 @@ def _said(name: str, value: Any) -> dict[str, str]:
     return {"shell": in_shell(flag(name, value)), "python": f"{name}={value!r}".removesuffix(".0")}
 
 
-def page_of(call: Call, whole: tuple[Call, Job] | None, job: Job, raster: Raster, ladder: Ladder) -> Page:
-    """`whole` is the scene, if the call and the job are for a window of it."""
+def page_of(call: Call, whole: tuple[Call, Request] | None, request: Request, raster: Raster, ladder: Ladder) -> Page:
+    """`whole` is the scene, if the call and the request are for a window of it."""
     counts = ladder.finest.total - np.bincount(ladder.rung, minlength=len(ladder.choices)).cumsum()
-    is_exact, rungs = job.method.cuts_exactly, []
+    is_exact, rungs = request.method.cuts_exactly, []
     for choice, count in zip(ladder.choices, counts.tolist()):
         ((unit, value),) = choice.items()
         exact = _said(unit, value) if is_exact else _said("n_segments", count)
@@ -92,7 +92,7 @@ def page_of(call: Call, whole: tuple[Call, Job] | None, job: Job, raster: Raster
         notes.append("With this method, a count gives exactly the objects on screen, and the scale similar ones.")
     about = {
         "name": names[0] + f" and {len(names) - 1} more" * (len(names) > 1),
-        "about": f"{part}; method {job.name}",
+        "about": f"{part}; method {request.name}",
         "notes": notes,
         "unit": unit.capitalize(),
         "rungs": rungs,

@@ -1,7 +1,7 @@
 """`hierarchy`: merge once, cut many times."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import fields
+from dataclasses import fields, replace
 from itertools import pairwise
 from pathlib import Path
 from typing import Any, TypeVar
@@ -22,19 +22,22 @@ from gpuseg.methods.base import Cuts, Outcome
 from gpuseg.objects.collection import Detail, ObjectsInMemory
 from gpuseg.options import Spec, Stop
 from gpuseg.page.contents import most_objects
-from gpuseg.running.job import Job, Taught
-from gpuseg.running.request import Asked, least_pixels, request_for
+from gpuseg.running.arguments import least_pixels, request_for
+from gpuseg.running.finished import finished
+from gpuseg.running.one_piece import load
+from gpuseg.running.preparation import Preparation
+from gpuseg.running.request import Request
 from gpuseg.running.tiling import Tiling
 
 _LEVEL = Spec("", int, low=1)
 T = TypeVar("T")
 
 
-def _merged(job: Job) -> tuple[Job, Raster, Taught, Cuts]:
-    raster, scene, taught = job.load()
+def _merged(request: Request) -> tuple[Request, Raster, Preparation, Cuts]:
+    raster, scene, preparation = load(request)
     if scene.n_valid == 0:
         raise InputError("every pixel is nodata or masked; check the image, nodata and mask")
-    return job, raster, taught, job.method.hierarchy(scene, taught.options)
+    return request, raster, preparation, request.method.hierarchy(scene, preparation.options)
 
 
 class Hierarchy:
@@ -47,32 +50,32 @@ class Hierarchy:
         How many levels "swa" yielded. The merging methods have no fixed levels, and cut anywhere.
     """
 
-    def __init__(self, call: Call, request: Asked) -> None:
+    def __init__(self, call: Call, request: Request) -> None:
         self._call = call
-        self._asked, self._job, self.method, self.n_levels = request, request.job, request.job.name, None
-        if request.tiling is None:
-            self._job, self._raster, self._taught, self._cuts = request.job.attempt(_merged)
+        self._request = request
+        self.method = request.name
+        self.n_levels = None
+        if request.execution.tiling is None:
+            self._request, self._raster, self._preparation, self._cuts = request.attempt(_merged)
             self.n_levels = self._cuts.n_levels
 
     def _in_tiles(self, stops: Sequence[Stop]) -> list[Segmentation]:
         from gpuseg.running.tiling.run import run_tiled
 
-        job, tiling, device, threads = self._asked
-        assert tiling is not None
-        return [Segmentation(*found) for found in run_tiled(job.until(stops[0]), tiling, device, threads, stops[1:])]
+        return [Segmentation(*found) for found in run_tiled(replace(self._request, stop=stops[0]), stops[1:])]
 
     def _attempt(self, work: Callable[[], T]) -> T:
         """If the CPU has to take over from a card, it first merges again."""
 
-        def on(job: Job) -> T:
-            if job is not self._job:
-                merged = _merged(job)
+        def on(request: Request) -> T:
+            if request is not self._request:
+                merged = _merged(request)
                 if merged[1].checksum != self._raster.checksum:
                     raise changed("the array")
-                self._job, self._raster, self._taught, self._cuts = merged
+                self._request, self._raster, self._preparation, self._cuts = merged
             return work()
 
-        return self._job.attempt(on)
+        return self._request.attempt(on)
 
     def cut(
         self,
@@ -89,11 +92,11 @@ class Hierarchy:
 
         Cuts are nested, unless `min_size` is given: to have both, use `cuts`.
         """
-        stop = self._stop(scale, n_segments, level, least_pixels(min_size, min_area, self._job.source.grid))
-        if self._asked.tiling is not None:
+        stop = self._stop(scale, n_segments, level, least_pixels(min_size, min_area, self._request.source.grid))
+        if self._request.execution.tiling is not None:
             return self._in_tiles([stop])[0]
         return self._result(
-            self._attempt(lambda: self._with_objects(self._cuts.cut(self._taught.stop(stop), level))), stop
+            self._attempt(lambda: self._with_objects(self._cuts.cut(self._preparation.stop(stop), level))), stop
         )
 
     def cuts(
@@ -110,7 +113,7 @@ class Hierarchy:
             levels = range(1, self.n_levels + 1)
         wanted, min_size = (
             ordered_requests(n_segments, scales, levels),
-            least_pixels(min_size, min_area, self._job.source.grid),
+            least_pixels(min_size, min_area, self._request.source.grid),
         )
         if (min_size or 1) > 1 and self.n_levels:
             raise OptionError(
@@ -126,7 +129,7 @@ class Hierarchy:
                     cuts = cuts.above(outcomes[0].labels)
             return [self._with_objects(outcome) for outcome in outcomes]
 
-        if self._asked.tiling is not None:
+        if self._request.execution.tiling is not None:
             results = self._in_tiles(stops)
         else:
             results = [self._result(cut, stop) for cut, stop in zip(self._attempt(cut_all), stops)]
@@ -161,12 +164,12 @@ class Hierarchy:
         """
         return explored(self._call, None if path is None else Path(path), overwrite, self)[0]
 
-    def _page(self, whole: tuple[Call, Job] | None) -> Page:
+    def _page(self, whole: tuple[Call, Request] | None) -> Page:
         def work() -> Page:
             progress.stage("packing")
-            ladder = self._cuts.ladder(most_objects(self._raster), self._taught.stop(Stop()))
-            raster = ObjectsInMemory(self._job.backend, ladder.finest, self._raster).raster()
-            return page_of(self._call, whole, self._job, raster, ladder)
+            ladder = self._cuts.ladder(most_objects(self._raster), self._preparation.stop(Stop()))
+            raster = ObjectsInMemory(self._request.backend, ladder.finest, self._raster).raster()
+            return page_of(self._call, whole, self._request, raster, ladder)
 
         return self._attempt(work)
 
@@ -174,18 +177,21 @@ class Hierarchy:
         if level is not None and _LEVEL.check("level", level) and not self.n_levels:
             raise OptionError(f"method '{self.method}' has no levels; cut at a scale or at n_segments")
         stop = Stop(scale, n_segments, min_size)
-        self._job.check_count(stop)
+        self._request.check_count(stop)
         return stop
 
     def _with_objects(self, outcome: Outcome) -> tuple[Outcome, ObjectsInMemory]:
-        return outcome, ObjectsInMemory(self._job.backend, outcome.labels, self._raster)
+        return outcome, ObjectsInMemory(self._request.backend, outcome.labels, self._raster)
 
     def _result(self, cut: tuple[Outcome, ObjectsInMemory], stop: Stop) -> Segmentation:
         outcome, objects = cut
-        return Segmentation(*self._job.result(objects, outcome, self._taught, self._job.backend.name, stop))
+        return Segmentation(
+            *finished(self._request, stop, self._preparation, objects, outcome, self._request.backend.name)
+        )
 
     def __repr__(self) -> str:
-        return f"<Hierarchy of {self._job.source.grid.cols} x {self._job.source.grid.rows} pixels, by {self.method}>"
+        rows, cols = self._request.source.grid.shape
+        return f"<Hierarchy of {cols} x {rows} pixels, by {self.method}>"
 
 
 def ordered_requests(n_segments: Any, scales: Any, levels: Any) -> list[tuple[Any, Any, Any]]:
@@ -212,7 +218,7 @@ def as_layers(cuts: Sequence[Segmentation]) -> dict[str, Segmentation]:
     return {f"level_{cut.chosen.get('level', number)}": cut for number, cut in enumerate(cuts, 1)}
 
 
-def _request(call: Call) -> Asked:
+def _request_of(call: Call) -> Request:
     method, options = call.method, dict(call.keywords)
     if not methods.get(method).has_hierarchy:
         able = ", ".join(name for name in methods.MODULES if methods.get(name).has_hierarchy)
@@ -226,15 +232,15 @@ def explored(
     call: Call, path: Path | None, overwrite: bool, tree: Hierarchy | None = None
 ) -> tuple[Page, list[int] | None]:
     """The page, and the window that it shows, if any. `tree` is the call's result, where that has been made."""
-    request = tree._asked if tree else _request(call)
-    job, paths = request.job, [path] if path else []
-    staging.check_outputs(paths, SUFFIXES, overwrite, (job.source, job.examples, job.boundaries))
-    window = (found := window_for(job)) and [found.col, found.row, found.cols, found.rows]
+    request = tree._request if tree else _request_of(call)
+    paths = [path] if path else []
+    staging.check_outputs(paths, SUFFIXES, overwrite, (request.source, request.guides.files))
+    window = (found := window_for(request)) and [found.col, found.row, found.cols, found.rows]
     part = call.changed("bounds", window=window) if window else call
-    if window or request.tiling:
+    if window or request.execution.tiling:
         part = part.changed(*(field.name for field in fields(Tiling)))
-        tree = Hierarchy(part, _request(part))
-    page = (tree or Hierarchy(call, request))._page((call, job) if window else None)
+        tree = Hierarchy(part, _request_of(part))
+    page = (tree or Hierarchy(call, request))._page((call, request) if window else None)
     if path:
         with staging.staged(paths, overwrite) as (draft,):
             draft.write_text(page.html, "utf-8")
@@ -260,4 +266,4 @@ def hierarchy(
     """
     guides, running = {"examples": examples, "boundaries": boundaries}, {"device": device, "threads": threads}
     call = Call(image, method, options | guides | running | {"normalize": normalize})
-    return Hierarchy(call, _request(call))
+    return Hierarchy(call, _request_of(call))

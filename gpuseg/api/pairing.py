@@ -31,7 +31,7 @@ NO_OBJECT = "the segmentation has no object on a valid pixel; label objects from
 NO_GRID = "polygons alone have no pixel grid; give the image as well"
 
 
-class Request(NamedTuple):
+class MeasuringRequest(NamedTuple):
     """What `evaluate`, `attributes` and `classify` have in common."""
 
     labels: Any
@@ -43,7 +43,7 @@ class Request(NamedTuple):
     @classmethod
     def of(
         cls, labels: Any, image: Any, device: str, threads: int | None, options: dict[str, Any], as_stored: bool = False
-    ) -> "Request":
+    ) -> "MeasuringRequest":
         """With `as_stored`, an image with a colour table gives its classes."""
         tiling = Tiling.taken_from(options)
         return cls(labels, None if image is None else Source(image, as_stored, **options), tiling, device, threads)

@@ -6,7 +6,8 @@ from gpuseg import methods
 from gpuseg.api.results import Segmentation
 from gpuseg.api.signatures import taking
 from gpuseg.io.reading import Reading
-from gpuseg.running.request import finish, request_for
+from gpuseg.running.arguments import request_for
+from gpuseg.running.pipeline import run
 from gpuseg.running.tiling import Tiling
 
 
@@ -67,4 +68,4 @@ def segment(
     stop = {"scale": scale, "n_segments": n_segments, "min_size": min_size, "min_area": min_area}
     guides = {"examples": examples, "boundaries": boundaries}
     running = {"normalize": normalize, "device": device, "threads": threads}
-    return Segmentation(*finish(request_for(image, method, options | stop | guides | running)))
+    return Segmentation(*run(request_for(image, method, options | stop | guides | running)))

@@ -1,6 +1,7 @@
 """The small protocol that all host code is written against."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
 from functools import cached_property
 from typing import Any
@@ -59,6 +60,10 @@ class Backend(ABC):
     def arange(self, count: int) -> Array:
         return self._xp.arange(count, dtype=np.int32)
 
+    def concatenate(self, arrays: Sequence[Array]) -> Array:
+        """Join arrays along their first axis."""
+        return self._xp.concatenate(list(arrays))
+
     def sort(self, values: Array) -> Array:
         """A copy, sorted along the last axis."""
         return self._xp.sort(values)
@@ -80,6 +85,10 @@ class Backend(ABC):
         self.launch_rows(kernel, shape, *args, counts)
         return self.positions(counts.reshape(-1))
 
+    def all_to_host(self, *arrays: Array) -> list[Any]:
+        """Do `to_host` for each array, and wait for the device only once."""
+        return [self.to_host(array) for array in arrays]
+
     def item(self, array: Array, index: int) -> Any:
         """One element of a 1-D array, as a Python number."""
         return self.to_host(array[index:][:1]).item()
@@ -88,12 +97,12 @@ class Backend(ABC):
         """The inclusive prefix sums (int32) of a 1-D array of flags or counts, and their total."""
         if len(counts) == 0:
             return self.empty(0, np.int32), 0
-        sums = self._scan(counts)
+        sums = self.scan(counts)
         return sums, self.item(sums, -1)
 
     def flagged_positions(self, marks: Array) -> tuple[Array, int, bool]:
         """`positions` of all marks but the last. That one is a flag from a kernel, which so costs no second wait."""
-        sums = self._scan(marks)
+        sums = self.scan(marks)
         total, with_flag = [0, *self.to_host(sums[-2:]).tolist()][-2:]
         return sums[:-1], total, with_flag > total
 
@@ -136,7 +145,8 @@ class Backend(ABC):
         """The memory that can still be allocated."""
 
     @abstractmethod
-    def _scan(self, counts: Array) -> Array: ...
+    def scan(self, counts: Array) -> Array:
+        """The inclusive prefix sums (int32) of a 1-D array of flags or counts."""
 
     @abstractmethod
     def _launch(self, kernel: Kernel, shape: tuple[int, ...], args: tuple[Any, ...]) -> None: ...

@@ -90,7 +90,7 @@ class CpuBackend(Backend):
     def free_bytes(self) -> int:
         return memory.free_host_bytes()
 
-    def _scan(self, counts: Array) -> Array:
+    def scan(self, counts: Array) -> Array:
         return cpu_fallback.scan(counts, self.threads, self._cache)
 
     def _launch(self, kernel: Kernel, shape: tuple[int, ...], args: tuple[Any, ...]) -> None:

@@ -133,6 +133,17 @@ class CudaBackend(Backend):
     def to_host(self, array: Array) -> Any:
         return array.get()
 
+    def all_to_host(self, *arrays: Array) -> list[Any]:
+        """Pack the arrays' bytes on the device, with the widest types first so that each stays aligned."""
+        found = [np.empty(array.shape, array.dtype) for array in arrays]
+        order = sorted((k for k, array in enumerate(arrays) if array.size), key=lambda k: -arrays[k].itemsize)
+        if order:
+            parts = [self.to_device(arrays[k]).reshape(-1).view(np.uint8) for k in order]
+            packed = self.to_host(self.concatenate(parts) if len(parts) > 1 else parts[0])
+            for k, data in zip(order, np.split(packed, np.cumsum([part.size for part in parts]))):
+                found[k] = data.view(arrays[k].dtype).reshape(arrays[k].shape)
+        return found
+
     def group(self, keys: Array, count: int) -> tuple[Array, Array]:
         order, offsets = cupy.argsort(keys).astype(np.int32), self.empty(count + 1, np.int32)  # CuPy's sort is stable
         self.launch(_key_offsets, count + 1, keys, order, offsets)
@@ -147,7 +158,7 @@ class CudaBackend(Backend):
         with cupy.cuda.Device(self.index):
             return cupy.cuda.runtime.memGetInfo()[0] + cupy.get_default_memory_pool().free_bytes()
 
-    def _scan(self, counts: Array) -> Array:
+    def scan(self, counts: Array) -> Array:
         return cupy.cumsum(counts, dtype=np.int32)
 
     def _launch(self, kernel: Kernel, shape: tuple[int, ...], args: tuple[Any, ...]) -> None:

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from gpuseg.api.attributes import described, outlines
-from gpuseg.api.pairing import Request
+from gpuseg.api.pairing import MeasuringRequest
 from gpuseg.api.results import describe_run
 from gpuseg.cli import console, shared
 from gpuseg.cli.outputs import check_before_work, output_paths
@@ -55,7 +55,7 @@ def command(
     mean, deviation, minimum and maximum, and the share of it that has data.
     """
     paths, names, detail = output_paths(output, more), histograms.checked(stats or ()), Detail(0.0, texture, ndvi)
-    request = Request.of(objects, list(inputs), device, threads, options, as_stored=True)
+    request = MeasuringRequest.of(objects, list(inputs), device, threads, options, as_stored=True)
     source = request.source
     assert source is not None
     check_before_work(paths, write_vector.SUFFIXES, overwrite, source, objects)

@@ -23,7 +23,7 @@ from gpuseg.io.source import Source
 from gpuseg.objects.collection import Detail
 from gpuseg.objects.columns import ndvi_bands
 from gpuseg.options import AUTOMATIC, take
-from gpuseg.running.request import default_side, is_large
+from gpuseg.running.arguments import default_side, is_large
 
 
 def report(layers: Mapping[str, Segmentation], paths: list[Path]) -> None:

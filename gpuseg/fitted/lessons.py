@@ -9,7 +9,7 @@ from gpuseg.backend.kernels import Array, kernel
 from gpuseg.fitted.colours import Colours
 from gpuseg.fitted.features import FEATURES, LANES, describe
 from gpuseg.fitted.network import Model
-from gpuseg.merging.criterion import ROUGH
+from gpuseg.merging.criterion import MIN_MERGE_FRACTION
 from gpuseg.merging.edges import Edges
 from gpuseg.merging.graph import RegionGraph
 from gpuseg.merging.regions import SIZE, Regions
@@ -71,7 +71,7 @@ def gather(graph: RegionGraph, drawn: Any, thresholds: Sequence[float]) -> list[
     table = sparse.coo_array((np.ones(len(ids)), (leaves, ids)), shape).tocsr().tocoo()
     graph.restart()
     for threshold in thresholds:
-        merge(graph, threshold, rough=ROUGH)
+        merge(graph, threshold, min_merge_fraction=MIN_MERGE_FRACTION)
         regions = to_host(graph.labels().image)[table.row] - 1
         shared = sparse.csr_array((table.data, (regions, table.col)), (len(graph), shape[1])).tocoo()
         found.append(_lessons_of(graph, threshold, shared, np.bincount(ids, minlength=shape[1])))

@@ -18,7 +18,7 @@ from gpuseg.backend.maths import INFINITY, decay
 from gpuseg.fitted.colours import Colours
 from gpuseg.fitted.features import FEATURES, LANES, LENGTH, PLAIN_COST, SPECK, describe
 from gpuseg.merging.edges import STALE, Edges
-from gpuseg.merging.picks import Rule, offer
+from gpuseg.merging.picks import offer
 from gpuseg.merging.regions import Regions
 
 WEIGHTS = Path(__file__).with_name("weights.npz")
@@ -110,7 +110,7 @@ def _renew(
 @kernel(grain=1)
 def _fitted_costs(
     block: int, part: int, lanes: int, span: int, start: int, colours: Colours, weights: Array, scratch: _Scratch,
-    regions: Regions, edges: Edges, costs: Array, rule: Rule, walled: int, best: Array,
+    regions: Regions, edges: Edges, costs: Array, rules: Array, walled: int, best: Array,
 ) -> None:  # fmt: skip
     """A thread has some lanes of a block, which it fills again and again with the stale ones of a span of edges."""
     low = part * lanes
@@ -124,7 +124,7 @@ def _fitted_costs(
         if high > low:
             _renew(block, low, high, colours, weights, scratch, regions, edges, costs)
     for e in range(first, last):
-        offer(e, regions, edges, costs, rule, walled, best)
+        offer(e, regions, edges, costs, rules, walled, best)
 
 
 @dataclass(frozen=True, eq=False)
@@ -135,6 +135,14 @@ class FittedCost:
     colours: Colours
     adaptation: Sequence[float] | None = None
     above = FIRST_SCALE
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, FittedCost):
+            return NotImplemented
+        return self.model is other.model and (self.colours, self.adaptation) == (other.colours, other.adaptation)
+
+    def __hash__(self) -> int:
+        return hash(self.colours)
 
     def _rows(self) -> Any:
         """The hidden units on raw features, and one without a floor for all that is linear."""

@@ -77,6 +77,13 @@ def _find_roots(i: int, parent: Array, roots: Array, marks: Array) -> None:
     parent[i], marks[roots.shape[0]] = node, 1
 
 
+def _walk_to_roots(backend: Backend, parent: Array, roots: Array) -> Array:
+    """Return flags on the roots, and after them one that says that a path was too long for one launch."""
+    marks = backend.zeros(len(parent) + 1, np.uint8)
+    backend.launch(_find_roots, len(parent), parent, roots, marks)
+    return marks
+
+
 def find_roots(backend: Backend, parent: Array) -> tuple[Array, Array]:
     """Each node's root in a 1-D forest of any depth, or -1 where its parent is; and flags on the roots.
 
@@ -84,8 +91,7 @@ def find_roots(backend: Backend, parent: Array) -> tuple[Array, Array]:
     """
     roots = backend.empty(len(parent), np.int32)
     while True:
-        marks = backend.zeros(len(parent) + 1, np.uint8)  # the last says that a path was too long for one launch
-        backend.launch(_find_roots, len(parent), parent, roots, marks)
+        marks = _walk_to_roots(backend, parent, roots)
         if not backend.item(marks, -1):
             return roots, marks[:-1]
 
@@ -97,8 +103,9 @@ def _number_by_root(i: int, number: Array, roots: Array) -> None:
 
 def number_trees(backend: Backend, parent: Array) -> Labels:
     """Label the trees of a 1-D forest in the order of their roots. Nodes whose parent is -1 get 0."""
-    roots, is_root = find_roots(backend, parent)
-    numbers, total = backend.positions(is_root)
+    roots, is_unfinished = backend.empty(len(parent), np.int32), True
+    while is_unfinished:
+        numbers, total, is_unfinished = backend.flagged_positions(_walk_to_roots(backend, parent, roots))
     backend.launch(_number_by_root, len(roots), numbers, roots)
     return Labels(roots, total)
 

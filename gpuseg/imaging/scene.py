@@ -142,8 +142,11 @@ def _clear_intruders(j: int, i: int, marks: Array, step: int, ordinary: Array) -
 
 
 def count_valid(backend: Backend, valid: Array) -> int:
+    """Count flags where they are: on the host, or else on this device."""
+    if isinstance(valid, np.ndarray):
+        return int(np.count_nonzero(valid))
     parts, total = -(-valid.size // (_STRETCHES * backend.lanes)), backend.zeros(1, np.int64)
-    backend.launch(_count, parts, backend.lanes, parts, valid.reshape(-1), total)
+    backend.launch(_count, parts, backend.lanes, parts, backend.to_device(valid).view(np.uint8).reshape(-1), total)
     return backend.item(total, 0)
 
 
@@ -197,8 +200,9 @@ def make_scene(
 
     A method that reads only `Scene.unstretched` can do without the planes.
     """
+    n_valid = count_valid(backend, valid)
     values, valid = backend.to_device(values), backend.to_device(valid).view(np.uint8)
-    n_valid, ordinary, overview, is_stretched = count_valid(backend, valid), valid, None, normalize != "none"
+    ordinary, overview, is_stretched = valid, None, normalize != "none"
     if stretch is None:
         overview = _overview(backend, values, valid, n_valid, normalize, layers)
         stretch, ordinary = overview.stretch, valid.copy()

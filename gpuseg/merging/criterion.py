@@ -9,7 +9,7 @@ from gpuseg.backend.kernels import Function, Substitutions, device
 from gpuseg.backend.maths import INFINITY
 from gpuseg.merging.regions import OWN_COST, Regions
 
-ROUGH = 0.03
+MIN_MERGE_FRACTION = 0.03  # the last few pairs under a threshold take most of the rounds, so they wait for the next
 
 
 class NoParameters(NamedTuple):
@@ -62,7 +62,7 @@ class Criterion:
     refinement: Refinement | None = None
     slight: float = 0.0  # of the threshold; the order of cheaper merges hardly matters, so more go ahead at once
     eager: float = -INFINITY  # the cost below which a bolder rule holds; it would let pixels slide down a smooth ramp
-    rough: float = ROUGH  # for `merge`, at the steps of a rising threshold
+    min_merge_fraction: float = MIN_MERGE_FRACTION  # for `merge`, at the steps of a threshold schedule
 
     @property
     def substitutions(self) -> Substitutions:

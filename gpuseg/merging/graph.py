@@ -1,11 +1,14 @@
 """The region graph, and one round of merging on it."""
 
-from typing import Any
+from collections.abc import Sequence
+from itertools import pairwise
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from gpuseg.backend.base import Backend
-from gpuseg.backend.kernels import Array, Kernel
+from gpuseg.backend.kernels import Array, Kernel, kernel
 from gpuseg.backend.maths import INFINITY
 from gpuseg.imaging.filters import side_distances
 from gpuseg.imaging.labels import MOST_TABLES, Labels, relabel
@@ -16,18 +19,34 @@ from gpuseg.merging import picks, regions, walls
 from gpuseg.merging.criterion import Criterion, own_cost, region_cost
 from gpuseg.merging.edges import STALE, Edges, SideValues
 from gpuseg.merging.groups import Groups, carry_flags, fold_crowds, pool_groups, pool_pixel_pairs, settle
-from gpuseg.merging.picks import NO_PICK, Rule
+from gpuseg.merging.picks import NO_PICK
 from gpuseg.merging.regions import AS_PIXELS, Pixels, Regions
+from gpuseg.merging.rules import IDLE, Rule, rule_table
 
 
 def values_on_sides(scene: Scene, weights: Array) -> SideValues:
     return edge_list.side_values(scene.backend, weights, scene.cues, scene.walls)
 
 
+class Choice(NamedTuple):
+    """The first half of a round."""
+
+    target: Array  # int32: whom each region joins
+    best: Array  # int64: the key of each region's pick
+    rules: Array  # the `rule_table`, by which the keys are read
+
+
+@kernel()
+def _flag_owners(k: int, leaves: Array, labels: Array, flags: Array) -> None:
+    """Flag the region that holds one leaf."""
+    flags[labels[leaves[k]] - 1] = 1
+
+
 class RegionGraph:
     """Regions, the edges between them, and the way back from them to the leaves (pixels, as a rule).
 
-    `frozen` flags regions that must not merge; it is empty when there are none.
+    `frozen` flags regions that must not merge; it is empty when there are none. In a batch (see `rules`), `ends` has
+    the region after each member's last, and `has_frozen` says which members have any frozen region.
     """
 
     def __init__(
@@ -36,6 +55,7 @@ class RegionGraph:
         """`inner` is boundary length that the perimeters still count, though it lies inside."""
         self.backend, self.regions, self.edges = backend, nodes, edges
         self.frozen = backend.empty(0, np.uint8)
+        self.ends, self.has_frozen = [len(self)], [False]
         self._tables = [leaves]
         self._refine: Any = None
         self.use(criterion, inner)
@@ -51,14 +71,31 @@ class RegionGraph:
     def __len__(self) -> int:
         return len(self.regions.geometry)
 
+    @property
+    def members(self) -> list[range]:
+        """The regions of each member of the batch."""
+        return [range(first, end) for first, end in pairwise([0, *self.ends])]
+
+    def freeze(self, flags: NDArray[np.bool_]) -> None:
+        """Freeze the regions with these flags, and thaw all others."""
+        self.has_frozen = [bool(flags[own.start : own.stop].any()) for own in self.members]
+        self.frozen = self.backend.to_device(flags.view(np.uint8)[: None if any(self.has_frozen) else 0])
+
+    def freeze_owners(self, leaves: NDArray[np.int64]) -> None:
+        """Freeze the regions that hold these leaves, in a graph of one member."""
+        if len(leaves):
+            backend, labels = self.backend, self.labels().image.reshape(-1)
+            self.frozen, self.has_frozen = backend.zeros(len(self), np.uint8), [True]
+            backend.launch(_flag_owners, len(leaves), backend.to_device(leaves), labels, self.frozen)
+
     def use(self, criterion: Criterion, inner: Array = None) -> None:
         """Merge by this criterion from now on."""
         self.criterion, self._refine = criterion, None
         self._refined = self.backend.empty(0, np.float32)  # the dear costs, once they are in use
         if criterion.region_term is not None or inner is not None:
-            kernel, parameters = self._with_own_term(settle)
+            settling, parameters = self._with_own_term(settle)
             inner = self.backend.zeros(len(self), np.int32) if inner is None else inner
-            self.backend.launch(kernel, len(self), self.regions, inner, parameters)
+            self.backend.launch(settling, len(self), self.regions, inner, parameters)
 
     def constrain(self, on: bool) -> None:
         """Turn a veto on merges on or off, in a graph that has one."""
@@ -70,10 +107,10 @@ class RegionGraph:
         """Make the current regions the leaves."""
         self._tables = [self.backend.arange(len(self)) + 1]
 
-    def _with_own_term(self, kernel: Kernel) -> tuple[Kernel, Any]:
+    def _with_own_term(self, plain: Kernel) -> tuple[Kernel, Any]:
         """Criteria that have no term of their own share one compiled kernel."""
         term = self.criterion.region_term
-        return (kernel.using((region_cost, term)), self.criterion.parameters) if term else (kernel, 0)
+        return (plain.using((region_cost, term)), self.criterion.parameters) if term else (plain, 0)
 
     def labels(self) -> Labels:
         """The current region of each leaf."""
@@ -87,36 +124,36 @@ class RegionGraph:
     def has_walls(self) -> bool:
         return self.edges.sums.shape[1] > (self.criterion.cues + 1) // 2
 
-    def _offer(self, threshold: float, rule: Rule, best: Array) -> Array:
+    def _offer(self, threshold: float, rules: Array, best: Array) -> Array:
         """Cost each edge, and offer it to its two regions. Above the threshold a cost may be a bound."""
         backend, criterion = self.backend, self.criterion
-        count, offers = len(self.edges.first), (rule, int(self.has_walls), best)
+        count, offers = len(self.edges.first), (rules, int(self.has_walls), best)
         if criterion.refinement is not None and threshold > criterion.refinement.above:
             self._refine = self._refine or criterion.refinement.on(backend)
             costs = self._refined = self._refined if len(self._refined) else backend.full(count, STALE, np.float32)
             self._refine(self.regions, self.edges, costs, *offers)
         else:
-            kernel, lanes = picks.cost_edges.using(*criterion.substitutions), min(backend.lanes, picks.BLOCK)
+            costing, lanes = picks.cost_edges.using(*criterion.substitutions), min(backend.lanes, picks.BLOCK)
             shape, costs = (-(-count // picks.BLOCK), picks.BLOCK // lanes), backend.empty(count, np.float32)
-            backend.launch(kernel, shape, lanes, criterion.parameters, self.regions, self.edges, costs, *offers)
+            backend.launch(costing, shape, lanes, criterion.parameters, self.regions, self.edges, costs, *offers)
         return costs
 
     def costs(self, threshold: float = INFINITY) -> Array:
         """The criterion's cost of each edge, in the order of the edge list. Above the threshold it may be a bound."""
-        return self._offer(threshold, picks.NO_OFFERS, self.backend.empty(0, np.int64)).copy()
+        return self._offer(threshold, rule_table(self.backend, [IDLE]), self.backend.empty(0, np.int64)).copy()
 
-    def choose(self, rule: Rule) -> tuple[Array, Array]:
-        """Whom each region joins in this round, and the keys of the picks."""
-        backend = self.backend
+    def choose(self, rules: Sequence[Rule]) -> Choice:
+        """Decide whom each region joins in this round, by the rule of its member."""
+        backend, table = self.backend, rule_table(self.backend, rules)
         best, target = backend.full(len(self), NO_PICK, np.int64), backend.empty(len(self), np.int32)
-        self._offer(rule.threshold, rule, best)
-        ceiling = backend.full(1, NO_PICK, np.int64)
-        if rule.share < 1 and len(self):
-            backend.launch(picks.find_ceiling, picks.SAMPLE, best, int(rule.share * picks.SAMPLE), ceiling)
-        backend.launch(picks.choose_targets, len(self), self.regions, self.frozen, best, ceiling, rule, target)
+        self._offer(max(rule.threshold for rule in rules), table, best)
+        ceilings = backend.full(len(rules), NO_PICK, np.int64)
+        if any(rule.share < 1 for rule in rules):
+            backend.launch(picks.find_ceilings, (len(rules), picks.SAMPLE), table, best, ceilings)
+        backend.launch(picks.choose_targets, len(self), self.regions, self.frozen, best, ceilings, table, target)
         if self.has_walls:
             walls.keep_apart(backend, self.edges, best, target)
-        return target, best
+        return Choice(target, best, table)
 
     def _renumber_edges(self, table: Array, count: int) -> Array:
         """Returns the boundary length that each new region swallowed."""
@@ -124,14 +161,16 @@ class RegionGraph:
         self.edges, self._refined = edge_list.pool_changed(self.backend, self.edges, count, inner, self._refined)
         return inner
 
-    def contract(self, groups: Groups, count: int) -> None:
-        backend, old = self.backend, self.regions
+    def contract(self, groups: Groups, ends: list[int]) -> None:
+        """Make each group one region. The arguments are what `form_groups` returns."""
+        backend, old, count = self.backend, self.regions, ends[-1]
+        self.ends = ends
         inner = self._renumber_edges(groups.table, count)
         if groups.crowded:
             fold_crowds(backend, old, groups)
         self.regions = regions.allocate(backend, count, old.means.shape[1], old.spreads.shape[1] > 0)
-        kernel, parameters = self._with_own_term(pool_groups)
-        backend.launch(kernel, count, old, groups, inner, parameters, self.regions)
+        pooling, parameters = self._with_own_term(pool_groups)
+        backend.launch(pooling, count, old, groups, inner, parameters, self.regions)
         self.frozen = _carried(backend, self.frozen, groups.table, count)
         self._tables.append(groups.table)
 
@@ -153,6 +192,13 @@ class PixelGraph:
 
     def __len__(self) -> int:
         return self.scene.valid.size
+
+    def freeze_owners(self, leaves: NDArray[np.int64]) -> None:
+        """Freeze these pixels."""
+        if len(leaves):
+            flags = np.zeros(len(self), np.uint8)
+            flags[leaves] = 1
+            self.frozen = self.backend.to_device(flags)
 
     def choose(self, rule: Rule, with_costs: bool) -> tuple[Array, Array]:
         """Whom each pixel joins, and at what cost."""
@@ -178,6 +224,7 @@ class PixelGraph:
         backend.launch(pool_pixel_pairs.using(*AS_PIXELS), count, self._pixels, groups, nodes, inner)
         graph = RegionGraph(backend, labels, nodes, edges, self.criterion, inner)
         graph.frozen = _carried(backend, self.frozen, groups.table, count)
+        graph.has_frozen = [len(graph.frozen) > 0]
         return graph
 
 

@@ -1,5 +1,6 @@
 """The second half of a round: regions that chose each other become one."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -7,7 +8,7 @@ import numpy as np
 from gpuseg.backend.base import Backend
 from gpuseg.backend.kernels import Array, atomic_add, atomic_exchange, device, float32, int64, kernel
 from gpuseg.backend.maths import if_less, select
-from gpuseg.imaging.labels import find_root, find_roots, unite, united
+from gpuseg.imaging.labels import find_root, find_roots, relabel, unite, united
 from gpuseg.merging.criterion import region_cost
 from gpuseg.merging.regions import OWN_COST, PERIMETER, Regions, combine
 
@@ -46,20 +47,32 @@ def _number(r: int, roots_so_far: Array, table: Array, root_of: Array) -> None:
         root_of[roots_so_far[root] - 1] = root
 
 
-def form_groups(backend: Backend, target: Array) -> tuple[Groups, int]:
-    """`target` is a shallow forest."""
+def form_groups(backend: Backend, target: Array, ends: Sequence[int] = ()) -> tuple[Groups, list[int]]:
+    """Number the trees of the shallow forest `target` by their roots.
+
+    `ends` say where each member of a batch ends among the regions. Also returns where each ends among the groups,
+    so the last of those is the number of groups.
+    """
     count = len(target)
     head, is_root = backend.full(3 * count, -1, np.int32), backend.zeros(count + 1, np.uint8)
     following, table = backend.empty(count, np.int32), backend.empty(count, np.int32)
     backend.launch(_enlist, count, target, head, following, table, is_root)
-    roots_so_far, total, crowded = backend.flagged_positions(is_root)
-    root_of = backend.empty(total, np.int32)
+    if len(ends) > 1:
+        sums = backend.scan(is_root)
+        places = backend.to_device(np.array([*ends, count + 1], np.int32))
+        *new_ends, with_flag = backend.to_host(relabel(backend, places, sums)).tolist()
+        roots_so_far, crowded = sums[:-1], with_flag > new_ends[-1]
+    else:
+        roots_so_far, total, crowded = backend.flagged_positions(is_root)
+        new_ends = [total]
+    root_of = backend.empty(new_ends[-1], np.int32)
     backend.launch(_number, count, roots_so_far, table, root_of)
-    return Groups(target, head, following, roots_so_far, table, root_of, int(crowded)), total
+    return Groups(target, head, following, roots_so_far, table, root_of, int(crowded)), new_ends
 
 
-def groups_of_forest(backend: Backend, parent: Array) -> tuple[Groups, int]:
-    return form_groups(backend, find_roots(backend, parent)[0])
+def groups_of_forest(backend: Backend, parent: Array, ends: Sequence[int] = ()) -> tuple[Groups, list[int]]:
+    """Do what `form_groups` does, for a forest of any depth."""
+    return form_groups(backend, find_roots(backend, parent)[0], ends)
 
 
 @kernel()
@@ -67,9 +80,10 @@ def _unite_pairs(e: int, parent: Array, gave_up: Array, first: Array, second: Ar
     unite(parent, first[e], second[e], gave_up)
 
 
-def join_pairs(backend: Backend, first: Array, second: Array, count: int) -> tuple[Groups, int]:
-    """The groups that these pairs of regions form."""
-    return groups_of_forest(backend, united(backend, _unite_pairs, len(first), backend.arange(count), first, second))
+def join_pairs(backend: Backend, first: Array, second: Array, ends: Sequence[int]) -> tuple[Groups, list[int]]:
+    """Do what `form_groups` does, for the groups that these pairs of regions form."""
+    parent = united(backend, _unite_pairs, len(first), backend.arange(ends[-1]), first, second)
+    return groups_of_forest(backend, parent, ends)
 
 
 @kernel()

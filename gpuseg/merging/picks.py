@@ -9,7 +9,7 @@ ramps would otherwise form long chains of picks with a single mutual pair at the
 so the key also names the neighbour.
 """
 
-from typing import Any, NamedTuple
+from typing import Any
 
 from gpuseg.backend.kernels import Array, atomic_min, device, float32, int64, kernel
 from gpuseg.backend.maths import (
@@ -26,10 +26,10 @@ from gpuseg.backend.maths import (
 from gpuseg.merging.criterion import break_ties, merge_cost
 from gpuseg.merging.edges import Edges, weight_of
 from gpuseg.merging.regions import Pixels, Regions, size
+from gpuseg.merging.rules import Rule, member_of, rule_of
 from gpuseg.merging.walls import is_walled
 
 NO_PICK = (1 << 63) - 1
-COARSE = 18  # cost bits that rank after the hash: costs within 3% may tie
 # A lake would take one speck a round. So a region may also join a neighbour this many times its size that has
 # picked another, if its cost exceeds that pick's by at most this share: so small a part barely changes the lake.
 HUB_RATIO, HUB_WINDOW = 8.0, 0.5
@@ -40,25 +40,11 @@ BLOCK = 1024  # edges
 SAMPLE = 128  # picks from which a round's ceiling is estimated
 
 
-class Rule(NamedTuple):
-    """What one round may do."""
-
-    threshold: float  # only cheaper merges happen
-    size_limit: float  # only smaller regions pick
-    salt: int
-    late_bits: int  # 0 for exact order, or COARSE
-    share: float  # only about this share of the regions, those with the cheapest picks, may merge
-    slight: float = -INFINITY  # at a lower cost, a region may join a pair that merges in this round
-    eager: float = -INFINITY  # at a lower cost, it is eager
-
-
-NO_OFFERS = Rule(-INFINITY, INFINITY, 0, 0, 1.0)
-
-
 @device
 def make_key(cost: float, a: int, b: int, rule: Rule) -> int:
     bits, late = ordered_bits(cost), rule.late_bits
-    return ((bits >> late) << (32 + late)) | (scramble(a ^ b, rule.salt) << late) | (bits & ((1 << late) - 1))
+    pair = scramble((a - rule.first) ^ (b - rule.first), rule.salt)
+    return ((bits >> late) << (32 + late)) | (pair << late) | (bits & ((1 << late) - 1))
 
 
 @device
@@ -69,7 +55,7 @@ def key_cost(key: int, rule: Rule) -> float:
 
 @device
 def key_partner(key: int, r: int, rule: Rule) -> int:
-    return unscramble((key >> rule.late_bits) & LOW_32, rule.salt) ^ r
+    return (unscramble((key >> rule.late_bits) & LOW_32, rule.salt) ^ (r - rule.first)) + rule.first
 
 
 @device
@@ -78,7 +64,9 @@ def _is_held(frozen: Array, a: int, b: int) -> bool:
 
 
 @device
-def offer(e: int, regions: Regions, edges: Edges, costs: Array, rule: Rule, walled: int, best: Array) -> None:
+def offer(e: int, regions: Regions, edges: Edges, costs: Array, rules: Array, walled: int, best: Array) -> None:
+    """Offer one edge to its two regions, each of which keeps the lowest key in `best`."""
+    rule = rule_of(rules, member_of(rules, edges.first[e]))
     if walled and is_walled(edges, e):
         costs[e] = INFINITY
     if costs[e] < rule.threshold:
@@ -92,7 +80,7 @@ def offer(e: int, regions: Regions, edges: Edges, costs: Array, rule: Rule, wall
 
 @kernel(grain=1)
 def cost_edges(
-    block: int, part: int, lanes: int, parameters: Any, regions: Regions, edges: Edges, costs: Array, rule: Rule,
+    block: int, part: int, lanes: int, parameters: Any, regions: Regions, edges: Edges, costs: Array, rules: Array,
     walled: int, best: Array,
 ) -> None:  # fmt: skip
     """Offering is a loop of its own, so that on a CPU the costs' square roots overlap with no branch between them."""
@@ -102,24 +90,30 @@ def cost_edges(
         a, b = edges.first[e], edges.second[e]
         costs[e] = merge_cost(regions, a, b, float32(edges.length[e]), weight_of(edges, e), parameters)
     for e in range(low, high):
-        offer(e, regions, edges, costs, rule, walled, best)
+        offer(e, regions, edges, costs, rules, walled, best)
 
 
 @kernel()
-def find_ceiling(k: int, best: Array, rank: int, ceiling: Array) -> None:
-    """The key that has `rank` lower ones in an even sample of the picks."""
-    key, lower = best[k * best.shape[0] // SAMPLE], 0
+def find_ceilings(member: int, k: int, rules: Array, best: Array, ceilings: Array) -> None:
+    """Rank one of an even sample of a member's picks. Its ceiling is the key with the rule's share below it."""
+    rule = rule_of(rules, member)
+    if rule.share >= 1.0 or rule.regions == 0:
+        return
+    key = best[rule.first + k * rule.regions // SAMPLE]
+    lower = 0
     for other in range(SAMPLE):
-        lower += best[other * best.shape[0] // SAMPLE] < key
-    if lower >= rank:
-        atomic_min(ceiling, 0, key)
+        lower += best[rule.first + other * rule.regions // SAMPLE] < key
+    if lower >= int64(rule.share * float32(SAMPLE)):
+        atomic_min(ceilings, member, key)
 
 
 @kernel()
 def choose_targets(
-    r: int, regions: Regions, frozen: Array, best: Array, ceiling: Array, rule: Rule, target: Array
+    r: int, regions: Regions, frozen: Array, best: Array, ceilings: Array, rules: Array, target: Array
 ) -> None:
     """target[r] is the region that r joins, or r. Keys fall along every chain of targets, so none loops."""
+    member = member_of(rules, r)
+    rule = rule_of(rules, member)
     key, shift = best[r], 32 + rule.late_bits
     if key == NO_PICK:
         target[r] = r
@@ -134,7 +128,7 @@ def choose_targets(
     if cost < rule.slight and theirs != NO_PICK:
         joins |= if_equal(best[key_partner(theirs, partner, rule)], theirs) & ~mutual
     joins |= -int64((cost < rule.eager) & (own <= max(other, EAGER_RATIO * other - SPECK))) & ~mutual
-    joins &= ~if_less(ceiling[0] >> shift, key >> shift)
+    joins &= ~if_less(ceilings[member] >> shift, key >> shift)
     target[r] = r if _is_held(frozen, r, partner) else select(joins, partner, r)
 
 

@@ -1,17 +1,17 @@
-"""Rounds until a stop rule holds."""
+"""Merge rounds, until a stop rule holds."""
 
 import math
-from collections.abc import Sequence
 
 import numpy as np
 
 from gpuseg import progress
 from gpuseg.backend.kernels import Array
 from gpuseg.backend.maths import INFINITY, scramble
-from gpuseg.merging.criterion import ROUGH
+from gpuseg.merging.criterion import Criterion
 from gpuseg.merging.graph import Graph, PixelGraph, RegionGraph
 from gpuseg.merging.groups import form_groups
-from gpuseg.merging.picks import COARSE, NO_PICK, Rule
+from gpuseg.merging.picks import NO_PICK
+from gpuseg.merging.rules import COARSE, IDLE, Rule
 from gpuseg.merging.tree import Tree, decode_costs
 
 _FEW_REGIONS = 256  # below this, chains of picks are too short to matter, so costs are compared exactly
@@ -20,73 +20,88 @@ _FEW_REGIONS = 256  # below this, chains of picks are too short to matter, so co
 _LATE, _LATE_SHARE = 16, 0.4
 
 
-def _rule(
-    graph: Graph, threshold: float, size_limit: float, number: int, share: float = 1.0, slight: float = -INFINITY
-) -> Rule:
-    exact = len(graph) < _FEW_REGIONS or graph.criterion.tie_rule is not None
-    haste = () if exact else (float(slight), graph.criterion.eager)
-    return Rule(float(threshold), float(size_limit), scramble(number + 1, 0), 0 if exact else COARSE, share, *haste)
+def _for_member(rule: Rule, criterion: Criterion, regions: range, number: int) -> Rule:
+    """Complete a rule for one member of a batch, in the round with this number."""
+    rule = rule._replace(salt=scramble(number + 1, 0), first=regions.start, regions=len(regions))
+    if len(regions) < _FEW_REGIONS or criterion.tie_rule is not None:
+        return rule._replace(slight=-INFINITY)
+    return rule._replace(late_bits=COARSE, eager=criterion.eager)
 
 
-def _slight(graph: Graph, threshold: float) -> float:
-    return graph.criterion.slight * threshold if graph.criterion.slight and threshold < INFINITY else -INFINITY
+def slight_cost(criterion: Criterion, threshold: float) -> float:
+    """Return the cost below which a region may join a pair that merges in the same round."""
+    return criterion.slight * threshold if criterion.slight and threshold < INFINITY else -INFINITY
 
 
 def merge_pixels(graph: PixelGraph, threshold: float, tree: Tree | None = None) -> RegionGraph:
-    """The first round."""
+    """Do the first round, which pairs single pixels."""
     progress.stage("merging")
-    target, costs = graph.choose(_rule(graph, threshold, INFINITY, 0), tree is not None)
-    groups, count = form_groups(graph.backend, target)
+    rule = _for_member(Rule(float(threshold)), graph.criterion, range(len(graph)), 0)
+    target, costs = graph.choose(rule, tree is not None)
+    groups, (count,) = form_groups(graph.backend, target)
     if tree is not None:
         tree.record(groups, costs, count)
     return graph.contracted(groups, count)
 
 
-def merge(
-    graph: Graph, threshold: float, size_limit: float = INFINITY, tree: Tree | None = None, rough: float = 0.0,
-    slight: float | None = None,
-) -> RegionGraph:  # fmt: skip
-    """Merge until no pair costs less than the threshold, of those with a member under `size_limit` pixels.
+def _round(graph: RegionGraph, rules: list[Rule], tree: Tree | None) -> None:
+    backend, before = graph.backend, len(graph)
+    target, best, table = graph.choose(rules)
+    groups, ends = form_groups(backend, target, graph.ends)
+    if ends[-1] == before:
+        return
+    if tree is not None:
+        costs = backend.empty(before, np.float32)
+        backend.launch(decode_costs, before, best, table, costs)
+        tree.record(groups, costs, ends[-1])
+    groups = groups._replace(target=target[:0].copy(), roots_so_far=target[:0].copy())  # frees them for the peak
+    del best, target
+    graph.contract(groups, ends)
 
-    The last few pairs take most of the rounds. To leave them to a merge that follows, end with the first round that
-    removes less than the share `rough` of the regions.
+
+def merge(
+    graph: Graph,
+    threshold: float,
+    size_limit: float = INFINITY,
+    tree: Tree | None = None,
+    min_merge_fraction: float = 0.0,
+    slight: float | None = None,
+) -> RegionGraph:
+    """Merge until no pair costs less than the threshold, of those with a region under `size_limit` pixels.
+
+    Merging also ends with the first round that removes less than `min_merge_fraction` of the regions, which leaves
+    the last few pairs to a merge that follows. Each member of a batch ends by itself.
     """
-    backend, start = graph.backend, len(graph)
-    slight = _slight(graph, threshold) if slight is None else slight
+    slight = slight_cost(graph.criterion, threshold) if slight is None else slight
+    usual = Rule(float(threshold), float(size_limit), slight=float(slight))
     if isinstance(graph, PixelGraph):
+        at_start = [len(graph)]
         graph = merge_pixels(graph, threshold, tree)
-    for number in range(1, start + 2):
-        before = len(graph)
-        progress.stage("merging", 1 - math.sqrt(before / max(start, 1)))
-        # Picks that wait on a frozen region would fill the share for good.
-        careful = before * _LATE <= start and not rough and not len(graph.frozen) and size_limit == INFINITY
-        rule = _rule(graph, threshold, size_limit, number, _LATE_SHARE if careful else 1.0, slight)
-        target, best = graph.choose(rule)
-        groups, count = form_groups(backend, target)
-        if count == before:
-            break
-        if tree is not None:
-            costs = backend.empty(before, np.float32)
-            backend.launch(decode_costs, before, best, rule, costs)
-            tree.record(groups, costs, count)
-        groups = groups._replace(target=target[:0].copy(), roots_so_far=target[:0].copy())  # frees them for the peak
-        del best, target
-        graph.contract(groups, count)
-        if before - count < rough * before:
-            break
+    else:
+        at_start = [len(regions) for regions in graph.members]
+    may_hold_back = not min_merge_fraction and size_limit == INFINITY
+    is_active = [True] * len(at_start)
+    number = 0
+    while any(is_active):
+        number += 1
+        progress.stage("merging", 1 - math.sqrt(len(graph) / max(sum(at_start), 1)))
+        before, rules = graph.members, []
+        for k, regions in enumerate(before):
+            rule = usual if is_active[k] else IDLE
+            # Picks that wait on a frozen region would fill the share for good.
+            if may_hold_back and len(regions) * _LATE <= at_start[k] and not graph.has_frozen[k]:
+                rule = rule._replace(share=_LATE_SHARE)
+            rules.append(_for_member(rule, graph.criterion, regions, number))
+        _round(graph, rules, tree)
+        removed = [len(old) - len(new) for old, new in zip(before, graph.members)]
+        is_active = [count > 0 and count >= min_merge_fraction * len(old) for count, old in zip(removed, before)]
     return graph
 
 
-def climb(graph: RegionGraph, thresholds: Sequence[float], tree: Tree | None = None, rough: float = ROUGH) -> None:
-    slight = min(thresholds[0], _slight(graph, thresholds[-1])) if thresholds else None
-    for step, threshold in enumerate(thresholds):
-        graph.begin_step(step)
-        merge(graph, threshold, tree=tree, rough=rough * (step + 1 < len(thresholds)), slight=slight)
-
-
 def waiting(graph: RegionGraph, threshold: float) -> Array:
-    """Flags on the regions that still have a pair under the threshold."""
-    return graph.choose(_rule(graph, threshold, INFINITY, 0))[1] != NO_PICK
+    """Flag the regions that still have a pair under the threshold."""
+    rules = [_for_member(Rule(float(threshold)), graph.criterion, regions, 0) for regions in graph.members]
+    return graph.choose(rules).best != NO_PICK
 
 
 def absorb_small(graph: RegionGraph, min_size: int) -> RegionGraph:

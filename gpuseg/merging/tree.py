@@ -9,7 +9,8 @@ from gpuseg.backend.kernels import Array, atomic_max, int64, kernel
 from gpuseg.backend.maths import INFINITY, from_ordered_bits, ordered_bits
 from gpuseg.imaging.labels import Labels, number_trees, relabel
 from gpuseg.merging.groups import Groups
-from gpuseg.merging.picks import NO_PICK, Rule, key_cost
+from gpuseg.merging.picks import NO_PICK, key_cost
+from gpuseg.merging.rules import member_of, rule_of
 
 _GROUND = -(1 << 31)  # the height of a leaf
 
@@ -29,8 +30,9 @@ class Front(NamedTuple):
 
 
 @kernel()
-def decode_costs(r: int, best: Array, rule: Rule, costs: Array) -> None:
-    costs[r] = key_cost(best[r], rule)
+def decode_costs(r: int, best: Array, rules: Array, costs: Array) -> None:
+    """Read the cost of one region's pick from its key."""
+    costs[r] = key_cost(best[r], rule_of(rules, member_of(rules, r)))
 
 
 @kernel()

@@ -5,6 +5,7 @@ waits in a list. With two, its weight goes onto the edge between them, where mer
 With one, it counts towards that region's total.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -15,10 +16,10 @@ from gpuseg.backend.maths import INFINITY
 from gpuseg.imaging.labels import find_root
 from gpuseg.merging.baatz import Weights, fusion, region_heterogeneity
 from gpuseg.merging.edges import WEIGHT_UNIT, Edges, from_weight, pool, probe, rename, to_weight
-from gpuseg.merging.graph import RegionGraph
+from gpuseg.merging.graph import Choice, RegionGraph
 from gpuseg.merging.groups import Groups
-from gpuseg.merging.picks import Rule
 from gpuseg.merging.regions import Regions
+from gpuseg.merging.rules import Rule
 
 WINDOW = 9
 # A short boundary holds too few edge points for a veto, so at a high scale a roof would join a lawn by a corner.
@@ -166,7 +167,7 @@ class GuardedGraph(RegionGraph):
         super().__init__(backend, plain.labels().image, plain.regions, edges, plain.criterion)
         self.epsilon = np.float32(epsilon)
         self.constrain(True)
-        self.frozen = plain.frozen
+        self.frozen, self.has_frozen = plain.frozen, plain.has_frozen
         self._renumber_edges(backend.arange(count) + 1, count)
 
     def _renumber_edges(self, table: Array, count: int) -> Array:
@@ -202,24 +203,25 @@ class GuardedGraph(RegionGraph):
         self.step = step
         self.drop_settled_points()
 
-    def choose(self, rule: Rule) -> tuple[Array, Array]:
-        backend, (target, best) = self.backend, super().choose(rule)
+    def choose(self, rules: Sequence[Rule]) -> Choice:
+        choice = super().choose(rules)
         if self.criterion is self.plain_criterion:
-            return target, best
+            return choice
+        backend, target, best = self.backend, choice.target, choice.best
         follows, carries = backend.empty(len(self), np.uint8), backend.zeros(len(self), np.uint8)
         backend.launch(_flag_followers, len(self), best, target, follows)
         backend.launch(_flag_edges, len(self.edges.first), self.edges, target, follows, carries)
         backend.launch(_flag_points, len(self.points.held), self.points, target, follows, carries)
         backend.launch(_hold_back, len(self), follows, self.totals.inside, carries, target)
-        return target, best
+        return choice
 
-    def contract(self, groups: Groups, count: int) -> None:
-        backend, old = self.backend, self.totals
+    def contract(self, groups: Groups, ends: list[int]) -> None:
+        backend, old, count = self.backend, self.totals, ends[-1]
         self.totals = Totals(backend.zeros(count, np.int64), backend.zeros(count, np.int32))
         backend.launch(_swallow_edges, len(self.edges.first), self.edges, groups.table, self.totals.inside)
         backend.launch(_pool_totals, len(self), groups, self.step, old, self.totals)
         self.constrain(self.criterion is not self.plain_criterion)
-        super().contract(groups, count)
+        super().contract(groups, ends)
 
 
 def _empty_points(graph: RegionGraph, count: int) -> Points:

@@ -6,6 +6,7 @@ docs/methods/auto.md says what each part and constant is worth.
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import chain, count, takewhile
 from typing import Any
 
@@ -18,21 +19,26 @@ from gpuseg.fitted.features import FEATURES, plain_cost
 from gpuseg.fitted.network import DEFAULT_SCALE, FIRST_SCALE, FittedCost
 from gpuseg.imaging.band_kinds import GROUPS, MANY_BANDS
 from gpuseg.imaging.filters import side_distances, strip_contrast
+from gpuseg.imaging.labels import Labels
 from gpuseg.imaging.scene import Scene
 from gpuseg.imaging.watershed import watershed
 from gpuseg.merging.criterion import Criterion
 from gpuseg.merging.graph import Graph, PixelGraph, RegionGraph
-from gpuseg.merging.rounds import merge, merge_pixels, new_tree
+from gpuseg.merging.rounds import merge_pixels, new_tree
+from gpuseg.merging.schedule import Step, run_schedule
 from gpuseg.merging.tree import Tree
 from gpuseg.merging.walls import split_at_walls
-from gpuseg.methods.base import MergingMethod, Outcome, Start, TreeCuts, WeightedOptions, without_small
+from gpuseg.methods.base import MergingMethod, Start, Unmerged, WeightedOptions, without_small
 from gpuseg.options import Stop, option
 
 WALL = 40.0  # a sheer change of colour beyond this always parts two basins
 ADAPTATION_FORMAT = 1  # an adaptation's first number, which says what the others mean
-_EAGER, _ROUGH = 0.9 * FIRST_SCALE, 0.15  # as in Criterion; eagerness under the fitted cost would show tile borders
-_FIRST_RUNGS, _RUNG = (0.2, 0.44, 0.73), math.sqrt(2)  # in spans from FIRST_SCALE to DEFAULT_SCALE
-_LAST_RUNG = 1e7
+_EAGER = 0.9 * FIRST_SCALE  # as in Criterion; eagerness under the fitted cost would show tile borders
+_MIN_MERGE_FRACTION = 0.15  # as in Criterion
+# The thresholds of the schedule, in spans from FIRST_SCALE to DEFAULT_SCALE: these, and then the powers of the ratio.
+_FIRST_SPANS = 0.2, 0.44, 0.73
+_SPAN_RATIO = math.sqrt(2)
+_HIGHEST_THRESHOLD = 1e7
 
 
 @dataclass(frozen=True)
@@ -42,27 +48,28 @@ class AutoOptions(WeightedOptions):
     )
 
 
-def ladder() -> Iterator[float]:
-    """The steps by which the threshold rises. The default scale is one of them."""
+def _thresholds() -> Iterator[float]:
+    """Yield the thresholds of the schedule. The default scale is one of them."""
     yield FIRST_SCALE
-    spans = chain(_FIRST_RUNGS, (_RUNG**step for step in count()))
-    rungs = (FIRST_SCALE + (DEFAULT_SCALE - FIRST_SCALE) * span for span in spans)
-    yield from takewhile(lambda rung: rung < _LAST_RUNG, rungs)
+    spans = chain(_FIRST_SPANS, (_SPAN_RATIO**step for step in count()))
+    thresholds = (FIRST_SCALE + (DEFAULT_SCALE - FIRST_SCALE) * span for span in spans)
+    yield from takewhile(lambda threshold: threshold < _HIGHEST_THRESHOLD, thresholds)
 
 
-def climb(graph: RegionGraph, last: float, tree: Tree | None) -> None:
-    """Up to the first step at or above `last`. No later merge is lower than a step, so stopping changes no cut."""
-    for threshold in (*ladder(), INFINITY):
-        merge(graph, threshold, tree=tree, rough=graph.criterion.rough * (threshold < DEFAULT_SCALE))
-        if threshold >= last or len(graph.edges.first) == 0:
-            break
-        if tree is not None:
-            tree.raise_front(threshold)
+def _schedule(last: float) -> Iterator[Step]:
+    """Yield the steps up to the first at or above `last`. No later merge is lower, so stopping changes no cut."""
+    for threshold in (*_thresholds(), INFINITY):
+        fraction = _MIN_MERGE_FRACTION if threshold < DEFAULT_SCALE else 0.0
+        yield Step(threshold, fraction, is_cut=threshold < last)
+        if threshold >= last:
+            return
 
 
-def tree_below(graph: Graph, last: float) -> Tree:
+def _tree_below(graph: Graph, last: float) -> Tree:
     tree = new_tree(graph)
-    climb(merge_pixels(graph, next(ladder()), tree) if isinstance(graph, PixelGraph) else graph, last, tree)
+    if isinstance(graph, PixelGraph):
+        graph = merge_pixels(graph, FIRST_SCALE, tree)
+    run_schedule(graph, _schedule(last), tree)
     return tree
 
 
@@ -88,7 +95,7 @@ class Auto(MergingMethod):
             )
 
     def start(self, scene: Scene, options: AutoOptions) -> Start:
-        """Specks are the cheapest to merge, and so go first by themselves."""
+        """Compute the watershed over-segmentation and the merge criterion."""
         progress.stage("watershed")
         scene, colours, unit = colour_planes(scene, options.band_weights)
         relief = cues.add_cues(scene)
@@ -97,7 +104,13 @@ class Auto(MergingMethod):
         fitted = FittedCost(network.shipped(), colours, options.adaptation and options.adaptation[1:])
         labels, sides = split_at_walls(scene, basins), strip_contrast(colours_of(scene))
         criterion = Criterion(
-            plain_cost, colours, needs_spreads=True, cues=cues.CUES, refinement=fitted, eager=_EAGER, rough=_ROUGH
+            plain_cost,
+            colours,
+            needs_spreads=True,
+            cues=cues.CUES,
+            refinement=fitted,
+            eager=_EAGER,
+            min_merge_fraction=_MIN_MERGE_FRACTION,
         )
         return Start(scene, criterion, labels, sides, unit=unit)
 
@@ -105,7 +118,7 @@ class Auto(MergingMethod):
         return DEFAULT_SCALE * start.unit
 
     def thresholds(self, options: AutoOptions, last: float) -> list[float]:
-        return [*takewhile(lambda step: step < last, ladder()), last]
+        return [*takewhile(lambda step: step < last, _thresholds()), last]
 
     def learn(self, scene: Scene, options: AutoOptions, drawn: Any) -> dict[str, Any]:
         graph, model = self.start(scene, replace(options, adaptation=None)).graph(), network.shipped()
@@ -115,19 +128,24 @@ class Auto(MergingMethod):
         return {"adaptation": [ADAPTATION_FORMAT, *terms]}
 
     def tree(self, start: Start, graph: Graph, options: AutoOptions) -> Tree:
-        return tree_below(graph, INFINITY)
+        return _tree_below(graph, INFINITY)
 
-    def segment(self, scene: Scene, options: AutoOptions, stop: Stop) -> Outcome:
-        if stop.n_segments is not None:
-            return super().segment(scene, options, stop)
+    def unmerged(self, scene: Scene, options: AutoOptions, stop: Stop) -> Unmerged:
+        """Make the first graph. Small objects are absorbed afterwards, from the pixels, as in a cut of the tree."""
         start = self.start(scene, options)
         graph = start.graph()
         assert isinstance(graph, RegionGraph)
         scale = self.default_scale(start, graph, options) if stop.scale is None else stop.scale
-        if scale / start.unit not in ladder():
-            return TreeCuts(self, options, start, tree_below(graph, scale / start.unit), scale).cut(stop)
-        climb(graph, scale / start.unit, None)  # the cut at a step holds every merge so far, and needs no record
-        return Outcome(without_small(start, graph.labels(), stop.min_size or 1), {"scale": scale})
+        unmerged = Unmerged(graph, scale, self.threshold(scale / start.unit), min_size=1)
+        if (stop.min_size or 1) > 1:
+            unmerged.finish = partial(without_small, start, min_size=stop.min_size or 1)
+        return unmerged
+
+    def merge_to(self, graph: RegionGraph, threshold: float, min_size: int) -> Labels:
+        if threshold not in _thresholds():
+            return _tree_below(graph, threshold).cut_cost(threshold)
+        run_schedule(graph, _schedule(threshold))  # the cut at a step holds every merge so far, and needs no record
+        return graph.labels()
 
 
 METHOD = Auto()

@@ -1,5 +1,6 @@
 """What a method provides, and the flow that the merging methods share."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from decimal import ROUND_CEILING, Context
 from typing import Any, NamedTuple
@@ -11,6 +12,7 @@ from gpuseg.errors import OptionError
 from gpuseg.imaging.labels import Labels
 from gpuseg.imaging.scene import Scene
 from gpuseg.io.grid import Grid
+from gpuseg.merging.batches import Batch, are_alike
 from gpuseg.merging.criterion import Criterion
 from gpuseg.merging.graph import Graph, PixelGraph, RegionGraph
 from gpuseg.merging.rounds import absorb_small, build_tree, merge, merge_pixels
@@ -25,6 +27,14 @@ class Outcome:
     labels: Labels
     chosen: dict[str, Any] = field(default_factory=dict)  # what the method decided, in JSON types
     columns: dict[str, Any] = field(default_factory=dict)  # host arrays, one value an object
+
+
+class Problem(NamedTuple):
+    """The arguments of `Method.segment`."""
+
+    scene: Scene
+    options: Any
+    stop: Stop
 
 
 @dataclass(frozen=True)
@@ -68,6 +78,10 @@ class Method:
 
     def segment(self, scene: Scene, options: Any, stop: Stop) -> Outcome:
         raise NotImplementedError
+
+    def segment_batch(self, problems: Sequence[Problem]) -> list[Outcome]:
+        """Return what `segment` gives for each of several small scenes. They share launches where that is possible."""
+        return [self.segment(*problem) for problem in problems]
 
     def hierarchy(self, scene: Scene, options: Any) -> "Cuts":
         raise NotImplementedError
@@ -122,6 +136,22 @@ class Start:
         return RegionGraph.from_labels(self.scene, labels, self.criterion, self.sides)
 
 
+@dataclass
+class Unmerged:
+    """A scene's first graph, and how far to merge it."""
+
+    graph: RegionGraph
+    scale: float
+    threshold: float
+    min_size: int
+    finish: Callable[[Labels], Labels] = lambda labels: labels  # what is left to do on the scene's pixels
+
+    def goes_with(self, other: "Unmerged") -> bool:
+        """Whether both can be merged in one batch."""
+        has_one_goal = (self.threshold, self.min_size) == (other.threshold, other.min_size)
+        return has_one_goal and are_alike(self.graph, other.graph)
+
+
 class MergingMethod(Method):
     """First regions, a criterion, and a threshold on it."""
 
@@ -165,23 +195,49 @@ class MergingMethod(Method):
     def tree(self, start: Start, graph: Graph, options: Any) -> Tree:
         return build_tree(graph)
 
-    def segment(self, scene: Scene, options: Any, stop: Stop) -> Outcome:
+    def unmerged(self, scene: Scene, options: Any, stop: Stop) -> Unmerged:
+        """Make the first graph for a stop at a scale. The scene's planes may be freed."""
         start = self.start(scene, options)
-        if stop.n_segments is not None:
-            if start.labels is not None and stop.n_segments > start.labels.total:
-                start = replace(start, labels=None, ready=None)  # more than the first regions: begin from pixels
-            return Outcome(
-                exactly(start, self.tree(start, start.graph(), options), stop.n_segments, stop.min_size or 1)
-            )
         graph = start.graph()
         scale = self.default_scale(start, graph, options) if stop.scale is None else stop.scale
-        min_size = self.min_size if stop.min_size is None else stop.min_size
-        threshold = self.threshold(scale)
+        threshold = self.threshold(scale / start.unit)
         if isinstance(graph, PixelGraph):
             graph = merge_pixels(graph, threshold)
         scene.release()
-        del start
-        return Outcome(merge_to_scale(graph, threshold, min_size).labels(), {"scale": scale})
+        return Unmerged(graph, scale, threshold, self.min_size if stop.min_size is None else stop.min_size)
+
+    def merge_to(self, graph: RegionGraph, threshold: float, min_size: int) -> Labels:
+        """Merge a graph, which may be a batch, and return the labels of its leaves."""
+        count = len(merge(graph, threshold))
+        if len(absorb_small(graph, min_size)) < count:  # absorbing can make new pairs cheap
+            merge(graph, threshold)
+        return graph.labels()
+
+    def segment_to_count(self, scene: Scene, options: Any, count: int, min_size: int) -> Outcome:
+        start = self.start(scene, options)
+        if start.labels is not None and count > start.labels.total:
+            start = replace(start, labels=None, ready=None)  # more than the first regions: begin from pixels
+        return Outcome(exactly(start, self.tree(start, start.graph(), options), count, min_size))
+
+    def segment(self, scene: Scene, options: Any, stop: Stop) -> Outcome:
+        return self.segment_batch([Problem(scene, options, stop)])[0]
+
+    def segment_batch(self, problems: Sequence[Problem]) -> list[Outcome]:
+        outcomes: dict[int, Outcome] = {}
+        waiting: dict[int, Unmerged] = {}
+        for k, (scene, options, stop) in enumerate(problems):
+            if stop.n_segments is None:
+                waiting[k] = self.unmerged(scene, options, stop)
+            else:
+                outcomes[k] = self.segment_to_count(scene, options, stop.n_segments, stop.min_size or 1)
+        while waiting:
+            first = next(iter(waiting.values()))
+            members = {k: waiting.pop(k) for k in list(waiting) if waiting[k] is first or first.goes_with(waiting[k])}
+            batch = Batch.of([member.graph for member in members.values()])
+            merged = batch.labels(self.merge_to(batch.graph, first.threshold, first.min_size))
+            for (k, member), labels in zip(members.items(), merged):
+                outcomes[k] = Outcome(member.finish(labels), {"scale": member.scale})
+        return [outcomes[k] for k in range(len(problems))]
 
     def hierarchy(self, scene: Scene, options: Any) -> "TreeCuts":
         start = self.start(scene, options)
@@ -227,13 +283,6 @@ class TreeCuts(Cuts):
 def _round_above(scale: float) -> float:
     """To three digits."""
     return float(Context(3, ROUND_CEILING).create_decimal(min(scale, 9e17) * (1 + 1e-6) + 1e-9))
-
-
-def merge_to_scale(graph: RegionGraph, threshold: float, min_size: int) -> RegionGraph:
-    merged = merge(graph, threshold)
-    count = len(merged)
-    merged = absorb_small(merged, min_size)
-    return merge(merged, threshold) if len(merged) < count else merged  # absorbing can make new pairs cheap
 
 
 def without_small(start: Start, labels: Labels, min_size: int) -> Labels:

@@ -9,7 +9,7 @@ from gpuseg.backend.maths import decay
 from gpuseg.imaging.filters import strip_contrast
 from gpuseg.imaging.labels import Labels
 from gpuseg.imaging.scene import Scene
-from gpuseg.merging.criterion import ROUGH, Criterion, NoParameters
+from gpuseg.merging.criterion import MIN_MERGE_FRACTION, Criterion, NoParameters
 from gpuseg.merging.graph import Graph, PixelGraph, RegionGraph
 from gpuseg.merging.regions import Regions, band_count, size, size_factor, squared_distance
 from gpuseg.merging.rounds import merge
@@ -58,7 +58,11 @@ class Csvd(MergingMethod):
     min_size, steered = 20, False
 
     def start(self, scene: Scene, options: CsvdOptions) -> Start:
-        initial = merge(PixelGraph(scene, Criterion(svd, slight=1 / 3)), options.initial_scale, rough=ROUGH).labels()
+        initial = merge(
+            PixelGraph(scene, Criterion(svd, slight=1 / 3)),
+            options.initial_scale,
+            min_merge_fraction=MIN_MERGE_FRACTION,
+        ).labels()
         sides = strip_contrast(scene) if options.edge_penalty else None
         graph = RegionGraph.from_labels(scene, initial, Criterion(svd), sides)
         # ES_max is the range of the data. The strongest edge itself would be that of one glint.

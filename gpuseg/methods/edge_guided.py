@@ -1,5 +1,6 @@
 """Multiresolution merging under a rising scale, stopped by edges (Chen, Li, Pan, Zhu and Mao 2012)."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -15,10 +16,11 @@ from gpuseg.imaging.principal import principal_components
 from gpuseg.imaging.scene import Scene
 from gpuseg.merging.baatz import baatz_schaepe
 from gpuseg.merging.graph import Graph, PixelGraph
-from gpuseg.merging.rounds import absorb_small, climb, merge, merge_pixels, new_tree
+from gpuseg.merging.rounds import absorb_small, merge, merge_pixels, new_tree
+from gpuseg.merging.schedule import rising, run_schedule
 from gpuseg.merging.tree import Tree
 from gpuseg.merging.veto import GuardedGraph, edge_points
-from gpuseg.methods.base import MergingMethod, Outcome, Start
+from gpuseg.methods.base import MergingMethod, Outcome, Problem, Start
 from gpuseg.options import Options, Stop, option
 
 _LAST_SCALE = 1000.0
@@ -80,7 +82,7 @@ class EdgeGuided(MergingMethod):
     def columns_at(self, thresholds: list[float], formed: Any) -> dict[str, Any]:
         return {"scale": np.sqrt(thresholds).round(6)[formed]}
 
-    def _climbed(
+    def _merged(
         self, start: Start, options: EdgeGuidedOptions, thresholds: list[float], tree: Tree | None
     ) -> GuardedGraph:
         weights, graph = self.veto_weights(start, options), start.graph()
@@ -92,24 +94,28 @@ class EdgeGuided(MergingMethod):
         del graph, weights
         if start.labels is not None:
             guarded.pardon()
-        climb(guarded, thresholds, tree)
+        run_schedule(guarded, rising(guarded.criterion, thresholds, guarded.criterion.min_merge_fraction), tree)
         return guarded
 
     def tree(self, start: Start, graph: Graph, options: EdgeGuidedOptions) -> Tree:
         """Above the last scale the veto is lifted, so that any count can be reached."""
         tree = new_tree(graph)
-        guarded = self._climbed(start, options, self.thresholds(options, _LAST_SCALE**2), tree)
+        guarded = self._merged(start, options, self.thresholds(options, _LAST_SCALE**2), tree)
         tree.raise_front(_LAST_SCALE**2)
         guarded.constrain(False)
         merge(guarded, INFINITY, tree=tree)
         return tree
 
+    def segment_batch(self, problems: Sequence[Problem]) -> list[Outcome]:
+        """Segment each scene by itself, since a graph with the veto cannot be a batch."""
+        return [self.segment(*problem) for problem in problems]
+
     def segment(self, scene: Scene, options: EdgeGuidedOptions, stop: Stop) -> Outcome:
         if stop.n_segments is not None:
-            return super().segment(scene, options, stop)
+            return self.segment_to_count(scene, options, stop.n_segments, stop.min_size or 1)
         scale = _LAST_SCALE if stop.scale is None else stop.scale
         thresholds = self.thresholds(options, self.threshold(scale))
-        graph = self._climbed(self.start(scene, options), options, thresholds, None)
+        graph = self._merged(self.start(scene, options), options, thresholds, None)
         absorb_small(graph, stop.min_size or 1)
         columns = self.columns_at(thresholds, scene.backend.to_host(graph.totals.formed))
         return Outcome(graph.labels(), {"scale": scale}, columns)

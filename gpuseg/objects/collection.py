@@ -13,14 +13,14 @@ from gpuseg.backend.kernels import Array
 from gpuseg.backend.recovery import attempt
 from gpuseg.imaging.checksum import checksum
 from gpuseg.imaging.labels import Labels
-from gpuseg.imaging.runs import Runs, find_runs
-from gpuseg.imaging.scene import make_scene
+from gpuseg.imaging.scene import fit_overview
 from gpuseg.io.grid import Grid, Window
 from gpuseg.io.layers import Band, changed
 from gpuseg.io.raster import Raster
 from gpuseg.io.write_vector import Batch, Parts
-from gpuseg.merging.edges import contacts
-from gpuseg.objects import columns, moments, polygons, texture
+from gpuseg.objects import columns, polygons, tallies, texture
+from gpuseg.objects.canvas import Canvas, Drawing
+from gpuseg.objects.tallies import Wanted
 from gpuseg.options import Options, option
 
 
@@ -116,31 +116,21 @@ class ObjectsInMemory(Objects):
         yield self.grid.whole, self.raster(), self.labels()
 
     def batches(self, detail: Detail, geometry: bool) -> Iterator[Batch]:
-        raster, transform = self.raster(), self.grid.transform
+        raster, grid = self.raster(), self.grid
 
         def describe(backend: Backend) -> Batch:
-            labels = Labels(self._image_on(backend), self.count)
-            runs = find_runs(backend, *labels)
-            table = self._columns(backend, labels, runs, raster, detail)
+            progress.stage("attributes")
+            canvas = Canvas(backend, [Drawing(grid.whole, np.arange(1, self.count + 1), self._image_on(backend))])
+            wanted = Wanted()
+            if detail.texture:
+                layers = [k for k, band in enumerate(self.bands) if band.is_layer]
+                wanted = Wanted(fit_overview(backend, raster.values, raster.valid, layers).stretch)
+            tally = tallies.of_window(canvas, raster if raster.bands else None, grid.whole, wanted)
+            table = tally.describe(grid, self.bands, raster.dead, detail.ndvi)
             if not geometry:
                 return Batch(table, None)
             progress.stage("polygons")
-            shapes = polygons.trace(backend, labels.image, runs).shapes(transform)
-            return Batch(table, polygons.simplified(shapes, detail.simplify, transform))
+            shapes = canvas.outlines()[0].shapes(grid.transform)
+            return Batch(table, polygons.simplified(shapes, detail.simplify, grid.transform))
 
         yield attempt(self.backend, describe)
-
-    def _columns(self, backend: Backend, labels: Labels, runs: Runs, raster: Raster, detail: Detail) -> columns.Columns:
-        progress.stage("attributes")
-        image, count = labels
-        measured = moments.measure(backend, image, runs, raster.observed if raster.bands else None)
-        neighbours = np.bincount(
-            np.concatenate([*map(backend.to_host, contacts(backend, image, runs))]), minlength=count
-        )
-        ids = np.arange(1, count + 1)
-        table = columns.describe(ids, measured, neighbours, self.grid, self.bands, raster.dead, detail.ndvi)
-        if detail.texture:
-            layers = [k for k, band in enumerate(self.bands) if band.is_layer]
-            scene = make_scene(backend, raster.values, raster.valid, layers=layers)
-            table |= texture.as_columns(texture.of_scene(scene, image, runs))
-        return table

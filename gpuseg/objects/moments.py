@@ -29,7 +29,8 @@ class Moments(NamedTuple):
 
 
 @kernel(uses_float64=True, grain=64)
-def _shapes(i: int, runs: Runs, pooling: Pooling, labels: Array, out: Moments) -> None:
+def _shapes(i: int, runs: Runs, pooling: Pooling, labels: Array, rows: Array, out: Moments) -> None:
+    """Measure one piece of an object's shape. `rows` has the y of each row of the labels."""
     r, first, last, slot = piece(runs, i, pooling)
     origin_y, origin_x, _ = span(runs, runs.offsets[r])
     count, tops, lefts = 0, 0, 0
@@ -47,7 +48,7 @@ def _shapes(i: int, runs: Runs, pooling: Pooling, labels: Array, out: Moments) -
     xx, yy, xy = total(pooling, slot, 5, xx), total(pooling, slot, 6, yy), total(pooling, slot, 7, xy)
     if pooling.is_first:
         out.pixels[r], out.sides[r, 0], out.sides[r, 1] = pixels, 2 * sides[0], 2 * sides[1]
-        out.centre[r, 0], out.centre[r, 1] = origin_x + sum_x / pixels + 0.5, origin_y + sum_y / pixels + 0.5
+        out.centre[r, 0], out.centre[r, 1] = origin_x + sum_x / pixels + 0.5, rows[origin_y] + sum_y / pixels + 0.5
         out.scatter[r, 0], out.scatter[r, 1] = xx - sum_x * sum_x / pixels, yy - sum_y * sum_y / pixels
         out.scatter[r, 2] = xy - sum_x * sum_y / pixels
 
@@ -94,18 +95,23 @@ def _spectra(i: int, runs: Runs, pooling: Pooling, values: Array, out: Moments) 
             _put_band(out, r, bands[k], sums[k], pooling, slot)
 
 
-def measure(backend: Backend, labels: Array, runs: Runs, values: Array | None) -> Moments:
-    """Host arrays for a label image in which every label is used, and (bands, rows, cols) values, if any."""
+def measure_on_device(backend: Backend, labels: Array, runs: Runs, values: Array | None, rows: Array) -> Moments:
+    """Do what `measure` does, and leave the result on the device. `rows` has the y of each row, as int32."""
     count, bands = len(runs.offsets) - 1, 0 if values is None else len(values)
     if values is not None and values.shape[1:] != labels.shape:
         raise ValueError(f"values of shape {values.shape} do not match labels of shape {labels.shape}")
     shapes = [(count,), (count, 2), (count, 2), (count, 3)] + [(count, bands)] * 5
     out = Moments(*(backend.empty(shape, np.float64) for shape in shapes))
-    launch_by_pieces(backend, _shapes, runs, 0, 8, labels, out)
+    launch_by_pieces(backend, _shapes, runs, 0, 8, labels, rows, out)
     if bands:
         kernel = for_walks(backend, _spectra, bands, len(TOGETHER))
         launch_by_pieces(backend, kernel, runs, 2 * bands, 3 * bands, backend.to_device(values), out)
-    return Moments(*map(backend.to_host, out))
+    return out
+
+
+def measure(backend: Backend, labels: Array, runs: Runs, values: Array | None) -> Moments:
+    """Return host arrays for a label image in which every label is used, and (bands, rows, cols) values, if any."""
+    return Moments(*backend.all_to_host(*measure_on_device(backend, labels, runs, values, backend.arange(len(labels)))))
 
 
 def pooled(parts: Moments, owner: Any, count: int) -> Moments:

@@ -129,6 +129,12 @@ class Traced(NamedTuple):
         points, ends = _stretches(self.rings, rings)
         return Traced(self.points[points], ends, objects)
 
+    def between(self, first: int, stop: int) -> "Traced":
+        """Return the objects from `first` to before `stop`. They share their points with these."""
+        objects = self.objects[first : stop + 1]
+        rings = self.rings[objects[0] : objects[-1] + 1]
+        return Traced(self.points[rings[0] : rings[-1]], rings - rings[0], objects - objects[0])
+
     @classmethod
     def end_to_end(cls, parts: Sequence["Traced"]) -> "Traced":
         points, *offsets = zip(*parts)
@@ -160,7 +166,7 @@ def trace(backend: Backend, labels: Array, runs: Runs) -> Traced:
     """Return the rings of each object, which are a polygon if it is 4-connected."""
     count, labels = len(runs.offsets) - 1, backend.to_device(labels)
     if not backend.takes_long_walks:
-        points, ends, offsets = map(backend.to_host, ranked_rings(backend, labels, count))
+        points, ends, offsets = backend.all_to_host(*ranked_rings(backend, labels, count))
         return Traced(points, np.append(0, ends), offsets.astype(np.int64))
     seen, nothing = backend.zeros(labels.shape, np.uint8), backend.empty((0, 2), np.int32)
     sizes = Outlines(nothing, *(backend.empty(n, np.int32) for n in (0, count, count)))

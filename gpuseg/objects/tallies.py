@@ -6,27 +6,20 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpuseg.backend.base import Backend
-from gpuseg.imaging.labels import Labels
-from gpuseg.imaging.runs import Runs, find_runs
+from gpuseg.backend.kernels import Array
 from gpuseg.imaging.scene import make_scene
 from gpuseg.imaging.stretch import Stretch
 from gpuseg.io.grid import Grid, Window
-from gpuseg.io.label_images import compacted
 from gpuseg.io.layers import Band
 from gpuseg.io.raster import Raster
 from gpuseg.merging import edges
 from gpuseg.objects import columns, histograms, moments, texture
+from gpuseg.objects.canvas import Canvas, Drawing
 from gpuseg.objects.histograms import Histogram
 from gpuseg.objects.moments import Moments
 
 _PAIRS = -1  # stands for a band where a histogram counts the cells of a co-occurrence matrix
-# For each side of a window: its own last pixels, those beyond them in a frame of one pixel, and the kind of side.
-SIDES = (
-    (np.s_[0], np.s_[0, 1:-1], 0),
-    (np.s_[-1], np.s_[-1, 1:-1], 0),
-    (np.s_[:, 0], np.s_[1:-1, 0], 1),
-    (np.s_[:, -1], np.s_[1:-1, -1], 1),
-)
+_OUTLINE_COLUMNS = 0, 0, 1, 1  # of `Moments.sides`, for the pixel edges along each of the RIMS
 
 
 class Wanted(NamedTuple):
@@ -75,89 +68,90 @@ def stacked(parts: Sequence[Any]) -> Any:
     return type(parts[0])(*map(stacked, zip(*parts))) if isinstance(parts[0], tuple) else np.concatenate(parts)
 
 
-def framed(image: Any, wide: Window, window: Window) -> Any:
-    """The window with a frame of one pixel, from an image of a wider one. Beyond that lies 0."""
-    rows, cols = window.within(wide).slices
-    if image.shape == (window.rows + 2, window.cols + 2) and rows.start == cols.start == 1:
-        return image
-    return np.pad(image, 1)[rows.start : rows.stop + 2, cols.start : cols.stop + 2]
-
-
 def _distinct_pairs(pairs: Any) -> Any:
     is_small = pairs.max(initial=0) >> 31 == 0
     pairs = pairs[np.argsort(pairs[:, 0] << 32 | pairs[:, 1]) if is_small else np.lexsort(pairs.T[::-1])]
     return pairs[np.append(len(pairs) > 0, (pairs[1:] != pairs[:-1]).any(axis=1))[: len(pairs)]]
 
 
-def open_in(frame: Any, ids: Any) -> Any:
-    """Flags on those of a window's connected objects that go on beyond it."""
-    return np.isin(ids, np.concatenate([frame[0], frame[-1], frame[:, 0], frame[:, -1]]))
+def measure(canvas: Canvas, values: Sequence[Array] | None) -> list[Tally]:
+    """Return each window's moments and neighbours. `values` has its (bands, rows, cols) pixels, with NaN in gaps."""
+    backend, labels, runs = canvas.backend, canvas.labels, canvas.runs
+    stacked_values = None if values is None else canvas.stacked(values)
+    on_device = moments.measure_on_device(
+        backend, labels, runs, stacked_values, backend.to_device(canvas.rows_in_windows())
+    )
+    first, second, *arrays = backend.all_to_host(*edges.contacts(backend, labels, runs), *on_device)
+    found = []
+    for drawing, objects in zip(canvas.drawings, canvas.objects):
+        is_own = (objects.start <= first) & (first < objects.stop)
+        pairs = drawing.ids[np.column_stack([first[is_own], second[is_own]]) - objects.start]
+        found.append(_tally_of(drawing, Moments(*(array[objects] for array in arrays)), pairs))
+    return found
 
 
-def _textures(
-    backend: Backend, frame: Any, core: Any, ids: Any, grey: Any, runs: Any, is_open: Any
-) -> tuple[Any, Histogram]:
-    labels, ring = np.pad(core, 1), np.pad(np.zeros(core.shape, bool), 1, constant_values=True)
-    place = np.searchsorted(ids, frame[ring])
-    labels[ring] = np.where(np.append(ids, -1)[place] == frame[ring], place + 1, 0)
-    runs = runs._replace(spans=runs.spans + 1)
-    found, matrices = texture.measure(backend, backend.to_device(labels), backend.to_device(grey), runs, is_open)
+def _tally_of(drawing: Drawing, measured: Moments, pairs: Any) -> Tally:
+    """Complete what was measured within a window, by its place and by what lies beyond it."""
+    ids = drawing.ids
+    measured.centre[:] += drawing.window.col, drawing.window.row
+    contacts = [pairs, pairs[:, ::-1]]
+    if drawing.frame is not None:
+        id_of_label = np.append(0, ids)
+        for rim, theirs, column in zip(drawing.rims, drawing.frame.beyond_rims, _OUTLINE_COLUMNS):
+            ours = id_of_label[rim]
+            measured.sides[:, column] -= np.bincount(rim, ours == theirs, len(ids) + 1)[1:]
+            contacts.append(np.column_stack([ours, theirs])[(ours != theirs) & (ours > 0) & (theirs > 0)])
+    return Tally(
+        ids=ids,
+        moments=measured,
+        texture=np.empty((len(ids), 0)),
+        stats=np.empty((*measured.mean.shape, 0)),
+        contacts=_distinct_pairs(np.concatenate(contacts)),
+        bands=np.empty(0, np.int64),
+        bins=Histogram(np.empty(0, np.int64), np.empty(0), np.empty(0, np.int64)),
+    )
+
+
+def _textures(canvas: Canvas, raster: Raster, wide: Window, stretch: Stretch, is_open: Any) -> tuple[Any, Histogram]:
+    """Return the texture of a window's objects, and the co-occurrence counts of the open ones."""
+    backend, (drawing,) = canvas.backend, canvas.drawings
+    ids, window = drawing.ids, drawing.window
+    frames = []
+    if drawing.frame is not None:
+        beyond = np.concatenate(drawing.frame)
+        frames.append(np.where(np.isin(beyond, ids), np.searchsorted(ids, beyond) + 1, 0))
+    grey = backend.zeros((wide.rows + 2, wide.cols + 2), np.uint8)
+    grey[1:-1, 1:-1] = texture.grey_levels(make_scene(backend, raster.values, raster.valid, stretch=stretch))
+    rows, cols = window.within(wide).slices
+    grey = backend.to_device(grey[rows.start : rows.stop + 2, cols.start : cols.stop + 2])
+    runs = canvas.runs._replace(spans=canvas.runs.spans + 1)
+    found, matrices = texture.measure(backend, canvas.framed(frames), grey, runs, is_open)
     matrices = np.zeros((0, 1), np.int64) if matrices is None else matrices
     row, cell = np.nonzero(matrices)
     return found, Histogram(ids[is_open][row], cell.astype(np.float64), matrices[row, cell])
 
 
-class Drawing(NamedTuple):
-    """The objects of a window."""
-
-    frame: Any  # their ids, `framed`
-    core: Any  # host int32: k + 1 where the window holds ids[k]
-    ids: Any
-    labels: Labels  # the same on the device
-    runs: Runs
-
-    @classmethod
-    def of(cls, backend: Backend, image: Any, wide: Window, window: Window) -> "Drawing":
-        """`image` has the ids in a window at least a pixel wider."""
-        core, ids = compacted((frame := framed(image, wide, window))[1:-1, 1:-1])
-        labels = Labels(backend.to_device(core), len(ids))
-        return cls(frame, core, ids, labels, find_runs(backend, *labels))
-
-
-def of_window(
-    backend: Backend, drawing: Drawing, raster: Raster | None, wide: Window, window: Window, wanted: Wanted
-) -> Tally:
-    """`raster` has the pixels of the wider window, if there are any."""
-    frame, core, ids, labels, runs = drawing
-    own = raster.part(window.within(wide)) if raster else None
+def of_window(canvas: Canvas, raster: Raster | None, wide: Window, wanted: Wanted) -> Tally:
+    """Return all that is wanted of a canvas of one window. `raster` has the pixels of a window around it, if any."""
+    (drawing,) = canvas.drawings
+    own = raster.part(drawing.window.within(wide)) if raster else None
     values = own.observed if own else None
-    measured = moments.measure(backend, labels.image, runs, values)
-    measured.centre[:] += window.col, window.row
-    first, second = (ids[backend.to_host(side)] for side in edges.contacts(backend, labels.image, runs))
-    contacts = [np.column_stack([first, second]), np.column_stack([second, first])]
-    for rim, beyond, kind in SIDES:
-        ours, theirs = frame[1:-1, 1:-1][rim].astype(np.int64), frame[beyond].astype(np.int64)
-        measured.sides[:, kind] -= np.bincount(core[rim], ours == theirs, len(ids) + 1)[1:]
-        contacts.append(np.column_stack([ours, theirs])[(ours != theirs) & (ours > 0) & (theirs > 0)])
-
-    is_open = open_in(frame, ids) if wanted.spread is None else np.isin(ids, wanted.spread)
-    textures, stats = np.empty((len(ids), 0)), np.empty((*measured.mean.shape, len(wanted.stats)))
-    bins = {_PAIRS: Histogram(np.empty(0, np.int64), np.empty(0), np.empty(0, np.int64))}
+    (tally,) = measure(canvas, None if values is None else [values])
+    ids = drawing.ids
+    is_open = drawing.is_open if wanted.spread is None else np.isin(ids, wanted.spread)
+    textures, stats = tally.texture, np.empty((*tally.moments.mean.shape, len(wanted.stats)))
+    bins = {_PAIRS: tally.bins}
     if raster is not None and wanted.grey is not None:
-        grey = backend.to_host(
-            texture.grey_levels(make_scene(backend, raster.values, raster.valid, stretch=wanted.grey))
-        )
-        textures, bins[_PAIRS] = _textures(backend, frame, core, ids, framed(grey, wide, window), runs, is_open)
+        textures, bins[_PAIRS] = _textures(canvas, raster, wide, wanted.grey, is_open)
     if own is not None and values is not None and wanted.stats:
-        owners = core[core > 0] - 1
+        labels = canvas.backend.to_host(drawing.labels)
+        owners = labels[labels > 0] - 1
         for k, band in enumerate(own.bands):
-            found = histograms.counted(owners, values[k][core > 0])
+            found = histograms.counted(owners, values[k][labels > 0])
             stats[:, k] = histograms.statistics(found, len(ids), wanted.stats, band.scale < 0)
             bins[k] = rows_of(found._replace(owner=ids[found.owner]), is_open[found.owner])
     bands = np.repeat(list(bins), [len(part.owner) for part in bins.values()])
-    return Tally(
-        ids, measured, textures, stats, _distinct_pairs(np.concatenate(contacts)), bands, stacked([*bins.values()])
-    )
+    return tally._replace(texture=textures, stats=stats, bands=bands, bins=stacked([*bins.values()]))
 
 
 def pooled(backend: Backend, parts: Sequence[Tally], bands: Sequence[Band], stats: Sequence[str] = ()) -> Tally:

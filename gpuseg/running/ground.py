@@ -15,7 +15,8 @@ from gpuseg.io.layers import Band
 from gpuseg.io.raster import Raster
 from gpuseg.io.source import Source
 from gpuseg.objects import tallies
-from gpuseg.objects.tallies import Drawing, Tally, Wanted
+from gpuseg.objects.canvas import Canvas, Drawing
+from gpuseg.objects.tallies import Tally, Wanted
 from gpuseg.running.tiling.layout import Layout, Node
 from gpuseg.running.tiling.survey import require_unchanged, survey
 from gpuseg.running.tiling.work import Work, work_folder
@@ -95,11 +96,9 @@ class View(NamedTuple):
     def core(self, image: Any) -> Any:
         return image[self.window.within(self.wide).slices]
 
-    def drawing(self, backend: Backend) -> Drawing:
-        return Drawing.of(backend, self.image, self.wide, self.window)
-
-    def tally(self, backend: Backend, wanted: Wanted, drawing: Drawing | None = None) -> Tally:
-        return tallies.of_window(backend, drawing or self.drawing(backend), self.raster, self.wide, self.window, wanted)
+    def tally(self, backend: Backend, wanted: Wanted) -> Tally:
+        canvas = Canvas(backend, [Drawing.of(backend, self.image, self.wide, self.window)])
+        return tallies.of_window(canvas, self.raster, self.wide, wanted)
 
 
 @dataclass(frozen=True)

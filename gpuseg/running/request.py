@@ -1,92 +1,129 @@
-"""From the arguments of `segment` and `hierarchy` to a job."""
+"""A checked request to segment one image: what to do, and where."""
 
-import math
-from collections.abc import Mapping
-from dataclasses import replace
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from typing import Any, TypeVar
 
 from gpuseg import methods
-from gpuseg.backend.devices import is_device_name
-from gpuseg.errors import OptionError
-from gpuseg.io.grid import Grid
-from gpuseg.io.reading import Reading
+from gpuseg.backend import memory, recovery
+from gpuseg.backend.base import Backend
+from gpuseg.errors import OptionError, TooLargeError
+from gpuseg.io.boundaries import Boundaries
+from gpuseg.io.examples import Examples
+from gpuseg.io.limits import MOST_PIXELS, gigabytes
 from gpuseg.io.source import Source
-from gpuseg.objects.columns import smallest_ground_area
-from gpuseg.options import Spec, Stop, take
-from gpuseg.running.job import Finished, Job
-from gpuseg.running.self_check import backend_for
+from gpuseg.methods.base import Method
+from gpuseg.options import Spec, Stop
 from gpuseg.running.tiling import Tiling
-from gpuseg.running.tiling.layout import Layout
-from gpuseg.running.tiling.work import is_tiled, layout_of
+
+NORMALIZE = Spec("", str, choices=("robust", "none"))
+_ALWAYS_FITS = 64 << 20  # bytes, which are not worth asking the system about
+T = TypeVar("T")
 
 
-class Asked(NamedTuple):
-    job: Job
-    tiling: Tiling | None  # None for one piece
-    device: str
-    threads: int | None
+@dataclass(frozen=True)
+class Guides:
+    """The user's examples and boundaries, once they are opened."""
+
+    examples: Examples | None = None
+    boundaries: Boundaries | None = None
+    files: tuple[str, ...] = ()  # that hold them
 
 
-def least_pixels(min_size: int | None, min_area: float | None, grid: Grid) -> int | None:
-    """Convert `min_area` to pixels, by the smallest pixel's area on the ground."""
-    if min_area is None:
-        return min_size
-    if min_size is not None:
-        raise OptionError("min_size and min_area both give the smallest object; give one of them")
-    if not grid.is_placed:
-        raise OptionError(
-            "min_area needs an image that is georeferenced; give min_size in pixels, or transform and crs"
-        )
-    return math.ceil(round(Spec("").check("min_area", min_area) / smallest_ground_area(grid), 6))
+@dataclass(frozen=True)
+class Execution:
+    """Where the user wants the work done."""
+
+    device: str = "auto"
+    threads: int | None = None
+    tiling: Tiling | None = None  # None for one piece
 
 
-def is_large(method: str, source: Source) -> bool:
-    """Whether `segment` would use tiles unasked."""
-    own = methods.get(method)
-    return own.works_in_tiles and is_tiled(
-        source.grid, own.bytes_a_pixel_of(len(source.bands), source.dtype.itemsize), Tiling()
-    )
+@dataclass(frozen=True)
+class Request:
+    """The arguments of `segment`, checked against the image's header."""
 
+    source: Source
+    name: str  # of the method
+    options: Any
+    stop: Stop
+    normalize: str
+    backend: Backend  # of this process; tiles find their own
+    guides: Guides = Guides()
+    execution: Execution = Execution()
 
-def _layout(method: str, source: Source, tiling: Tiling) -> Layout:
-    own = methods.get(method)
-    return layout_of(
-        source.grid, own.bytes_a_pixel_of(len(source.bands), source.dtype.itemsize), tiling, own.tile_bytes
-    )
+    def __post_init__(self) -> None:
+        NORMALIZE.check("normalize", self.normalize)
+        self.method.check(self.options, self.stop, len(self.source.bands))
+        self.check_count(self.stop)
+        self.method.check_size(self.options, self.source.grid.shape, self.stop)
 
+    @property
+    def method(self) -> Method:
+        return methods.get(self.name)
 
-def default_side(method: str, source: Source) -> int:
-    return _layout(method, source, Tiling()).size
+    @property
+    def pixels(self) -> int:
+        return self.source.grid.rows * self.source.grid.cols
 
+    @property
+    def bytes_per_pixel(self) -> int:
+        return self.method.bytes_a_pixel_of(len(self.source.bands), self.source.dtype.itemsize)
 
-def request_for(image: object, method: str, keywords: Mapping[str, Any], tiles_unasked: bool = True) -> Asked:
-    """Check the arguments of `segment`, open the image and choose the device.
+    def check_count(self, stop: Stop) -> None:
+        if (stop.n_segments or 0) * (stop.min_size or 1) > self.pixels and stop.n_segments != 1:
+            size = f" of at least {stop.min_size} pixels" if stop.min_size else ""
+            raise OptionError(f"{stop.n_segments} objects{size} do not fit in {self.pixels} pixels; ask for fewer")
 
-    Without `tiles_unasked`, even a large scene is one piece unless the keywords ask for tiles.
-    """
-    options = dict(keywords)
-    device, threads = options.pop("device", "auto"), options.pop("threads", None)
-    normalize, min_area = options.pop("normalize", "robust"), options.pop("min_area", None)
-    examples, boundaries = options.pop("examples", None), options.pop("boundaries", None)
-    stop = Stop.taken_from(options)
-    tiling = Tiling.taken_from(options)
-    reading = take(Reading, options)
-    configured = methods.configure(method, options)
-    source = Source(image, **reading)
-    stop = replace(stop, min_size=least_pixels(stop.min_size, min_area, source.grid))
-    in_tiles = tiling.is_asked_for or (tiles_unasked and is_large(method, source))
-    tiles = _layout(method, source, tiling).count if in_tiles and methods.get(method).works_in_tiles else None
-    # With a cluster, `device` is the workers' affair: this machine may have no GPU, and a GPU may take one process.
-    own_device = "cpu" if tiling.has_cluster and is_device_name(device) else device
-    backend = backend_for(own_device, threads, method, source, tiles=tiles)
-    job = Job(source, method, configured, stop, normalize, backend, examples, boundaries)
-    return Asked(job, tiling if in_tiles else None, device, threads)
+    def shortage(self) -> str | None:
+        """Why the scene cannot be done in one piece, judged from its header."""
+        need = int(self.pixels * self.bytes_per_pixel * self.backend.memory_margin)
+        if need < _ALWAYS_FITS:
+            return None
+        raw = self.pixels * len(self.source.bands) * (self.source.dtype.itemsize + 1)
+        for wanted, free, where in (
+            (need, self.backend.free_bytes(), self.backend.name),
+            (raw, memory.free_host_bytes(), "cpu"),
+        ):
+            if wanted > free:
+                return f"'{self.name}' needs about {gigabytes(wanted)} on {where}, where {gigabytes(free)} is free"
+        if self.pixels > MOST_PIXELS:
+            return f"'{self.name}' would need {gigabytes(need)}, and takes {MOST_PIXELS:,} pixels in one piece at most"
+        return None
 
+    def on(self, backend: Backend) -> "Request":
+        """Return the same request for another device."""
+        return self if backend is self.backend else replace(self, backend=backend)
 
-def finish(request: Asked) -> Finished:
-    """Run a request, in one piece or in tiles."""
-    if request.tiling is None:
-        return request.job.run()
-    from gpuseg.running.tiling.run import run_tiled
+    @contextmanager
+    def explaining_memory(self) -> Iterator[None]:
+        try:
+            yield
+        except TooLargeError:
+            raise
+        except MemoryError as error:
+            need, free = gigabytes(self.pixels * self.bytes_per_pixel), gigabytes(self.backend.free_bytes())
+            other = "" if self.backend.name == "cpu" else ", or --device cpu"
+            raise TooLargeError(
+                f"{self.backend.name} ran out of memory: the scene needs about {need} and {free} is free; "
+                f"use a smaller --tile-size or --window, or fewer --bands{other}"
+            ) from error
 
-    return run_tiled(request.job, request.tiling, request.device, request.threads)[0]
+    def attempt(self, work: Callable[["Request"], T]) -> T:
+        """Give the work this request with its device current, and then the same on the CPU if that has to take over."""
+
+        def on(backend: Backend) -> T:
+            request = self.on(backend)
+            with request.explaining_memory():
+                return work(request)
+
+        return recovery.attempt(self.backend, on)
+
+    def require_fit(self) -> None:
+        """Refuse a scene that cannot be done in one piece."""
+        if shortage := self.shortage():
+            tiles = "--tile-size, " if self.method.works_in_tiles else ""
+            raise TooLargeError(
+                f"the scene is too large: {shortage}; use {tiles}--window or --bounds, or fewer --bands"
+            )

@@ -34,7 +34,9 @@ def run_method(
     """Labels by a method's defaults. `classes` (from 1) serve as samples, if the method needs some."""
     method = methods.get(name)
     options = methods.configure(name, {"samples": classes} if "samples" in methods.option_fields(name) else {})
-    return method.segment(make_scene(backend, values, valid), options, Stop(min_size=min_size)).labels
+    return method.segment(
+        make_scene(backend, values, backend.to_device(valid)), options, Stop(min_size=min_size)
+    ).labels
 
 
 def _rare_paths(backend: Backend, planes: Any) -> list[Any]:

@@ -113,7 +113,7 @@ class TestLargeObjects:
         old, target = regions.measure(CPU, find_runs(CPU, labels, count), labels, values, True), np.arange(count)
         first, second = np.split(random.permutation(count)[: 2 * members + 2], 2)
         target[first], target[second] = first[0], second[0]
-        found, total = groups.form_groups(CPU, target.astype(np.int32))
+        found, (total,) = groups.form_groups(CPU, target.astype(np.int32))
         assert found.crowded == (members > groups.CROWD)
         if found.crowded:
             groups.fold_crowds(CPU, old, found)
@@ -203,7 +203,7 @@ class TestRaces:
                 yield gpuseg.attributes(1 + zones, image, texture=True, device="cpu").to_numpy()
             yield in_raster_order(backend, image[0].astype(np.int32), 99).image
             yield watershed(backend, 1 - np.eye(9, dtype=np.float32), np.ones((9, 9), np.uint8)).image
-            yield groups.join_pairs(backend, *image[0, :, :2].T.astype(np.int32, order="C"), 99)[0].table
+            yield groups.join_pairs(backend, *image[0, :, :2].T.astype(np.int32, order="C"), [99])[0].table
 
         for found, expected in zip(results(backend := Interleaved(0)), list(results(CpuBackend())), strict=True):
             np.testing.assert_array_equal(found, expected)
@@ -215,7 +215,7 @@ class TestRaces:
         values = (np.random.default_rng(seed).random((14, 40)) < 0.62).astype(np.int32)
         assert (components(Interleaved(seed), values).image == ndimage.label(values)[0]).all()
         first, second = np.random.default_rng(seed).integers(0, 99, (2, 70)).astype(np.int32)
-        found = (groups.join_pairs(backend, first, second, 99)[0].table for backend in (Interleaved(seed), CPU))
+        found = (groups.join_pairs(backend, first, second, [99])[0].table for backend in (Interleaved(seed), CPU))
         assert (next(found) == next(found)).all()
 
     @pytest.mark.parametrize("seed", range(4))

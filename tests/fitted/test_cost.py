@@ -108,9 +108,9 @@ def test_the_kernels_give_the_cost_of_the_formula(at_once, monkeypatch):
 
 
 def test_costs_that_are_kept_between_rounds_are_those_computed_afresh():
-    graph = merge(started(synthetic().values).graph(), 700, rough=0.5)
+    graph = merge(started(synthetic().values).graph(), 700, min_merge_fraction=0.5)
     for threshold in 700, 1000, 3000:
-        merge(graph, threshold, rough=0.05)
+        merge(graph, threshold, min_merge_fraction=0.05)
         assert 0 < (graph._refined == STALE).mean() < 0.9
         kept = graph.costs()
         graph.use(graph.criterion)

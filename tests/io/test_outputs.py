@@ -125,7 +125,7 @@ def test_an_output_is_replaced_only_on_request_and_never_the_input(result, here)
 
 @pytest.mark.skipif(not os.path.isdir("/proc"), reason="needs a folder that even root cannot write in")
 def test_an_unwritable_folder_fails_before_the_work(result, monkeypatch):
-    monkeypatch.setattr("gpuseg.running.job.Job.load", None)
+    monkeypatch.setattr("gpuseg.running.one_piece.load", None)
     assert_one_line_error(command("segment", "scene.tif", "/proc/out.tif"), "cannot write in /proc")
 
 

@@ -235,7 +235,7 @@ class TestWhatAFormatHolds:
          ("o.gpkg", 500, UTM["crs"], "2,009 fields")],
     )  # fmt: skip
     def test_what_it_cannot_is_refused_before_the_work(self, here, monkeypatch, name, bands, crs, words):
-        monkeypatch.setattr("gpuseg.running.job.Job.load", None)
+        monkeypatch.setattr("gpuseg.running.one_piece.load", None)
         assert_one_line_error(command("segment", write(here / "a.tif", np.ones((bands, 4, 4)), crs=crs), name), words)
 
     def test_geojson_of_an_image_with_no_crs_comes_with_a_warning(self, here):

@@ -14,8 +14,8 @@ from gpuseg.merging import regions
 from gpuseg.merging.baatz import baatz_schaepe
 from gpuseg.merging.criterion import Criterion
 from gpuseg.merging.graph import PixelGraph, RegionGraph
-from gpuseg.merging.picks import Rule
 from gpuseg.merging.rounds import merge
+from gpuseg.merging.rules import Rule
 from tests.helpers import CPU, assert_partition, hard_images, images, label_images, raw_scene, read, real, synthetic
 from tests.reference import heap
 
@@ -159,7 +159,7 @@ def test_an_eager_region_follows_its_pick(sizes, eager, targets):
     labels = np.repeat(np.arange(1, 5, dtype=np.int32), sizes)[None]
     scene = raw_scene(np.array([0, 0, 1, 3, 6])[labels])
     graph = RegionGraph.from_labels(scene, Labels(labels, 4), Criterion(_step))
-    assert graph.choose(Rule(10.0, math.inf, 0, 0, 1.0, eager=eager))[0].tolist() == targets
+    assert graph.choose([Rule(10.0, eager=eager)]).target.tolist() == targets
 
 
 @device

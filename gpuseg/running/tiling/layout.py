@@ -1,7 +1,7 @@
 """The quadtree of tiles."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -60,3 +60,9 @@ class Layout:
     def tiles(self) -> list[Node]:
         """In raster order."""
         return self.touching(self.grid.whole)
+
+
+def in_batches(nodes: Sequence[Node], most: int) -> list[Sequence[Node]]:
+    """Cut a list into as few batches of at most this many as can be, all of about one size."""
+    count = -(-len(nodes) // most)
+    return [nodes[k * len(nodes) // count : (k + 1) * len(nodes) // count] for k in range(count)]

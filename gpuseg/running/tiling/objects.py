@@ -1,10 +1,11 @@
 """Objects that stay on disk. Workers describe and trace them tile by tile, and the client only appends."""
 
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,19 +13,20 @@ import numpy as np
 from gpuseg import progress
 from gpuseg.backend.base import Backend
 from gpuseg.backend.recovery import attempt, warn_user
-from gpuseg.imaging.runs import Runs, find_runs
 from gpuseg.io.grid import IDENTITY, Window
 from gpuseg.io.label_images import RasterIds
 from gpuseg.io.limits import require_room
 from gpuseg.io.raster import Raster
 from gpuseg.io.write_vector import Batch, Parts, Wkb
 from gpuseg.objects import polygons, tallies
+from gpuseg.objects.canvas import Canvas, Drawing
 from gpuseg.objects.collection import Detail, Objects
 from gpuseg.objects.stitching import stitched
 from gpuseg.objects.tallies import Tally, Wanted
-from gpuseg.running.ground import Ground, Pixels, View
-from gpuseg.running.tiling.layout import Layout, Node
+from gpuseg.running.ground import Ground, Pixels
+from gpuseg.running.tiling.layout import Layout, Node, in_batches
 from gpuseg.running.tiling.placement import Placement
+from gpuseg.running.tiling.resident import ResidentTiles
 from gpuseg.running.tiling.store import Claim, Store, packed, unpacked
 from gpuseg.running.tiling.stored import StoredLabels, pieces_of
 from gpuseg.running.tiling.work import Work
@@ -47,6 +49,8 @@ _NO_RINGS = polygons.Traced(np.empty((0, 2), np.int32), np.zeros(1, np.int64), n
 @dataclass(frozen=True)
 class _Output:
     ground: Ground
+    layer: StoredLabels
+    resident: ResidentTiles
     detail: Detail
     wanted: Wanted
     geometry: bool
@@ -54,6 +58,10 @@ class _Output:
     name: str  # of this pass, in the names of its files
     gathering: dict[Node, tuple[Any, list[Node]]]  # the objects whose last tile this is, and the tiles that hold them
     placement: Placement | None  # of the GPUs that measure and trace, if any do
+
+    def in_batches(self, layout: Layout) -> list[Sequence[Node]]:
+        """Return the tiles in raster order, cut into those that share their launches."""
+        return in_batches(layout.tiles(), self.placement.batch if self.placement and self.wanted.grey is None else 1)
 
     def on_the_map(self, shapes: Any) -> Wkb:
         """From Shapely's polygons in pixel coordinates."""
@@ -74,34 +82,46 @@ class _Output:
         return Batch(columns, (pa.concat_arrays(shapes) if shapes[1:] else shapes[0]) if self.geometry else None)
 
 
-def _traced(backend: Backend, frame: Any, labels: Any, runs: Runs, window: Window) -> polygons.Traced:
-    framed = np.pad(labels, 1)
-    for _, beyond, _ in tallies.SIDES:
-        framed[beyond] = -1 - np.unique(frame[beyond], return_inverse=True)[1]  # so outlines get points at junctions
-    traced = polygons.trace(backend, framed, runs._replace(spans=runs.spans + 1))
-    traced.points[:] += window.col - 1, window.row - 1
-    return traced
+class _Described(NamedTuple):
+    """What a tile's device gives."""
+
+    tally: Tally
+    is_open: Any  # flags on its objects that go on beyond the tile
+    rings: polygons.Traced
+    owners: Any  # the id of each of those polygons
 
 
-def _measure_and_trace(output: _Output, view: View, backend: Backend) -> tuple[Tally, Any, polygons.Traced, Any]:
-    """Do a tile's work on a device.
-
-    Returns the tally, flags on its objects that go on beyond the tile, and the rings with the id of each one's object.
-    """
-    frame, core, ids, _, runs = drawing = view.drawing(backend)
-    tally, is_open = view.tally(backend, output.wanted, drawing), tallies.open_in(frame, ids)
-    if not output.geometry:
-        return tally, is_open, _NO_RINGS, ids[:0]
-    if output.detail.simplify:  # which takes polygons, so each connected piece is traced by itself
-        core, ids, _ = pieces_of(backend, frame[1:-1, 1:-1])
-        runs = find_runs(backend, backend.to_device(core), len(ids))
-    return tally, is_open, _traced(backend, frame, core, runs, view.window), ids
+def _drawing_of_pieces(backend: Backend, drawing: Drawing) -> Drawing:
+    """Return each connected piece of an object as one of its own, under the object's id."""
+    pieces, labels, _ = pieces_of(backend, backend.to_host(drawing.labels))
+    return drawing._replace(ids=drawing.ids[labels - 1], labels=backend.to_device(pieces))
 
 
-def _describe_tile(output: _Output, cpu: Backend, layout: Layout, tile: Node) -> tuple[_Finished, Any]:
+def _measure_and_trace(output: _Output, layout: Layout, tiles: Sequence[Node], backend: Backend) -> list[_Described]:
+    """Do a batch of tiles' work on a device. Those that are not there yet are read."""
+    pixels, residents = output.ground.pixels, [output.resident.get(tile, backend) for tile in tiles]
+    drawings = [output.layer.drawing(backend, tile, own and own.labels) for tile, own in zip(tiles, residents)]
+    canvas = Canvas(backend, drawings)
+    if pixels is None:
+        measured = tallies.measure(canvas, None)
+    elif output.wanted.grey is None:
+        values = [
+            own.values if own else pixels.read(layout.window(tile)).observed for tile, own in zip(tiles, residents)
+        ]
+        measured = tallies.measure(canvas, values)
+    else:  # texture takes one tile at a time, with a margin
+        wide = layout.window(tiles[0], 1)
+        measured = [tallies.of_window(canvas, pixels.read(wide), wide, output.wanted)]
+    if output.geometry and output.detail.simplify:  # which takes polygons, so each piece is traced by itself
+        canvas = Canvas(backend, [_drawing_of_pieces(backend, drawing) for drawing in drawings])
+    rings = canvas.outlines() if output.geometry else [_NO_RINGS] * len(tiles)
+    owners = [drawing.ids for drawing in canvas.drawings]
+    return list(map(_Described, measured, (drawing.is_open for drawing in drawings), rings, owners))
+
+
+def _close_tile(output: _Output, cpu: Backend, tile: Node, described: _Described) -> tuple[_Finished, Any]:
     """Return the objects that lie within a tile, and the ids of the others, whose parts are stored."""
-    work = partial(_measure_and_trace, output, output.ground.view(layout, tile))
-    tally, is_open, traced, owners = output.placement.compute(work, warn_user) if output.placement else work(cpu)
+    tally, is_open, traced, owners = described
     ids = tally.ids
     closed, waiting = _NO_SHAPES, _Open(tally.only(is_open), _NO_RINGS, ids[:0], _NO_SHAPES)
     if output.geometry and output.detail.simplify:  # which holds the tile's border, so pieces still meet
@@ -110,11 +130,20 @@ def _describe_tile(output: _Output, cpu: Backend, layout: Layout, tile: Node) ->
         closed = output.on_the_map(shapes[order[~waits[order]]])
         waiting = waiting._replace(owners=owners[waits], shapes=Wkb.of(shapes[waits]))
     elif output.geometry:
-        closed = Wkb(*traced.wkb(cpu, layout.grid.transform, np.flatnonzero(~is_open)))
+        closed = Wkb(*traced.wkb(cpu, output.layer.grid.transform, np.flatnonzero(~is_open)))
         waiting = waiting._replace(rings=traced.only(np.flatnonzero(is_open)))
     if is_open.any():
         output.store.save(f"{output.name}-open", tile, **packed(waiting))
     return output.finished(tally.only(~is_open), closed), ids[is_open]
+
+
+def _describe_tiles(
+    output: _Output, cpu: Backend, layout: Layout, tiles: Sequence[Node]
+) -> list[tuple[_Finished, Any]]:
+    """Return what `_close_tile` does for each of a batch of tiles."""
+    work = partial(_measure_and_trace, output, layout, tiles)
+    described = output.placement.compute(work, warn_user) if output.placement else work(cpu)
+    return [_close_tile(output, cpu, *own) for own in zip(tiles, described)]
 
 
 def _united(owners: Any, shapes: Any) -> Any:
@@ -156,10 +185,12 @@ def _join_tile(output: _Output, backend: Backend, layout: Layout, tile: Node) ->
     return output.finished(tally, _whole_shapes(output, backend, layout, parts, wanted, ids))
 
 
-def _begin_part(output: _Output, backend: Backend, layout: Layout, tile: Node) -> Any:
-    closed, open_ids = _describe_tile(output, backend, layout, tile)
-    output.store.save(f"{output.name}-closed", tile, **closed)
-    return open_ids
+def _begin_parts(output: _Output, backend: Backend, layout: Layout, tiles: Sequence[Node]) -> list[Any]:
+    """Store the objects that lie within each tile, and return the ids of the others."""
+    described = _describe_tiles(output, backend, layout, tiles)
+    for tile, (closed, _) in zip(tiles, described):
+        output.store.save(f"{output.name}-closed", tile, **closed)
+    return [open_ids for _, open_ids in described]
 
 
 def _write_part(given: tuple[_Output, Parts], backend: Backend, layout: Layout, tile: Node) -> None:
@@ -185,8 +216,17 @@ def _gathering(tiles: list[Node], open_ids: list[Any]) -> dict[Node, tuple[Any, 
 class TiledObjects(Objects):
     """`claim` keeps the work folder for as long as these objects live."""
 
-    def __init__(self, claim: Claim, work: Work, layer: StoredLabels, pixels: Pixels | None, count: int) -> None:
+    def __init__(
+        self,
+        claim: Claim,
+        work: Work,
+        layer: StoredLabels,
+        pixels: Pixels | None,
+        count: int,
+        resident: ResidentTiles | None = None,
+    ) -> None:
         self._claim, self.work, self.layer, self.count = claim, work, layer, count
+        self._resident = resident or ResidentTiles()
         self.ground = Ground(RasterIds(layer, layer.grid, "segmentation"), pixels)
         self.grid, self.bands = layer.grid, self.ground.bands
         self._loaded: Any = None
@@ -201,9 +241,8 @@ class TiledObjects(Objects):
         return attempt(self.work.backend, lambda backend: backend.to_device(self.labels()))
 
     def joined(self, table: Any) -> Objects:
-        return TiledObjects(
-            self._claim, self.work, self.layer.renumbered(table), self.ground.pixels, int(table.max(initial=0))
-        )
+        layer, count = self.layer.renumbered(table), int(table.max(initial=0))
+        return TiledObjects(self._claim, self.work, layer, self.ground.pixels, count, self._resident)
 
     def blocks(self) -> Iterator[tuple[Window, Any]]:
         tiles = self.work.layout.tiles()
@@ -223,15 +262,30 @@ class TiledObjects(Objects):
         placement = None if self.work.has_lost_its_client else self.work.placement
         try:
             with self.work.opened():
-                yield _Output(self.ground, detail, wanted, geometry, self._claim.store, name, {}, placement)
+                yield _Output(
+                    ground=self.ground,
+                    layer=self.layer,
+                    resident=self._resident,
+                    detail=detail,
+                    wanted=wanted,
+                    geometry=geometry,
+                    store=self._claim.store,
+                    name=name,
+                    gathering={},
+                    placement=placement,
+                )
         finally:
             self._claim.store.drop_all(name)
+
+    def _described(self, output: _Output) -> Iterator[tuple[_Finished, Any]]:
+        for batch in self.work.stream(_describe_tiles, output, "describing", output.in_batches(self.work.layout)):
+            yield from batch
 
     def batches(self, detail: Detail, geometry: bool) -> Iterator[Batch]:
         """First the objects that lie within each tile, and then those that cross tiles."""
         open_ids: list[Any] = []
         with self._output(detail, geometry) as output:
-            for closed, ids in self.work.stream(_describe_tile, output, "describing"):
+            for closed, ids in self._described(output):
                 if len(closed["label"]) or not (self.count or open_ids):
                     yield output.batch(closed)
                 open_ids.append(ids)
@@ -241,5 +295,6 @@ class TiledObjects(Objects):
 
     def write_parts(self, detail: Detail, parts: Parts) -> None:
         with self._output(detail, True) as output:
-            gathering = _gathering(self.work.layout.tiles(), self.work.each(_begin_part, output, "describing"))
+            open_ids = self.work.each(_begin_parts, output, "describing", output.in_batches(self.work.layout))
+            gathering = _gathering(self.work.layout.tiles(), list(chain.from_iterable(open_ids)))
             self.work.each(_write_part, (replace(output, gathering=gathering), parts), "joining")

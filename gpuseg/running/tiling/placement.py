@@ -45,6 +45,8 @@ class Placement:
     cards: tuple[int, ...] | None = None  # one for each of the first workers; None leaves a cluster's to choose
     workers: int | None = None  # processes to start
     streams: int | None = None  # how many of a process's tasks may use its device at once, if not all
+    batch: int = 1  # the most tiles that share their launches
+    resident_bytes: int = 0  # of the GPU, for tiles that stay there until they are measured
     pinned: Backend | None = None  # for the run that checks a device, which cannot wait for its own verdict
 
     def backend(self, warn: Warn) -> Backend:
@@ -65,7 +67,7 @@ class Placement:
         return devices.choose(device, self.threads, work, warn)
 
     def for_join(self, level: int, edges: int) -> "Placement":
-        """Return the same for a join, which runs in place of the tasks below it, and has their threads."""
+        """Return the same for a batch of joins, which runs in place of the tasks below it, and has their threads."""
         threads = self.threads if self.streams else self.threads * min(4**level, self.tasks)
         if edges < _FEWEST_EDGES and self.pinned is None:
             return Placement("cpu", self.work, threads)

@@ -3,9 +3,9 @@
 from dataclasses import replace
 
 from cpu_fallback import available_threads
-from gpuseg.backend import devices
+from gpuseg.backend import devices, memory
 from gpuseg.backend.recovery import warn_user
-from gpuseg.running.job import Job
+from gpuseg.running.request import Request
 from gpuseg.running.self_check import work_of
 from gpuseg.running.tiling import Tiling
 from gpuseg.running.tiling.layout import Layout
@@ -13,8 +13,31 @@ from gpuseg.running.tiling.placement import Placement
 from gpuseg.running.tiling.work import tiles_at_once
 
 _BESIDE_A_CARD = 2  # tasks that read or write while others compute
-# Most launches of one tile are too small to fill a large GPU, and the tile often waits for the host.
-_STREAMS = 4
+_STREAMS = 2, 4  # the fewest that batches leave memory for, so that one works while the other waits; and the most
+_BATCH_PIXELS = 24 << 20  # enough that a merge round's launches are still large when most regions have gone
+_LARGEST_BATCH = 64  # tiles, which a killed run has to do again
+_RESIDENT_SHARE = 0.25  # of a GPU's free memory; `tiles_at_once` leaves more than that
+
+
+def _on_one_gpu(request: Request, layout: Layout, work: devices.Work, cores: int, fitting: int) -> Placement:
+    """Share a GPU's memory, which has room for `fitting` tiles, among batches and streams."""
+    backend, source = request.backend, request.source
+    pixels = min(layout.size, layout.grid.rows) * min(layout.size, layout.grid.cols)
+    # Each task reads its whole batch before it takes a stream.
+    read_bytes = pixels * (len(source.bands) * source.dtype.itemsize + 1) * (_STREAMS[1] + _BESIDE_A_CARD)
+    limits = -(-fitting // _STREAMS[0]), _BATCH_PIXELS // pixels, memory.free_host_bytes() // (2 * read_bytes)
+    batch = max(1, min(*limits, _LARGEST_BATCH))
+    streams = min(max(fitting // batch, min(fitting, _STREAMS[0])), _STREAMS[1])
+    return Placement(
+        request.execution.device,
+        work,
+        cores,
+        tasks=streams + _BESIDE_A_CARD,
+        cards=(int(backend.name.removeprefix("cuda:")),),
+        streams=streams,
+        batch=batch,
+        resident_bytes=int(_RESIDENT_SHARE * backend.free_bytes()),
+    )
 
 
 def _on_workers(work: devices.Work, workers: int, device: str, cores: int) -> Placement:
@@ -29,16 +52,18 @@ def _on_workers(work: devices.Work, workers: int, device: str, cores: int) -> Pl
     return Placement(device, work, threads, 1 + _BESIDE_A_CARD, cards, workers, streams=1)
 
 
-def place(job: Job, layout: Layout, tiling: Tiling, device: str, threads: int | None) -> Placement:
+def place(request: Request, layout: Layout) -> Placement:
     """Share out the cores and the GPUs of this machine, or leave that to the workers of a cluster."""
-    work = replace(work_of(job.name, job.source, tiles=layout.count), need=0)
+    execution, backend = request.execution, request.backend
+    device, tiling = execution.device, execution.tiling or Tiling()
+    work = replace(work_of(request.name, request.source, tiles=layout.count), need=0)
     if tiling.is_remote:
-        return Placement(device, work, threads or 1)
-    backend, cores = job.backend, threads or available_threads()
-    fitting = tiles_at_once(layout, job.bytes_per_pixel * backend.memory_margin, backend.free_bytes(), backend.name)
+        return Placement(device, work, execution.threads or 1)
+    cores = execution.threads or available_threads()
+    fitting = tiles_at_once(layout, request.bytes_per_pixel * backend.memory_margin, backend.free_bytes(), backend.name)
     if tiling.workers:
         return _on_workers(work, tiling.workers, device, cores)
-    if backend.name == "cpu":
-        return Placement(device, work, cores // min(cores, fitting), min(cores, fitting), ())
-    streams = min(fitting, _STREAMS)
-    return Placement(device, work, cores, streams + _BESIDE_A_CARD, (int(backend.name[5:]),), streams=streams)
+    if backend.name != "cpu":
+        return _on_one_gpu(request, layout, work, cores, fitting)
+    tasks = min(cores, fitting)
+    return Placement(device, work, cores // tasks, tasks, cards=())

@@ -67,18 +67,29 @@ def keeping(whole: Remnant, keep: Any) -> Remnant:
     )
 
 
+def shifted(edges: Edges, step: int) -> Edges:
+    """Return the edges with this added to each region's number."""
+    return edges._replace(first=edges.first + step, second=edges.second + step)
+
+
+def end_to_end(parts: Sequence[Remnant]) -> Remnant:
+    """Return one remnant with the regions of all, numbered in turn. Its arrays are new ones."""
+    moved, start = [], 0
+    for part in parts:
+        cells = np.where(part.points.cells >= 0, part.points.cells + start, part.points.cells)
+        sides = part.sides._replace(region=part.sides.region + start)
+        moved.append(
+            part._replace(edges=shifted(part.edges, start), sides=sides, points=part.points._replace(cells=cells))
+        )
+        start += len(part.regions.geometry)
+    return stacked(moved)
+
+
 def joined(parts: Sequence[Remnant], weighted: bool) -> tuple[Remnant, Edges]:
     """One remnant with an unpooled edge for each side that found its twin, and the pairs that were one first region."""
     if sum(len(part.edges.first) + len(part.sides.key) for part in parts) > _MOST_EDGES:
         raise TooLargeError("too many regions are open along the tile borders; raise the scale, or segment it in parts")
-    shifted, start = [], 0
-    for part in parts:
-        edges = part.edges._replace(first=part.edges.first + start, second=part.edges.second + start)
-        cells = part.points.cells + start * (part.points.cells >= 0)
-        sides = part.sides._replace(region=part.sides.region + start)
-        shifted.append(part._replace(edges=edges, sides=sides, points=part.points._replace(cells=cells)))
-        start += len(part.regions.geometry)
-    regions, totals, edges, sides, points = stacked(shifted)
+    regions, totals, edges, sides, points = end_to_end(parts)
 
     if len(sides.pixel):
         by_pixel, cells = rows_of(sides, np.argsort(sides.pixel)), points.cells

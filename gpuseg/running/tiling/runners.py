@@ -1,4 +1,4 @@
-"""Running a Dask graph: on threads here, on a cluster that we start, or on the user's."""
+"""Running a pass over tiles on Dask: on threads here, on a cluster that we start, or on the user's."""
 
 import contextlib
 import logging
@@ -7,17 +7,20 @@ import sys
 import threading
 import uuid
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor
+from dataclasses import dataclass
 from itertools import islice
-from typing import Any
+from typing import Any, TypeVar
 
 import psutil
 
 from gpuseg import interrupts, progress
 from gpuseg.errors import DeviceError, first_line
 
-TaskGraph = dict[str, Any]
+T = TypeVar("T")
+Arguments = Sequence[tuple[object, ...]]  # of each task of a pass
+Prerequisites = Sequence[Sequence[int]]  # for each task, the numbers of those that must end before it
 
 
 class _Stopper(progress.Compiles):
@@ -32,8 +35,33 @@ class _Stopper(progress.Compiles):
             raise CancelledError
 
 
-def _given(shared: Any, tasks: TaskGraph) -> TaskGraph:
-    return {key: (function, shared, *args) for key, (function, *args) in tasks.items()}
+@dataclass(frozen=True)
+class _Opaque:
+    """A value that Dask passes on as it is. It would look into a tuple or a list for tasks and keys."""
+
+    value: Any
+
+
+def _call(shared: _Opaque, own: _Opaque, *_: object) -> Any:
+    function, arguments = own.value
+    return function(shared.value, *arguments)
+
+
+def _tasks(function: Callable[..., object], arguments: Arguments, after: Prerequisites = ()) -> dict[str, Any]:
+    """Return by its key what `_call` takes for each task, besides the shared value."""
+    name, token = function.__name__.strip("_"), uuid.uuid4().hex
+    after = after or [()] * len(arguments)
+    # Dask groups tasks by the first word, and deals out a group without prerequisites as workers come free.
+    keys = [f"{'join' if earlier else name}-{token}-{number:07}" for number, earlier in enumerate(after)]
+    return {
+        key: (_Opaque((function, own)), *(keys[number] for number in earlier))
+        for key, own, earlier in zip(keys, arguments, after)
+    }
+
+
+def _graph(shared: object, tasks: dict[str, Any]) -> dict[str, Any]:
+    """Return Dask's graph. `shared` is the key or the future of the shared value."""
+    return {key: (_call, shared, *own) for key, own in tasks.items()}
 
 
 def _in_order(futures: Iterator[Any], count: int, ahead: int, stage: str) -> Iterator[Any]:
@@ -52,7 +80,7 @@ def _in_order(futures: Iterator[Any], count: int, ahead: int, stage: str) -> Ite
 
 
 class Runner:
-    """Runs tasks of (function, *args) on threads. Every function gets a shared value before its args."""
+    """Runs passes on threads. Each task of a pass is `function(shared, *arguments)`, and may be run twice."""
 
     def __init__(self, threads: int) -> None:
         self._threads = threads
@@ -66,11 +94,15 @@ class Runner:
             finally:
                 stopper.stopped.set()
 
-    def __call__(self, shared: Any, tasks: TaskGraph, stage: str) -> list[Any]:
-        """Each task's result. An argument may be another's key."""
+    def each(
+        self, function: Callable[..., T], shared: object, arguments: Arguments, stage: str, after: Prerequisites = ()
+    ) -> list[T]:
+        """Return each task's result, and report the progress under the name `stage`."""
         import dask.threaded
 
-        done, keys, graph = [], list(tasks), {"shared": shared, **_given("shared", tasks)}
+        tasks = _tasks(function, arguments, after)
+        keys, graph = list(tasks), {"shared": _Opaque(shared), **_graph("shared", tasks)}
+        done = []
 
         def finished(key: str, *_: Any) -> None:
             done.append(key)
@@ -80,13 +112,14 @@ class Runner:
         with self._pool() as pool:
             return list(dask.threaded.get(graph, keys, pool=pool, callbacks=[(None, None, None, finished, None)]))
 
-    def stream(self, shared: Any, tasks: TaskGraph, stage: str) -> Iterator[Any]:
-        """The results of independent tasks in their order, while a few later ones are at work.
+    def stream(self, function: Callable[..., T], shared: object, arguments: Arguments, stage: str) -> Iterator[T]:
+        """Yield the results of independent tasks in their order, while a few later ones are at work.
 
         With one thread, none is at work while the caller is.
         """
         with self._pool() as pool:
-            futures = (pool.submit(function, shared, *args) for function, *args in tasks.values())
+            tasks = _tasks(function, arguments)
+            futures = (pool.submit(_call, _Opaque(shared), *own) for own in tasks.values())
             if self._threads > 1:
                 yield from _in_order(futures, len(tasks), 2 * self._threads, stage)
                 return
@@ -105,7 +138,7 @@ class _Cluster(Runner):
         from distributed import KilledWorker
 
         client, name = self._client, f"shared-{uuid.uuid4().hex}"
-        futures = client.get({name: shared}, [name], sync=False)
+        futures = client.get({name: _Opaque(shared)}, [name], sync=False)
         try:
             with contextlib.suppress(Exception):  # Dask sends a task where its inputs are, so one worker would get all
                 client.replicate(futures[0])
@@ -119,21 +152,25 @@ class _Cluster(Runner):
             if client.status == "running":
                 client.cancel(futures)
 
-    def __call__(self, shared: Any, tasks: TaskGraph, stage: str) -> list[Any]:
+    def each(
+        self, function: Callable[..., T], shared: object, arguments: Arguments, stage: str, after: Prerequisites = ()
+    ) -> list[T]:
         from distributed import as_completed
 
+        tasks = _tasks(function, arguments, after)
         progress.stage(stage)
         with self._holding(shared) as held:
-            held += (futures := self._client.get(_given(held[0], tasks), list(tasks), sync=False))
+            held += (futures := self._client.get(_graph(held[0], tasks), list(tasks), sync=False))
             for done, future in enumerate(as_completed(futures, loop=self._client.loop), 1):
                 if future.status in ("error", "cancelled"):
                     future.result()
                 progress.stage(stage, done / len(tasks))
             return self._client.gather(futures)
 
-    def stream(self, shared: Any, tasks: TaskGraph, stage: str) -> Iterator[Any]:
+    def stream(self, function: Callable[..., T], shared: object, arguments: Arguments, stage: str) -> Iterator[T]:
+        tasks = _tasks(function, arguments)
         with self._holding(shared) as (held,):
-            futures = (self._client.submit(function, held, *args, key=key) for key, (function, *args) in tasks.items())
+            futures = (self._client.submit(_call, held, *own, key=key) for key, own in tasks.items())
             yield from _in_order(futures, len(tasks), 2 * sum(self._client.nthreads().values()) + 2, stage)
 
 

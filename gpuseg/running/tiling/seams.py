@@ -64,7 +64,7 @@ def border_sides(start: Start, core: Window, wide: Window, scene_cols: int) -> S
     backend.launch(_classify_edges, len(flags), places, scene.valid, labels, is_walled, flags)
     summed = edge_list.values_at(backend, values_on_sides(scene, start.sides), places)
 
-    flags = backend.to_host(flags)
+    flags, weights, sums = backend.all_to_host(flags, summed.weight, summed.sums)
     kept = flags & _BOTH_VALID != 0
     is_lower, row, col, is_outside = (part[kept] for part in border)
     own_row = row + is_outside * is_lower
@@ -73,7 +73,7 @@ def border_sides(start: Start, core: Window, wide: Window, scene_cols: int) -> S
         region=(own_row - core.row) * core.cols + own_col - core.col,
         pixel=(own_row + wide.row) * scene_cols + own_col + wide.col,
         key=2 * ((row + wide.row) * scene_cols + col + wide.col) + is_lower,
-        weight=backend.to_host(summed.weight)[kept],
-        sums=backend.to_host(summed.sums)[kept],
+        weight=weights[kept],
+        sums=sums[kept],
         inside=flags[kept] & _ONE_REGION != 0,
     )

@@ -1,9 +1,7 @@
 """A stable method in tiles. Each round is a pass over them, and between passes the client pools what they share."""
 
 import contextlib
-import uuid
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,72 +11,33 @@ from gpuseg.backend.base import Backend
 from gpuseg.backend.cpu import CpuBackend
 from gpuseg.errors import OutputError
 from gpuseg.imaging.labels import linked
-from gpuseg.imaging.scene import Scene, make_scene
-from gpuseg.imaging.stretch import Stretch
+from gpuseg.imaging.scene import Scene
 from gpuseg.io.grid import Window
 from gpuseg.io.raster import Raster
-from gpuseg.io.source import Source
 from gpuseg.merging import patches
 from gpuseg.merging.patches import Patches, Told
 from gpuseg.merging.picks import NO_PICK
 from gpuseg.methods.stable import First, Recipe
-from gpuseg.objects.tallies import SIDES
+from gpuseg.objects.canvas import RIMS
 from gpuseg.running.tiling.layout import Layout, Node
-from gpuseg.running.tiling.placement import Placement
+from gpuseg.running.tiling.plan import Plan, Report
 from gpuseg.running.tiling.runners import Runner
-from gpuseg.running.tiling.store import Store, packed, unpacked
+from gpuseg.running.tiling.store import packed, unpacked
 from gpuseg.running.tiling.stored import as_stored, first_pixels, seam_pairs
-from gpuseg.running.tiling.survey import require_unchanged
-from gpuseg.running.tiling.tasks import Report
 
 
-@dataclass(frozen=True)
-class Setting:
-    """The same for every tile."""
-
-    source: Source
-    digests: dict[Node, bytes]
-    layout: Layout
-    store: Store
-    normalize: str
-    stretch: Stretch
-    placement: Placement
-
-
-@dataclass(frozen=True)
-class _Task:
-    """Not a tuple, which Dask would look into."""
-
-    function: Callable[..., Any]
-    tile: Node
-    args: tuple[Any, ...]
-
-
-def _run(setting: Setting, task: _Task) -> Any:
-    return task.function(setting, task.tile, *task.args)
-
-
-def _on_device(setting: Setting, tile: Node, wide: Window, work: Callable[[Scene], Any]) -> tuple[Any, Report]:
-    """Run work on the scene of a window around a tile. A CuPy input is read with its GPU current, and others before."""
+def _on_device(plan: Plan, tile: Node, wide: Window, work: Callable[[Scene], Any]) -> tuple[Any, Report]:
+    """Run work on the scene of a window around a tile."""
     warnings: list[str] = []
 
-    def read() -> Raster:
-        raster = setting.source.read(wide)
-        require_unchanged(setting.source, raster.part(setting.layout.window(tile).within(wide)), setting.digests[tile])
-        return raster
+    def on(backend: Backend, rasters: Sequence[Raster]) -> tuple[Any, Report]:
+        return work(plan.scene(backend, rasters[0])), Report(0, backend.name, warnings)
 
-    ahead = read() if setting.source.card is None else None
-
-    def on(backend: Backend) -> tuple[Any, Report]:
-        raster = ahead or read()
-        scene = make_scene(backend, raster.values, raster.valid, setting.normalize, raster.rgb, setting.stretch)
-        return work(scene), Report(0, backend.name, warnings)
-
-    return setting.placement.compute(on, warnings.append)
+    return plan.compute({tile: wide}, on, warnings.append)
 
 
-def _look(setting: Setting, tile: Node, work: Callable[[Scene], Any]) -> tuple[Any, Report]:
-    return _on_device(setting, tile, setting.layout.window(tile), lambda scene: scene.backend.to_host(work(scene)))
+def _look(plan: Plan, tile: Node, work: Callable[[Scene], Any]) -> tuple[Any, Report]:
+    return _on_device(plan, tile, plan.layout.window(tile), lambda scene: scene.backend.to_host(work(scene)))
 
 
 def _reaching(layout: Layout, tile: Node) -> Window:
@@ -100,36 +59,36 @@ class _Ports(NamedTuple):
 
 
 def _start(
-    setting: Setting, tile: Node, first_regions: Callable[[Scene, Any], First], margin: int
+    plan: Plan, tile: Node, first_regions: Callable[[Scene, Any], First], margin: int
 ) -> tuple[_Ports, list[Any], Report]:
     """Also gives the port, from 1, of each pixel on the four rims. A killed run's work is used if it is whole."""
-    store, own, window = setting.store, setting.layout.window(tile), _reaching(setting.layout, tile)
+    store, own, window = plan.store, plan.layout.window(tile), _reaching(plan.layout, tile)
     with contextlib.suppress(OutputError):
         graph, kept = unpacked(Patches, store.load("round0", tile)), store.load("map", tile)
-        return _Ports.of(graph), [kept[f"rim{k}"] for k in range(len(SIDES))], Report(0, None, [])
-    wide = setting.layout.grid.around(window, margin)
+        return _Ports.of(graph), [kept[f"rim{k}"] for k in range(len(RIMS))], Report(0, None, [])
+    wide = plan.layout.grid.around(window, margin)
 
     def work(scene: Scene) -> tuple[Patches, Any]:
         first = first_regions(scene, window.within(wide).slices)
         image = scene.backend.to_host(first.labels.image)
-        ports = np.setdiff1d(np.concatenate([image[side[0]] for side in SIDES]), [0]).astype(np.int32)
-        return Patches(*map(scene.backend.to_host, patches.first_patches(scene.backend, *first, own, ports))), image
+        ports = np.setdiff1d(np.concatenate([image[rim] for rim in RIMS]), [0]).astype(np.int32)
+        return Patches(*scene.backend.all_to_host(*patches.first_patches(scene.backend, *first, own, ports))), image
 
-    (graph, image), report = _on_device(setting, tile, wide, work)
-    rims = [np.searchsorted(graph.ports, image[side[0]], "right") for side in SIDES]
+    (graph, image), report = _on_device(plan, tile, wide, work)
+    rims = [np.searchsorted(graph.ports, image[rim], "right") for rim in RIMS]
     rows, cols = np.divmod(first_pixels(image), window.cols)
     store.save("round0", tile, **packed(graph))
-    labels, first = image[: own.rows, : own.cols], (rows + own.row) * setting.layout.grid.cols + cols + own.col
+    labels, first = image[: own.rows, : own.cols], (rows + own.row) * plan.layout.grid.cols + cols + own.col
     kept = as_stored(labels, len(first)) | {"first": first}
     store.save("map", tile, **kept, **{f"rim{k}": rim for k, rim in enumerate(rims)})
     return _Ports.of(graph), rims, report
 
 
-def _opened(setting: Setting, tile: Node, number: int, groups: Any) -> tuple[Backend, Patches]:
+def _opened(plan: Plan, tile: Node, number: int, groups: Any) -> tuple[Backend, Patches]:
     """Regions that are one by way of other tiles become one here too."""
     backend, graph = (
-        CpuBackend(setting.placement.threads),
-        unpacked(Patches, setting.store.load(f"round{number}", tile)),
+        CpuBackend(plan.placement.threads),
+        unpacked(Patches, plan.store.load(f"round{number}", tile)),
     )
     parent, (_, group) = backend.arange(len(graph.sums)), np.unique(groups, return_inverse=True)
     lowest = np.full(len(groups), len(parent), np.int32)
@@ -138,53 +97,55 @@ def _opened(setting: Setting, tile: Node, number: int, groups: Any) -> tuple[Bac
     return backend, patches.contracted(backend, graph, parent)
 
 
-def _offer(setting: Setting, tile: Node, number: int, groups: Any, told: Told, min_size: int) -> Any:
-    backend, graph = _opened(setting, tile, number, groups)
+def _offer(plan: Plan, tile: Node, number: int, groups: Any, told: Told, min_size: int) -> Any:
+    backend, graph = _opened(plan, tile, number, groups)
     return patches.offers(backend, graph, told, min_size)[1][graph.ports - 1]
 
 
-def _act(setting: Setting, tile: Node, number: int, groups: Any, told: Told, act: Any, last: Any) -> _Ports:
-    backend, graph = _opened(setting, tile, number, groups)
+def _act(plan: Plan, tile: Node, number: int, groups: Any, told: Told, act: Any, last: Any) -> _Ports:
+    backend, graph = _opened(plan, tile, number, groups)
     after = act(backend, graph, told, last)
-    setting.store.save(f"round{number + 1}", tile, **packed(after))
+    plan.store.save(f"round{number + 1}", tile, **packed(after))
     return _Ports.of(after, len(after.sums) < len(graph.sums))
 
 
-def _firsts(setting: Setting, tile: Node, number: int) -> Any:
+def _firsts(plan: Plan, tile: Node, number: int) -> Any:
     """Each region's first pixel in the scene."""
-    table = setting.store.load(f"round{number}", tile, "table")["table"]
-    return setting.store.load("map", tile, "first")["first"][np.unique(table, return_index=True)[1]]
+    table = plan.store.load(f"round{number}", tile, "table")["table"]
+    return plan.store.load("map", tile, "first")["first"][np.unique(table, return_index=True)[1]]
 
 
-def _name(setting: Setting, tile: Node, number: int, labels: Any) -> None:
-    table = setting.store.load(f"round{number}", tile, "table")["table"]
-    setting.store.save("labels", tile, table=np.append(0, labels[table - 1]).astype(np.uint32))
+def _name(plan: Plan, tile: Node, number: int, labels: Any) -> None:
+    table = plan.store.load(f"round{number}", tile, "table")["table"]
+    final = np.append(0, labels[table - 1]).astype(np.uint32)
+    # The first regions were made with a row and a column of the next tiles, and some lie wholly there.
+    is_present = np.bincount(plan.store.load("map", tile, "labels")["labels"].reshape(-1), minlength=len(final)) > 0
+    plan.store.save("labels", tile, table=final * is_present)
 
 
 class StoredTiles:
     """The `Tiles` of a large scene."""
 
-    def __init__(self, setting: Setting, run: Runner) -> None:
+    def __init__(self, plan: Plan, run: Runner) -> None:
         self.backend: Backend = CpuBackend()
         self.reports: list[Report] = []
-        self._setting, self._run, self._tiles = setting, run, setting.layout.tiles()
+        self._plan, self._run, self._tiles = plan, run, plan.layout.tiles()
         self._round, self._ports, self._links = 0, list[_Ports](), np.empty((2, 0), np.int64)
 
     def _pass(self, function: Callable[..., Any], args: Iterable[tuple[Any, ...]], stage: str = "") -> list[Any]:
-        name = f"{function.__name__.strip('_')}-{uuid.uuid4().hex}"
-        tasks = {f"{name}-{tile.name}": (_run, _Task(function, tile, own)) for tile, own in zip(self._tiles, args)}
+        arguments = [(tile, *own) for tile, own in zip(self._tiles, args)]
         with contextlib.nullcontext() if stage else progress.listening(progress.Compiles()):
-            return self._run(self._setting, tasks, stage)
+            return self._run.each(function, self._plan, arguments, stage)
 
     def each(self, work: Callable[[Window], Callable[[Scene], Any]]) -> Iterable[tuple[Window, Any]]:
-        windows = [self._setting.layout.window(tile) for tile in self._tiles]
+        windows = [self._plan.layout.window(tile) for tile in self._tiles]
         found, reports = zip(*self._pass(_look, ((work(window),) for window in windows)))
         self.reports += reports
         return zip(windows, found)
 
     def merge(self, recipe: Recipe) -> int:
         """Leaves the labels in the store, numbered as in one piece, and returns their count."""
-        firsts = (recipe.first_regions(_reaching(self._setting.layout, tile)) for tile in self._tiles)
+        firsts = (recipe.first_regions(_reaching(self._plan.layout, tile)) for tile in self._tiles)
         self._ports, rims, reports = map(list, zip(*self._pass(_start, ((f, recipe.margin) for f in firsts), "tiles")))
         self.reports += reports
         self._links = seam_pairs(dict(zip(self._tiles, rims)), [len(ports.regions) for ports in self._ports])
@@ -213,7 +174,7 @@ class StoredTiles:
             np.minimum.at(picks, groups, np.concatenate(self._pass(_offer, told(last))))
         self._ports = self._pass(_act, told(act, last))
         if self._round:
-            self._setting.store.drop_all(f"round{self._round}")
+            self._plan.store.drop_all(f"round{self._round}")
         self._round += 1
         return any(ports.has_changed for ports in self._ports)
 
@@ -225,5 +186,5 @@ class StoredTiles:
             own[place] = least[group]
         ordered = np.unique(np.concatenate(firsts))
         self._pass(_name, ((self._round, np.searchsorted(ordered, own) + 1) for own in firsts))
-        self._setting.store.drop_all(f"round{self._round}")
+        self._plan.store.drop_all(f"round{self._round}")
         return len(ordered)

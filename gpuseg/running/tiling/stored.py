@@ -7,11 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpuseg.backend.base import Backend
-from gpuseg.imaging.labels import components, linked
+from gpuseg.backend.kernels import Array
+from gpuseg.imaging.labels import components, linked, relabel
 from gpuseg.io.grid import Window
 from gpuseg.io.label_images import Census, compacted
 from gpuseg.io.layers import Band, Layer
-from gpuseg.objects.tallies import SIDES
+from gpuseg.objects.canvas import RIMS, Drawing, Frame
 from gpuseg.running.ground import Ground
 from gpuseg.running.tiling.layout import Layout, Node
 from gpuseg.running.tiling.store import Claim, Store
@@ -21,7 +22,7 @@ from gpuseg.running.tiling.work import Work, work_folder
 def as_stored(labels: Any, count: int) -> dict[str, Any]:
     """The arrays of a `map` that hold its labels."""
     small = labels.astype(np.min_scalar_type(count), copy=False)
-    return {"labels": small} | {f"edge{k}": small[side[0]] for k, side in enumerate(SIDES) if small.ndim == 2}
+    return {"labels": small} | {f"edge{k}": small[rim] for k, rim in enumerate(RIMS) if small.ndim == 2}
 
 
 class StoredLabels(Layer):
@@ -37,8 +38,13 @@ class StoredLabels(Layer):
         table = np.append(0, table).astype(np.uint32)
         return StoredLabels(self._store, self._layout, table if self._table is None else table[self._table])
 
+    def _ids(self, tile: Node) -> Any:
+        """Return the scene's label for each of a tile's own, from 0."""
+        table = self._store.load("labels", tile)["table"]
+        return table if self._table is None else self._table[table]
+
     def _part(self, tile: Node, own: Window, part: Window) -> Any:
-        """A margin of one pixel needs only a rim."""
+        """Return a part of a tile's own labels. One that lies on a rim needs only that."""
         ends = (0, own.rows - 1, 0, own.cols - 1)
         for k, (start, size) in enumerate([(part.row, part.rows)] * 2 + [(part.col, part.cols)] * 2):
             if size == 1 and start == ends[k]:
@@ -49,12 +55,36 @@ class StoredLabels(Layer):
     def read(self, indexes: Sequence[int], window: Window, nodata: Sequence[float] | None = None) -> tuple[Any, Any]:
         out = np.empty((1, window.rows, window.cols), np.uint32)
         for tile in self._layout.touching(window):
-            own, table = self._layout.window(tile), self._store.load("labels", tile)["table"]
+            own = self._layout.window(tile)
             part = self.grid.part(own).around(window.within(own), 0)
-            table = table if self._table is None else self._table[table]
-            labels = self._part(tile, own, part)
-            out[0][part.moved(own.col, own.row).within(window).slices] = table.take(labels)
+            out[0][part.moved(own.col, own.row).within(window).slices] = self._ids(tile).take(
+                self._part(tile, own, part)
+            )
         return out, None
+
+    def _line(self, line: Window) -> Any:
+        """Return the labels of a window that is one pixel wide, with 0 beyond the scene."""
+        found, inside = np.zeros((line.rows, line.cols), np.int64), self.grid.around(line, 0)
+        if inside.rows > 0 and inside.cols > 0:
+            found[inside.within(line).slices] = self.read([0], inside)[0][0]
+        return found.reshape(-1)
+
+    def drawing(self, backend: Backend, tile: Node, own_labels: Array = None) -> Drawing:
+        """Return a tile's objects on a device. Its own labels are read, unless they are there already."""
+        col, row, cols, rows = window = self._layout.window(tile)
+        rims = [f"edge{k}" for k in range(len(RIMS))]
+        arrays = self._store.load("map", tile, *rims, *(["labels"] if own_labels is None else []))
+        own_labels = backend.to_device(arrays.get("labels", own_labels))
+        ids, table = np.unique(self._ids(tile), return_inverse=True)  # the first of both is 0
+        table = table.astype(np.int32)
+        frame = Frame(
+            top=self._line(Window(col - 1, row - 1, cols + 2, 1)),
+            bottom=self._line(Window(col - 1, row + rows, cols + 2, 1)),
+            left=self._line(Window(col - 1, row, 1, rows)),
+            right=self._line(Window(col + cols, row, 1, rows)),
+        )
+        labels = relabel(backend, own_labels.astype(np.int32), backend.to_device(table[1:]))
+        return Drawing(window, ids[1:].astype(np.int64), labels, [table[arrays[rim]] for rim in rims], frame)
 
 
 class _Pieces(NamedTuple):
@@ -63,7 +93,7 @@ class _Pieces(NamedTuple):
     census: Census
     ids: Any
     first: Any  # flat index in the scene
-    rims: list[Any]  # the pieces along each of SIDES, from 1
+    rims: list[Any]  # the pieces along each of the RIMS, from 1
 
 
 def first_pixels(labels: Any) -> Any:
@@ -74,7 +104,7 @@ def first_pixels(labels: Any) -> Any:
 def seam_pairs(rims: dict[Node, list[Any]], counts: Any) -> Any:
     """(2, pairs) of things that face each other, numbered from 0 through all tiles, which have `counts` of them.
 
-    `rims` has a tile's own numbers, from 1, along each of SIDES.
+    `rims` has a tile's own numbers, from 1, along each of the RIMS.
     """
     before, pairs = dict(zip(rims, np.cumsum(counts) - counts)), [np.empty((2, 0), np.int64)]
     for tile in rims:
@@ -100,7 +130,7 @@ def _find_pieces(given: tuple[Ground, Store], backend: Backend, layout: Layout, 
     store.save("map", tile, **as_stored(pieces, len(ids)))
     first = (first // window.cols + window.row) * layout.grid.cols + first % window.cols + window.col
     census = ground.ids.census(window, drawn, raster and raster.valid)
-    return _Pieces(census, ids, first, [pieces[side[0]].copy() for side in SIDES])
+    return _Pieces(census, ids, first, [pieces[rim].copy() for rim in RIMS])
 
 
 def connected(work: Work, ground: Ground) -> tuple[Claim, StoredLabels, Any]:

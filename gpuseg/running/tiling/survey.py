@@ -1,7 +1,6 @@
 """What must be known of the whole scene before any tile is merged: the stretch, and what lies where."""
 
 import hashlib
-import uuid
 from collections.abc import Iterator
 from functools import reduce
 from typing import Any, NamedTuple
@@ -65,8 +64,8 @@ def _points(source: Source, layout: Layout, window: Window, step: int, values: A
     return lattice.take(backend, values, valid.view(np.uint8), rows, cols)
 
 
-def _look(source: Source, layout: Layout, row: int, col: int, step: int) -> _Seen:
-    window = layout.window(Node(0, row, col))
+def _look(source: Source, layout: Layout, tile: Node, step: int) -> _Seen:
+    window = layout.window(tile)
     raster, backend = source.read(window), CpuBackend(1)
     values, valid = backend.to_device(raster.values), backend.to_device(raster.valid)
     ends = extremes(backend, values, valid.view(np.uint8))
@@ -89,9 +88,7 @@ def survey(source: Source, layout: Layout, normalize: str, run: Runner) -> Surve
     """One pass over the scene, and another if it finds dead bands, or so much nodata that the sample is thin."""
 
     def look(step: int) -> list[_Seen]:
-        name = f"survey-{uuid.uuid4().hex}"
-        tasks = {f"{name}-{tile.name}": (_look, layout, tile.row, tile.col, step) for tile in layout.tiles()}
-        return run(source, tasks, "surveying")
+        return run.each(_look, source, [(layout, tile, step) for tile in layout.tiles()], "surveying")
 
     pixels, bands = layout.grid.rows * layout.grid.cols, len(source.bands)
     seen = look(step := lattice.spacing(pixels, pixels, bands))

@@ -1,6 +1,7 @@
 """The small tiled run on which a GPU must match the CPU before it is given tiles."""
 
 import tempfile
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,7 +11,7 @@ from gpuseg.backend.base import Backend
 from gpuseg.io.source import Source
 from gpuseg.objects.collection import Detail
 from gpuseg.options import Stop
-from gpuseg.running.job import Job
+from gpuseg.running.request import Execution, Request
 from gpuseg.running.self_check import work_of
 from gpuseg.running.tiling import Tiling
 from gpuseg.running.tiling.layout import Layout
@@ -18,12 +19,17 @@ from gpuseg.running.tiling.placement import Placement
 from gpuseg.running.tiling.run import run_placed
 
 _TILE_SIZE = 56  # 2 x 2 tiles, whose seams cut through the trial scene's blocks
+_BATCH = 2
+_RESIDENT_BYTES = 40_000  # about half of the tiles
 
 
-def _results(job: Job, folder: str) -> bytes:
-    placement = Placement(job.backend.name, work_of(job.name), threads=1, streams=1, pinned=job.backend)
-    tiling, layout = Tiling(tile_size=_TILE_SIZE, work_dir=folder), Layout(job.source.grid, _TILE_SIZE)
-    objects = run_placed(job, tiling, layout, placement, threads=1)[0].objects
+def _results(request: Request) -> bytes:
+    """A GPU takes the tiles in batches and keeps some of them, while the CPU takes each by itself."""
+    backend = request.backend
+    placement = Placement(backend.name, work_of(request.name), threads=1, streams=1, pinned=backend)
+    if backend.name != "cpu":
+        placement = replace(placement, batch=_BATCH, resident_bytes=_RESIDENT_BYTES)
+    objects = run_placed(request, Layout(request.source.grid, _TILE_SIZE), placement)[0].objects
     parts = [objects.labels().tobytes()]
     for batch in objects.batches(Detail(), geometry=True):
         parts += [column.tobytes() for column in batch.columns.values()]
@@ -36,6 +42,7 @@ def tiled_trial(name: str, values: NDArray[np.uint8], valid: NDArray[np.bool_], 
 
     It has a folder of its own, so that it never resumes from the tiles of another device.
     """
-    job = Job(Source(values, mask=valid), name, methods.configure(name, {}), Stop(min_size=3), "robust", backend)
+    source, options = Source(values, mask=valid), methods.configure(name, {})
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder, progress.listening(progress.Compiles()):
-        return _results(job, folder)
+        execution = Execution(backend.name, threads=1, tiling=Tiling(tile_size=_TILE_SIZE, work_dir=folder))
+        return _results(Request(source, name, options, Stop(min_size=3), "robust", backend, execution=execution))

@@ -2,10 +2,9 @@
 
 import math
 import tempfile
-import uuid
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -21,7 +20,7 @@ from gpuseg.io.limits import gigabytes
 from gpuseg.running.tiling import Tiling
 from gpuseg.running.tiling.layout import Layout, Node
 from gpuseg.running.tiling.placement import Placement
-from gpuseg.running.tiling.runners import Runner, TaskGraph, runner
+from gpuseg.running.tiling.runners import Runner, runner
 
 ONE_PIECE = 1 << 30  # bytes; a scene that would need more is done in tiles
 TILE_SIZE = 2048
@@ -30,6 +29,7 @@ _MEASURING_BYTES = 1 << 28  # of a default tile, when objects are measured
 _MOST_TILES = 1 << 20
 _ROW_BYTES = 0.1  # a pixel, for the rows of its objects if even these are large
 T = TypeVar("T")
+P = TypeVar("P", Node, Sequence[Node])
 
 
 def measuring_bytes(bands: int, itemsize: int) -> int:
@@ -88,32 +88,28 @@ def tiles_at_once(layout: Layout, bytes_per_pixel: float, free: int, device: str
     return max(1, min(layout.count, int(0.7 * free // need)))
 
 
-@dataclass(frozen=True)
-class _Pass:
-    """Not a tuple, which Dask would take for a task."""
-
-    function: Callable[..., Any]
-    shared: Any
-    layout: Layout
-    threads: int
-
-
-def _task(given: _Pass, row: int, col: int) -> Any:
-    return given.function(given.shared, CpuBackend(given.threads), given.layout, Node(0, row, col))
+def _on_the_cpu(shared: Any, function: Callable[..., T], threads: int, layout: Layout, part: object) -> T:
+    return function(shared, CpuBackend(threads), layout, part)
 
 
 class Work:
     """Passes over a grid: in one piece on a backend, or in tiles on the CPUs of this machine or of a cluster."""
 
     def __init__(
-        self, grid: Grid, bytes_per_pixel: int, tiling: Tiling, backend: Backend, threads: int | None = None,
+        self,
+        grid: Grid,
+        bytes_per_pixel: int,
+        tiling: Tiling,
+        backend: Backend,
+        threads: int | None = None,
         layout: Layout | None = None,
-    ) -> None:  # fmt: skip
+        placement: Placement | None = None,
+    ) -> None:
         self.tiling, self.backend, self.threads, self._bytes = tiling, backend, threads, bytes_per_pixel
         self.is_whole = layout is None and not is_tiled(grid, bytes_per_pixel, tiling)
         size = Layout(grid, max(grid.shape)) if self.is_whole else None
         self.layout = layout or size or measuring_layout(grid, bytes_per_pixel, tiling)
-        self.placement: Placement | None = None  # of the GPUs that made the objects, which also describe them
+        self.placement = placement  # of the GPUs that made the objects, which also describe them
         self._open: list[tuple[Runner, int]] = []
 
     def on(self, grid: Grid) -> "Work":
@@ -152,21 +148,23 @@ class Work:
                 self._open.clear()
 
     def each(
-        self, function: Callable[[Any, Backend, Layout, Node], T], shared: Any, stage: str, tiles: Sequence[Node] = ()
+        self, function: Callable[[Any, Backend, Layout, P], T], shared: Any, stage: str, parts: Sequence[P] = ()
     ) -> list[T]:
-        """The function's result for these tiles, or all, in raster order. It may be run twice for one."""
+        """Return the function's result for each part: a tile or a batch of them, and by default every tile."""
         if self.is_whole:
-            return [attempt(self.backend, lambda backend: function(shared, backend, self.layout, self.layout.root))]
+            (root,) = self._parts(())
+            return [attempt(self.backend, lambda backend: function(shared, backend, self.layout, root))]
         with self.opened() as (run, threads):
-            return run(_Pass(function, shared, self.layout, threads), self._tasks(stage, tiles), stage)
+            arguments = [(function, threads, self.layout, part) for part in self._parts(parts)]
+            return run.each(_on_the_cpu, shared, arguments, stage)
 
     def stream(
-        self, function: Callable[[Any, Backend, Layout, Node], T], shared: Any, stage: str, tiles: Sequence[Node] = ()
+        self, function: Callable[[Any, Backend, Layout, P], T], shared: Any, stage: str, parts: Sequence[P] = ()
     ) -> Iterator[T]:
-        """The same for work in tiles, with only a few results held at a time."""
+        """Do the same for work in tiles, with only a few results held at a time."""
         with self.opened() as (run, threads):
-            yield from run.stream(_Pass(function, shared, self.layout, threads), self._tasks(stage, tiles), stage)
+            arguments = [(function, threads, self.layout, part) for part in self._parts(parts)]
+            yield from run.stream(_on_the_cpu, shared, arguments, stage)
 
-    def _tasks(self, stage: str, tiles: Sequence[Node]) -> TaskGraph:
-        name = f"{stage}-{uuid.uuid4().hex}"
-        return {f"{name}-{tile.name}": (_task, tile.row, tile.col) for tile in tiles or self.layout.tiles()}
+    def _parts(self, given: Sequence[Any]) -> Sequence[Any]:
+        return given or self.layout.tiles()

@@ -1,0 +1,156 @@
+"""The objects of one or more windows on one label image, so that they are measured and traced in shared launches."""
+
+from collections.abc import Sequence
+from itertools import accumulate
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gpuseg.backend.base import Backend
+from gpuseg.backend.kernels import Array, kernel
+from gpuseg.imaging.runs import find_runs
+from gpuseg.io.grid import Window
+from gpuseg.io.label_images import compacted
+from gpuseg.objects import polygons
+
+Ids = NDArray[np.int64]
+RIMS = np.s_[0], np.s_[-1], np.s_[:, 0], np.s_[:, -1]  # an image's top, bottom, left and right pixels
+_GAP = 2  # rows between two windows, which hold a side of each one's frame
+
+
+class Frame(NamedTuple):
+    """The ids of the pixels around a window, with 0 for none. The top and the bottom include the corners."""
+
+    top: Ids
+    bottom: Ids
+    left: Ids
+    right: Ids
+
+    @classmethod
+    def within(cls, image: Any, window: Window) -> "Frame":
+        """Return the frame of a window of a host image. Beyond the image lies 0."""
+
+        def line(pixels: Any, across: int, first: int, count: int) -> Ids:
+            found = np.zeros(count, np.int64)
+            if 0 <= across < len(pixels):
+                part = pixels[across, max(first, 0) : first + count]
+                found[max(-first, 0) :][: len(part)] = part
+            return found
+
+        col, row, cols, rows = window
+        return cls(
+            line(image, row - 1, col - 1, cols + 2),
+            line(image, row + rows, col - 1, cols + 2),
+            line(image.T, col - 1, row, rows),
+            line(image.T, col + cols, row, rows),
+        )
+
+    @property
+    def beyond_rims(self) -> tuple[Ids, ...]:
+        """The ids that face each of the window's RIMS."""
+        return self.top[1:-1], self.bottom[1:-1], self.left, self.right
+
+    def places(self, first_row: int, width: int) -> Ids:
+        """Return the flat indices of its pixels, end to end, in an image whose row `first_row` holds its top."""
+        cols, rows = np.arange(len(self.top)), first_row + 1 + np.arange(len(self.left))
+        bottom_row = first_row + len(rows) + 1
+        return np.concatenate(
+            [first_row * width + cols, bottom_row * width + cols, rows * width, rows * width + cols[-1]]
+        )
+
+
+class Drawing(NamedTuple):
+    """The objects of one window."""
+
+    window: Window
+    ids: Ids  # rising
+    labels: Array  # int32 on the device: k + 1 where the window holds ids[k]
+    rims: Sequence[Any] = ()  # the labels on each of the RIMS, on the host
+    frame: Frame | None = None  # None where nothing lies beyond, and then the rims are not needed
+
+    @classmethod
+    def of(cls, backend: Backend, image: Any, wide: Window, window: Window) -> "Drawing":
+        """Draw a window from a host image of the ids in a wider one."""
+        core = window.within(wide)
+        labels, ids = compacted(image[core.slices])
+        return cls(window, ids, backend.to_device(labels), [labels[rim] for rim in RIMS], Frame.within(image, core))
+
+    @property
+    def is_open(self) -> NDArray[np.bool_]:
+        """Flags on the objects that go on beyond the window, if each is connected."""
+        return np.isin(self.ids, np.concatenate(self.frame) if self.frame else ())
+
+
+@kernel()
+def _place(y: int, x: int, labels: Array, before: int, top: int, out: Array) -> None:
+    """Copy one pixel of a window to the canvas, where `before` objects have lower labels."""
+    out[top + y, x] = labels[y, x] + before if labels[y, x] else 0
+
+
+@kernel()
+def _scatter(k: int, places: Array, values: Array, out: Array) -> None:
+    """Write one value."""
+    out[places[k]] = values[k]
+
+
+class Canvas:
+    """Drawings one below the other. Their objects are numbered in turn, and each is measured as it would be alone."""
+
+    def __init__(self, backend: Backend, drawings: Sequence[Drawing]) -> None:
+        self.backend, self.drawings = backend, drawings
+        self.tops = [0, *accumulate(drawing.window.rows + _GAP for drawing in drawings)]
+        ends = list(accumulate(len(drawing.ids) for drawing in drawings))
+        self.objects = [slice(end - len(drawing.ids), end) for drawing, end in zip(drawings, ends)]
+        self.shape = self.tops.pop() - _GAP, max(drawing.window.cols for drawing in drawings)
+        self.labels = drawings[0].labels
+        if len(drawings) > 1:
+            self.labels = backend.zeros(self.shape, np.int32)
+            for drawing, objects, top in zip(drawings, self.objects, self.tops):
+                backend.launch(_place, drawing.labels.shape, drawing.labels, objects.start, top, self.labels)
+        self.runs = find_runs(backend, self.labels, ends[-1])
+
+    def stacked(self, planes: Sequence[Array]) -> Array:
+        """Return each window's (bands, rows, cols) values on the canvas. What lies between them is undefined."""
+        if len(planes) == 1:
+            return self.backend.to_device(planes[0])
+        out = self.backend.empty((len(planes[0]), *self.shape), np.result_type(*(own.dtype for own in planes)))
+        for own, top in zip(planes, self.tops):
+            out[:, top : top + own.shape[1], : own.shape[2]] = self.backend.to_device(own)
+        return out
+
+    def rows_in_windows(self) -> NDArray[np.int32]:
+        """Return for each row of the canvas its number in its window."""
+        rows = np.arange(self.shape[0])
+        return (rows - np.array(self.tops)[np.searchsorted(self.tops, rows, "right") - 1]).astype(np.int32)
+
+    def framed(self, frames: Sequence[Any]) -> Array:
+        """Return the labels with a margin of one pixel, and with these values end to end on each window's frame."""
+        backend = self.backend
+        out = backend.zeros((self.shape[0] + 2, self.shape[1] + 2), np.int32)
+        out[1:-1, 1:-1] = self.labels
+        places = [own.frame.places(top, out.shape[1]) for own, top in zip(self.drawings, self.tops) if own.frame]
+        if places:
+            on_device = (
+                backend.to_device(np.concatenate(places)),
+                backend.to_device(np.concatenate(frames, dtype=np.int32)),
+            )
+            backend.launch(_scatter, len(on_device[0]), *on_device, out.reshape(-1))
+        return out
+
+    def outlines(self) -> list[polygons.Traced]:
+        """Return each window's rings, in the pixel coordinates of the scene."""
+        # Neighbours beyond a window get labels below 0, so that an outline has a point wherever they change.
+        frames = [
+            -1 - np.unique(np.concatenate(own.frame), return_inverse=True)[1] for own in self.drawings if own.frame
+        ]
+        margin = 1 if frames else 0
+        if frames:
+            traced = polygons.trace(self.backend, self.framed(frames), self.runs._replace(spans=self.runs.spans + 1))
+        else:
+            traced = polygons.trace(self.backend, self.labels, self.runs)
+        found = [traced.between(objects.start, objects.stop) for objects in self.objects]
+        for own, drawing, top in zip(found, self.drawings, self.tops):
+            own.points[:, 0] += drawing.window.col - margin
+            own.points[:, 1] += drawing.window.row - margin - top
+        return found

@@ -1,0 +1,115 @@
+"""Running many requests in order. Small scenes, or chips, are merged in batches."""
+
+from collections import deque
+from collections.abc import Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+
+from gpuseg import progress
+from gpuseg.backend.cpu import CpuBackend
+from gpuseg.errors import GpusegError
+from gpuseg.running.finished import Finished
+from gpuseg.running.one_piece import run_batch
+from gpuseg.running.pipeline import run
+from gpuseg.running.request import Request
+
+_CHIP_VALUES = 1 << 22  # as 1024 x 1024 x 4. A larger image keeps all the cores busy by itself.
+# The values of a full batch. A CPU's is small enough for its graph to stay near the cache.
+_CPU_BATCH_VALUES = 1 << 21
+_GPU_BATCH_VALUES = 1 << 24
+_LARGEST_BATCH = 64  # chips
+
+
+def is_chip(values: int) -> bool:
+    """Whether an image with this many values in all its bands is small enough for a batch."""
+    return values <= _CHIP_VALUES
+
+
+def _values(request: Request) -> int:
+    return request.pixels * len(request.source.bands)
+
+
+def _may_share(request: Request) -> bool:
+    return request.execution.tiling is None and is_chip(_values(request))
+
+
+def _is_full(batch: Sequence[Request], most: int) -> bool:
+    room = _CPU_BATCH_VALUES if batch[0].backend.name == "cpu" else _GPU_BATCH_VALUES
+    return len(batch) >= min(most, _LARGEST_BATCH) or sum(map(_values, batch)) >= room
+
+
+def _batches(requests: Iterator[Request], threads: int) -> Iterator[list[Request]]:
+    """Group chips that follow each other on one device. Any other scene is a batch of one.
+
+    Batches begin with one chip and grow, so that the first results come soon, and a few chips still fill the threads.
+    An error in making a request comes after the requests before it.
+    """
+    batch: list[Request] = []
+    taken = 0
+    try:
+        for request in requests:
+            if batch and not (_may_share(request) and request.backend.name == batch[0].backend.name):
+                yield batch
+                batch = []
+            batch.append(request)
+            if not _may_share(request) or _is_full(batch, taken // (threads if request.backend.name == "cpu" else 1)):
+                taken += len(batch)
+                yield batch
+                batch = []
+    except Exception:
+        if batch:
+            yield batch
+        raise
+    if batch:
+        yield batch
+
+
+def _results(batch: Sequence[Request]) -> list[Finished | GpusegError]:
+    """Return each chip's result. An error takes the place of the one that caused it, and ends the list."""
+    try:
+        return list(run_batch(batch))
+    except GpusegError as error:
+        if len(batch) == 1:
+            return [error]
+    found: list[Finished | GpusegError] = []
+    for request in batch:
+        found += _results([request])
+        if isinstance(found[-1], GpusegError):
+            break
+    return found
+
+
+def _raising(results: list[Finished | GpusegError]) -> Iterator[Finished]:
+    for result in results:
+        if isinstance(result, GpusegError):
+            raise result
+        yield result
+
+
+def run_in_order(requests: Iterator[Request], threads: int) -> Iterator[Finished]:
+    """Yield each request's result. On the CPU each thread has its own batch. An error is raised in its turn."""
+    pending: deque[Future[list[Finished | GpusegError]]] = deque()
+    batches = _batches(requests, threads)
+
+    def all_but(count: int) -> Iterator[Finished]:
+        while len(pending) > count:
+            yield from _raising(pending.popleft().result())
+
+    pool = ThreadPoolExecutor(threads, initializer=progress.install, initargs=(progress.Compiles(),))
+    try:
+        while True:
+            try:
+                batch = next(batches, None)
+            except Exception:
+                yield from all_but(0)
+                raise
+            if batch and _may_share(batch[0]) and batch[0].backend.name == "cpu":
+                one_thread = CpuBackend(1)
+                pending.append(pool.submit(_results, [request.on(one_thread) for request in batch]))
+                yield from all_but(threads)
+                continue
+            yield from all_but(0)
+            if batch is None:
+                return
+            yield from _raising(_results(batch)) if _may_share(batch[0]) else [run(batch[0])]
+    finally:
+        pool.shutdown(cancel_futures=True)

@@ -1,0 +1,216 @@
+"""Merging tile by tile, and then join by join up the quadtree.
+
+Regions on a node's border are frozen, and whatever has picked a frozen region waits. A node finishes the regions that
+are clear of those, and hands the rest up. It leaves two files: `graph`, its remnant, and then `map`, which says for
+each of its regions where it went. A node whose `map` exists is done. A task takes a batch of nodes of one level.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import islice
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gpuseg.backend.base import Backend
+from gpuseg.backend.kernels import Array
+from gpuseg.backend.recovery import Warn
+from gpuseg.io.raster import Raster
+from gpuseg.merging.batches import Batch
+from gpuseg.merging.criterion import MIN_MERGE_FRACTION
+from gpuseg.merging.edges import Edges
+from gpuseg.merging.graph import RegionGraph
+from gpuseg.merging.regions import BOTTOM, SIZE, TOP, Regions
+from gpuseg.merging.rounds import absorb_small, build_tree, merge, waiting
+from gpuseg.merging.schedule import rising, run_schedule
+from gpuseg.merging.veto import GuardedGraph, Totals
+from gpuseg.methods.base import MergingMethod
+from gpuseg.objects.tallies import rows_of, stacked
+from gpuseg.running.tiling import first_graphs, remnant
+from gpuseg.running.tiling.first_graphs import Border
+from gpuseg.running.tiling.layout import Node
+from gpuseg.running.tiling.plan import Goal, Plan, Report
+from gpuseg.running.tiling.remnant import NO_POINTS, EdgePoints, Remnant
+from gpuseg.running.tiling.resident import ResidentTile
+from gpuseg.running.tiling.store import packed, unpacked
+from gpuseg.running.tiling.stored import as_stored
+
+Flags = NDArray[np.bool_]
+
+
+class _Merged(NamedTuple):
+    """One node's result."""
+
+    device: str
+    files: dict[str, dict[str, Any]]  # the arrays of each kind, in the order in which they are saved
+    labels: Array  # on the device
+
+
+def _unsettled(graph: RegionGraph, threshold: float) -> tuple[Flags, NDArray[np.float32], Edges]:
+    """Return on the host: flags on the regions that are frozen or waiting, their sizes, and the edges' two ends."""
+    arrays = waiting(graph, threshold), graph.frozen, graph.regions.geometry[:, SIZE], *graph.edges[:2]
+    flags, frozen, sizes, first, second = graph.backend.all_to_host(*arrays)
+    return (flags | (frozen != 0) if len(frozen) else flags), sizes, graph.edges._replace(first=first, second=second)
+
+
+def _merge_what_is_clear(goal: Goal, graph: RegionGraph, min_merge_fraction: float) -> Flags:
+    """Merge a graph as far as its frozen regions allow. Return flags on those that a later merge may still touch."""
+    threshold = goal.thresholds[-1]
+    run_schedule(graph, rising(graph.criterion, goal.thresholds, min_merge_fraction))
+    unsettled, _, edges = _unsettled(graph, threshold)
+    near = remnant.with_neighbours(unsettled, edges)
+    if goal.min_size > 1:
+        graph.freeze(near)
+        merge(absorb_small(graph, goal.min_size), threshold)
+        unsettled, sizes, edges = _unsettled(graph, threshold)
+        near = unsettled | (sizes < goal.min_size)
+    return remnant.with_neighbours(near, edges)
+
+
+def _levels(goal: Goal, graph: RegionGraph, min_merge_fraction: float) -> list[Any]:
+    """At the root, return each region's label at every count that is asked for, or else at every further scale."""
+    graph.restart()
+    if goal.n_segments is not None:
+        tree = build_tree(graph)
+        return [graph.backend.to_host(tree.cut_count(count).image) for count in (goal.n_segments, *goal.coarser)]
+    if isinstance(graph, GuardedGraph) and goal.coarser:
+        graph.pardon()
+    levels = []
+    for thresholds in goal.coarser:
+        run_schedule(graph, rising(graph.criterion, thresholds, min_merge_fraction))
+        levels.append(graph.backend.to_host(graph.labels().image).copy())
+    return levels
+
+
+def _veto_on_host(graph: RegionGraph) -> tuple[Totals, EdgePoints]:
+    """Return the veto's totals and its waiting points. Without a veto those are zeros, and none."""
+    if not isinstance(graph, GuardedGraph):
+        return Totals(np.zeros(len(graph), np.int64), np.zeros(len(graph), np.int32)), NO_POINTS
+    graph.drop_settled_points()
+    inside, formed, *points = graph.backend.all_to_host(*graph.totals, graph.points.regions, graph.points.weight)
+    return Totals(inside, formed), EdgePoints(*points)
+
+
+def _map_file(labels: Any, keep: Flags, formed: Any, levels: Sequence[Any], to_a_count: bool) -> dict[str, Any]:
+    """Return the arrays of a `map`.
+
+    Its table[label - 1] is a place in the remnant, or -k for the node's k-th finished object.
+    """
+    table = np.where(keep, np.cumsum(keep, dtype=np.int64) - 1, -np.cumsum(~keep, dtype=np.int64))
+    formed = formed[~keep]
+    if to_a_count:
+        finest, *levels = levels
+        table, formed = -finest, np.zeros(finest.max(initial=0), np.int32)
+    above = np.zeros((len(levels), len(formed)), np.int32)
+    for level, row in zip(levels, above):
+        row[-1 - table] = level
+    own = {"table": table.astype(np.int32), "formed": formed, "above": above, "kept": keep.sum()}
+    return as_stored(labels, len(table)) | own
+
+
+def _on_host(graph: RegionGraph, images: Sequence[Array]) -> tuple[Regions, Edges, list[Any]]:
+    arrays = iter(graph.backend.all_to_host(*graph.regions, *graph.edges, *images))
+    regions = Regions._make(islice(arrays, len(Regions._fields)))
+    edges = Edges._make(islice(arrays, len(Edges._fields)))
+    return regions, edges, list(arrays)
+
+
+def _border_by_regions(border: Border, labels: Any) -> Border:
+    """Return a border that refers to a node's regions, from one that refers to the leaves with these labels."""
+    sides, points = border
+    flat = labels.reshape(-1)
+    if len(points.cells):
+        points = points._replace(cells=remnant.renumbered(points.cells, flat.astype(np.int32) - 1))
+    return Border(sides._replace(region=flat[sides.region].astype(np.int32) - 1), points)
+
+
+def _merge_batch(plan: Plan, goal: Goal, nodes: Sequence[Node], batch: Batch, borders: list[Border]) -> list[_Merged]:
+    """Merge the first graphs of some nodes, and return what each node stores."""
+    graph, backend = batch.graph, batch.graph.backend
+    # Much of a join is settled, so every round removes little.
+    min_merge_fraction = MIN_MERGE_FRACTION if nodes[0].level else graph.criterion.min_merge_fraction
+    keep = _merge_what_is_clear(goal, graph, min_merge_fraction) | goal.needs_every_region
+    on_device = [image.astype(np.min_scalar_type(count)) for image, count in batch.labels()]  # as they are stored
+    totals, inner_points = _veto_on_host(graph)
+    if nodes[0] == plan.layout.root:
+        labels = backend.to_host(on_device[0])
+        levels = _levels(goal, graph, min_merge_fraction)
+        map_file = _map_file(labels, np.zeros_like(keep), totals.formed, levels, goal.n_segments is not None)
+        return [_Merged(backend.name, {"map": map_file}, on_device[0])]
+
+    regions, edges, on_host = _on_host(graph, on_device)
+    results = []
+    for k, (node, members) in enumerate(zip(nodes, graph.members)):
+        own = slice(members.start, members.stop)
+        if node.level == 0:
+            window = plan.layout.window(node)
+            regions.geometry[own, TOP : BOTTOM + 2] += (window.row, window.col) * 2
+        own_edges = remnant.shifted(rows_of(edges, (own.start <= edges.first) & (edges.first < own.stop)), -own.start)
+        sides, points = _border_by_regions(borders[k], on_host[k])
+        whole = Remnant(rows_of(regions, own), rows_of(totals, own), own_edges, sides, stacked([points, inner_points]))
+        files = {
+            "graph": packed(remnant.keeping(whole, keep[own])),
+            "map": _map_file(on_host[k], keep[own], totals.formed[own], (), to_a_count=False),
+        }
+        results.append(_Merged(backend.name, files, on_device[k]))
+    return results
+
+
+def _merge_tiles(plan: Plan, goal: Goal, tiles: Sequence[Node], warn: Warn) -> list[_Merged]:
+    assert isinstance(plan.method, MergingMethod)
+    windows = {tile: plan.layout.window(tile, plan.method.margin) for tile in tiles}
+
+    def work(backend: Backend, rasters: Sequence[Raster]) -> tuple[list[_Merged], dict[Node, ResidentTile]]:
+        graphs, borders, kept = [], [], {}
+        for tile, raster in zip(tiles, rasters):
+            raster = replace(raster, values=backend.to_device(raster.values))
+            graph, border = first_graphs.of_tile(plan, goal, tile, raster, backend)
+            graphs.append(graph)
+            borders.append(border)
+            if backend.name != "cpu" and plan.resident.has_room() and raster.holes is None:
+                kept[tile] = raster.part(plan.layout.window(tile).within(windows[tile])).values.copy()
+        batch = Batch.of(graphs)
+        del graphs, graph, raster
+        merged = _merge_batch(plan, goal, tiles, batch, borders)
+        labels = {tile: own.labels for tile, own in zip(tiles, merged)}
+        return merged, {tile: ResidentTile(backend.name, values, labels[tile]) for tile, values in kept.items()}
+
+    merged, residents = plan.compute(windows, work, warn)
+    for tile, resident in residents.items():
+        plan.resident.keep(tile, resident)
+    return merged
+
+
+def _merge_joins(plan: Plan, goal: Goal, nodes: Sequence[Node], warn: Warn) -> list[_Merged]:
+    def read(node: Node) -> tuple[Remnant, Edges]:
+        parts = [unpacked(Remnant, plan.store.load("graph", child)) for child in plan.layout.children(node)]
+        return remnant.joined(parts, goal.weighted)
+
+    def work(backend: Backend) -> list[_Merged]:
+        return _merge_batch(plan, goal, nodes, *first_graphs.of_joins(goal, backend, joins))
+
+    joins = [read(node) for node in nodes]
+    edges = sum(len(whole.edges.first) for whole, _ in joins)
+    return plan.placement.for_join(nodes[0].level, edges).compute(work, warn)
+
+
+def merge_nodes(given: tuple[Plan, Goal], nodes: Sequence[Node]) -> list[Report]:
+    """Merge and store those of a batch of tiles, or of joins, that an earlier run has not done."""
+    plan, goal = given
+    store, warnings = plan.store, list[str]()
+    undone = [node for node in nodes if not store.has("map", node)]
+    merge_all = _merge_joins if nodes[0].level else _merge_tiles
+    merged = dict(zip(undone, merge_all(plan, goal, undone, warnings.append))) if undone else {}
+    reports = []
+    for node in nodes:
+        if node in merged:
+            device, files, _ = merged[node]
+            for kind, arrays in files.items():
+                store.save(kind, node, **arrays)
+            reports.append(Report(len(files["map"]["formed"]), device, warnings))
+        else:
+            reports.append(Report(len(store.load("map", node, "formed")["formed"]), None, []))
+        for child in plan.layout.children(node):
+            store.drop("graph", child)
+    return reports
