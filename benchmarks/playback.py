@@ -18,8 +18,8 @@ from collections import Counter
 from pathlib import Path
 
 STUBBED = (
-    "the driver and all kernels; CuPy's scans and sorts, which need the real runtime and cost one fill or copy each; "
-    "and the check on first use. The mock keeps the GPU's memory on the host, so copying it counts as the host's time"
+    "the driver, all kernels, and fills and copies within the GPU; CuPy's scans and sorts, which need the real runtime "
+    "and cost one call each; and the check on first use. Copies to and from the GPU count as the host's time"
 )
 counts = Counter()
 _task = threading.local()
@@ -132,7 +132,8 @@ def main(mode, folder, *arguments):
         if not tape.is_recording:
             from tests.mock_driver import Card
 
-            card = Card()  # noqa: F841 (the driver points into it)
+            card = Card()
+            card.variable("only_transfers").value = 1
         from gpuseg.backend import cpu
 
         # Before any module imports it by name.

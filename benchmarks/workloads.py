@@ -25,19 +25,16 @@ CORES = 16
 TIMED = """
 import atexit, sys, time
 from gpuseg.cli import main
-from gpuseg.running.tiling import run, survey, work
+from gpuseg.running.tiling import runners
 
-def timed(module, name, is_a_tile):
-    def task(*args, function=getattr(module, name)):
-        began, found = time.thread_time(), function(*args)
-        seconds.extend([time.thread_time() - began] * is_a_tile(*args))
-        return found
-    setattr(module, name, task)
+def timed(shared, own, *earlier, call=runners._call):
+    began, found = time.thread_time(), call(shared, own)
+    if not earlier:  # a join has to wait for other tasks
+        seconds.append(time.thread_time() - began)
+    return found
 
 seconds = []
-timed(run, "run_node", lambda plan, node, *_: node[0] == 0)
-timed(survey, "_look", lambda *_: True)
-timed(work, "_task", lambda *_: True)
+runners._call = timed
 sys.argv[1:] = "segment", *sys.argv[1:], "--threads", "1", "--overwrite", "--quiet"
 atexit.register(lambda: print(sum(seconds)))
 main()

@@ -83,6 +83,7 @@ def code_of(
         cursor, tasks, *shape = next(words), *(builder.load(next(words).start) for _ in range(1 + dimensions))
         total = builder.mul(*shape[:2]) if dimensions == 3 else shape[0]
         sizes = tuple(Number(types.int64, word) for word in (tasks, total, *[WORD(1), *shape][-2:]))
+        builder.is_alone = builder.icmp_signed("==", tasks, WORD(1))
         args = _unpacked(builder, (tuple, kinds), words)
         builder.branch(rest := function.append_basic_block())
         builder.position_at_end(rest)

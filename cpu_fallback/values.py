@@ -19,6 +19,7 @@ from numba.core.registry import cpu_target
 
 WORD = ir.IntType(64)
 _ATOMICS = {"atomic_add": "add", "atomic_min": "min", "atomic_max": "max", "atomic_exchange": "xchg"}
+_REPLACES = {"atomic_min": "<", "atomic_max": ">"}  # how a value must compare with the old one to take its place
 _BIT_CASTS = {"float_to_bits": (types.float32, types.int32), "bits_to_float": (types.int32, types.float32)}
 
 
@@ -131,6 +132,8 @@ def mark_abreast(blocks: Sequence[Any]) -> None:
 
 
 class Builder(ir.IRBuilder):
+    is_alone: Any = None  # an i1 that says that no other thread runs this launch, where that is known
+
     def cast(self, value: Any, kinds: Any) -> Any:
         if isinstance(kinds, tuple):
             return like(kinds, [*map(self.cast, value, kinds)])
@@ -176,17 +179,43 @@ class Builder(ir.IRBuilder):
         if array.kind not in (types.int32, types.int64) or len(array.shape) != 1:
             raise TypeError(f"{name} takes a 1-D array of int32 or int64")
         place, values = self._within(array, (index,)).start, [self.cast(value, array.kind).code for value in operands]
+        if self.is_alone is None:
+            return Number(array.kind, self._locked(name, place, values))
+        with self.if_else(self.is_alone) as (alone, shared):
+            with alone:
+                plain, plain_block = self._unlocked(name, place, values), self.block
+            with shared:
+                locked, locked_block = self._locked(name, place, values), self.block
+        old = self.phi(plain.type)
+        old.add_incoming(plain, plain_block)
+        old.add_incoming(locked, locked_block)
+        return Number(array.kind, old)
+
+    def _unlocked(self, name: str, place: Any, values: Sequence[Any]) -> Any:
+        """Do an atomic operation for a thread that is alone. A locked one would also stall all the loads around it."""
+        new, size = values[-1], values[-1].type.width // 8
+        old = self.load_atomic(place, "unordered", size)  # a plain move, which is never vectorised
+        if name == "atomic_add":
+            new = self.add(old, new)
+        elif name == "atomic_cas":
+            new = self.select(self.icmp_signed("==", old, values[0]), new, old)
+        elif name in _REPLACES:
+            new = self.select(self.icmp_signed(_REPLACES[name], new, old), new, old)
+        self.store_atomic(new, place, "unordered", size)
+        return old
+
+    def _locked(self, name: str, place: Any, values: Sequence[Any]) -> Any:
         if name == "atomic_cas":
-            return Number(array.kind, self.extract_value(self.cmpxchg(place, *values, "monotonic", "monotonic"), 0))
-        if name in ("atomic_min", "atomic_max"):  # a locked instruction is dear, and most would change nothing
-            seen, before = self.load_atomic(place, "monotonic", array.kind.bitwidth // 8), self.block
-            with self.if_then(self.icmp_signed("<" if name == "atomic_min" else ">", values[0], seen)):
+            return self.extract_value(self.cmpxchg(place, *values, "monotonic", "monotonic"), 0)
+        if name in _REPLACES:  # a locked instruction is dear, and most would change nothing
+            seen, before = self.load_atomic(place, "monotonic", values[0].type.width // 8), self.block
+            with self.if_then(self.icmp_signed(_REPLACES[name], values[0], seen)):
                 old, after = self.atomic_rmw(_ATOMICS[name], place, *values, "monotonic"), self.block
             found = self.phi(seen.type)
             found.add_incoming(seen, before)
             found.add_incoming(old, after)
-            return Number(array.kind, found)
-        return Number(array.kind, self.atomic_rmw(_ATOMICS[name], place, *values, "monotonic"))
+            return found
+        return self.atomic_rmw(_ATOMICS[name], place, *values, "monotonic")
 
     def view(self, kind: Any, address: Any, shape: Sequence[Any], strides: tuple[Any, ...] | None = None) -> View:
         start = self.bitcast(address, _context().get_data_type(kind).as_pointer())

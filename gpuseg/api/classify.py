@@ -52,7 +52,9 @@ class _Classified(Segmentation):
         bands = [(name, self._painted(values, legend.nodata)) for name, values in layers.items()]
         tags = tags | {"GPUSEG_CLASSES": json.dumps(dict(zip(legend.codes, legend.names)))}
         palette = dict(zip(legend.codes, legend.colours))
-        write_raster.write_geotiff(path, self._objects.grid, bands, "uint16", legend.nodata, tags, palette)
+        write_raster.write_geotiff(
+            path, self._objects.grid, bands, "uint16", legend.nodata, tags, palette, self._objects.threads
+        )
         legend.write_beside(path)
 
     def _picture(self, longest: int = preview.LONGEST_SIDE) -> Any:

@@ -130,7 +130,7 @@ class Segmentation:
         raise NotImplementedError
 
     def _write_raster(self, path: Path, bands: Any, tags: dict[str, str]) -> None:
-        write_raster.write_geotiff(path, self._objects.grid, bands, "uint32", 0, tags)
+        write_raster.write_geotiff(path, self._objects.grid, bands, "uint32", 0, tags, threads=self._objects.threads)
 
     def _tags(self) -> dict[str, str]:
         names = json.dumps([band.name for band in self._objects.bands])

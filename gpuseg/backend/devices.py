@@ -29,11 +29,10 @@ _verdicts: dict[tuple[int, str, bool], str | None] = {}
 class Work:
     method: str
     trial: Trial
-    size: float = 0  # as `speeds.size_of` gives it; 0 for a single pass, which cannot repay the upload
+    load: speeds.Load = speeds.Load()
     need: int = 0  # bytes
     card: int | None = None  # that holds the input, or was given to this worker
     in_tiles: bool = False  # whether the trial also has the kernels of seams and joins
-    tiles: int = 1
 
 
 def count_gpus() -> int:
@@ -119,7 +118,7 @@ def _pays_unmeasured(work: Work, threads: int) -> bool:
     """Whether a GPU that `doctor` has not timed should win, with whatever it has yet to load or compile."""
 
     def wins_after(start: float) -> bool:
-        return speeds.should_win(work.size, work.tiles, threads, start)
+        return speeds.should_win(work.load, threads, start)
 
     if speeds.is_loaded(work.method):
         return wins_after(speeds.LOADED)
@@ -140,7 +139,7 @@ def cards_for(device: str, threads: int | None, work: Work) -> list[int]:
     wanted = None if work.card is None else [work.card]
     if device == "auto" and wanted is None:  # decided before CuPy's slow import
         cores = threads or available_threads()
-        wanted = speeds.winners(work.method, work.size, cores, work.tiles) if work.size else []
+        wanted = speeds.winners(work.method, work.load, cores) if work.load.size else []
         if wanted == [] or (wanted is None and not _pays_unmeasured(work, cores)):
             return []
     try:

@@ -17,11 +17,21 @@ CPU_SECONDS = 0.6e-6  # of one core, for the kernels of one pixel
 GPU_SECONDS = 0.01e-6  # the same on a GPU, from the kernels' traffic at 100 GB/s
 # What the host takes to drive a GPU through one tile. This holds Python's lock, so cores do not help.
 TILE_SECONDS = 0.1
+DESCRIBING_SECONDS = 0.13e-6  # of one core, to measure and trace one pixel, which a GPU would do instead
+WRITING_SECONDS = 0.06e-6  # for one pixel's share of the polygons; describing overlaps with that
 LOADED, ON_DISK, UNCOMPILED = 0.0, 2.0, 60.0  # before the first launch, by where the method's GPU kernels are
 MARGIN = 1.5  # by which the estimate must favour the GPU
-_CALLS_A_TILE = 1.5  # with its share of the joins, and its outlines, a tile costs the host this many small scenes
+_CALLS_A_TILE = 0.5  # since tiles share their merge rounds, each costs the host this share of a small scene
 CPU = -1
 loaded: set[tuple[int, str]] = set()  # the devices (a card, or CPU) and methods that this process has used
+
+
+class Load(NamedTuple):
+    """How much a run has to do."""
+
+    size: float = 0  # as `size_of` gives it; 0 for a single pass, which cannot repay the upload
+    tiles: int = 1
+    is_described: bool = False  # whether it is known that attributes or polygons will be wanted
 
 
 class Timing(NamedTuple):
@@ -60,25 +70,32 @@ def _seconds(size: float, sizes: list[float], warm: list[float]) -> float:
     return float(np.interp(size, sizes, warm)) + slope * max(size - sizes[-1], 0)
 
 
-def should_win(size: float, tiles: int, threads: int, start: float) -> bool:
+def _describing(load: Load, threads: int) -> float:
+    """Return the seconds by which describing the objects on the CPU would hold up their writing."""
+    return load.size * max(DESCRIBING_SECONDS / threads - WRITING_SECONDS, 0) if load.is_described else 0.0
+
+
+def should_win(load: Load, threads: int, start: float) -> bool:
     """Whether a GPU that has not been timed should beat so many cores, if it takes `start` seconds to get ready.
 
     Reading and writing cost the same on both, and so do not count.
     """
-    return MARGIN * (start + tiles * TILE_SECONDS + size * GPU_SECONDS) < size * CPU_SECONDS / threads
+    on_gpu = start + load.tiles * TILE_SECONDS + load.size * GPU_SECONDS
+    return MARGIN * on_gpu < load.size * CPU_SECONDS / threads + _describing(load, threads)
 
 
-def winners(method: str, size: float, threads: int, tiles: int = 1) -> list[int] | None:
+def winners(method: str, load: Load, threads: int) -> list[int] | None:
     """Return the GPUs that should beat the CPU, fastest first. None if nothing usable was measured."""
     if not (cache_dir() / "gpu-speeds").exists():
         return None
     try:
         sizes, measured_threads, (start, warm), cards = json.loads(_path(method).read_text())
-        on_cpu = start * ((CPU, method) not in loaded) + _seconds(size, sizes, warm) * measured_threads / threads
+        on_cpu = start * ((CPU, method) not in loaded) + _seconds(load.size, sizes, warm) * measured_threads / threads
+        on_cpu += _describing(load, threads)
         on_cards = {}
         for card, (start, warm) in cards.items():
-            # The smallest scene's time is nearly all the host's, and each tile pays that again.
-            work = _seconds(size, sizes, warm) + (tiles - 1) * _CALLS_A_TILE * warm[0]
+            # The smallest scene's time is nearly all the host's, and each tile pays a part of that again.
+            work = _seconds(load.size, sizes, warm) + (load.tiles - 1) * _CALLS_A_TILE * warm[0]
             on_cards[int(card)] = work if (int(card), method) in loaded else start + work
     except (OSError, ValueError, TypeError, LookupError, AttributeError, ArithmeticError):
         return None

@@ -137,6 +137,10 @@ class _Bar(progress.Listener):
 def working() -> Iterator[None]:
     """Show progress, and explain a first run's delay."""
     console, bar = current(), _Bar()
+    if console.owns_process:
+        from gpuseg.cli.allocator import reuse_freed_memory
+
+        reuse_freed_memory()
     for_people = progress.Listener() if console.quiet or console.as_json else bar
     try:
         with progress.listening(_Events() if console.progress == "json" else for_people):

@@ -9,21 +9,21 @@ import click
 
 from gpuseg.api.hierarchy import as_layers, hierarchy, ordered_requests
 from gpuseg.api.results import FORMATS, Segmentation, save_layers
-from gpuseg.api.segment import segment
 from gpuseg.cli import console, shared
 from gpuseg.cli.each import output_patterns, segment_each
 from gpuseg.cli.method_options import WithMethodOptions
 from gpuseg.cli.outputs import check_before_work, gdal_writer_for, output_paths
 from gpuseg.cli.shared import Numbers
 from gpuseg.errors import InputError, OptionError
-from gpuseg.io import geopackage
+from gpuseg.io import geopackage, write_vector
 from gpuseg.io.formats import check_formats
 from gpuseg.io.reading import Reading
 from gpuseg.io.source import Source
 from gpuseg.objects.collection import Detail
 from gpuseg.objects.columns import ndvi_bands
 from gpuseg.options import AUTOMATIC, take
-from gpuseg.running.arguments import default_side, is_large
+from gpuseg.running.arguments import default_side, is_large, request_for
+from gpuseg.running.pipeline import run
 
 
 def report(layers: Mapping[str, Segmentation], paths: list[Path]) -> None:
@@ -57,10 +57,18 @@ def _of_one_level(all_levels: bool, scale: Any = None, n_segments: Any = None, *
 
 
 def _layers(
-    inputs: list[str], source: Source, all_levels: bool, scale: Any = None, n_segments: Any = None, **given: Any
+    inputs: list[str],
+    source: Source,
+    is_described: bool,
+    all_levels: bool,
+    scale: Any = None,
+    n_segments: Any = None,
+    **given: Any,
 ) -> dict[str, Segmentation]:
     if not _is_nested(all_levels, scale, n_segments):
-        return {"objects": segment(inputs, **_of_one_level(all_levels, scale, n_segments, **given))}
+        keywords = _of_one_level(all_levels, scale, n_segments, **given)
+        request = request_for(inputs, keywords.pop("method"), keywords, is_described=is_described)
+        return {"objects": Segmentation(*run(request))}
     if all_levels and (given["method"] != "swa" or scale or n_segments):
         raise OptionError("--all-levels is for --method swa alone; other methods take several, as --scale 20,40,80")
     if not all_levels:
@@ -133,7 +141,8 @@ def command(
     with gdal_writer_for(paths) as gdal_writer:  # first, so that it is ready when a small scene is
         source = _checked_source(list(inputs), paths, overwrite, detail, given)
         with console.working():
-            layers = _layers(list(inputs), source, **given)
+            is_described = any(path.suffix.lower() in (*write_vector.SUFFIXES, write_vector.FOLDER) for path in paths)
+            layers = _layers(list(inputs), source, is_described, **given)
             if any(result.n_segments == 0 for result in layers.values()):
                 raise InputError(f"every pixel of {inputs[0]} is nodata or masked; check the file, --nodata and --mask")
             save_layers(layers, paths, overwrite, detail, gdal_writer=gdal_writer)

@@ -126,5 +126,6 @@ def add_cues(scene: Scene) -> Array:
     scene.cues = backend.empty((CUES, *scene.shape), np.uint8)
     backend.launch(_to_bytes, scene.cues.shape, planes, scene.cues)
     # Regions have no use for the broad slope, so its plane goes to the texture around each pixel.
-    backend.launch(_repeat, scene.shape, next(smoothed(quarter, quarter.planes[:1], _AROUND_SIGMA)), planes[AROUND])
+    around = next(smoothed(quarter, quarter.planes[:1], _AROUND_SIGMA))[0]
+    backend.launch(_repeat, scene.shape, around, planes[AROUND])
     return slope

@@ -27,10 +27,12 @@ DEFAULT_SCALE = 1000.0  # the calibration puts the best threshold here
 # Added to the log-odds, so that small and cheap merges still come first, and a long boundary closes sooner.
 BLEND = {PLAIN_COST: 0.6, SPECK: 0.35, LENGTH: -0.4}
 UNITS = 31
-_GROUPS = tuple(range(FEATURES // 4))
+_EACH_FEATURE = tuple(range(FEATURES))
+_FOURS = tuple(_EACH_FEATURE[k : k + 4] for k in range(0, FEATURES, 4))
+_ROW = FEATURES + 3  # of the weights, for one unit
 _CEILING = 30.0  # of the exponent, so that every cost is finite
 _HIGHEST = math.exp(_CEILING)
-_AT_ONCE = 1 << 11  # blocks, which bounds the memory
+_AT_ONCE = 1 << 20  # edges of one launch, which bounds the memory
 _FEWEST_SPANS = 32  # so that a small graph still has work for every thread
 
 
@@ -67,16 +69,31 @@ def shipped() -> Model:
 
 
 @device
-def _unit(weights: Array, row: int, features: Array, at: int) -> float:
+def _features_at(features: Array, at: int) -> tuple[float, ...]:
+    return tuple(features[at + k * LANES] for k in _EACH_FEATURE)
+
+
+@device
+def _unit(weights: Array, row: int, values: tuple[float, ...]) -> float:
     """A unit's row holds its weights, its bias, its floor and its share of the output. Four sums overlap in time."""
     first, second, third, fourth = weights[row + FEATURES], 0.0, 0.0, 0.0
-    for group in _GROUPS:
-        k, place = row + 4 * group, at + 4 * group * LANES
-        first += weights[k] * features[place]
-        second += weights[k + 1] * features[place + LANES]
-        third += weights[k + 2] * features[place + 2 * LANES]
-        fourth += weights[k + 3] * features[place + 3 * LANES]
+    for a, b, c, d in _FOURS:
+        first += weights[row + a] * values[a]
+        second += weights[row + b] * values[b]
+        third += weights[row + c] * values[c]
+        fourth += weights[row + d] * values[d]
     return max((first + second) + (third + fourth), weights[row + FEATURES + 1]) * weights[row + FEATURES + 2]
+
+
+@device
+def _cost_of(exponent: float) -> float:
+    return FIRST_SCALE + _HIGHEST * decay(max(_CEILING - exponent, 0.0))
+
+
+@device
+def _revise(costs: Array, e: int, fitted: float) -> None:
+    """Put the fitted cost in place of an edge's plain one, unless that is too low to ask the network."""
+    costs[e] = fitted if costs[e] >= FIRST_SCALE else costs[e]
 
 
 class _Scratch(NamedTuple):
@@ -89,42 +106,90 @@ class _Scratch(NamedTuple):
 
 @device
 def _renew(
-    block: int, low: int, high: int, colours: Colours, weights: Array, scratch: _Scratch, regions: Regions,
-    edges: Edges, costs: Array,
-) -> None:  # fmt: skip
-    """A CPU's thread takes many lanes through each step, which vectorises. A GPU's takes one."""
+    block: int,
+    high: int,
+    colours: Colours,
+    weights: Array,
+    scratch: _Scratch,
+    regions: Regions,
+    edges: Edges,
+    costs: Array,
+) -> None:
+    """Cost the edges in the first `high` lanes of a block. They go through each step together, which vectorises."""
     (listed, features, exponents), first = scratch, block * LANES
-    describe(block, low, high, listed, regions, edges, colours, costs, features)
-    for lane in abreast(low, high):
+    describe(block, 0, high, listed, regions, edges, colours, costs, features)
+    for lane in abreast(0, high):
         exponents[first + lane] = 0.0
-    for row in range(0, weights.shape[0], FEATURES + 3):
-        for lane in abreast(low, high):
-            exponents[first + lane] += _unit(weights, row, features, block * (FEATURES * LANES) + lane)
-    for lane in abreast(low, high):
-        exponents[first + lane] = FIRST_SCALE + _HIGHEST * decay(max(_CEILING - exponents[first + lane], 0.0))
-    for lane in range(low, high):
-        e = listed[first + lane]
-        costs[e] = exponents[first + lane] if costs[e] >= FIRST_SCALE else costs[e]
+    for row in range(0, weights.shape[0], _ROW):
+        for lane in abreast(0, high):
+            exponents[first + lane] += _unit(weights, row, _features_at(features, first * FEATURES + lane))
+    for lane in abreast(0, high):
+        exponents[first + lane] = _cost_of(exponents[first + lane])
+    for lane in range(high):
+        _revise(costs, listed[first + lane], exponents[first + lane])
 
 
-@kernel(grain=1)
+@kernel(grain=1, on_host=True)
 def _fitted_costs(
-    block: int, part: int, lanes: int, span: int, start: int, colours: Colours, weights: Array, scratch: _Scratch,
-    regions: Regions, edges: Edges, costs: Array, rules: Array, walled: int, best: Array,
-) -> None:  # fmt: skip
-    """A thread has some lanes of a block, which it fills again and again with the stale ones of a span of edges."""
-    low = part * lanes
-    e = first = start + (block * (LANES // lanes) + part) * span
+    block: int,
+    span: int,
+    start: int,
+    colours: Colours,
+    weights: Array,
+    scratch: _Scratch,
+    regions: Regions,
+    edges: Edges,
+    costs: Array,
+    rules: Array,
+    walled: int,
+    best: Array,
+) -> None:
+    """On a CPU: fill one block again and again with the stale ones of a span of edges, and then offer them all."""
+    e = first = start + block * span
     last = min(first + span, costs.shape[0])
     while e < last:
-        high = low
-        while e < last and high < low + lanes:
+        high = 0
+        while e < last and high < LANES:
             scratch.listed[block * LANES + high] = e
             e, high = e + 1, high + (costs[e] == STALE)
-        if high > low:
-            _renew(block, low, high, colours, weights, scratch, regions, edges, costs)
+        if high:
+            _renew(block, high, colours, weights, scratch, regions, edges, costs)
     for e in range(first, last):
         offer(e, regions, edges, costs, rules, walled, best)
+
+
+@kernel()
+def _describe_stale(
+    k: int, start: int, colours: Colours, scratch: _Scratch, regions: Regions, edges: Edges, costs: Array
+) -> None:
+    """On a GPU: list one edge and compute its features if its cost is stale, and otherwise list -1."""
+    scratch.listed[k] = start + k if costs[start + k] == STALE else -1
+    if scratch.listed[k] >= 0:
+        lane = k % LANES
+        describe(k // LANES, lane, lane + 1, scratch.listed, regions, edges, colours, costs, scratch.features)
+
+
+@kernel()
+def _cost_and_offer(
+    k: int,
+    start: int,
+    weights: Array,
+    scratch: _Scratch,
+    regions: Regions,
+    edges: Edges,
+    costs: Array,
+    rules: Array,
+    walled: int,
+    best: Array,
+) -> None:
+    """On a GPU: run the network on one listed edge, with its features in registers, and offer the edge in any case."""
+    if scratch.listed[k] >= 0:
+        values = _features_at(scratch.features, k // LANES * LANES * FEATURES + k % LANES)
+        exponent = 0.0
+        for row in range(0, weights.shape[0], _ROW):
+            exponent += _unit(weights, row, values)
+        _revise(costs, start + k, _cost_of(exponent))
+    offer(start + k, regions, edges, costs, rules, walled, best)
 
 
 @dataclass(frozen=True, eq=False)
@@ -155,16 +220,29 @@ class FittedCost:
         return np.vstack([units, [*linear, -INFINITY, slope]]).astype(np.float32)
 
     def on(self, backend: Backend) -> Callable[..., None]:
-        weights, lanes = backend.to_device(self._rows().reshape(-1)), min(backend.lanes, LANES)
+        """Return the function that `Refinement.on` describes."""
+        weights = backend.to_device(self._rows().reshape(-1))
+
+        def scratch_for(blocks: int) -> _Scratch:
+            lanes = blocks * LANES
+            return _Scratch(
+                listed=backend.empty(lanes, np.int32),
+                features=backend.empty(lanes * FEATURES, np.float32),
+                exponents=backend.empty(lanes, np.float32),
+            )
 
         def fill(regions: Regions, edges: Edges, costs: Array, *offers: Any) -> None:
-            span = max(min(backend.lanes, len(costs) // _FEWEST_SPANS), lanes)
-            each = span * LANES // lanes  # edges of a block
-            for start in range(0, len(costs), _AT_ONCE * each):
-                blocks = min(-(-(len(costs) - start) // each), _AT_ONCE)
-                rows = (1, np.int32), (FEATURES, np.float32), (1, np.float32)
-                scratch = _Scratch(*(backend.empty(blocks * count * LANES, kind) for count, kind in rows))
-                own = lanes, span, start, self.colours, weights, scratch
-                backend.launch(_fitted_costs, (blocks, LANES // lanes), *own, regions, edges, costs, *offers)
+            graph = regions, edges, costs
+            span = max(min(backend.lanes, len(costs) // _FEWEST_SPANS), LANES)  # edges of a block
+            at_once = span * -(-_AT_ONCE // span)
+            for start in range(0, len(costs), at_once):
+                count = min(len(costs) - start, at_once)
+                blocks = -(-count // span)
+                scratch = scratch_for(blocks)
+                if backend.takes_long_walks:
+                    backend.launch(_fitted_costs, blocks, span, start, self.colours, weights, scratch, *graph, *offers)
+                else:
+                    backend.launch(_describe_stale, count, start, self.colours, scratch, *graph)
+                    backend.launch(_cost_and_offer, count, start, weights, scratch, *graph, *offers)
 
         return fill

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpuseg.backend.kernels import Array, device, for_bands, kernel
+from gpuseg.backend.kernels import Array, abreast, columns, device, for_bands, kernel
 from gpuseg.backend.maths import square
 from gpuseg.imaging.scene import Scene
 
@@ -59,7 +59,10 @@ def _weights(sigma: float) -> tuple[float, ...]:
 
 
 def smoothed(scene: Scene, planes: Array, sigma: float) -> Iterator[Array]:
-    """Each plane's Gaussian mean over the valid pixels, with a margin of one pixel. The array is reused."""
+    """Yield the planes' Gaussian means over the valid pixels, a few planes at a time, in an array that is reused.
+
+    They have a margin of one pixel.
+    """
     backend, weights, (rows, cols) = scene.backend, _weights(sigma), scene.shape
     margin, batch = len(weights) // 2 + 1, min(max(_AT_ONCE // (rows * cols), 1), len(planes))
     padded = backend.zeros((batch, rows + 2 * margin, cols + 2 * margin), np.float32)
@@ -75,7 +78,7 @@ def smoothed(scene: Scene, planes: Array, sigma: float) -> Iterator[Array]:
     out[0] = 1
     blur(scene.valid[None], out[0], coverage)
     for first in range(0, len(planes), batch):
-        yield from blur(planes[first : first + batch], coverage[0], out)
+        yield blur(planes[first : first + batch], coverage[0], out)
 
 
 @device
@@ -91,18 +94,22 @@ def derivatives(plane: Array, y: int, x: int) -> tuple[float, float]:
     return _sobel(falling, rising, plane[y + 1, x + 2] - plane[y + 1, x], plane[y + 2, x + 1] - plane[y, x + 1])
 
 
-@kernel(is_stencil=True)
-def _add_band(y: int, x: int, plane: Array, share: float, tensor: Tensor) -> None:
-    dx, dy = derivatives(plane, y, x)
-    tensor.xx[y, x] += share * dx * dx
-    tensor.xy[y, x] += share * dx * dy
-    tensor.yy[y, x] += share * dy * dy
+@kernel(grain=2)
+def _add_bands(y: int, part: int, lanes: int, planes: Array, share: float, tensor: Tensor) -> None:
+    """Add the products of some smoothed planes' derivatives to the tensor, for some columns of a row."""
+    first, last = columns(part, lanes, tensor.xx.shape[1])
+    for band in range(planes.shape[0]):
+        for x in abreast(first, last):
+            dx, dy = derivatives(planes[band], y, x)
+            tensor.xx[y, x] += share * dx * dx
+            tensor.xy[y, x] += share * dx * dy
+            tensor.yy[y, x] += share * dy * dy
 
 
 def structure_tensor(scene: Scene, sigma: float) -> Tensor:
     tensor = Tensor(*(scene.backend.zeros(scene.shape, np.float32) for _ in range(3)))
-    for plane in smoothed(scene, scene.planes, sigma):
-        scene.backend.launch(_add_band, scene.shape, plane, 1 / len(scene.planes), tensor)
+    for planes in smoothed(scene, scene.planes, sigma):
+        scene.backend.launch_rows(_add_bands, scene.shape, planes, 1 / len(scene.planes), tensor)
     return tensor
 
 

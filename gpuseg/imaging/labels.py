@@ -20,6 +20,7 @@ from gpuseg.backend.kernels import (
 from gpuseg.backend.maths import select
 
 MOST_TABLES = 4  # that `relabel` takes
+_TABLES = tuple(range(MOST_TABLES))
 PRESENT, WITH_LEFT, WITH_ABOVE = 1, 2, 4  # see `linked_pixels`
 _BLOCK = 32  # columns, which is as far as a thread looks back
 
@@ -38,8 +39,9 @@ class _Tables(NamedTuple):
 
 @kernel()
 def _look_up(i: int, labels: Array, tables: _Tables, count: int, out: Array) -> None:
+    """Pass one label through the first `count` tables."""
     label = labels[i]
-    for k in range(MOST_TABLES):
+    for k in _TABLES:
         if k < count and label:
             label = tables[k][label - 1]
     out[i] = label
@@ -48,7 +50,8 @@ def _look_up(i: int, labels: Array, tables: _Tables, count: int, out: Array) -> 
 def relabel(backend: Backend, labels: Array, *tables: Array) -> Array:
     """Label k becomes table[k - 1], by each table in turn, and 0 stays 0."""
     out, padded = backend.empty(labels.size, np.int32), _Tables(*(tables * MOST_TABLES)[:MOST_TABLES])
-    backend.launch(_look_up, labels.size, labels.reshape(-1), padded, len(tables), out)
+    looking_up = _look_up.using(("_TABLES", (0,))) if len(tables) == 1 else _look_up  # which is quicker for an image
+    backend.launch(looking_up, labels.size, labels.reshape(-1), padded, len(tables), out)
     return out.reshape(labels.shape)
 
 
@@ -64,7 +67,10 @@ def find_root(parent: Array, node: int) -> int:
 def _find_roots(i: int, parent: Array, roots: Array, marks: Array) -> None:
     """Threads halve each other's paths unguarded, which is safe: whatever one writes lies on the same path."""
     node = parent[i]
-    marks[i], roots[i] = node == i, node
+    marks[i] = node == i
+    if node >= 0:
+        node = parent[parent[node]]  # most paths end within these steps, which spares a CPU its mispredictions
+    roots[i] = node
     if node < 0 or parent[node] == node:
         return
     for _ in range(WALK):
@@ -129,9 +135,10 @@ def _start_rows(y: int, part: int, lanes: int, values: Array, parent: Array) -> 
     while start & (_BLOCK - 1) and _goes_with(values, y, start, 0, -1):
         start -= 1
     for x in range(first, last):
-        goes_on = (x & (_BLOCK - 1) != 0) & _goes_with(values, y, x, 0, -int64(x > 0))
-        start = select(-int64(goes_on), start, x)
-        parent[row + x] = select(-int64(_is_present(values, y, x)), row + start, parent[row + x])
+        if _is_present(values, y, x):
+            goes_on = (x & (_BLOCK - 1) != 0) & _goes_with(values, y, x, 0, -int64(x > 0))
+            start = select(-int64(goes_on), start, x)
+            parent[row + x] = row + start
 
 
 @device
@@ -172,6 +179,9 @@ def united(backend: Backend, uniting: Kernel, shape: Shape, parent: Array, *args
 
 @kernel()
 def _join_rows(y: int, x: int, parent: Array, gave_up: Array, values: Array, diagonal: int) -> None:
+    """Unite one pixel with those above it, and with its block's neighbour on the left, where no other pixel does."""
+    if not _is_present(values, y, x):
+        return
     cols, up, back = values.shape[1], int64(y > 0), int64(x > 0)
     i, with_left = y * cols + x, (x > 0) & _goes_with(values, y, x, 0, -back)
     with_above = (y > 0) & _goes_with(values, y, x, -up, 0)
@@ -227,6 +237,34 @@ def components(backend: Backend, values: Array, diagonal: bool = False) -> Label
     if found is not None:
         return in_raster_order(backend, found, found.size)
     return patches_as_roots(backend, values, backend.full(values.size, -1, np.int32), diagonal)
+
+
+@kernel()
+def _find_uncut_firsts(y: int, x: int, labels: Array, top: int, left: int, rows: int, cols: int, first: Array) -> None:
+    """Lower an object's first pixel in a window to this one, or to -1 if this one is on the window's rim."""
+    is_on_rim = (y == 0) | (x == 0) | (y == rows - 1) | (x == cols - 1)
+    atomic_min(first, labels[top + y, left + x], -1 if is_on_rim else y * cols + x)
+
+
+@kernel()
+def _keep_cut_objects(
+    y: int, x: int, labels: Array, top: int, left: int, first: Array, cut: Array, parent: Array
+) -> None:
+    """Keep one pixel's label if its object reaches the window's rim, and otherwise link it to that object's first."""
+    label = labels[top + y, left + x]
+    cut[y, x] = label if first[label] < 0 else 0
+    parent[y * cut.shape[1] + x] = first[label] if label else -1
+
+
+def pieces_within(backend: Backend, objects: Labels, rows: slice, cols: slice) -> Labels:
+    """Return the `components` of a window of connected objects. Only those that reach its rim can fall apart."""
+    shape = rows.stop - rows.start, cols.stop - cols.start
+    window = objects.image, int(rows.start), int(cols.start)
+    first = backend.full(objects.total + 1, shape[0] * shape[1], np.int32)
+    backend.launch(_find_uncut_firsts, shape, *window, *shape, first)
+    cut, parent = backend.empty(shape, np.int32), backend.empty(shape[0] * shape[1], np.int32)
+    backend.launch(_keep_cut_objects, shape, *window, first, cut, parent)
+    return patches_as_roots(backend, cut, parent)
 
 
 def linked(count: int, first: Any, second: Any) -> Any:

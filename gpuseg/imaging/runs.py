@@ -84,10 +84,10 @@ def count_slots(runs: Runs) -> int:
     return -(-len(runs.order) // PIECE)
 
 
-def for_walks(backend: Backend, original: Kernel, bands: int, most: int) -> Kernel:
-    """A kernel whose tuple TOGETHER parts the bands evenly into walks of up to `most`. A card's is left as it is."""
+def for_walks(original: Kernel, bands: int, most: int) -> Kernel:
+    """Return a kernel whose tuple TOGETHER parts the bands evenly into walks of up to `most`."""
     walks = -(-bands // most)
-    return original if backend.lanes == 1 else original.using(("TOGETHER", tuple(range(-(-bands // walks)))))
+    return original.using(("TOGETHER", tuple(range(-(-bands // walks)))))
 
 
 def launch_by_pieces(backend: Backend, measuring: Kernel, runs: Runs, maxima: int, sums: int, *args: Any) -> None:

@@ -9,6 +9,8 @@ from gpuseg.imaging.labels import Labels, patches_as_roots
 
 _UNREACHED, _NODATA = (1 << 31) - 1, -2  # in place of a pixel's distance from the way down
 _SIDES = (-1, 0), (0, -1), (0, 1), (1, 0)
+_STRETCH = 32  # pixels of a line that are listed together
+_TURNS_A_WAIT = 4  # on a GPU, where a turn with nothing to do costs less than a wait
 _SHEER = 100.0  # a step is sheer at ten times the distance to the pixel's nearest neighbour
 
 
@@ -32,17 +34,22 @@ def _step(steps: Array, y: int, x: int, dy: int, dx: int) -> float:
 def _descend(
     y: int, x: int, relief: Array, valid: Array, steps: Array, wall: float, parent: Array, distance: Array
 ) -> None:
+    """Link one pixel to its lowest neighbour. Its distance from the way down is 0, unless it is stuck beside others."""
     rows, cols = relief.shape
     lowest, target, gentlest = relief[y, x], int32(y * cols + x), INFINITY
+    may_join = False  # whether a neighbour could lack a way down too
     for dy, dx in _SIDES:
         gentlest = min(gentlest, _step(steps, y, x, dy, dx))
     for dy, dx in _SIDES:
         if (0 <= y + dy < rows) & (0 <= x + dx < cols):
             lower = (valid[y + dy, x + dx] != 0) & (relief[y + dy, x + dx] < lowest)
+            may_join |= (relief[y + dy, x + dx] == relief[y, x]) | (_step(steps, y, x, dy, dx) > wall)
             if lower & (_step(steps, y, x, dy, dx) <= wall + _SHEER * gentlest):
                 lowest, target = relief[y + dy, x + dx], int32((y + dy) * cols + x + dx)
     parent[y * cols + x] = target if valid[y, x] else -1
-    distance[y * cols + x] = (0 if lowest < relief[y, x] else _UNREACHED) if valid[y, x] else _NODATA
+    # A minimum of one pixel is its own root already. Leaving those out keeps the later kernels' branches predictable.
+    is_stuck = may_join & (lowest == relief[y, x])
+    distance[y * cols + x] = (_UNREACHED if is_stuck else 0) if valid[y, x] else _NODATA
 
 
 @device
@@ -64,24 +71,55 @@ def _first_front(y: int, x: int, relief: Array, distance: Array, front: Array, s
         front[atomic_add(size, 0, 1)] = i
 
 
+@device
+def _list_stretch(first: int, step: int, chosen: int, count: int, ahead: Array, size: Array) -> None:
+    """List the `count` pixels along a line whose bits are set in `chosen`, with one atomic addition for them all."""
+    place = atomic_add(size, 0, count)
+    while chosen:
+        if chosen & 1:
+            ahead[place] = first
+            place += 1
+        first += step
+        chosen >>= 1
+
+
 @kernel(grain=1024)
 def _advance(
-    k: int, front: Array, turn: int, relief: Array, distance: Array, parent: Array, ahead: Array, size: Array
+    k: int,
+    front: Array,
+    listed: Array,
+    turn: int,
+    relief: Array,
+    distance: Array,
+    parent: Array,
+    ahead: Array,
+    size: Array,
 ) -> None:
     """Lower the distances along four straight lines from one pixel, and list the pixels that were lowered.
 
     So a plateau costs a turn for each bend of its shortest ways, whatever its width. `parent` notes who is listed.
     """
+    if k >= listed[0]:
+        return
     i, (rows, cols) = front[k], relief.shape
     level, start = relief[i // cols, i % cols], distance[i]
-    for side in range(4):
-        y, x = i // cols, i % cols
-        for far in range(start + 1, start + 1 + WALK):
-            y, x = _neighbour(y, x, side, rows, cols)
-            if relief[y, x] != level or atomic_min(distance, y * cols + x, far) <= far:
+    for dy, dx in _SIDES:
+        y, x, step = i // cols, i % cols, dy * cols + dx
+        first, chosen, count = i + step, 0, 0
+        for steps in range(WALK):
+            y, x, far = y + dy, x + dx, start + 1 + steps
+            if not (0 <= y < rows and 0 <= x < cols) or relief[y, x] != level:
+                break
+            if atomic_min(distance, y * cols + x, far) <= far:
                 break
             if atomic_exchange(parent, y * cols + x, -turn) != -turn:
-                ahead[atomic_add(size, 0, 1)] = y * cols + x
+                chosen |= 1 << (steps % _STRETCH)
+                count += 1
+            if steps % _STRETCH == _STRETCH - 1:
+                _list_stretch(first, step, chosen, count, ahead, size)
+                first, chosen, count = first + _STRETCH * step, 0, 0
+        if count:
+            _list_stretch(first, step, chosen, count, ahead, size)
 
 
 @kernel()
@@ -104,9 +142,12 @@ def watershed(backend: Backend, relief: Array, valid: Array, steps: Array = None
     backend.launch(_descend, relief.shape, relief, valid, steps, wall * wall, parent, distance)
     backend.launch(_first_front, relief.shape, relief, distance, front, size)
     while listed := backend.item(size, 0):
-        size, turn = backend.zeros(1, np.int32), turn + 1
-        backend.launch(_advance, listed, front, turn, relief, distance, parent, ahead, size)
-        front, ahead = ahead, front
+        # Later turns do not know their count on the host, and so take a thread for every pixel.
+        for threads in [listed] if backend.takes_long_walks else [listed, *[relief.size] * (_TURNS_A_WAIT - 1)]:
+            in_front, size = size, backend.zeros(1, np.int32)
+            turn += 1
+            backend.launch(_advance, threads, front, in_front, turn, relief, distance, parent, ahead, size)
+            front, ahead = ahead, front
     backend.launch(_leave_plateaus, relief.shape, relief, distance, parent, front)
     del distance, ahead
     return patches_as_roots(backend, front.reshape(relief.shape), parent)

@@ -6,6 +6,7 @@ import threading
 import warnings
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import PurePath
 from typing import Any
 
@@ -14,6 +15,7 @@ import numpy as np
 from gpuseg.backend.cpu import is_device_array
 from gpuseg.errors import GpusegWarning, InputError, OptionError, first_line
 from gpuseg.io import collars, limits, naming, paths, quiet, remote
+from gpuseg.io.decoded import DecodedChunks
 from gpuseg.io.grid import Grid, Window
 from gpuseg.io.lazy import LazyBands
 from gpuseg.io.nodata import Block, NodataRule, either, float_ends, missing_in
@@ -27,6 +29,7 @@ _GDAL_SETTINGS = {
     # At every open, GDAL lists up to this many files beside it. In a larger folder it asks for each sidecar by name.
     "GDAL_READDIR_LIMIT_ON_OPEN": 100,
 }
+_COMPRESSED = "JP2OpenJPEG", "JP2KAK", "JP2ECW", "JPEG", "PNG", "WEBP"  # drivers whose pixels all lie in one file
 _shared_dataset = threading.RLock()  # GDAL handles are not thread-safe
 
 
@@ -64,6 +67,9 @@ class Layer:
     def read(self, indexes: Sequence[int], window: Window, nodata: Sequence[float] | None) -> tuple[Any, Any]:
         """(bands, rows, cols) values, and what masks hide: None, or bools that broadcast to the values."""
         raise NotImplementedError
+
+    def keep_decoded_in(self, chunks: DecodedChunks) -> None:
+        """Keep there whatever is slow to read again."""
 
     def read_block(self, indexes: Sequence[int], window: Window, rule: NodataRule) -> Block:
         """Read some bands, and find where each has no data: by NaN, its nodata value and the layer's own masks."""
@@ -164,12 +170,17 @@ class FileLayer(Layer):
         self.name = self.path = os.fspath(file) if paths.is_name(file) else file.name
         self._file = paths.located(file) if paths.is_name(file) else file
         self._is_remote = paths.is_remote(self.name)
+        self._decoded = DecodedChunks(None)
         self._patiently(lambda: self._read_header(as_stored))
+
+    def keep_decoded_in(self, chunks: DecodedChunks) -> None:
+        self._decoded = chunks
 
     def _read_header(self, as_stored: bool) -> None:
         stamp = _stamp(self._file)
         with self._open() as dataset:
-            self._tiff_stamp = stamp if dataset.driver == "GTiff" else None
+            self._stamp, self._is_tiff = stamp, dataset.driver == "GTiff"
+            self._is_compressed = dataset.driver in _COMPRESSED or (self._is_tiff and dataset.compression is not None)
             limits.require_bands(dataset.count, self.name)
             if dataset.count == 0:
                 found = ", ".join(dataset.subdatasets)
@@ -244,15 +255,18 @@ class FileLayer(Layer):
         area = tuple((part.start, part.stop) for part in window.slices)
         numbers = [1] if self._palette is not None else [k + 1 for k in indexes]
         # Parsing a CRS takes each new thread 30 ms, and holds Python's lock. So an untouched TIFF's place is skipped.
-        is_untouched = self._tiff_stamp is not None and _stamp(self._file) == self._tiff_stamp
-        with self._open(**{"GEOREF_SOURCES": "PAM"} if is_untouched else {}) as dataset:
-            has_moved = not is_untouched and dataset.transform != self._transform
+        is_untouched = self._stamp is not None and _stamp(self._file) == self._stamp
+        skips_place = is_untouched and self._is_tiff
+        with self._open(**{"GEOREF_SOURCES": "PAM"} if skips_place else {}) as dataset:
+            has_moved = not skips_place and dataset.transform != self._transform
             if has_moved or _header(dataset) != self._header:  # GDAL would clip the window, and kernels check no bounds
                 raise changed(self.name)
-            if len(set(dataset.dtypes)) == 1:
-                values = dataset.read(numbers, window=area)
+            if self._is_remote or (self._is_compressed and is_untouched):
+                name, pixel_bytes = (id(self), *numbers), len(numbers) * self.dtype.itemsize
+                decode = partial(self._decode, dataset, numbers)
+                values = self._decoded.read(name, self.grid, dataset.block_shapes[0], pixel_bytes, window, decode)
             else:
-                values = np.stack([as_real(dataset.read(number, window=area), self.dtype) for number in numbers])
+                values = self._decode(dataset, numbers, window)
             hidden = None
             flags = [{flag.name for flag in band} for band in dataset.mask_flag_enums]
             if flags[0] == {"per_dataset"} or flags[0] == {"per_dataset", "nodata"}:
@@ -271,6 +285,12 @@ class FileLayer(Layer):
                 ringing = self._ringing(dataset, window, fill)
                 hidden = ringing if hidden is None else hidden | ringing
         return as_real(values, self.dtype), hidden
+
+    def _decode(self, dataset: Any, numbers: Sequence[int], window: Window) -> Any:
+        area = tuple((part.start, part.stop) for part in window.slices)
+        if len(set(dataset.dtypes)) == 1:
+            return dataset.read(numbers, window=area)
+        return np.stack([as_real(dataset.read(number, window=area), self.dtype) for number in numbers])
 
     def _ringing(self, dataset: Any, window: Window, fill: int) -> Any:
         wide = self.grid.around(window, collars.MARGIN)

@@ -12,6 +12,7 @@ import numpy as np
 
 from gpuseg.errors import GpusegWarning, InputError
 from gpuseg.io import resampling
+from gpuseg.io.decoded import DecodedChunks
 from gpuseg.io.footprints import footprint_ids
 from gpuseg.io.grid import Grid, Window
 from gpuseg.io.layers import Band, Layer
@@ -128,6 +129,11 @@ class MosaicLayer(Layer):
         is_one_date = all(tile.bands[index].band.date == band.date for tile in self.tiles)
         name = f"{date.replace('-', '')}_{band.name}" if date and band.name and band.date != date else band.name
         return replace(band, name=name, nodata=None, date=date or (band.date if is_one_date else ""))
+
+    def keep_decoded_in(self, chunks: DecodedChunks) -> None:
+        for tile in self.tiles:
+            for source in tile.bands:
+                source.layer.keep_decoded_in(chunks)
 
     def declared_nodata(self, index: int) -> list[float]:
         sources = (tile.bands[index] for tile in self.tiles)

@@ -16,6 +16,7 @@ from gpuseg.backend.cpu import is_device_array, on_host
 from gpuseg.backend.kernels import Array
 from gpuseg.errors import GpusegWarning, InputError, OptionError
 from gpuseg.io import filling, limits, losses, naming, resampling, scene_layers
+from gpuseg.io.decoded import DecodedChunks
 from gpuseg.io.grid import Grid, Window
 from gpuseg.io.layers import COLOURS, Band, FileLayer
 from gpuseg.io.lazy import ChunkCache
@@ -79,6 +80,7 @@ class Source:
         self.fills = self._keeps_gaps  # whether gaps get estimates, which only segmenting and texture need
         self._uncovered = self._warn_of_extents() if len(self.layers) > 1 else 0.0
 
+        self._decoded: DecodedChunks | None = None
         chunks = ChunkCache()
         for layer in *self.layers, *self._masks.layers:
             if layer.lazy is not None:
@@ -87,8 +89,11 @@ class Source:
                     layer.lazy.restrict(self._area)
 
     def keep_chunks_in(self, folder: Path) -> None:
-        """Say where the computed chunks of a lazy cube go once memory is full."""
+        """For a run that reads each pixel several times, say where decoded and computed chunks may be kept."""
+        if self._decoded is None:
+            self._decoded = DecodedChunks(folder)
         for layer in *self.layers, *self._masks.layers:
+            layer.keep_decoded_in(self._decoded)
             if layer.lazy is not None:
                 layer.lazy.cache.parent = folder
 

@@ -23,8 +23,9 @@ def write_geotiff(
     nodata: float,
     tags: Mapping[str, str],
     palette: Mapping[int, tuple[int, ...]] | None = None,
+    threads: int = 1,
 ) -> None:
-    """Write named bands block by block, tiled and compressed, with all of the grid's georeferencing."""
+    """Write named bands block by block, tiled and compressed on `threads`, with all of the grid's georeferencing."""
     import rasterio
 
     place: dict[str, Any] = {"crs": grid.crs, "transform": None if grid.transform == IDENTITY else grid.transform}
@@ -38,7 +39,8 @@ def write_geotiff(
     ):
         with rasterio.open(
             plain, "w", driver="GTiff", width=grid.cols, height=grid.rows, count=len(bands), dtype=dtype, nodata=nodata,
-            tiled=True, compress="deflate", zlevel=1, interleave="band", bigtiff="if_safer", rpcs=grid.rpcs, **place,
+            tiled=True, compress="deflate", zlevel=1, interleave="band", bigtiff="if_safer", rpcs=grid.rpcs,
+            num_threads=threads, **place,
         ) as dataset:  # fmt: skip
             dataset.update_tags(**tags)
             if palette:
@@ -50,6 +52,6 @@ def write_geotiff(
                     dataset.write(block, number, window=area)
                     written.append((number, area, zlib.crc32(block.data)))
         # GDAL does not report a disk that fills up while it closes the file.
-        with rasterio.open(plain) as dataset:
+        with rasterio.open(plain, num_threads=threads) as dataset:
             if any(zlib.crc32(dataset.read(number, window=area)) != check for number, area, check in written):
                 raise OSError("the file does not read back as written")

@@ -7,6 +7,7 @@ The parent sends a pickled `VectorLayer` and then an Arrow stream, and gets a pi
 """
 
 import contextlib
+import gc
 import os
 import pickle
 import signal
@@ -23,6 +24,7 @@ from gpuseg.io.write_gdal import GdalWriter, VectorLayer, write_with_gdal
 if TYPE_CHECKING:
     import pyarrow as pa
 
+_PIPE_BYTES = 1 << 20  # the most that Linux grants by default; a smaller pipe costs many more switches
 _END_OF_STREAM = b"\xff\xff\xff\xff\0\0\0\0"  # in Arrow's IPC format, a message of no length
 
 
@@ -52,7 +54,11 @@ def serve() -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent stops this process
     replies = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)  # so that nothing that a library prints is taken for a reply
+    gc.disable()  # imports make many objects and no garbage
     import pyogrio  # noqa: F401
+
+    gc.freeze()
+    gc.enable()
 
     with contextlib.suppress(EOFError):
         while True:
@@ -73,6 +79,7 @@ class _Child:
             stderr=subprocess.DEVNULL,
             env=os.environ | {"PYTHONPATH": paths},
             start_new_session=True,
+            pipesize=_PIPE_BYTES,
         )
 
     def stop(self) -> None:

@@ -218,7 +218,7 @@ def measure(backend: Backend, runs: Runs, labels: Array, planes: Array, with_spr
     """The statistics of each object of a label image in which every label is used."""
     count = len(runs.offsets) - 1
     out = allocate(backend, count, len(planes), with_spreads)
-    kernel = for_walks(backend, _measure, len(planes), 8)
+    kernel = for_walks(_measure, len(planes), 8)
     images = labels.reshape(-1), labels.shape[1], planes.reshape(len(planes), -1)
     launch_by_pieces(backend, kernel, runs, 3, _SHAPE_COLUMNS - 3 + 2 * len(planes), *images, out)
     return out

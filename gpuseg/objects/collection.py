@@ -41,6 +41,7 @@ class Objects:
     grid: Grid
     bands: tuple[Band, ...]
     count: int
+    threads: int  # of the CPU, that the user allows
 
     def labels(self) -> Any:
         """The whole label image on the host, as uint32."""
@@ -77,6 +78,7 @@ class ObjectsInMemory(Objects):
     def __init__(self, backend: Backend, labels: Labels, raster: Raster) -> None:
         self.backend, self.on_device, self._raster = backend, labels, raster
         self.grid, self.bands, self.count = raster.grid, raster.bands, labels.total
+        self.threads = backend.threads
         # Nothing can be copied from a GPU that has crashed, so the CPU needs labels of its own to take over from it.
         # Pixels that came on the GPU would be lost with it in any case, and their labels stay there.
         self._spare = labels.image if is_device_array(raster.values) else on_host(labels.image)

@@ -104,7 +104,7 @@ def measure_on_device(backend: Backend, labels: Array, runs: Runs, values: Array
     out = Moments(*(backend.empty(shape, np.float64) for shape in shapes))
     launch_by_pieces(backend, _shapes, runs, 0, 8, labels, rows, out)
     if bands:
-        kernel = for_walks(backend, _spectra, bands, len(TOGETHER))
+        kernel = for_walks(_spectra, bands, len(TOGETHER))
         launch_by_pieces(backend, kernel, runs, 2 * bands, 3 * bands, backend.to_device(values), out)
     return out
 

@@ -10,7 +10,8 @@ import numpy as np
 from affine import Affine
 
 from gpuseg.backend.base import Backend
-from gpuseg.backend.kernels import Array, device, int64, kernel
+from gpuseg.backend.cpu import CpuBackend
+from gpuseg.backend.kernels import Array, abreast, device, float64, int64, kernel
 from gpuseg.imaging.runs import Runs, label_at, span
 from gpuseg.objects.ring_ranking import flanks, ranked_rings
 
@@ -79,13 +80,19 @@ def _reverse_rings(points: Any, offsets: Any) -> Any:
     return points.take(np.repeat(offsets[:-1] + offsets[1:] - 1, np.diff(offsets)) - np.arange(len(points)), axis=0)
 
 
+@kernel(uses_float64=True, on_host=True)
+def _to_world(k: int, points: Array, affine: Array, out: Array) -> None:
+    """Put one point on the map, by the six coefficients of an affine transform."""
+    x, y = float64(points[k, 0]), float64(points[k, 1])
+    out[k, 0] = affine[0] * x + affine[1] * y + affine[2]
+    out[k, 1] = affine[3] * x + affine[4] * y + affine[5]
+
+
 def to_world(points: Any, transform: Affine) -> Any:
     """(n, 2) pixel coordinates on the map. Equal points must stay equal, which a matrix product does not promise."""
-    x, y = points[:, 0], points[:, 1]
     out = np.empty(points.shape)
-    t = transform
-    out[:, 0] = (t.a * x + t.b * y if t.b else t.a * x) + t.c
-    out[:, 1] = (t.d * x + t.e * y if t.d else t.e * y) + t.f
+    coefficients = np.array(transform[:6], np.float64)
+    CpuBackend(1).launch(_to_world, len(points), np.ascontiguousarray(points), coefficients, out)
     return out
 
 
@@ -96,8 +103,10 @@ def _put_number(out: Array, at: int, number: int) -> None:
 
 
 @kernel(grain=64, on_host=True)
-def _write_wkb(k: int, chosen: Array, rings: Array, objects: Array, points: Array, ends: Array, out: Array) -> None:
-    """`points` are the bytes of little-endian coordinates."""
+def _write_wkb(
+    k: int, chosen: Array, rings: Array, objects: Array, points: Array, reverse: int, ends: Array, out: Array
+) -> None:
+    """Write one polygon. `points` has the 16 bytes of each one's little-endian coordinates."""
     r, at = chosen[k], ends[k] + 9
     out[at - 9] = 1
     _put_number(out, at - 8, _WKB_POLYGON)
@@ -105,9 +114,12 @@ def _write_wkb(k: int, chosen: Array, rings: Array, objects: Array, points: Arra
     for ring in range(objects[r], objects[r + 1]):
         first, count = rings[ring], rings[ring + 1] - rings[ring]
         _put_number(out, at, count)
-        for i in range(16 * count):
-            out[at + 4 + i] = points[16 * first + i]
-        at += 4 + 16 * count
+        at += 4
+        for i in range(count):
+            point = first + (count - 1 - i if reverse else i)
+            for byte in abreast(0, 16):
+                out[at + byte] = points[point, byte]
+            at += 16
 
 
 def _stretches(offsets: Any, chosen: Any) -> tuple[Any, Any]:
@@ -127,7 +139,7 @@ class Traced(NamedTuple):
         """These objects, in this order."""
         rings, objects = _stretches(self.objects, chosen)
         points, ends = _stretches(self.rings, rings)
-        return Traced(self.points[points], ends, objects)
+        return Traced(self.points.take(points, axis=0), ends, objects)
 
     def between(self, first: int, stop: int) -> "Traced":
         """Return the objects from `first` to before `stop`. They share their points with these."""
@@ -156,9 +168,10 @@ class Traced(NamedTuple):
     def wkb(self, backend: Backend, transform: Affine, chosen: Any) -> tuple[Any, Any]:
         """Some of the same as WKB, and its offsets. Shapely would take far longer, and hold the GIL."""
         sizes = 9 + 4 * np.diff(self.objects) + 16 * np.diff(self.rings[self.objects])
-        ends, points = np.append(0, sizes[chosen].cumsum()), self._placed(transform).astype("<f8", copy=False)
-        out, points = np.empty(ends[-1], np.uint8), points.reshape(-1).view(np.uint8)
-        backend.host.launch(_write_wkb, len(chosen), chosen, self.rings, self.objects, points, ends, out)
+        ends = np.append(0, sizes[chosen].cumsum())
+        points = to_world(self.points, transform).astype("<f8", copy=False).view(np.uint8)
+        out, reverse = np.empty(ends[-1], np.uint8), int(transform.determinant < 0)
+        backend.host.launch(_write_wkb, len(chosen), chosen, self.rings, self.objects, points, reverse, ends, out)
         return out, ends
 
 

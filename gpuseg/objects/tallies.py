@@ -60,7 +60,10 @@ class Tally(NamedTuple):
 
 def rows_of(part: Any, chosen: Any) -> Any:
     """The same rows of every array of a named tuple. An array that is unused, and so empty, stays so."""
-    return type(part)(*(array[chosen] if len(array) else array for array in part))
+    if isinstance(chosen, slice):
+        return type(part)(*(array[chosen] for array in part))
+    rows = np.flatnonzero(chosen) if chosen.dtype == bool else chosen  # `take` is several times as quick as a mask
+    return type(part)(*(array.take(rows, axis=0) if len(array) else array for array in part))
 
 
 def stacked(parts: Sequence[Any]) -> Any:

@@ -6,7 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 from gpuseg import methods
-from gpuseg.backend.devices import is_device_name
+from gpuseg.backend.devices import choose, is_device_name
 from gpuseg.errors import OptionError
 from gpuseg.io.boundaries import Boundaries
 from gpuseg.io.examples import Examples
@@ -18,7 +18,7 @@ from gpuseg.methods.base import MergingMethod
 from gpuseg.objects.columns import smallest_ground_area
 from gpuseg.options import AUTOMATIC, Spec, Stop, take
 from gpuseg.running.request import Execution, Guides, Request
-from gpuseg.running.self_check import backend_for
+from gpuseg.running.self_check import work_of
 from gpuseg.running.tiling import Tiling
 from gpuseg.running.tiling.layout import Layout
 from gpuseg.running.tiling.work import is_tiled, layout_of
@@ -75,10 +75,13 @@ def _opened_guides(request: Request, examples: object, boundaries: object) -> Gu
     )
 
 
-def request_for(image: object, method: str, keywords: Mapping[str, Any], tiles_unasked: bool = True) -> Request:
+def request_for(
+    image: object, method: str, keywords: Mapping[str, Any], tiles_unasked: bool = True, is_described: bool = False
+) -> Request:
     """Check the arguments of `segment`, open the image and choose the device.
 
-    Without `tiles_unasked`, even a large scene is one piece unless the keywords ask for tiles.
+    Without `tiles_unasked`, even a large scene is one piece unless the keywords ask for tiles. `is_described` says
+    that attributes or polygons will be wanted, which counts in the choice of the device.
     """
     options = dict(keywords)
     device, threads = options.pop("device", "auto"), options.pop("threads", None)
@@ -94,8 +97,8 @@ def request_for(image: object, method: str, keywords: Mapping[str, Any], tiles_u
     tiles = _layout(method, source, tiling).count if in_tiles and methods.get(method).works_in_tiles else None
     # With a cluster, `device` is the workers' affair: this machine may have no GPU, and a GPU may take one process.
     own_device = "cpu" if tiling.has_cluster and is_device_name(device) else device
-    backend = backend_for(own_device, threads, method, source, tiles=tiles)
-    execution = Execution(device, threads, tiling if in_tiles else None)
+    backend = choose(own_device, threads, work_of(method, source, tiles=tiles, is_described=is_described))
+    execution = Execution(device, threads, tiling if in_tiles else None, is_described)
     request = Request(source, method, configured, stop, normalize, backend, execution=execution)
     if examples is None and boundaries is None:
         return request

@@ -38,6 +38,7 @@ class Execution:
     device: str = "auto"
     threads: int | None = None
     tiling: Tiling | None = None  # None for one piece
+    is_described: bool = False  # as in `speeds.Load`
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from gpuseg import methods
 from gpuseg.backend.base import Backend
 from gpuseg.backend.devices import Work, choose
-from gpuseg.backend.speeds import size_of
+from gpuseg.backend.speeds import Load, size_of
 from gpuseg.imaging.checksum import checksum
 from gpuseg.imaging.labels import Labels
 from gpuseg.imaging.runs import find_runs
@@ -84,19 +84,23 @@ def _trial_with_tiles(name: str, backend: Backend) -> bytes:
 
 
 def work_of(
-    method: str = methods.DEFAULT, source: Source | None = None, one_pass: bool = False, tiles: int | None = None
+    method: str = methods.DEFAULT,
+    source: Source | None = None,
+    one_pass: bool = False,
+    tiles: int | None = None,
+    is_described: bool = False,
 ) -> Work:
     """Describe a run for the choice of its device. `tiles` is their number, or None for a scene in one piece."""
     own = methods.get(method)
     in_tiles = tiles is not None and own.works_in_tiles
-    work = Work(method, partial(_trial_with_tiles if in_tiles else _trial, method), in_tiles=in_tiles, tiles=tiles or 1)
+    work = Work(method, partial(_trial_with_tiles if in_tiles else _trial, method), in_tiles=in_tiles)
     if source is None:
         return work
     pixels = source.grid.rows * source.grid.cols
     need = pixels * own.bytes_a_pixel_of(len(source.bands), source.dtype.itemsize)
     return replace(
         work,
-        size=0 if one_pass else size_of(pixels, len(source.bands)),
+        load=Load(0 if one_pass else size_of(pixels, len(source.bands)), tiles or 1, is_described),
         need=min(need, 2 * own.tile_bytes) if in_tiles else need,
         card=source.card,
     )
@@ -108,7 +112,6 @@ def backend_for(
     method: str = methods.DEFAULT,
     source: Source | None = None,
     one_pass: bool = False,
-    tiles: int | None = None,
 ) -> Backend:
-    """Choose the device of a run, which `work_of` describes."""
-    return choose(device, threads, work_of(method, source, one_pass, tiles))
+    """Choose the device for a scene in one piece, or for a single pass over one."""
+    return choose(device, threads, work_of(method, source, one_pass))

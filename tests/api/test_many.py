@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import gpuseg
-from gpuseg.api import segment_many as module
+from gpuseg.running import chips as module
 from tests.helpers import assert_one_line_error, command, read, synthetic, write
 
 CHIPS = [synthetic().values[:, k : k + side, :side] for k, side in ((0, 64), (60, 40), (100, 90), (150, 64), (9, 33))]
@@ -18,7 +18,7 @@ CHIPS = [synthetic().values[:, k : k + side, :side] for k, side in ((0, 64), (60
 @pytest.mark.parametrize("threads", [1, 3])
 @pytest.mark.parametrize("options", [{}, {"method": "csvd", "min_size": 9}, {"n_segments": 5}, {"tile_size": 48}])
 def test_each_has_what_segment_gives_it_in_order(monkeypatch, options, threads):
-    monkeypatch.setattr(module, "_SMALL", 4 * 64 * 64)  # so that one is run by itself, among the others
+    monkeypatch.setattr(module, "_CHIP_VALUES", 4 * 64 * 64)  # so that one is run by itself, among the others
     found = list(gpuseg.segment_many(CHIPS, threads=threads, **options))
     for result, chip in zip(found, CHIPS, strict=True):
         expected = gpuseg.segment(chip, **options)
@@ -26,7 +26,8 @@ def test_each_has_what_segment_gives_it_in_order(monkeypatch, options, threads):
         assert (result.labels == expected.labels).all() and result.to_geodataframe().equals(expected.to_geodataframe())
 
 
-def test_it_is_lazy_and_a_loader_may_reuse_its_buffer():
+def test_it_is_lazy_and_a_loader_may_reuse_its_buffer(monkeypatch):
+    monkeypatch.setattr(module, "_LARGEST_BATCH", 4)
     buffer, loaded = np.empty_like(CHIPS[0]), []
 
     def loader():
@@ -37,8 +38,11 @@ def test_it_is_lazy_and_a_loader_may_reuse_its_buffer():
 
     results = gpuseg.segment_many(loader(), threads=2)
     assert not loaded
-    for k, result in enumerate(itertools.islice(results, 4)):
-        assert (result.labels == gpuseg.segment(CHIPS[3 * (k % 2)]).labels).all() and len(loaded) <= k + 3
+    expected, ahead = [gpuseg.segment(CHIPS[k]).labels for k in (0, 3)], []
+    for k, result in enumerate(itertools.islice(results, 40)):
+        assert (result.labels == expected[k % 2]).all()
+        ahead.append(len(loaded) - k)
+    assert ahead[0] == 3 and max(ahead) == 3 * 4  # a batch for each thread, and one more
 
 
 def test_an_error_comes_in_its_turn(here):
@@ -48,6 +52,14 @@ def test_an_error_comes_in_its_turn(here):
         next(results)
     with pytest.raises(gpuseg.OptionError, match="give a list"):
         gpuseg.segment_many("chips")
+
+
+def test_so_does_one_from_within_a_batch():
+    chips = [CHIPS[4].astype(float)] * 6 + [CHIPS[4] * 1e12, CHIPS[4]]
+    results = gpuseg.segment_many(chips, threads=1, normalize="none")
+    assert len(list(itertools.islice(results, 6))) == 6
+    with pytest.raises(gpuseg.OptionError, match="too large for normalize"):
+        next(results)
 
 
 class TestEach:

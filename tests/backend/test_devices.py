@@ -1,6 +1,7 @@
 """Choosing a device, and recovering from one that fails, on the emulated GPU."""
 
 import functools
+import gc
 import re
 import sys
 import threading
@@ -12,14 +13,16 @@ import gpuseg
 from gpuseg import methods, progress
 from gpuseg.backend import devices, installed, speeds
 from gpuseg.cli import doctor
+from gpuseg.io.source import Source
 from gpuseg.objects import polygons
 from gpuseg.running.self_check import work_of
-from gpuseg.running.tiling import placement, placing, runners, tasks
+from gpuseg.running.tiling import first_graphs, placement, placing, runners
+from gpuseg.running.tiling.plan import Plan
 from gpuseg.running.tiling.store import Store
 from tests import emulator
 from tests.backend.test_cuda import has_real_gpu
 from tests.emulator import emulated_gpu
-from tests.helpers import assert_one_line_error, command, synthetic
+from tests.helpers import assert_one_line_error, command, synthetic, write
 
 pytestmark = [
     pytest.mark.extras,
@@ -36,10 +39,9 @@ def eager(monkeypatch):
     monkeypatch.setattr(speeds, "CPU_SECONDS", 1e9)
 
 
-def chosen(megapixels, device="auto", threads=1, method="auto", need=0, tiles=1):
-    return devices.choose(
-        device, threads, devices.Work(method, lambda _: b"", megapixels * 1e6, need, tiles=tiles)
-    ).name
+def chosen(megapixels, device="auto", threads=1, method="auto", need=0, **load):
+    work = devices.Work(method, lambda _: b"", speeds.Load(megapixels * 1e6, **load), need)
+    return devices.choose(device, threads, work).name
 
 
 class TestWhichIsFaster:
@@ -61,11 +63,20 @@ class TestWhichIsFaster:
             assert (chosen(64, threads=2), chosen(64)) == ("cpu", "cuda:0")  # compiling is worth it on one core alone
             assert [chosen(64, threads=16, tiles=tiles) for tiles in (41, 39)] == ["cpu", "cuda:0"]
 
-    def test_a_run_tells_how_many_tiles_it_has(self, monkeypatch):
+    def test_describing_counts_only_where_it_would_hold_up_the_writer(self, round_figures, monkeypatch):
+        monkeypatch.setattr(speeds, "DESCRIBING_SECONDS", 1e-6)
+        monkeypatch.setattr(speeds, "WRITING_SECONDS", 0.5e-6)
+        with emulated_gpu():
+            assert [chosen(119, threads=2, is_described=True), chosen(41)] == ["cpu", "cpu"]
+            assert [chosen(size, is_described=True) for size in (40, 41)] == ["cpu", "cuda:0"]
+
+    def test_a_run_tells_its_tiles_and_its_output(self, monkeypatch, here):
         seen = []
-        monkeypatch.setattr(speeds, "should_win", lambda size, tiles, threads, start: seen.append((tiles, threads)))
+        monkeypatch.setattr(speeds, "should_win", lambda load, threads, start: seen.append((*load[1:], threads)))
         gpuseg.segment(IMAGE, tile_size=48, threads=3)
-        assert seen == [(9, 3)]
+        for output in "o.tif", "o.csv":
+            assert command("segment", write("a.tif", IMAGE), output, "--threads", 2).exit_code == 0
+        assert seen == [(9, False, 3), (1, False, 2), (1, True, 2)]
 
     def test_measured_times_replace_the_rule(self):
         """The CPU takes 1 s a megapixel, card 1 takes 0.2 + 0.1 after a start of 3, and card 0 is slower than both."""
@@ -74,7 +85,7 @@ class TestWhichIsFaster:
         with emulated_gpu(cards=2):
             assert [chosen(size, threads=4) for size in (3.5, 3.6, 1)] == ["cpu", "cuda:1", "cuda:1"]
             assert (chosen(1000, threads=32), chosen(1000, threads=64)) == ("cuda:1", "cpu")
-            assert [chosen(1000, threads=32, tiles=tiles) for tiles in (50, 60)] == ["cuda:1", "cpu"]  # 0.45 s each
+            assert [chosen(1000, threads=32, tiles=tiles) for tiles in (150, 180)] == ["cuda:1", "cpu"]  # 0.15 s each
 
     @pytest.mark.parametrize("text", ["", "[1, 2]", "[[1], 1, [0, [1]], {}]", "null"])
     def test_damaged_times_leave_the_rule(self, text, own_cache):
@@ -114,7 +125,7 @@ class TestWhichIsFaster:
             assert result.exit_code == 0 and result.output.count("labels equal") == len(methods.MODULES)
             assert all(word in result.output for word in ("cold s", "warm s", "128", "136", "merging"))
             assert re.search(r"file to file, the CPU takes .* s\n  cuda:0: [\d.]+ s", result.output)
-            assert all(speeds.winners(name, 1e4, 1) is not None for name in methods.MODULES)
+            assert all(speeds.winners(name, speeds.Load(1e4), 1) is not None for name in methods.MODULES)
 
 
 class TestTheCheck:
@@ -209,14 +220,14 @@ class TestRunningOutOfMemory:
         assert (self.recovered(tree.cut).labels == expected.labels).all() and tree.cut(scale=500).device == "cpu"
 
     def test_in_a_tile(self, card, monkeypatch):
-        def tile(plan, node, backend, read):
+        def tile(plan, goal, node, raster, backend):
             if node.col and backend.name != "cpu":
                 backend.empty(2 * card.memory, np.uint8)
-            return original(plan, node, backend, read)
+            return original(plan, goal, node, raster, backend)
 
-        original, expected = tasks._tile, gpuseg.segment(IMAGE[:, :64], tile_size=64, device="cpu").labels
+        original, expected = first_graphs.of_tile, gpuseg.segment(IMAGE[:, :64], tile_size=64, device="cpu").labels
         gpuseg.segment(IMAGE[:, :16, :32], tile_size=16)  # so that the tiled path has passed too
-        monkeypatch.setattr(tasks, "_tile", tile)
+        monkeypatch.setattr(first_graphs, "of_tile", tile)
         assert (self.recovered(lambda: gpuseg.segment(IMAGE[:, :64], tile_size=64)).labels == expected).all()
 
     def test_an_error_of_the_input_is_not_blamed_on_the_card(self, card):
@@ -280,18 +291,57 @@ class TestTiles:
             result = gpuseg.segment(self.IMAGE, tile_size=48, device="cuda")
             monkeypatch.setattr(polygons, "_trace_objects", None)  # the CPU's walk
             counters.launches = 0
-            assert result.to_geodataframe(**detail).to_json() == expected.to_json() and counters.launches > 60
+            assert result.to_geodataframe(**detail).to_json() == expected.to_json() and counters.launches > 20
+
+    def test_tiles_share_their_launches_and_waits(self, monkeypatch):
+        def counts():
+            counters.launches = counters.synchronisations = 0
+            found = gpuseg.segment(IMAGE[:, :96], tile_size=32, device="cuda").to_geodataframe()
+            assert found.to_json() == expected.to_json()
+            return np.array([counters.launches, counters.synchronisations])
+
+        expected = gpuseg.segment(IMAGE[:, :96], tile_size=32, device="cpu").to_geodataframe()
+        monkeypatch.setattr(devices, "gpu_failure", lambda *_: None)
+        with emulated_gpu(cucim=False) as counters:
+            together = counts()
+            monkeypatch.setattr(placing, "_LARGEST_BATCH", 1)
+            assert (together < counts() / 2).all()
+
+    @pytest.mark.parametrize(("budget", "read_again"), [(1 << 30, 0), (25_000, 2), (0, 4)])
+    def test_a_tile_stays_on_the_gpu_until_it_is_traced_if_there_is_room(self, monkeypatch, budget, read_again):
+        """A tile takes 32 x 32 x (4 x 2 + 1) bytes."""
+        expected, reads = gpuseg.segment(self.IMAGE, tile_size=32, device="cpu").to_geodataframe(), []
+        monkeypatch.setattr(devices, "gpu_failure", lambda *_: None)
+        monkeypatch.setattr(placing, "_RESIDENT_SHARE", budget / (16 << 30))
+        with emulated_gpu() as counters:
+            result = gpuseg.segment(self.IMAGE, tile_size=32, device="cuda")
+            monkeypatch.setattr(Source, "read", lambda *args, read=Source.read: reads.append(1) or read(*args))
+            assert result.to_geodataframe().to_json() == expected.to_json() and len(reads) == read_again
+            del result
+            gc.collect()
+            assert counters.live_bytes == 0
+
+    def test_chips_share_their_launches(self):
+        chips = [IMAGE[:, y : y + 32, x : x + 32] for y in (0, 32) for x in (0, 32, 64, 96)]
+        with emulated_gpu() as counters:
+            gpuseg.segment(chips[0], device="cuda")  # for the check
+            counters.launches = 0
+            together = list(gpuseg.segment_many(chips, device="cuda"))
+            launches, counters.launches = counters.launches, 0
+            for result, chip in zip(together, chips, strict=True):
+                assert result.device == "cuda:0" and (result.labels == gpuseg.segment(chip, device="cuda").labels).all()
+            assert launches < 0.85 * counters.launches
 
     @pytest.mark.parametrize(("fewest", "device"), [(0, "cuda:0"), (placement._FEWEST_EDGES, "cpu")])
     def test_only_a_large_join_goes_to_the_gpu(self, monkeypatch, fewest, device):
-        def noted(plan, node, backend, read, join=tasks._join):
+        def noted(goal, backend, joins, original=first_graphs.of_joins):
             seen.add(backend.name)
-            return join(plan, node, backend, read)
+            return original(goal, backend, joins)
 
         seen, expected = set(), gpuseg.segment(self.IMAGE, "edge-guided", tile_size=32, device="cpu").labels
         monkeypatch.setattr(placement, "_FEWEST_EDGES", fewest)
         monkeypatch.setattr(devices, "gpu_failure", lambda *_: None)  # whose own join would be seen
-        monkeypatch.setattr(tasks, "_join", noted)
+        monkeypatch.setattr(first_graphs, "of_joins", noted)
         with emulated_gpu():
             found = gpuseg.segment(self.IMAGE, "edge-guided", tile_size=32, device="cuda")
         assert seen == {device} and found.device == "cuda:0" and (found.labels == expected).all()
@@ -299,21 +349,22 @@ class TestTiles:
     def test_others_are_read_and_written_while_tiles_merge(self, monkeypatch):
         """The first tile holds the card until a third has been read, and another has been saved."""
         events, merging, most = {name: threading.Event() for name in ("read", "saved")}, [], []
-        read, tile, save = tasks._read_tile, tasks._tile, Store.save
-        monkeypatch.setattr(placing, "_STREAMS", 2)
+        read, tile, save = Plan._read, first_graphs.of_tile, Store.save
+        monkeypatch.setattr(placing, "_STREAMS", (2, 2))
+        monkeypatch.setattr(placing, "_LARGEST_BATCH", 1)
         reads = iter([False, False, True, True])
 
         def held(*args):
-            merging.append(args[1])
+            merging.append(args[2])
             most.append(len(merging))
-            assert events["read"].wait(60) and (args[1].col or events["saved"].wait(300))
+            assert events["read"].wait(60) and (args[2].col or events["saved"].wait(300))
             files = tile(*args)
-            merging.remove(args[1])
+            merging.remove(args[2])
             return files
 
-        monkeypatch.setattr(tasks, "_read_tile", lambda *a: (next(reads) and events["read"].set()) or read(*a))
+        monkeypatch.setattr(Plan, "_read", lambda *a: (next(reads) and events["read"].set()) or read(*a))
         monkeypatch.setattr(Store, "save", lambda *args, **arrays: events["saved"].set() or save(*args, **arrays))
-        monkeypatch.setattr(tasks, "_tile", held)
+        monkeypatch.setattr(first_graphs, "of_tile", held)
         with emulated_gpu():
             monkeypatch.setattr(devices, "gpu_failure", lambda *_: None)  # whose own tiles would be counted
             assert gpuseg.segment(self.IMAGE, tile_size=32, device="cuda").device == "cuda:0" and max(most) == 2
@@ -323,13 +374,17 @@ class TestTiles:
     def test_each_card_gets_one_worker(self, eager, monkeypatch, device, third):
         import distributed
 
-        expected, seen, tile = gpuseg.segment(self.IMAGE, tile_size=16, device="cpu").labels, set(), tasks._tile
+        expected, seen, tile = (
+            gpuseg.segment(self.IMAGE, tile_size=16, device="cpu").labels,
+            set(),
+            first_graphs.of_tile,
+        )
 
-        def noted(plan, node, backend, read):
-            seen.add((distributed.get_worker().name, backend.name))
-            return tile(plan, node, backend, read)
+        def noted(*args):
+            seen.add((distributed.get_worker().name, args[-1].name))
+            return tile(*args)
 
-        monkeypatch.setattr(tasks, "_tile", noted)
+        monkeypatch.setattr(first_graphs, "of_tile", noted)
         monkeypatch.setattr(devices, "gpu_failure", lambda *_: None)  # whose own tiles would be seen
         cluster = functools.partial(distributed.LocalCluster, processes=False, protocol="tcp://")
         monkeypatch.setattr(distributed, "LocalCluster", cluster)

@@ -93,7 +93,7 @@ def test_the_features_of_merged_regions_are_those_of_their_pixels():
         np.testing.assert_allclose(found[e], [*np.log(logged), *rest, *abs(m - n)[:2]], atol=2e-3)
 
 
-@pytest.mark.parametrize("at_once", [1 << 11, 2])
+@pytest.mark.parametrize("at_once", [1 << 20, 300])
 def test_the_kernels_give_the_cost_of_the_formula(at_once, monkeypatch):
     monkeypatch.setattr(network, "_AT_ONCE", at_once)
     terms = np.random.default_rng(0).normal(0, 0.03, FEATURES + 1)

@@ -31,7 +31,7 @@ def test_canny_finds_a_boundary_between_colours_of_equal_brightness():
 def test_smoothing_matches_scipy_and_eigenvalues_match_numpy():
     scene, inner = raw_scene(VALUES), np.s_[..., 5:-5, 5:-5]
     smooth = ndimage.gaussian_filter(VALUES.astype(float), 1.0, truncate=3, axes=(1, 2))
-    ours = np.array([plane[1:-1, 1:-1].copy() for plane in gradients.smoothed(scene, scene.planes, 1.0)])
+    ours = np.vstack([planes[:, 1:-1, 1:-1].copy() for planes in gradients.smoothed(scene, scene.planes, 1.0)])
     np.testing.assert_allclose(ours[inner], smooth[inner], atol=1e-3)
     jacobian = np.array([[ndimage.sobel(band, axis) / 8 for axis in (1, 0)] for band in smooth])
     expected = np.linalg.eigvalsh(np.einsum("bi...,bj...->...ij", jacobian, jacobian) / len(smooth))[..., 1]

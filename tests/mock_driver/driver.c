@@ -125,8 +125,18 @@ PyObject *runtime_wait(void) {
     PyErr_SetObject((PyObject *)Py_TYPE(mock_crash_error), mock_crash_error);
     return NULL;
 }
-PyObject *runtime_copy(void *to, void *from, size_t size) { memcpy(to, from, size); return runtime_wait(); }
-PyObject *runtime_set(void *to, int value, size_t size) { memset(to, value, size); return runtime_wait(); }
+
+/* A fill, or a copy within the card, is the card's work as a kernel is. A playback leaves those out. */
+int mock_only_transfers;
+enum { DEVICE_TO_DEVICE = 3 };
+PyObject *runtime_copy(void *to, void *from, size_t size, int kind) {
+    if (!mock_only_transfers || kind != DEVICE_TO_DEVICE) memcpy(to, from, size);
+    return runtime_wait();
+}
+PyObject *runtime_set(void *to, int value, size_t size) {
+    if (!mock_only_transfers) memset(to, value, size);
+    return runtime_wait();
+}
 
 void *runtime_allocate(size_t size) {
     if (size <= mock_largest_block) return aligned_alloc(512, (size | 511) + 1);

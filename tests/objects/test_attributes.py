@@ -14,13 +14,12 @@ from gpuseg.imaging.runs import find_runs
 from gpuseg.imaging.scene import make_scene
 from gpuseg.io.grid import Grid
 from gpuseg.merging.edges import contacts
+from gpuseg.objects.canvas import Canvas, Drawing
 from gpuseg.objects.polygons import Traced, simplified, trace
 from gpuseg.objects.ring_ranking import ranked_rings
 from gpuseg.objects.stitching import stitched
-from gpuseg.objects.tallies import Drawing
 from gpuseg.objects.texture import grey_levels
-from gpuseg.running.tiling.layout import Layout
-from gpuseg.running.tiling.objects import _traced
+from gpuseg.running.tiling.layout import Layout, in_batches
 from tests.helpers import CPU, UTM, label_images, synthetic, write
 from tests.reference import heap
 
@@ -181,13 +180,13 @@ def test_editing_the_returned_labels_cannot_corrupt_the_result():
     assert result.to_geodataframe().equals(before)
 
 
-@given(label_images(), st.sampled_from([1, 2, 3, 8]))
-def test_rings_from_tiles_are_stitched_into_the_polygons_of_the_whole(labels, size):
+@given(label_images(), st.sampled_from([1, 2, 3, 8]), st.sampled_from([1, 5]))
+def test_rings_from_tiles_are_stitched_into_the_polygons_of_the_whole(labels, size, batch):
     layout, parts, owners = Layout(Grid(*labels.shape), size), [], []
-    for window in map(layout.window, layout.tiles()):
-        drawing = Drawing.of(CPU, labels, layout.grid.whole, window)
-        parts.append(_traced(CPU, drawing.frame, drawing.core, drawing.runs, window))
-        owners.append(drawing.ids)
+    for tiles in in_batches(layout.tiles(), batch):
+        drawings = [Drawing.of(CPU, labels, layout.grid.whole, layout.window(tile)) for tile in tiles]
+        parts += Canvas(CPU, drawings).outlines()
+        owners += [drawing.ids for drawing in drawings]
     order = np.argsort(owners := np.concatenate(owners), kind="stable")
     found = stitched(CPU, Traced.end_to_end(parts).only(order), owners[order], size).shapes(UTM["transform"])
     whole = polygons_of(labels, UTM["transform"])

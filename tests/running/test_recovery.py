@@ -20,7 +20,7 @@ import gpuseg
 from cpu_fallback import cgroups
 from gpuseg import progress
 from gpuseg.backend import memory
-from gpuseg.running.tiling import tasks
+from gpuseg.running.tiling import first_graphs
 from gpuseg.running.tiling.layout import Node
 from gpuseg.running.tiling.store import Store
 from tests.helpers import UTM, assert_one_line_error, command, synthetic, write
@@ -51,8 +51,8 @@ class TestWorkFolder:
         data = bytearray(flipped.read_bytes())
         data[200] ^= 1
         flipped.write_bytes(data)
-        redone, original = [], tasks._tile
-        monkeypatch.setattr(tasks, "_tile", lambda *args: redone.append(1) or original(*args))
+        redone, original = [], first_graphs.of_tile
+        monkeypatch.setattr(first_graphs, "of_tile", lambda *args: redone.append(1) or original(*args))
         assert (self.run().labels == expected).all() and redone
         assert seed % 2 or len(redone) < 16
 

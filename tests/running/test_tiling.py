@@ -16,7 +16,7 @@ from hypothesis import strategies as st
 import gpuseg
 from gpuseg import progress
 from gpuseg.io.grid import Grid
-from gpuseg.running.tiling import Tiling, seams, tasks
+from gpuseg.running.tiling import Tiling, first_graphs, seams
 from gpuseg.running.tiling import run as tiled_run
 from gpuseg.running.tiling.runners import local_cluster, runner
 from gpuseg.running.tiling.work import layout_of
@@ -192,8 +192,8 @@ with progress.listening(Stop()):
     def tiles_done(self, here, monkeypatch):
         write(here / "a.tif", VALUES)
         assert subprocess.run([sys.executable, "-c", self.PROGRAM.format(stop="os._exit(9)")]).returncode == 9
-        done, original = [], tasks._tile
-        monkeypatch.setattr(tasks, "_tile", lambda *args: done.append(args[1]) or original(*args))
+        done, original = [], first_graphs.of_tile
+        monkeypatch.setattr(first_graphs, "of_tile", lambda *args: done.append(args[2]) or original(*args))
         return done
 
     def test_a_killed_run_goes_on_from_its_finished_tiles(self, tiles_done):

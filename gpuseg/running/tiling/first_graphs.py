@@ -9,7 +9,7 @@ import numpy as np
 
 from gpuseg.backend.base import Backend
 from gpuseg.backend.kernels import Array
-from gpuseg.imaging.labels import Labels, components
+from gpuseg.imaging.labels import Labels, pieces_within
 from gpuseg.io.grid import Window
 from gpuseg.io.raster import Raster
 from gpuseg.merging import edges as edge_list
@@ -47,7 +47,7 @@ def _graph_within(start: Start, core: Window) -> Graph:
     if start.labels is None:
         images = {name: cut(getattr(old, name)) for name in ("planes", "valid", "ordinary", "walls")}
         return PixelGraph(replace(old, **images), start.criterion, cut(start.sides))
-    labels = components(backend, cut(start.labels.image))
+    labels = pieces_within(backend, start.labels, *core.slices)
     within = backend.zeros(old.shape, np.int32)
     within[core.slices] = labels.image  # which spares a copy of the planes
     wide = start.graph_of(Labels(within, labels.total))

@@ -56,7 +56,7 @@ class _Output:
     geometry: bool
     store: Store
     name: str  # of this pass, in the names of its files
-    gathering: dict[Node, tuple[Any, list[Node]]]  # the objects whose last tile this is, and the tiles that hold them
+    gathering: dict[Node, tuple[Any, list[Node]]]  # see `_gathering`
     placement: Placement | None  # of the GPUs that measure and trace, if any do
 
     def in_batches(self, layout: Layout) -> list[Sequence[Node]]:
@@ -177,7 +177,7 @@ def _whole_shapes(
 
 
 def _join_tile(output: _Output, backend: Backend, layout: Layout, tile: Node) -> _Finished:
-    """The objects whose last tile this is."""
+    """Return the objects that `_gathering` gave to this tile, whole."""
     ids, holders = output.gathering[tile]
     parts = [unpacked(_Open, output.store.load(f"{output.name}-open", holder)) for holder in holders]
     wanted = [np.isin(part.tally.ids, ids) for part in parts]
@@ -202,14 +202,23 @@ def _write_part(given: tuple[_Output, Parts], backend: Backend, layout: Layout, 
 
 
 def _gathering(tiles: list[Node], open_ids: list[Any]) -> dict[Node, tuple[Any, list[Node]]]:
-    ids, holder = np.concatenate(open_ids), np.repeat(np.arange(len(tiles)), list(map(len, open_ids)))
+    """Share out the objects that cross tiles among blocks of 2 x 2 tiles, so that a tile's parts are read few times.
+
+    An object goes to the last block that holds a part of it. Returns by the first tile of each block the ids of its
+    objects, and the tiles that hold them.
+    """
+    number_of = {tile: k for k, tile in enumerate(tiles)}
+    blocks = np.array([number_of[Node(0, tile.row & ~1, tile.col & ~1)] for tile in tiles])
+    ids = np.concatenate(open_ids)
+    holder = np.repeat(np.arange(len(tiles)), list(map(len, open_ids)))
     distinct, place = np.unique(ids, return_inverse=True)
-    np.maximum.at(last := np.zeros(len(distinct), np.int64), place, holder)
+    last = np.zeros(len(distinct), np.int64)
+    np.maximum.at(last, place, blocks[holder])
     order = np.argsort(last[place], kind="stable")
-    ends, starts = np.unique(last[place][order], return_index=True)
+    firsts, starts = np.unique(last[place][order], return_index=True)
     return {
-        tiles[end]: (np.unique(ids[rows]), [tiles[k] for k in np.unique(holder[rows])])
-        for end, rows in zip(ends, np.split(order, starts[1:]))
+        tiles[first]: (np.unique(ids[rows]), [tiles[k] for k in np.unique(holder[rows])])
+        for first, rows in zip(firsts, np.split(order, starts[1:]))
     }
 
 
@@ -226,6 +235,7 @@ class TiledObjects(Objects):
         resident: ResidentTiles | None = None,
     ) -> None:
         self._claim, self.work, self.layer, self.count = claim, work, layer, count
+        self.threads = work.backend.threads
         self._resident = resident or ResidentTiles()
         self.ground = Ground(RasterIds(layer, layer.grid, "segmentation"), pixels)
         self.grid, self.bands = layer.grid, self.ground.bands

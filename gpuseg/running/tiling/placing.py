@@ -56,7 +56,8 @@ def place(request: Request, layout: Layout) -> Placement:
     """Share out the cores and the GPUs of this machine, or leave that to the workers of a cluster."""
     execution, backend = request.execution, request.backend
     device, tiling = execution.device, execution.tiling or Tiling()
-    work = replace(work_of(request.name, request.source, tiles=layout.count), need=0)
+    work = work_of(request.name, request.source, tiles=layout.count, is_described=execution.is_described)
+    work = replace(work, need=0)
     if tiling.is_remote:
         return Placement(device, work, execution.threads or 1)
     cores = execution.threads or available_threads()
