@@ -13,6 +13,7 @@ SUITES = (
     "processes",
     "scaling",
     "workloads",
+    "release",
     "objects",
     "kernels",
     "explore",
@@ -37,8 +38,12 @@ def main():
     parser.add_argument("--release", type=Path, help="a checkout of an earlier release, to race against")
     parser.add_argument("--repeats", type=int, default=5, help="runs of which the median is taken")
     parser.add_argument("--plot", type=Path, default=Path("speed-accuracy.png"))
-    parser.add_argument("--side", type=int, default=8000, help="of the scene that `replay` plays back")
-    parser.add_argument("--methods", nargs="+", default=["auto"], help="that `replay` plays back")
+    parser.add_argument(
+        "--side", type=int, default=8000, help="of the large scene of `replay`, `release` and `workloads`"
+    )
+    parser.add_argument(
+        "--methods", nargs="+", default=["auto"], help="that `replay` plays back; the first to every output"
+    )
     parser.add_argument("--json", action="store_true", help="have `replay` end with its figures as a line of JSON")
     settings = parser.parse_args()
     if unknown := set(settings.suites) - set(SUITES):

@@ -133,10 +133,10 @@ def cpu_seconds(*command, env=None):
     return after.children_user + after.children_system - before.children_user - before.children_system, done.stdout
 
 
-def watched(*command):
+def watched(*command, **how):
     """The seconds of a command, and the most resident memory of it and its children together."""
     began, peak = time.perf_counter(), 0
-    with psutil.Popen([str(part) for part in command]) as running:
+    with psutil.Popen([str(part) for part in command], **how) as running:
         while running.poll() is None:
             try:
                 peak = max(peak, sum(p.memory_info().rss for p in (running, *running.children(recursive=True))))

@@ -33,10 +33,10 @@ def _row(name, pixels, cpu, host, counts):
     return [name, cpu, host, host / cpu, counts["launches"] / megapixels, counts["waits"] / megapixels]
 
 
-def from_a_file(folder, values, method, side):
+def from_a_file(folder, values, method, side, suffixes):
     """Returns a row for each kind of output. A small tiled run comes first, so that no kernel is left to compile."""
     image, rows = write(folder / "scene.tif", mirrored(values, side)), {}
-    for end in "gpkg", "tif":
+    for end in suffixes:
         words = "segment", image, folder / f"out.{end}", "--method", method, "--threads", 1, "--overwrite", "--quiet"
         for part in [("--window", "0,0,900,900", "--tile-size", 600)] * (end == "gpkg") + [()]:
             cpu = cpu_seconds(*COMMAND, *words, *part, "--device", "cpu")[0]
@@ -64,7 +64,8 @@ def run(settings):
     by_method, rows = {}, []
     with tempfile.TemporaryDirectory() as folder:
         for method in settings.methods:
-            by_method[method] = from_a_file(Path(folder), values, method, settings.side)
+            suffixes = ("gpkg",) if by_method else ("gpkg", "tif")
+            by_method[method] = from_a_file(Path(folder), values, method, settings.side, suffixes)
             rows += by_method[method].values()
         rows.append(from_an_array(Path(folder), values, settings.methods[0], min(settings.side, ARRAY_SIDE)))
     heads = ["", "CPU seconds on one thread", "the host's in playback", "share", "launches a Mpx", "waits a Mpx"]

@@ -1,10 +1,8 @@
 """Whole jobs as users have them: chips, many bands, a first run, many cores, and a Sentinel-2-sized scene."""
 
-import os
 import subprocess
 import sys
 import tempfile
-import time
 from functools import partial
 from pathlib import Path
 
@@ -13,30 +11,38 @@ import rasterio
 from affine import Affine
 
 import gpuseg
-from benchmarks.common import ROOT, cpu_seconds, four_band_scene, mirrored, race, table, timing_scenes, write
-from benchmarks.processes import COMMAND
+from benchmarks.common import cpu_seconds, four_band_scene, mirrored, race, table, timing_scenes, write
 from benchmarks.speed import labels_of
-from benchmarks.tiles import SIDE
 from gpuseg import methods
 from gpuseg.io.source import Source
 
 CORES = 16
-# Runs the command on one thread, and adds up the time of the tasks that each work on one tile.
+# Runs the command on one thread. It adds up the time of the tasks that could all run at once, and the part of that in
+# kernels and in GDAL's reading, which leave Python's lock free.
 TIMED = """
-import atexit, sys, time
+import atexit, sys, threading, time
+from cpu_fallback import Loop
 from gpuseg.cli import main
+from gpuseg.io.layers import FileLayer
 from gpuseg.running.tiling import runners
 
-def timed(shared, own, *earlier, call=runners._call):
-    began, found = time.thread_time(), call(shared, own)
-    if not earlier:  # a join has to wait for other tasks
-        seconds.append(time.thread_time() - began)
-    return found
+seconds, task = {"in tasks": 0, "unlocked": 0}, threading.local()
 
-seconds = []
-runners._call = timed
+def timed(kind, function):
+    def call(*args):
+        began, found = time.thread_time(), function(*args)
+        seconds[kind] += (time.thread_time() - began) * getattr(task, "is_free", False)
+        return found
+    return call
+
+def run_task(shared, own, *earlier, call=timed("in tasks", runners._call)):
+    task.is_free = not earlier  # a join has to wait for other tasks
+    return call(shared, own)
+
+runners._call = run_task
+Loop.__call__, FileLayer._decode = timed("unlocked", Loop.__call__), timed("unlocked", FileLayer._decode)
 sys.argv[1:] = "segment", *sys.argv[1:], "--threads", "1", "--overwrite", "--quiet"
-atexit.register(lambda: print(sum(seconds)))
+atexit.register(lambda: print(*seconds.values()))
 main()
 """
 
@@ -98,54 +104,23 @@ def second_thread(settings):
     table("A second thread", ["", "seconds on one", "on two", "gain"], rows)
 
 
-def serial_share(values, folder):
-    image, rows = write(folder / "16.tif", mirrored(values, 4000)), []
+def serial_share(values, folder, side):
+    image, rows = write(folder / "large.tif", mirrored(values, side)), []
     for output in "out.gpkg", "out.parts":
         start = sys.executable, "-c", TIMED, image, folder / output
         compiling = "--window", "0,0,900,900", "--tile-size", "600"
         subprocess.run([*start, *compiling], check=True, capture_output=True)
         seconds, printed = cpu_seconds(*start)  # with those of the writer's process
-        share = 1 - float(printed) / seconds
-        rows.append([output, seconds, share, 1 / (share + (1 - share) / CORES)])
+        serial, at_most = (1 - float(part) / seconds for part in printed.split())
+        rows.append([output, seconds, serial, at_most, 1 / (serial + (1 - serial) / CORES)])
     heads = [
         "",
         "CPU seconds on one thread",
         "share outside the tiles' tasks",
-        f"speed-up that this allows on {CORES} cores",
+        "with all that may hold Python's lock",
+        f"speed-up that the first allows on {CORES} cores",
     ]
-    table("16 Mpx, file to file", heads, rows)
-
-
-def _segment(checkout, cache, image, *flags):
-    """Returns the number of objects."""
-    env = os.environ | {"PYTHONPATH": str(checkout), "GPUSEG_CACHE_DIR": str(cache)}
-    words = *COMMAND, "segment", image.name, "out.gpkg", "--overwrite", *map(str, flags)
-    said = subprocess.run(words, env=env, cwd=image.parent, check=True, capture_output=True, text=True).stdout
-    return int(said.split()[0].replace(",", ""))
-
-
-def _timed(call):
-    began, found = time.perf_counter(), call()
-    return time.perf_counter() - began, found
-
-
-def against_the_release(values, folder, release):
-    """The release is then given the scale at which it makes about as many objects of a part of the scene."""
-    small, part = (write(folder / f"{side}.tif", mirrored(values, side)) for side in (256, 2048))
-    ours, theirs = (partial(_segment, path, folder / str(k)) for k, path in enumerate((ROOT, release)))
-    first = [_timed(partial(run, small)) for run in (ours, theirs)]
-    count, scale = ours(part, "--tile-size", 1024), 1000.0
-    for _ in range(3):
-        scale *= (theirs(part, "--tile-size", 1024, "--scale", scale) / count) ** 0.55
-    large = write(folder / "large.tif", mirrored(values, SIDE))
-    second = [
-        _timed(partial(ours, large)),
-        _timed(partial(theirs, large, "--tile-size", 2048, "--scale", scale)),
-    ]
-    rows = [
-        [name, *a, *b, a[0] / b[0]] for name, (a, b) in (("a first run", first), (f"{SIDE:,} x {SIDE:,} x 4", second))
-    ]
-    table("To a GeoPackage", ["", "seconds", "objects", "the release's seconds", "objects", "ratio"], rows)
+    table(f"{side:,} x {side:,} x 4, file to file", heads, rows)
 
 
 def run(settings):
@@ -155,6 +130,4 @@ def run(settings):
     values = values.astype(np.uint16) * (16 if values.dtype == np.uint8 else 1)
     with tempfile.TemporaryDirectory() as folder:
         many_files(values, Path(folder))
-        serial_share(values, Path(folder))
-        if settings.release:
-            against_the_release(values, Path(folder), settings.release.absolute())
+        serial_share(values, Path(folder), settings.side)

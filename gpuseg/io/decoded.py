@@ -52,10 +52,12 @@ class DecodedChunks:
         """Store a chunk if there is room. A full disk only means that it is decoded again."""
         with self._seeking, contextlib.suppress(OSError):
             if self._file is None:
+                self._room = -1.0  # unless the file can be made
                 folder.mkdir(parents=True, exist_ok=True)
-                self._room = _DISK_SHARE * shutil.disk_usage(folder).free
+                free = shutil.disk_usage(folder).free
                 self._file = cast(io.RawIOBase, tempfile.TemporaryFile(dir=folder, buffering=0))
                 weakref.finalize(self, self._file.close)
+                self._room = _DISK_SHARE * free
             self._room -= values.nbytes
             offset = self._file.seek(0, os.SEEK_END)
             if self._room >= 0 and self._file.write(np.ascontiguousarray(values).data) == values.nbytes:

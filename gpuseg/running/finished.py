@@ -12,7 +12,7 @@ from gpuseg.options import Stop
 from gpuseg.running.preparation import Preparation
 from gpuseg.running.request import Request
 
-_CALLER = 7  # frames from a warning up to the user's call
+_CALLER = 6  # frames from a warning up to the user's call of `segment`
 
 
 class Finished(NamedTuple):

@@ -73,4 +73,7 @@ def _segmented(requests: Sequence[Request]) -> list[tuple[Preparation, Objects, 
 def run_batch(requests: Sequence[Request]) -> list[Finished]:
     """Segment one or more scenes, which share their method and their device, and their launches where they can."""
     found = requests[0].attempt(lambda first: _segmented([request.on(first.backend) for request in requests]))
-    return [finished(request, request.stop, *own) for request, own in zip(requests, found)]
+    results = []
+    for request, own in zip(requests, found):
+        results.append(finished(request, request.stop, *own))
+    return results

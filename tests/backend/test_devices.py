@@ -321,6 +321,14 @@ class TestTiles:
             gc.collect()
             assert counters.live_bytes == 0
 
+    @pytest.mark.parametrize(
+        ("device", "room", "sizes"), [("cuda", 4, [3, 3, 3]), ("cuda", 0, [1] * 9), ("cpu", 4, [1] * 9)]
+    )
+    def test_a_clusters_worker_takes_as_many_as_fit_its_device(self, device, room, sizes):
+        own = placement.Placement(device, devices.Work("auto", lambda _: b""), 1, batch=9, tile_bytes=700 << 20)
+        with emulated_gpu(memory=(1500 << 20) * room + 99):
+            assert [len(batch) for batch in own.at_once(range(9), print)] == sizes
+
     def test_chips_share_their_launches(self):
         chips = [IMAGE[:, y : y + 32, x : x + 32] for y in (0, 32) for x in (0, 32, 64, 96)]
         with emulated_gpu() as counters:
@@ -350,7 +358,7 @@ class TestTiles:
         """The first tile holds the card until a third has been read, and another has been saved."""
         events, merging, most = {name: threading.Event() for name in ("read", "saved")}, [], []
         read, tile, save = Plan._read, first_graphs.of_tile, Store.save
-        monkeypatch.setattr(placing, "_STREAMS", (2, 2))
+        monkeypatch.setattr(placing, "_MOST_STREAMS", 2)
         monkeypatch.setattr(placing, "_LARGEST_BATCH", 1)
         reads = iter([False, False, True, True])
 
@@ -392,5 +400,6 @@ class TestTiles:
         with emulated_gpu(cards=2):
             chosen(1, "cuda")
             found = gpuseg.segment(self.IMAGE, tile_size=16, workers=3, device=device)
+        assert found._objects.work.placement.batch == (1 if third else 2)
         assert seen == set(enumerate(["cuda:0", "cuda:1", *third])) and (found.labels == expected).all()
         assert found.device == "cuda:0"

@@ -5,7 +5,7 @@ are clear of those, and hands the rest up. It leaves two files: `graph`, its rem
 each of its regions where it went. A node whose `map` exists is done. A task takes a batch of nodes of one level.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from itertools import islice
 from typing import Any, NamedTuple
@@ -29,7 +29,7 @@ from gpuseg.methods.base import MergingMethod
 from gpuseg.objects.tallies import rows_of, stacked
 from gpuseg.running.tiling import first_graphs, remnant
 from gpuseg.running.tiling.first_graphs import Border
-from gpuseg.running.tiling.layout import Node
+from gpuseg.running.tiling.layout import Node, in_batches
 from gpuseg.running.tiling.plan import Goal, Plan, Report
 from gpuseg.running.tiling.remnant import NO_POINTS, EdgePoints, Remnant
 from gpuseg.running.tiling.resident import ResidentTile
@@ -158,6 +158,7 @@ def _merge_batch(plan: Plan, goal: Goal, nodes: Sequence[Node], batch: Batch, bo
 
 
 def _merge_tiles(plan: Plan, goal: Goal, tiles: Sequence[Node], warn: Warn) -> list[_Merged]:
+    """Read a batch of tiles and merge them on their device. A GPU keeps their pixels and labels, if it has room."""
     assert isinstance(plan.method, MergingMethod)
     windows = {tile: plan.layout.window(tile, plan.method.margin) for tile in tiles}
 
@@ -183,6 +184,8 @@ def _merge_tiles(plan: Plan, goal: Goal, tiles: Sequence[Node], warn: Warn) -> l
 
 
 def _merge_joins(plan: Plan, goal: Goal, nodes: Sequence[Node], warn: Warn) -> list[_Merged]:
+    """Join the stored remnants of each node's children, and merge them on."""
+
     def read(node: Node) -> tuple[Remnant, Edges]:
         parts = [unpacked(Remnant, plan.store.load("graph", child)) for child in plan.layout.children(node)]
         return remnant.joined(parts, goal.weighted)
@@ -200,17 +203,20 @@ def merge_nodes(given: tuple[Plan, Goal], nodes: Sequence[Node]) -> list[Report]
     plan, goal = given
     store, warnings = plan.store, list[str]()
     undone = [node for node in nodes if not store.has("map", node)]
-    merge_all = _merge_joins if nodes[0].level else _merge_tiles
-    merged = dict(zip(undone, merge_all(plan, goal, undone, warnings.append))) if undone else {}
-    reports = []
-    for node in nodes:
-        if node in merged:
-            device, files, _ = merged[node]
+    reports = {}
+    merge_some: Callable[[Plan, Goal, Sequence[Node], Warn], list[_Merged]]
+    if nodes[0].level:
+        merge_some, batches = _merge_joins, in_batches(undone, len(nodes))
+    else:
+        merge_some, batches = _merge_tiles, plan.placement.at_once(undone, warnings.append)
+    for batch in batches:
+        for node, (device, files, _) in zip(batch, merge_some(plan, goal, batch, warnings.append)):
             for kind, arrays in files.items():
                 store.save(kind, node, **arrays)
-            reports.append(Report(len(files["map"]["formed"]), device, warnings))
-        else:
-            reports.append(Report(len(store.load("map", node, "formed")["formed"]), None, []))
+            reports[node] = Report(len(files["map"]["formed"]), device, warnings)
+    for node in nodes:
+        if node not in reports:
+            reports[node] = Report(len(store.load("map", node, "formed")["formed"]), None, [])
         for child in plan.layout.children(node):
             store.drop("graph", child)
-    return reports
+    return [reports[node] for node in nodes]

@@ -2,18 +2,20 @@
 
 import queue
 import threading
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from typing import TypeVar
 
 from gpuseg.backend import devices
 from gpuseg.backend.base import Backend
 from gpuseg.backend.recovery import Warn, attempt
+from gpuseg.running.tiling.layout import Node, in_batches
 
 T = TypeVar("T")
 # A smaller join stays on the CPU. Its graph comes from the host and goes back, and its rounds would be all launches.
 _FEWEST_EDGES = 200_000
+USABLE_SHARE = 0.7  # of a device's free memory, for the tiles at work
 _free_streams: dict[tuple[str, int], queue.LifoQueue[int]] = {}  # by device and number of streams
 _making_streams = threading.Lock()
 
@@ -45,7 +47,8 @@ class Placement:
     cards: tuple[int, ...] | None = None  # one for each of the first workers; None leaves a cluster's to choose
     workers: int | None = None  # processes to start
     streams: int | None = None  # how many of a process's tasks may use its device at once, if not all
-    batch: int = 1  # the most tiles that share their launches
+    batch: int = 1  # the most tiles of one task
+    tile_bytes: int | None = None  # the need of one tile, if each worker is to judge how many share their launches
     resident_bytes: int = 0  # of the GPU, for tiles that stay there until they are measured
     pinned: Backend | None = None  # for the run that checks a device, which cannot wait for its own verdict
 
@@ -65,6 +68,16 @@ class Placement:
             else:
                 device = "cpu"
         return devices.choose(device, self.threads, work, warn)
+
+    def at_once(self, tiles: Sequence[Node], warn: Warn) -> list[Sequence[Node]]:
+        """Cut a task's tiles into the batches that share their launches on its device."""
+        if self.tile_bytes is None or len(tiles) < 2:
+            return in_batches(tiles, max(len(tiles), 1))
+        backend, fitting = self.backend(warn), 1
+        if backend.name != "cpu":
+            with suppress(Exception):  # a GPU that has failed is dealt with when it gets its work
+                fitting = int(USABLE_SHARE * backend.free_bytes() / (self.tile_bytes * backend.memory_margin))
+        return in_batches(tiles, max(fitting, 1))
 
     def for_join(self, level: int, edges: int) -> "Placement":
         """Return the same for a batch of joins, which runs in place of the tasks below it, and has their threads."""

@@ -10,24 +10,31 @@ from gpuseg.running.self_check import work_of
 from gpuseg.running.tiling import Tiling
 from gpuseg.running.tiling.layout import Layout
 from gpuseg.running.tiling.placement import Placement
-from gpuseg.running.tiling.work import tiles_at_once
+from gpuseg.running.tiling.work import tile_bytes, tiles_at_once
 
 _BESIDE_A_CARD = 2  # tasks that read or write while others compute
-_STREAMS = 2, 4  # the fewest that batches leave memory for, so that one works while the other waits; and the most
+_FEWEST_STREAMS = 2  # that batches leave memory for, so that one works while the other waits for the host
+_MOST_STREAMS = 4
 _BATCH_PIXELS = 24 << 20  # enough that a merge round's launches are still large when most regions have gone
 _LARGEST_BATCH = 64  # tiles, which a killed run has to do again
+_TASKS_A_WORKER = 4  # the fewest, so that workers end at about the same time
+_CLUSTER_WORKERS = 8  # as assumed of a cluster that is not ours
 _RESIDENT_SHARE = 0.25  # of a GPU's free memory; `tiles_at_once` leaves more than that
+
+
+def _batch_size(request: Request, layout: Layout, tasks: int, most: int) -> int:
+    """Return the tiles of a GPU's batch. Each of so many tasks reads its whole batch before it takes a stream."""
+    source = request.source
+    pixels = min(layout.size, layout.grid.rows) * min(layout.size, layout.grid.cols)
+    read_bytes = tasks * pixels * (len(source.bands) * source.dtype.itemsize + 1)
+    return max(1, min(most, _LARGEST_BATCH, _BATCH_PIXELS // pixels, memory.free_host_bytes() // 2 // read_bytes))
 
 
 def _on_one_gpu(request: Request, layout: Layout, work: devices.Work, cores: int, fitting: int) -> Placement:
     """Share a GPU's memory, which has room for `fitting` tiles, among batches and streams."""
-    backend, source = request.backend, request.source
-    pixels = min(layout.size, layout.grid.rows) * min(layout.size, layout.grid.cols)
-    # Each task reads its whole batch before it takes a stream.
-    read_bytes = pixels * (len(source.bands) * source.dtype.itemsize + 1) * (_STREAMS[1] + _BESIDE_A_CARD)
-    limits = -(-fitting // _STREAMS[0]), _BATCH_PIXELS // pixels, memory.free_host_bytes() // (2 * read_bytes)
-    batch = max(1, min(*limits, _LARGEST_BATCH))
-    streams = min(max(fitting // batch, min(fitting, _STREAMS[0])), _STREAMS[1])
+    backend = request.backend
+    batch = _batch_size(request, layout, _MOST_STREAMS + _BESIDE_A_CARD, fitting // _FEWEST_STREAMS)
+    streams = min(fitting // batch, _MOST_STREAMS)
     return Placement(
         request.execution.device,
         work,
@@ -52,6 +59,12 @@ def _on_workers(work: devices.Work, workers: int, device: str, cores: int) -> Pl
     return Placement(device, work, threads, 1 + _BESIDE_A_CARD, cards, workers, streams=1)
 
 
+def _batched_by_workers(placement: Placement, request: Request, layout: Layout, workers: int) -> Placement:
+    """Give the tasks of a cluster with GPUs several tiles each. Only the worker knows how many fit its GPU at once."""
+    batch = _batch_size(request, layout, workers * placement.tasks, layout.count // (_TASKS_A_WORKER * workers))
+    return replace(placement, batch=batch, tile_bytes=tile_bytes(layout, request.bytes_per_pixel))
+
+
 def place(request: Request, layout: Layout) -> Placement:
     """Share out the cores and the GPUs of this machine, or leave that to the workers of a cluster."""
     execution, backend = request.execution, request.backend
@@ -59,11 +72,13 @@ def place(request: Request, layout: Layout) -> Placement:
     work = work_of(request.name, request.source, tiles=layout.count, is_described=execution.is_described)
     work = replace(work, need=0)
     if tiling.is_remote:
-        return Placement(device, work, execution.threads or 1)
+        placement = Placement(device, work, execution.threads or 1)
+        return _batched_by_workers(placement, request, layout, _CLUSTER_WORKERS) if "cuda" in device else placement
     cores = execution.threads or available_threads()
     fitting = tiles_at_once(layout, request.bytes_per_pixel * backend.memory_margin, backend.free_bytes(), backend.name)
     if tiling.workers:
-        return _on_workers(work, tiling.workers, device, cores)
+        placement = _on_workers(work, tiling.workers, device, cores)
+        return _batched_by_workers(placement, request, layout, placement.workers or 1) if placement.cards else placement
     if backend.name != "cpu":
         return _on_one_gpu(request, layout, work, cores, fitting)
     tasks = min(cores, fitting)

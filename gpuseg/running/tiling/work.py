@@ -19,13 +19,14 @@ from gpuseg.io.grid import Grid
 from gpuseg.io.limits import gigabytes
 from gpuseg.running.tiling import Tiling
 from gpuseg.running.tiling.layout import Layout, Node
-from gpuseg.running.tiling.placement import Placement
+from gpuseg.running.tiling.placement import USABLE_SHARE, Placement
 from gpuseg.running.tiling.runners import Runner, runner
 
 ONE_PIECE = 1 << 30  # bytes; a scene that would need more is done in tiles
 TILE_SIZE = 2048
 _BLOCK = 256  # pixels, as in most tiled files
 _MEASURING_BYTES = 1 << 28  # of a default tile, when objects are measured
+_WIDEST_MARGIN = 64  # pixels
 _MOST_TILES = 1 << 20
 _ROW_BYTES = 0.1  # a pixel, for the rows of its objects if even these are large
 T = TypeVar("T")
@@ -41,8 +42,8 @@ def is_tiled(grid: Grid, bytes_per_pixel: int, tiling: Tiling) -> bool:
     return tiling.is_asked_for or grid.rows * grid.cols * bytes_per_pixel > ONE_PIECE
 
 
-def layout_of(grid: Grid, bytes_per_pixel: int, tiling: Tiling, tile_bytes: int) -> Layout:
-    side = math.isqrt(tile_bytes // bytes_per_pixel)
+def layout_of(grid: Grid, bytes_per_pixel: int, tiling: Tiling, most_bytes: int) -> Layout:
+    side = math.isqrt(most_bytes // bytes_per_pixel)
     most = min(TILE_SIZE, side // _BLOCK * _BLOCK if side > 2 * _BLOCK else max(side // 128, 1) * 128)
     even = max(-(-own // -(-own // most)) for own in grid.shape)  # as many tiles, but no slivers
     default = min(-(-even // _BLOCK) * _BLOCK, most)
@@ -76,16 +77,21 @@ def work_folder(tiling: Tiling) -> Path:
     return Path(tempfile.gettempdir())
 
 
+def tile_bytes(layout: Layout, bytes_per_pixel: float) -> int:
+    """Return the memory that one tile needs, with the widest margin."""
+    window = layout.window(Node(0, 0, 0), _WIDEST_MARGIN)
+    return int(window.rows * window.cols * bytes_per_pixel)
+
+
 def tiles_at_once(layout: Layout, bytes_per_pixel: float, free: int, device: str) -> int:
     """How many fit in memory, which is all that memory decides."""
-    window = layout.window(Node(0, 0, 0), 64)
-    need = int(window.rows * window.cols * bytes_per_pixel)
+    need = tile_bytes(layout, bytes_per_pixel)
     if need > free:
         raise TooLargeError(
             f"one tile needs about {gigabytes(need)} on {device}, where {gigabytes(free)} is free; "
             "use a smaller --tile-size"
         )
-    return max(1, min(layout.count, int(0.7 * free // need)))
+    return max(1, min(layout.count, int(USABLE_SHARE * free // need)))
 
 
 def _on_the_cpu(shared: Any, function: Callable[..., T], threads: int, layout: Layout, part: object) -> T:

@@ -1,0 +1,219 @@
+"""The tasks that measure and trace stored objects: first tile by tile, and then those that cross tiles."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpuseg.backend.base import Backend
+from gpuseg.backend.recovery import warn_user
+from gpuseg.io.grid import IDENTITY
+from gpuseg.io.write_vector import Batch, Parts, Wkb
+from gpuseg.objects import polygons, tallies
+from gpuseg.objects.canvas import Canvas, Drawing
+from gpuseg.objects.collection import Detail
+from gpuseg.objects.stitching import stitched
+from gpuseg.objects.tallies import Tally, Wanted
+from gpuseg.running.ground import Ground
+from gpuseg.running.tiling.layout import Layout, Node, in_batches
+from gpuseg.running.tiling.placement import Placement
+from gpuseg.running.tiling.resident import ResidentTiles
+from gpuseg.running.tiling.store import Store, packed, unpacked
+from gpuseg.running.tiling.stored import StoredLabels, pieces_of
+
+
+class _Open(NamedTuple):
+    """What a tile holds of the objects that reach beyond it, in the scene's pixel coordinates."""
+
+    tally: Tally
+    rings: polygons.Traced  # of each of them
+    owners: Any  # if they are simplified, then in place of those, the id and the polygon of each connected piece
+    shapes: Wkb
+
+
+Table = dict[str, Any]  # whole objects: their columns, and the arrays of their Wkb
+_NO_SHAPES = Wkb(np.empty(0, np.uint8), np.zeros(1, np.int64))
+_NO_RINGS = polygons.Traced(np.empty((0, 2), np.int32), np.zeros(1, np.int64), np.zeros(1, np.int64))
+
+
+@dataclass(frozen=True)
+class Output:
+    """What every task needs for one output."""
+
+    ground: Ground
+    layer: StoredLabels
+    resident: ResidentTiles
+    detail: Detail
+    wanted: Wanted
+    geometry: bool
+    store: Store
+    name: str  # of this pass, in the names of its files
+    gathering: dict[Node, tuple[Any, list[Node]]]  # see `share_out`
+    placement: Placement | None  # of the GPUs that measure and trace, if any do
+
+    def in_batches(self, layout: Layout) -> list[Sequence[Node]]:
+        """Return the tiles in raster order, cut into those of each task."""
+        return in_batches(layout.tiles(), self.placement.batch if self.placement and self.wanted.grey is None else 1)
+
+    def on_the_map(self, shapes: Any) -> Wkb:
+        """From Shapely's polygons in pixel coordinates."""
+        import shapely
+
+        transform = self.ground.ids.grid.transform
+        return Wkb.of(shapely.orient_polygons(shapely.transform(shapes, lambda xy: polygons.to_world(xy, transform))))
+
+    def finished(self, tally: Tally, shapes: Wkb) -> Table:
+        table = tally.describe(self.ground.ids.grid, self.ground.bands, self.ground.dead, self.detail.ndvi)
+        return table | packed(shapes)
+
+    def batch(self, *tables: Table) -> Batch:
+        import pyarrow as pa
+
+        shapes = [Wkb(table.pop("data"), table.pop("ends")).arrow() for table in tables]
+        columns = {name: np.concatenate([table[name] for table in tables]) for name in tables[0]}
+        return Batch(columns, (pa.concat_arrays(shapes) if shapes[1:] else shapes[0]) if self.geometry else None)
+
+
+class _Described(NamedTuple):
+    """What a tile's device gives."""
+
+    tally: Tally
+    is_open: Any  # flags on its objects that go on beyond the tile
+    rings: polygons.Traced
+    owners: Any  # the id of each of those polygons
+
+
+def _drawing_of_pieces(backend: Backend, drawing: Drawing) -> Drawing:
+    """Return each connected piece of an object as one of its own, under the object's id."""
+    pieces, labels, _ = pieces_of(backend, backend.to_host(drawing.labels))
+    return drawing._replace(ids=drawing.ids[labels - 1], labels=backend.to_device(pieces))
+
+
+def _measure_and_trace(output: Output, layout: Layout, tiles: Sequence[Node], backend: Backend) -> list[_Described]:
+    """Do a batch of tiles' work on a device. Those that are not there yet are read."""
+    pixels, residents = output.ground.pixels, [output.resident.get(tile, backend) for tile in tiles]
+    drawings = [output.layer.drawing(backend, tile, own and own.labels) for tile, own in zip(tiles, residents)]
+    canvas = Canvas(backend, drawings)
+    if pixels is None:
+        measured = tallies.measure(canvas, None)
+    elif output.wanted.grey is None:
+        values = [
+            own.values if own else pixels.read(layout.window(tile)).observed for tile, own in zip(tiles, residents)
+        ]
+        measured = tallies.measure(canvas, values)
+    else:  # texture takes one tile at a time, with a margin
+        wide = layout.window(tiles[0], 1)
+        measured = [tallies.of_window(canvas, pixels.read(wide), wide, output.wanted)]
+    if output.geometry and output.detail.simplify:  # which takes polygons, so each piece is traced by itself
+        canvas = Canvas(backend, [_drawing_of_pieces(backend, drawing) for drawing in drawings])
+    rings = canvas.outlines() if output.geometry else [_NO_RINGS] * len(tiles)
+    owners = [drawing.ids for drawing in canvas.drawings]
+    return list(map(_Described, measured, (drawing.is_open for drawing in drawings), rings, owners))
+
+
+def _close_tile(output: Output, cpu: Backend, tile: Node, described: _Described) -> tuple[Table, Any]:
+    """Return the objects that lie within a tile, and the ids of the others, whose parts are stored."""
+    tally, is_open, traced, owners = described
+    ids = tally.ids
+    closed, waiting = _NO_SHAPES, _Open(tally.only(is_open), _NO_RINGS, ids[:0], _NO_SHAPES)
+    if output.geometry and output.detail.simplify:  # which holds the tile's border, so pieces still meet
+        shapes = polygons.simplified(traced.shapes(IDENTITY), output.detail.simplify, IDENTITY)
+        waits, order = np.isin(owners, ids[is_open]), np.argsort(owners)
+        closed = output.on_the_map(shapes[order[~waits[order]]])
+        waiting = waiting._replace(owners=owners[waits], shapes=Wkb.of(shapes[waits]))
+    elif output.geometry:
+        closed = Wkb(*traced.wkb(cpu, output.layer.grid.transform, np.flatnonzero(~is_open)))
+        waiting = waiting._replace(rings=traced.only(np.flatnonzero(is_open)))
+    if is_open.any():
+        output.store.save(f"{output.name}-open", tile, **packed(waiting))
+    return output.finished(tally.only(~is_open), closed), ids[is_open]
+
+
+def describe_tiles(output: Output, cpu: Backend, layout: Layout, tiles: Sequence[Node]) -> list[tuple[Table, Any]]:
+    """Return what `_close_tile` does for each of a batch of tiles."""
+    placement, described = output.placement, []
+    if placement is None:
+        described = _measure_and_trace(output, layout, tiles, cpu)
+    else:
+        for batch in placement.at_once(tiles, warn_user):
+            described += placement.compute(partial(_measure_and_trace, output, layout, batch), warn_user)
+    return [_close_tile(output, cpu, *own) for own in zip(tiles, described)]
+
+
+def _united(owners: Any, shapes: Any) -> Any:
+    """One polygon for each owner, in their order."""
+    import shapely
+
+    counts, grouped = np.unique(owners, return_counts=True)[1], shapes[np.argsort(owners, kind="stable")]
+    starts, out = np.cumsum(counts) - counts, np.empty(len(counts), object)
+    for count in np.unique(counts):
+        out[counts == count] = shapely.union_all(grouped[starts[counts == count, None] + np.arange(count)], axis=1)
+    return out
+
+
+def _whole_shapes(
+    output: Output, backend: Backend, layout: Layout, parts: list[_Open], wanted: list[Any], ids: Any
+) -> Wkb:
+    """`wanted` flags the rows of each part's tally that belong to these ids."""
+    if not output.geometry:
+        return _NO_SHAPES
+    if output.detail.simplify:
+        owners = np.concatenate([part.owners[np.isin(part.owners, ids)] for part in parts])
+        shapes = [Batch({}, part.shapes.arrow().filter(np.isin(part.owners, ids))).shapes() for part in parts]
+        return output.on_the_map(_united(owners, np.concatenate(shapes)))
+    chosen = list(map(np.flatnonzero, wanted))
+    rings = polygons.Traced.end_to_end([part.rings.only(own) for part, own in zip(parts, chosen)])
+    order = np.argsort(
+        owners := np.concatenate([part.tally.ids[own] for part, own in zip(parts, chosen)]), kind="stable"
+    )
+    whole = stitched(backend, rings.only(order), owners[order], layout.size)
+    return Wkb(*whole.wkb(backend, layout.grid.transform, np.arange(len(ids))))
+
+
+def stitch_objects(output: Output, backend: Backend, layout: Layout, tile: Node) -> Table:
+    """Return the objects that `share_out` gave to this tile, whole."""
+    ids, holders = output.gathering[tile]
+    parts = [unpacked(_Open, output.store.load(f"{output.name}-open", holder)) for holder in holders]
+    wanted = [np.isin(part.tally.ids, ids) for part in parts]
+    tally = tallies.pooled(backend, [part.tally.only(own) for part, own in zip(parts, wanted)], output.ground.bands)
+    return output.finished(tally, _whole_shapes(output, backend, layout, parts, wanted, ids))
+
+
+def begin_parts(output: Output, backend: Backend, layout: Layout, tiles: Sequence[Node]) -> list[Any]:
+    """Store the objects that lie within each tile, and return the ids of the others."""
+    described = describe_tiles(output, backend, layout, tiles)
+    for tile, (closed, _) in zip(tiles, described):
+        output.store.save(f"{output.name}-closed", tile, **closed)
+    return [open_ids for _, open_ids in described]
+
+
+def write_part(given: tuple[Output, Parts], backend: Backend, layout: Layout, tile: Node) -> None:
+    """Write one file, with the objects within a tile and those that `share_out` gave it."""
+    output, parts = given
+    joined = [stitch_objects(output, backend, layout, tile)] if tile in output.gathering else []
+    batch = output.batch(output.store.load(f"{output.name}-closed", tile), *joined)
+    if len(batch.columns["label"]) or tile == (0, 0, 0):
+        parts.write(tile.row * (1 << 20) + tile.col, batch)
+
+
+def share_out(tiles: list[Node], open_ids: list[Any]) -> dict[Node, tuple[Any, list[Node]]]:
+    """Share out the objects that cross tiles among blocks of 2 x 2 tiles, so that a tile's parts are read few times.
+
+    An object goes to the last block that holds a part of it. Returns by the first tile of each block the ids of its
+    objects, and the tiles that hold them.
+    """
+    number_of = {tile: k for k, tile in enumerate(tiles)}
+    blocks = np.array([number_of[Node(0, tile.row & ~1, tile.col & ~1)] for tile in tiles])
+    ids = np.concatenate(open_ids)
+    holder = np.repeat(np.arange(len(tiles)), list(map(len, open_ids)))
+    distinct, place = np.unique(ids, return_inverse=True)
+    last = np.zeros(len(distinct), np.int64)
+    np.maximum.at(last, place, blocks[holder])
+    order = np.argsort(last[place], kind="stable")
+    firsts, starts = np.unique(last[place][order], return_index=True)
+    return {
+        tiles[first]: (np.unique(ids[rows]), [tiles[k] for k in np.unique(holder[rows])])
+        for first, rows in zip(firsts, np.split(order, starts[1:]))
+    }
