@@ -1,4 +1,4 @@
-"""Whole jobs as users have them: chips, many bands, a first run, many cores, and a Sentinel-2-sized scene."""
+"""Whole jobs as users have them: chips, many bands, many files and many cores."""
 
 import subprocess
 import sys

@@ -163,7 +163,7 @@ class Interleaved(CpuBackend):
         if function not in self.sharing:
             return super()._launch(kernel, shape, args)
         memory = Racing(self.chance)
-        own_floats = function.__name__ == "_fitted_costs"  # a thread's thousands of sums in its own lane
+        own_floats = function.__name__ == "_cost_and_offer"  # a thread's thousands of sums in its own lane
         args = _wrapped(args, lambda array: array if own_floats and array.dtype.kind == "f" else Cells(array, memory))
         memory.run([lambda index=index: body(*index, *args) for index in np.ndindex(shape)])
         self.raced |= set() if 0 in shape else {function.__name__}

@@ -17,7 +17,7 @@ def reuse_freed_memory() -> None:
     """Have glibc keep the memory of one tile's arrays for the next.
 
     By default it returns each large array to the system, which must then clear and map those pages again. That is
-    about a sixth of the kernels' time. The user's own settings of the allocator are left as they are.
+    about 4% of a tiled run's time. The user's own settings of the allocator are left as they are.
     """
     is_set = "GLIBC_TUNABLES" in os.environ or any(name.startswith("MALLOC_") for name in os.environ)
     if is_set or platform.libc_ver()[0] != "glibc" or free_host_bytes() < _LEAST_FREE:

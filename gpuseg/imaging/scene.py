@@ -142,11 +142,9 @@ def _clear_intruders(j: int, i: int, marks: Array, step: int, ordinary: Array) -
 
 
 def count_valid(backend: Backend, valid: Array) -> int:
-    """Count flags where they are: on the host, or else on this device."""
-    if isinstance(valid, np.ndarray):
-        return int(np.count_nonzero(valid))
+    """Count the flags of a mask on the device."""
     parts, total = -(-valid.size // (_STRETCHES * backend.lanes)), backend.zeros(1, np.int64)
-    backend.launch(_count, parts, backend.lanes, parts, backend.to_device(valid).view(np.uint8).reshape(-1), total)
+    backend.launch(_count, parts, backend.lanes, parts, valid.reshape(-1), total)
     return backend.item(total, 0)
 
 
@@ -200,8 +198,9 @@ def make_scene(
 
     A method that reads only `Scene.unstretched` can do without the planes.
     """
-    n_valid = count_valid(backend, valid)
+    on_host = valid if isinstance(valid, np.ndarray) else None  # counting there spares a launch and a wait
     values, valid = backend.to_device(values), backend.to_device(valid).view(np.uint8)
+    n_valid = count_valid(backend, valid) if on_host is None else int(np.count_nonzero(on_host))
     ordinary, overview, is_stretched = valid, None, normalize != "none"
     if stretch is None:
         overview = _overview(backend, values, valid, n_valid, normalize, layers)

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from gpuseg.backend.base import Backend
-from gpuseg.backend.kernels import Array, bits_to_float, device, int32
-from gpuseg.backend.maths import INFINITY
+from gpuseg.backend.kernels import Array, bits_to_float, device, int64
+from gpuseg.backend.maths import INFINITY, LOW_32
 
 COARSE = 18  # cost bits that rank after the hash: costs within 3% may tie
 
@@ -35,11 +35,11 @@ _THRESHOLD, _SIZE_LIMIT, _SHARE, _SLIGHT, _EAGER, _SALT, _LATE_BITS, _FIRST, _RE
 
 
 def rule_table(backend: Backend, rules: Sequence[Rule]) -> Array:
-    """Return the rules as an int64 table on the device, one row a member. A float is held as its float32 bits."""
-    table = np.empty((len(rules), len(Rule._fields)), np.int64)
+    """Return the rules as an int32 table on the device, one row a member. A float is held as its float32 bits."""
+    table = np.empty((len(rules), len(Rule._fields)), np.int32)
     with np.errstate(over="ignore"):  # a threshold beyond float32 is infinite
         table[:, :_SALT] = np.array([rule[:_SALT] for rule in rules], np.float32).view(np.int32)
-    table[:, _SALT:] = [rule[_SALT:] for rule in rules]
+    table[:, _SALT:] = np.array([rule[_SALT:] for rule in rules], np.uint32).view(np.int32)
     return backend.to_device(table)
 
 
@@ -56,7 +56,7 @@ def member_of(rules: Array, r: int) -> int:
 
 @device
 def _real(rules: Array, member: int, column: int) -> float:
-    return bits_to_float(int32(rules[member, column]))
+    return bits_to_float(rules[member, column])
 
 
 @device
@@ -68,8 +68,8 @@ def rule_of(rules: Array, member: int) -> Rule:
         _real(rules, member, _SHARE),
         _real(rules, member, _SLIGHT),
         _real(rules, member, _EAGER),
-        rules[member, _SALT],
-        rules[member, _LATE_BITS],
-        rules[member, _FIRST],
-        rules[member, _REGIONS],
+        int64(rules[member, _SALT]) & LOW_32,
+        int64(rules[member, _LATE_BITS]),
+        int64(rules[member, _FIRST]),
+        int64(rules[member, _REGIONS]),
     )

@@ -21,11 +21,13 @@ from gpuseg.io.layers import Band
 from gpuseg.io.raster import Raster
 from gpuseg.io.source import Source
 from gpuseg.merging import groups, regions
+from gpuseg.methods.base import MergingMethod, Problem
 from gpuseg.objects import polygons
 from gpuseg.objects.collection import Detail, ObjectsInMemory
 from gpuseg.options import Stop
 
 _SIDE = 96
+_CHIP = 16
 
 
 def run_method(
@@ -34,9 +36,19 @@ def run_method(
     """Labels by a method's defaults. `classes` (from 1) serve as samples, if the method needs some."""
     method = methods.get(name)
     options = methods.configure(name, {"samples": classes} if "samples" in methods.option_fields(name) else {})
-    return method.segment(
-        make_scene(backend, values, backend.to_device(valid)), options, Stop(min_size=min_size)
-    ).labels
+    scene = make_scene(backend, values, backend.to_device(valid))
+    return method.segment(scene, options, Stop(min_size=min_size)).labels
+
+
+def _batch_of_chips(name: str, values: Any, valid: Any, backend: Backend) -> list[Any]:
+    """Return the labels of two corners of a scene that are merged as one batch, if the method merges."""
+    method = methods.get(name)
+    if not isinstance(method, MergingMethod):
+        return []
+    options = methods.configure(name, {})
+    corners = np.s_[..., -_CHIP:, :_CHIP], np.s_[..., -_CHIP:, -_CHIP:]
+    problems = [Problem(make_scene(backend, values[own], valid[own]), options, Stop()) for own in corners]
+    return [backend.to_host(outcome.labels.image) for outcome in method.segment_batch(problems)]
 
 
 def _rare_paths(backend: Backend, planes: Any) -> list[Any]:
@@ -68,13 +80,14 @@ def _trial(name: str, backend: Backend) -> bytes:
     """Return the labels, attributes and outlines of the trial scene in one piece."""
     values, valid, classes = trial_scene()
     labels = run_method(name, values, valid, classes, backend, min_size=3)
+    chips = _batch_of_chips(name, values, valid, backend)
     values, valid = backend.to_device(values), backend.to_device(valid)
     raster = Raster(values, valid, Grid(_SIDE, _SIDE), (Band(),) * 3)
     columns = next(ObjectsInMemory(backend, labels, raster).batches(Detail(), geometry=False)).columns
     parts = backend.to_host(labels.image), np.array(checksum(backend, values, valid)), *columns.values()
     outlines = polygons.trace(backend, labels.image, find_runs(backend, *labels))
     rare = _rare_paths(backend, np.random.default_rng(0).random((1, 1, 2 * groups.CROWD), np.float32))
-    return b"".join(part.tobytes() for part in (*parts, *outlines, *rare))
+    return b"".join(part.tobytes() for part in (*parts, *outlines, *chips, *rare))
 
 
 def _trial_with_tiles(name: str, backend: Backend) -> bytes:

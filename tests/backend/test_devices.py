@@ -143,12 +143,12 @@ class TestTheCheck:
     def test_a_faulty_gpu_falls_back_or_is_refused(self, eager, monkeypatch, fault):
         from gpuseg.backend.cuda import CudaBackend
 
-        def to_host(self, array):
+        def all_to_host(self, *arrays):
             if fault == "crashed":
                 raise RuntimeError("the driver crashed")
-            return array.get() * (2 if array.dtype == float and array.shape[1:] == (2,) else 1)  # an attribute
+            return [part.get() * 2 if part.dtype == float else part.get() for part in arrays]  # the attributes
 
-        monkeypatch.setattr(CudaBackend, "to_host", to_host)
+        monkeypatch.setattr(CudaBackend, "all_to_host", all_to_host)
         monkeypatch.setattr(methods, "MODULES", {"auto": methods.MODULES["auto"]})
         with emulated_gpu():
             with pytest.warns(gpuseg.GpusegWarning, match=f"{fault}.*the CPU is used"):
@@ -305,7 +305,7 @@ class TestTiles:
         with emulated_gpu(cucim=False) as counters:
             together = counts()
             monkeypatch.setattr(placing, "_LARGEST_BATCH", 1)
-            assert (together < counts() / 2).all()
+            assert (together < 0.7 * counts()).all()  # the kernels before the first graph are each tile's own
 
     @pytest.mark.parametrize(("budget", "read_again"), [(1 << 30, 0), (25_000, 2), (0, 4)])
     def test_a_tile_stays_on_the_gpu_until_it_is_traced_if_there_is_room(self, monkeypatch, budget, read_again):

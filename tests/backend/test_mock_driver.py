@@ -130,6 +130,9 @@ def everything_on_card(card):
     from gpuseg.backend import cuda
     from gpuseg.imaging.checksum import checksum
     from gpuseg.imaging.labels import in_raster_order
+    from gpuseg.imaging.scene import count_valid
+    from gpuseg.io.grid import Window
+    from gpuseg.objects.canvas import Canvas, Drawing
     from gpuseg.running import self_check
     from tests.backend.test_cuda import workloads
     from tests.emulator.recording import recording
@@ -140,10 +143,12 @@ def everything_on_card(card):
         for method in methods.MODULES:
             self_check.work_of(method).trial(devices.CpuBackend())
         list(workloads("cpu"))
-        # These serve cuCIM's labels, CuPy's sort and a CuPy input, which a run on the CPU never meets.
+        # These serve cuCIM's labels, CuPy's sort, batches of tiles and a CuPy input, which the CPU never meets.
         mirror, keys = devices.CpuBackend(), np.zeros(4, np.int32)
         in_raster_order(mirror, keys, 1)
         mirror.launch(cuda._key_offsets, 4, keys, keys, keys.copy())
+        Canvas(mirror, [Drawing(Window(0, 0, 2, 2), keys[:1], keys.reshape(2, 2) + 1)] * 2)
+        count_valid(mirror, np.ones(4, np.uint8))
         mirror.host = mirror
         checksum(mirror, np.ones((1, 2, 2), np.uint16), np.ones((2, 2), bool))
     missed = kernels_for_cards() - {launched.function for launched, _ in launches}

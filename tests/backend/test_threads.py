@@ -12,8 +12,9 @@ from gpuseg import methods
 from gpuseg.backend import devices
 from gpuseg.backend.cpu import CpuBackend
 from gpuseg.backend.kernels import kernel
-from gpuseg.imaging.labels import components, in_raster_order
+from gpuseg.imaging.labels import components, in_raster_order, pieces_within
 from gpuseg.imaging.runs import find_runs
+from gpuseg.imaging.scene import count_valid
 from gpuseg.imaging.watershed import watershed
 from gpuseg.merging import groups, regions
 from gpuseg.objects.polygons import trace
@@ -166,8 +167,8 @@ def _loses_counts(i, counts):
 
 class TestRaces:
     RACY = {  # noqa: RUF012
-        "auto": "_find_roots _join_rows _first_front _pool_duplicates _enlist cost_edges _fitted_costs _rename",
-        "multiresolution": "_count",
+        "auto": "_find_roots _join_rows _first_front _pool_duplicates _enlist cost_edges _cost_and_offer _rename",
+        "multiresolution": "find_ceilings",
         "csvd": "cost_edges",
         "watershed-lambda": "_histogram",
         "edge-guided": "_follow_points _pool_totals _swallow_edges",
@@ -201,6 +202,10 @@ class TestRaces:
                 yield cut.labels
                 yield run(image, "csvd", normalize="none").labels
                 yield gpuseg.attributes(1 + zones, image, texture=True, device="cpu").to_numpy()
+            yield pieces_within(
+                backend, components(CPU, image[0].astype(np.int32) // 50), slice(2, 30), slice(1, 5)
+            ).image
+            yield count_valid(backend, (image > 40).view(np.uint8))
             yield in_raster_order(backend, image[0].astype(np.int32), 99).image
             yield watershed(backend, 1 - np.eye(9, dtype=np.float32), np.ones((9, 9), np.uint8)).image
             yield groups.join_pairs(backend, *image[0, :, :2].T.astype(np.int32, order="C"), [99])[0].table

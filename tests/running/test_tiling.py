@@ -270,9 +270,9 @@ def test_a_stream_keeps_its_order_runs_little_ahead_and_passes_on_errors(threads
             raise ZeroDivisionError
         return k
 
-    begun, tasks = [], {str(k): (task, k) for k in range(50)}
+    begun = []
     with runner(threads, None, None, None) as run, pytest.raises(ZeroDivisionError):
-        for k, found in enumerate(run.stream(begun, tasks, "")):
+        for k, found in enumerate(run.stream(task, begun, [(k,) for k in range(50)], "")):
             assert found == k and max(begun) <= k + 6 * (threads > 1)
     assert k == 39 and max(begun) < 49
 
