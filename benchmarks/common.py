@@ -88,9 +88,9 @@ def mirrored(values, side):
     return np.ascontiguousarray(np.pad(values, growth, "symmetric")[:, :side, :side])
 
 
-def write(path, values):
+def write(path, values, **options):
     shape = dict(zip(("count", "height", "width"), values.shape))
-    place = {"crs": "EPSG:32631", "transform": rasterio.Affine(1, 0, 500_000, 0, -1, 5_400_000)}
+    place = {"crs": "EPSG:32631", "transform": rasterio.Affine(1, 0, 500_000, 0, -1, 5_400_000), **options}
     with rasterio.open(path, "w", dtype=values.dtype, tiled=True, photometric="minisblack", **shape, **place) as out:
         out.write(values)
     return path

@@ -47,13 +47,12 @@ def from_a_file(values, folder, checkouts, settings):
     first = [_to_a_geopackage(*own, small) for own in zip(checkouts, caches)]
     for own in zip(checkouts, caches):
         _to_a_geopackage(*own, large, "--window", "0,0,2000,2000", "--tile-size", 1280)  # which compiles the rest
-    turns = [[_to_a_geopackage(*own, large) for own in zip(checkouts, caches)] for _ in range(settings.repeats)]
-    rows = []
-    for name, (ours, theirs) in (
-        ("a first run", first),
-        (f"{settings.side:,} x {settings.side:,} x 4", np.median(turns, 0)),
-    ):
-        rows.append([name, ours[0], theirs[0], ours[0] / theirs[0], ours[1] / 1e9, theirs[1] / 1e9])
+    compressed = write(folder / "compressed.tif", mirrored(values, settings.side), compress="deflate", predictor=2)
+    found = {"a first run": first}
+    for name, image in (f"{settings.side:,} x {settings.side:,} x 4", large), ("the same, compressed", compressed):
+        turns = [[_to_a_geopackage(*own, image) for own in zip(checkouts, caches)] for _ in range(settings.repeats)]
+        found[name] = np.median(turns, axis=0)
+    rows = [[name, a[0], b[0], a[0] / b[0], a[1] / 1e9, b[1] / 1e9] for name, (a, b) in found.items()]
     table("To a GeoPackage", ["", "seconds", "the release's", "ratio", "peak GB", "the release's"], rows)
 
 

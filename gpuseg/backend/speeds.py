@@ -13,11 +13,11 @@ from gpuseg.backend.cache import cache_dir, key_of, write_whole
 
 FORMAT = 1  # part of the file's name
 # The estimate for a GPU that has not been timed, in seconds on the 2 GHz Xeon of docs/gpu.md, which gives their origin.
-CPU_SECONDS = 0.6e-6  # of one core, for the kernels of one pixel
+CPU_SECONDS = 0.5e-6  # of one core, for the kernels of one pixel
 GPU_SECONDS = 0.01e-6  # the same on a GPU, from the kernels' traffic at 100 GB/s
-# What the host takes to drive a GPU through one tile. This holds Python's lock, so cores do not help.
-TILE_SECONDS = 0.1
-DESCRIBING_SECONDS = 0.13e-6  # of one core, to measure and trace one pixel, which a GPU would do instead
+# What the host takes to drive a GPU through one tile of a batch while it holds Python's lock, so cores do not help.
+TILE_SECONDS = 0.05
+DESCRIBING_SECONDS = 0.09e-6  # of one core, to measure and trace one pixel, which a GPU would do instead
 WRITING_SECONDS = 0.06e-6  # for one pixel's share of the polygons; describing overlaps with that
 LOADED, ON_DISK, UNCOMPILED = 0.0, 2.0, 60.0  # before the first launch, by where the method's GPU kernels are
 MARGIN = 1.5  # by which the estimate must favour the GPU

@@ -39,7 +39,7 @@ class DecodedChunks:
         """`folder` is where to make the file. With None, nothing is kept."""
         self._folder, self._owner = folder, os.getpid()
         self._file: io.RawIOBase | None = None
-        self._room = 0.0
+        self._room = 0.0  # bytes; below 0, each read decodes its own window
         self._places: dict[Hashable, tuple[int, tuple[int, ...], np.dtype[np.generic]]] = {}  # offset, shape, type
         self._decoding: dict[Hashable, threading.Lock] = {}
         self._seeking = threading.Lock()
@@ -48,20 +48,25 @@ class DecodedChunks:
         """Give another process one that keeps nothing, since it cannot open the file."""
         return DecodedChunks, (None,)
 
+    def _opened(self, folder: Path) -> io.RawIOBase:
+        if self._file is None:
+            folder.mkdir(parents=True, exist_ok=True)
+            self._room = _DISK_SHARE * shutil.disk_usage(folder).free
+            self._file = cast(io.RawIOBase, tempfile.TemporaryFile(dir=folder, buffering=0))
+            weakref.finalize(self, self._file.close)
+        return self._file
+
     def _keep(self, key: Hashable, values: Pixels, folder: Path) -> None:
-        """Store a chunk if there is room. A full disk only means that it is decoded again."""
-        with self._seeking, contextlib.suppress(OSError):
-            if self._file is None:
-                self._room = -1.0  # unless the file can be made
-                folder.mkdir(parents=True, exist_ok=True)
-                free = shutil.disk_usage(folder).free
-                self._file = cast(io.RawIOBase, tempfile.TemporaryFile(dir=folder, buffering=0))
-                weakref.finalize(self, self._file.close)
-                self._room = _DISK_SHARE * free
-            self._room -= values.nbytes
-            offset = self._file.seek(0, os.SEEK_END)
-            if self._room >= 0 and self._file.write(np.ascontiguousarray(values).data) == values.nbytes:
-                self._places[key] = offset, values.shape, values.dtype
+        """Store a chunk if there is room. A full disk only means that pixels are decoded again."""
+        with self._seeking:
+            try:
+                file = self._opened(folder)
+                self._room -= values.nbytes
+                offset = file.seek(0, os.SEEK_END)
+                if self._room >= 0 and file.write(np.ascontiguousarray(values).data) == values.nbytes:
+                    self._places[key] = offset, values.shape, values.dtype
+            except OSError:
+                self._room = -1.0
 
     def _kept(self, key: Hashable) -> Pixels | None:
         if self._file is None or key not in self._places:

@@ -13,9 +13,9 @@ from gpuseg.running.pipeline import run
 from gpuseg.running.request import Request
 
 _CHIP_VALUES = 1 << 22  # as 1024 x 1024 x 4. A larger image keeps all the cores busy by itself.
-# The values of a full batch. A CPU's is small enough for its graph to stay near the cache.
-_CPU_BATCH_VALUES = 1 << 21
-_GPU_BATCH_VALUES = 1 << 24
+# The working memory of a full batch. A CPU's holds 8 chips of 256 x 256 x 4; more were no quicker.
+_CPU_BATCH_BYTES = 72 << 20
+_GPU_BATCH_BYTES = 512 << 20
 _LARGEST_BATCH = 64  # chips
 
 
@@ -24,17 +24,14 @@ def is_chip(values: int) -> bool:
     return values <= _CHIP_VALUES
 
 
-def _values(request: Request) -> int:
-    return request.pixels * len(request.source.bands)
-
-
 def _may_share(request: Request) -> bool:
-    return request.execution.tiling is None and is_chip(_values(request))
+    return request.execution.tiling is None and is_chip(request.pixels * len(request.source.bands))
 
 
 def _is_full(batch: Sequence[Request], most: int) -> bool:
-    room = _CPU_BATCH_VALUES if batch[0].backend.name == "cpu" else _GPU_BATCH_VALUES
-    return len(batch) >= min(most, _LARGEST_BATCH) or sum(map(_values, batch)) >= room
+    room = _CPU_BATCH_BYTES if batch[0].backend.name == "cpu" else _GPU_BATCH_BYTES
+    need = sum(request.pixels * request.bytes_per_pixel for request in batch)
+    return len(batch) >= min(most, _LARGEST_BATCH) or need >= room
 
 
 def _batches(requests: Iterator[Request], threads: int) -> Iterator[list[Request]]:
@@ -51,7 +48,8 @@ def _batches(requests: Iterator[Request], threads: int) -> Iterator[list[Request
                 yield batch
                 batch = []
             batch.append(request)
-            if not _may_share(request) or _is_full(batch, taken // (threads if request.backend.name == "cpu" else 1)):
+            at_once = threads if request.backend.name == "cpu" else 1
+            if not _may_share(request) or _is_full(batch, most=taken // at_once):
                 taken += len(batch)
                 yield batch
                 batch = []
@@ -110,6 +108,9 @@ def run_in_order(requests: Iterator[Request], threads: int) -> Iterator[Finished
             yield from all_but(0)
             if batch is None:
                 return
-            yield from _raising(_results(batch)) if _may_share(batch[0]) else [run(batch[0])]
+            if _may_share(batch[0]):
+                yield from _raising(_results(batch))
+            else:
+                yield run(batch[0])
     finally:
         pool.shutdown(cancel_futures=True)
