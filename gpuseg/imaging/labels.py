@@ -243,7 +243,9 @@ def components(backend: Backend, values: Array, diagonal: bool = False) -> Label
 def _find_uncut_firsts(y: int, x: int, labels: Array, top: int, left: int, rows: int, cols: int, first: Array) -> None:
     """Lower an object's first pixel in a window to this one, or to -1 if this one is on the window's rim."""
     is_on_rim = (y == 0) | (x == 0) | (y == rows - 1) | (x == cols - 1)
-    atomic_min(first, labels[top + y, left + x], -1 if is_on_rim else y * cols + x)
+    label = labels[top + y, left + x]
+    if label:
+        atomic_min(first, label, -1 if is_on_rim else y * cols + x)
 
 
 @kernel()

@@ -79,7 +79,7 @@ class RegionGraph:
     def freeze(self, flags: NDArray[np.bool_]) -> None:
         """Freeze the regions with these flags, and thaw all others."""
         self.has_frozen = [bool(flags[own.start : own.stop].any()) for own in self.members]
-        self.frozen = self.backend.to_device(flags.view(np.uint8)[: None if any(self.has_frozen) else 0])
+        self.frozen = self.backend.to_device(flags.view(np.uint8) if any(self.has_frozen) else np.empty(0, np.uint8))
 
     def freeze_owners(self, leaves: NDArray[np.int64]) -> None:
         """Freeze the regions that hold these leaves, in a graph of one member."""
