@@ -2,25 +2,27 @@
 
 import os
 from collections.abc import Iterable, Iterator
-from typing import cast
 
 import numpy as np
-from numpy.typing import NDArray
 
 from cpu_fallback import available_threads
 from gpuseg import methods
 from gpuseg.api.results import Segmentation
 from gpuseg.backend.cpu import is_device_array
+from gpuseg.backend.kernels import Array
 from gpuseg.errors import OptionError
 from gpuseg.running.arguments import request_for
 from gpuseg.running.chips import is_chip, run_in_order
 
 
-def _own_copy(image: object) -> object:
+def _own_copy(image: Array) -> object:
     """Copy a small array, since a loader may fill the same one again before it has been segmented."""
-    is_array = isinstance(image, np.ndarray) or (is_device_array(image) and hasattr(image, "copy"))
-    array = cast(NDArray[np.generic], image)
-    return array.copy() if is_array and is_chip(array.size) else image
+    if isinstance(image, np.ndarray) and is_chip(image.size):
+        return image.copy()
+    if is_device_array(image) and hasattr(image, "copy") and is_chip(image.size):
+        with image.device:  # CuPy copies to the current GPU
+            return image.copy()
+    return image
 
 
 def segment_many(images: Iterable[object], method: str = methods.DEFAULT, **options: object) -> Iterator[Segmentation]:

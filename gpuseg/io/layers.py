@@ -60,6 +60,7 @@ class Layer:
     dtype: Any
     is_picture = True  # whether black or white in it may be fill
     card: int | None = None  # the GPU that holds it
+    is_held_open = False  # whether it is a dataset that the caller has opened, and may close
     lazy: LazyBands | None = None  # its values, if Dask computes them
     files: tuple[str, ...] = ()  # the local files behind it
     path = ""  # of its file, whose name may say what it holds
@@ -170,6 +171,7 @@ class FileLayer(Layer):
         self.name = self.path = os.fspath(file) if paths.is_name(file) else file.name
         self._file = paths.located(file) if paths.is_name(file) else file
         self._is_remote = paths.is_remote(self.name)
+        self.is_held_open = not paths.is_name(file)
         self._decoded = DecodedChunks(None)
         self._patiently(lambda: self._read_header(as_stored))
 

@@ -25,7 +25,10 @@ def is_chip(values: int) -> bool:
 
 
 def _may_share(request: Request) -> bool:
-    return request.execution.tiling is None and is_chip(request.pixels * len(request.source.bands))
+    """Whether a request may wait for a batch. An open dataset may not, as a loader may close it to give the next."""
+    source = request.source
+    is_small = request.execution.tiling is None and is_chip(request.pixels * len(source.bands))
+    return is_small and not any(layer.is_held_open for layer in source.layers)
 
 
 def _is_full(batch: Sequence[Request], most: int) -> bool:

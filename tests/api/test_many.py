@@ -7,6 +7,7 @@ import os
 import geopandas
 import numpy as np
 import pytest
+import rasterio
 
 import gpuseg
 from gpuseg.running import chips as module
@@ -43,6 +44,16 @@ def test_it_is_lazy_and_a_loader_may_reuse_its_buffer(monkeypatch):
         assert (result.labels == expected[k % 2]).all()
         ahead.append(len(loaded) - k)
     assert ahead[0] == 3 and max(ahead) == 3 * 4  # a batch for each thread, and one more
+
+
+def test_a_loader_may_close_each_dataset_that_it_gives(here):
+    def loader():
+        for _ in range(8):
+            with rasterio.open("a.tif") as dataset:
+                yield dataset
+
+    expected = gpuseg.segment(write("a.tif", CHIPS[4])).labels
+    assert [(result.labels == expected).all() for result in gpuseg.segment_many(loader(), threads=2)] == [True] * 8
 
 
 def test_an_error_comes_in_its_turn(here):

@@ -334,7 +334,7 @@ class TestTiles:
         with emulated_gpu() as counters:
             gpuseg.segment(chips[0], device="cuda")  # for the check
             counters.launches = 0
-            together = list(gpuseg.segment_many(chips, device="cuda"))
+            together = list(gpuseg.segment_many(map(sys.modules["cupy"].asarray, chips)))
             launches, counters.launches = counters.launches, 0
             for result, chip in zip(together, chips, strict=True):
                 assert result.device == "cuda:0" and (result.labels == gpuseg.segment(chip, device="cuda").labels).all()
