@@ -132,7 +132,7 @@ def mark_abreast(blocks: Sequence[Any]) -> None:
 
 
 class Builder(ir.IRBuilder):
-    is_alone: Any = None  # an i1 that says that no other thread runs this launch, where that is known
+    is_alone: ir.Value  # an i1 that says that no other thread runs this launch; `code_of` sets it
 
     def cast(self, value: Any, kinds: Any) -> Any:
         if isinstance(kinds, tuple):
@@ -179,8 +179,6 @@ class Builder(ir.IRBuilder):
         if array.kind not in (types.int32, types.int64) or len(array.shape) != 1:
             raise TypeError(f"{name} takes a 1-D array of int32 or int64")
         place, values = self._within(array, (index,)).start, [self.cast(value, array.kind).code for value in operands]
-        if self.is_alone is None:
-            return Number(array.kind, self._locked(name, place, values))
         with self.if_else(self.is_alone) as (alone, shared):
             with alone:
                 plain, plain_block = self._unlocked(name, place, values), self.block

@@ -135,7 +135,7 @@ class CudaBackend(Backend):
 
     def all_to_host(self, *arrays: Array) -> list[Any]:
         """Pack the arrays' bytes on the device, with the widest types first so that each stays aligned."""
-        found = [np.empty(array.shape, array.dtype) for array in arrays]
+        found = [None if array.size else np.empty(array.shape, array.dtype) for array in arrays]
         order = sorted((k for k, array in enumerate(arrays) if array.size), key=lambda k: -arrays[k].itemsize)
         if order:
             parts = [self.to_device(arrays[k]).reshape(-1).view(np.uint8) for k in order]

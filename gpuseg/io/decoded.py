@@ -104,6 +104,6 @@ class DecodedChunks:
                         self._keep(key, values, self._folder)
                 if out is None:
                     out = np.empty((len(values), window.rows, window.cols), values.dtype)
-                shared = grid.part(chunk).around(window.within(chunk), 0)
-                out[(..., *shared.moved(left, top).within(window).slices)] = values[(..., *shared.slices)]
+                shared = chunk.overlap(window)
+                out[(..., *shared.within(window).slices)] = values[(..., *shared.within(chunk).slices)]
         return decode(window) if out is None else out

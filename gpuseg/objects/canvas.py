@@ -1,6 +1,6 @@
 """The objects of one or more windows on one label image, so that they are measured and traced in shared launches."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from itertools import accumulate
 from typing import Any, NamedTuple
 
@@ -28,22 +28,22 @@ class Frame(NamedTuple):
     right: Ids
 
     @classmethod
-    def within(cls, image: Any, window: Window) -> "Frame":
-        """Return the frame of a window of a host image. Beyond the image lies 0."""
+    def around(cls, window: Window, known: Window, read: Callable[[Window], NDArray[np.integer]]) -> "Frame":
+        """Return a window's frame. `read` gives the ids of any part of the window `known`, beyond which lies 0."""
 
-        def line(pixels: Any, across: int, first: int, count: int) -> Ids:
-            found = np.zeros(count, np.int64)
-            if 0 <= across < len(pixels):
-                part = pixels[across, max(first, 0) : first + count]
-                found[max(-first, 0) :][: len(part)] = part
-            return found
+        def line(wanted: Window) -> Ids:
+            found = np.zeros((wanted.rows, wanted.cols), np.int64)
+            part = wanted.overlap(known)
+            if part.rows and part.cols:
+                found[part.within(wanted).slices] = read(part)
+            return found.reshape(-1)
 
         col, row, cols, rows = window
         return cls(
-            line(image, row - 1, col - 1, cols + 2),
-            line(image, row + rows, col - 1, cols + 2),
-            line(image.T, col - 1, row, rows),
-            line(image.T, col + cols, row, rows),
+            top=line(Window(col - 1, row - 1, cols + 2, 1)),
+            bottom=line(Window(col - 1, row + rows, cols + 2, 1)),
+            left=line(Window(col - 1, row, 1, rows)),
+            right=line(Window(col + cols, row, 1, rows)),
         )
 
     @property
@@ -72,9 +72,9 @@ class Drawing(NamedTuple):
     @classmethod
     def of(cls, backend: Backend, image: Any, wide: Window, window: Window) -> "Drawing":
         """Draw a window from a host image of the ids in a wider one."""
-        core = window.within(wide)
-        labels, ids = compacted(image[core.slices])
-        return cls(window, ids, backend.to_device(labels), [labels[rim] for rim in RIMS], Frame.within(image, core))
+        labels, ids = compacted(image[window.within(wide).slices])
+        frame = Frame.around(window, wide, lambda part: image[part.within(wide).slices])
+        return cls(window, ids, backend.to_device(labels), [labels[rim] for rim in RIMS], frame)
 
     @property
     def is_open(self) -> NDArray[np.bool_]:
@@ -99,10 +99,10 @@ class Canvas:
 
     def __init__(self, backend: Backend, drawings: Sequence[Drawing]) -> None:
         self.backend, self.drawings = backend, drawings
-        self.tops = [0, *accumulate(drawing.window.rows + _GAP for drawing in drawings)]
+        self.tops = [0, *accumulate(drawing.window.rows + _GAP for drawing in drawings[:-1])]
         ends = list(accumulate(len(drawing.ids) for drawing in drawings))
         self.objects = [slice(end - len(drawing.ids), end) for drawing, end in zip(drawings, ends)]
-        self.shape = self.tops.pop() - _GAP, max(drawing.window.cols for drawing in drawings)
+        self.shape = self.tops[-1] + drawings[-1].window.rows, max(drawing.window.cols for drawing in drawings)
         self.labels = drawings[0].labels
         if len(drawings) > 1:
             self.labels = backend.zeros(self.shape, np.int32)

@@ -58,9 +58,8 @@ def _layout(request: Request, tiling: Tiling) -> Layout:
 def _require_disk(request: Request, folder: Path) -> None:
     """Even a tile of nodata takes a byte a pixel. Tiles that a killed run left may be all that is needed."""
     free = shutil.disk_usage(next(path for path in (folder, *folder.parents) if path.exists())).free
-    if request.pixels > free and request.pixels > free + sum(
-        file.stat().st_size for file in folder.glob("gpuseg-*/*.npz")
-    ):
+    stored = (file.stat().st_size for file in folder.glob("gpuseg-*/*.npz"))
+    if request.pixels > free and request.pixels > free + sum(stored):
         raise TooLargeError(
             f"the scene is too large: its tiles need up to {gigabytes(4 * request.pixels)} in {folder}, where "
             f"{gigabytes(free)} is free; pass another --work-dir, or segment it in parts with --window"
@@ -169,9 +168,10 @@ def _merge_by_joins(run: _Surveyed, method: MergingMethod, coarser: Sequence[Sto
 def _results(run: _Surveyed, merged: _Merged, tiling: Tiling, coarser: Sequence[Stop]) -> list[Finished]:
     """Return the objects of each level. The GPUs that merged them also measure and trace them."""
     request, layout, source, plan = run.request, run.layout, run.request.source, merged.plan
-    gpus = sorted({report.device for report in merged.reports if report.device not in (None, "cpu")}, key=str)
-    has_merged = any(report.device for report in merged.reports)
-    backend = request.backend.host if has_merged and not gpus else request.backend
+    used = {report.device for report in merged.reports if report.device}
+    gpus = sorted(used - {"cpu"})
+    backend = request.backend.host if used == {"cpu"} else request.backend
+    device = gpus[0] if gpus else backend.name
     size = measuring_bytes(len(source.bands), source.dtype.itemsize)
     work = Work(layout.grid, size, tiling, backend, request.execution.threads, layout, run.placement if gpus else None)
     pixels = SourcePixels(source, layout.grid, layout, run.survey.measuring, run.survey.digests)
@@ -189,7 +189,7 @@ def _results(run: _Surveyed, merged: _Merged, tiling: Tiling, coarser: Sequence[
             columns["parent"] = np.zeros(objects.count, np.int64)
             columns["parent"][tables[k] - 1] = tables[k + 1]
         outcome = Outcome(Labels(None, objects.count), chosen | {"tile size": layout.size}, columns)
-        results.append(finished(request, stop, run.preparation, objects, outcome, str((*gpus, backend.name)[0])))
+        results.append(finished(request, stop, run.preparation, objects, outcome, device))
     return results
 
 

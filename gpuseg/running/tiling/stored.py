@@ -56,33 +56,20 @@ class StoredLabels(Layer):
         out = np.empty((1, window.rows, window.cols), np.uint32)
         for tile in self._layout.touching(window):
             own = self._layout.window(tile)
-            part = self.grid.part(own).around(window.within(own), 0)
-            out[0][part.moved(own.col, own.row).within(window).slices] = self._ids(tile).take(
-                self._part(tile, own, part)
-            )
+            shared = own.overlap(window)
+            labels = self._part(tile, own, shared.within(own))
+            out[0][shared.within(window).slices] = self._ids(tile).take(labels)
         return out, None
-
-    def _line(self, line: Window) -> Any:
-        """Return the labels of a window that is one pixel wide, with 0 beyond the scene."""
-        found, inside = np.zeros((line.rows, line.cols), np.int64), self.grid.around(line, 0)
-        if inside.rows > 0 and inside.cols > 0:
-            found[inside.within(line).slices] = self.read([0], inside)[0][0]
-        return found.reshape(-1)
 
     def drawing(self, backend: Backend, tile: Node, own_labels: Array = None) -> Drawing:
         """Return a tile's objects on a device. Its own labels are read, unless they are there already."""
-        col, row, cols, rows = window = self._layout.window(tile)
+        window = self._layout.window(tile)
         rims = [f"edge{k}" for k in range(len(RIMS))]
         arrays = self._store.load("map", tile, *rims, *(["labels"] if own_labels is None else []))
         own_labels = backend.to_device(arrays.get("labels", own_labels))
         ids, table = np.unique(self._ids(tile), return_inverse=True)  # the first of both is 0
         table = table.astype(np.int32)
-        frame = Frame(
-            top=self._line(Window(col - 1, row - 1, cols + 2, 1)),
-            bottom=self._line(Window(col - 1, row + rows, cols + 2, 1)),
-            left=self._line(Window(col - 1, row, 1, rows)),
-            right=self._line(Window(col + cols, row, 1, rows)),
-        )
+        frame = Frame.around(window, self.grid.whole, lambda part: self.read([0], part)[0][0])
         labels = relabel(backend, own_labels.astype(np.int32), backend.to_device(table[1:]))
         return Drawing(window, ids[1:].astype(np.int64), labels, [table[arrays[rim]] for rim in rims], frame)
 
