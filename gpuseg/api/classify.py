@@ -196,17 +196,12 @@ def classify(
     dissolve : bool
         Join neighbours of one class.
     """
-    trees, seed = (
-        Spec("", int, 1, models.MOST_TREES).check("trees", trees),
-        Spec("", int, high=2**32 - 1).check("seed", seed),
-    )
-    keep_codes, dissolve = (
-        Spec("", bool).check(*flag) for flag in (("keep_codes", keep_codes), ("dissolve", dissolve))
-    )
-    request, saved = (
-        MeasuringRequest.of(labels, image, device, threads, options),
-        None if model is None else load_model(model),
-    )
+    trees = Spec("", int, 1, models.MOST_TREES).check("trees", trees)
+    seed = Spec("", int, high=2**32 - 1).check("seed", seed)
+    keep_codes = Spec("", bool).check("keep_codes", keep_codes)
+    dissolve = Spec("", bool).check("dissolve", dissolve)
+    request = MeasuringRequest.of(labels, image, device, threads, options)
+    saved = None if model is None else load_model(model)
     holder = request.source or request.objects
     if holder is None:
         raise InputError("classifying needs pixels; give the image as well")

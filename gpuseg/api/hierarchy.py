@@ -111,10 +111,8 @@ class Hierarchy:
         """Several nested cuts, finest first, with `level` and `parent` attributes. For "swa", by default all levels."""
         if n_segments is None and scales is None and levels is None and self.n_levels:
             levels = range(1, self.n_levels + 1)
-        wanted, min_size = (
-            ordered_requests(n_segments, scales, levels),
-            least_pixels(min_size, min_area, self._request.source.grid),
-        )
+        wanted = ordered_requests(n_segments, scales, levels)
+        min_size = least_pixels(min_size, min_area, self._request.source.grid)
         if (min_size or 1) > 1 and self.n_levels:
             raise OptionError(
                 "min_size would break the nesting of swa's levels; leave it out, or start at a higher level"

@@ -217,9 +217,8 @@ class LazyBands:
 
     def _coordinates(self, index: int) -> tuple[int, ...]:
         """Return where a band lies along the leading axes."""
-        return tuple(int(place) for place in np.unravel_index(index, self._whole.shape[:-2] or 1))[
-            : self._whole.ndim - 2
-        ]
+        places = np.unravel_index(index, self._whole.shape[:-2] or 1)
+        return tuple(int(place) for place in places[: self._whole.ndim - 2])
 
     def pieces(self, indexes: Sequence[int], window: Window) -> list[Piece]:
         """Return the pieces that hold these bands in a window."""

@@ -175,3 +175,10 @@ def test_a_class_name_is_never_a_spreadsheet_formula(here):
     (here / "points.csv").write_text(PLAIN.replace("eau", "=1+1"), encoding="utf-8")
     gpuseg.classify(TRUTH.objects, write(here / "a.tif", TRUTH.values), samples="points.csv").save("map.csv")
     assert '"\'=1+1"' in (here / "map.csv").read_text(encoding="utf-8")
+
+
+@pytest.mark.parametrize("flag", ["keep_codes", "dissolve"])
+def test_a_flag_that_is_no_boolean_is_refused(flag):
+    labels = np.indices((8, 8))[1] // 4 + 1
+    with pytest.raises(gpuseg.OptionError, match=flag):
+        gpuseg.classify(labels, labels, samples=labels, **{flag: "yes"})
