@@ -59,7 +59,9 @@ def _row(scene, method):
 
 
 def run(settings):
-    scenes, rows, by_peer = reference_scenes(settings), [], {}
+    scenes = reference_scenes(settings)
+    rows = []
+    by_peer = {}
     for method in (name for name in methods.MODULES if name != "self-adaptive"):
         means = np.mean([_row(scene, method) for scene in scenes], axis=0)
         rows.append([method, *(None if np.isnan(mean) else mean for mean in means)])

@@ -28,7 +28,8 @@ def sparse(scenes):
 
 def with_lattice(inside, drawn):
     """Where only one class was drawn, points away from it stand for all else."""
-    lattice, step = np.zeros(drawn.shape, bool), max(len(drawn) // 15, 2)
+    lattice = np.zeros(drawn.shape, bool)
+    step = max(len(drawn) // 15, 2)
     lattice[::step, ::step] = True
     return np.where(lattice & ~ndimage.binary_dilation(drawn > 0), 2, inside.astype(int))
 
@@ -56,7 +57,8 @@ def _with_classes(settings):
 
 def _measured(scene, classes, seeds):
     """(seeds, rivals, measures). The rivals are self-adaptive, shuffled, SWA, its best level, and mean shift."""
-    tree, found = scene.hierarchy("swa"), []
+    tree = scene.hierarchy("swa")
+    found = []
     level = tree.cut().chosen["level"]
     levels = [tree.cut(level=min(max(level + k, 1), tree.n_levels)).labels for k in (0, -2, -1, 1, 2)]
     shifted = [peers.through_files(peers.otb, scene.picture) if peers.HAS_OTB else None]
@@ -77,13 +79,15 @@ def _measured(scene, classes, seeds):
 
 
 def run(settings):
-    heads, rows = ["", "", "self-adaptive", "shuffled classes", "`swa`", "its best level", "OTB mean shift"], []
+    heads = ["", "", "self-adaptive", "shuffled classes", "`swa`", "its best level", "OTB mean shift"]
+    rows = []
     for scene, classes in _with_classes(settings):
         found = _measured(scene, classes, SEEDS)
         rows += [[scene.name, name, *map(spread, found[..., k].T)] for k, name in enumerate(MEASURES)]
     table(f"Scenes with classes, over {len(SEEDS)} seeds", heads, rows)
     if scenes := sparse(reference_scenes(settings)):
-        found, rows = np.array([_measured(scene, None, [k % len(SEEDS)])[0] for k, scene in enumerate(scenes)]), []
+        found = np.array([_measured(scene, None, [k % len(SEEDS)])[0] for k, scene in enumerate(scenes)])
+        rows = []
         for k, (name, sign) in enumerate(MEASURES.items()):
             ours, *rivals = found[..., k].T
             rows.append(

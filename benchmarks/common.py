@@ -98,7 +98,9 @@ def write(path, values, **options):
 
 def race(calls, repeats):
     """Interleaved runs after one to warm up. Returns each call's median seconds and its result."""
-    results, times, first = {}, {name: [] for name in calls}, {}
+    results = {}
+    times = {name: [] for name in calls}
+    first = {}
     for turn in range(repeats + 1):
         for name, call in calls.items():
             if turn > 0 and first[name] > SLOW and not name.startswith("gpuseg"):
@@ -135,7 +137,8 @@ def cpu_seconds(*command, env=None):
 
 def watched(*command, **how):
     """The seconds of a command, and the most resident memory of it and its children together."""
-    began, peak = time.perf_counter(), 0
+    began = time.perf_counter()
+    peak = 0
     with psutil.Popen([str(part) for part in command], **how) as running:
         while running.poll() is None:
             try:

@@ -23,14 +23,16 @@ def run(settings):
     if not browser.AVAILABLE:
         print("\nThe page's benchmark needs chromium and the browser extra.")
         return
-    scene, rows = timing_scenes(settings)[0], []
+    scene = timing_scenes(settings)[0]
+    rows = []
     with tempfile.TemporaryDirectory() as folder, browser.chromium() as chromium:
         for method in "auto", "multiresolution", "watershed-lambda":
             scene.hierarchy(method).explore(path := Path(folder, f"{method}.html"))
             with browser.opened(chromium, path) as tab:
                 calls = {"gpuseg": partial(scene.segment, method), "page": partial(tab.evaluate, RECUTS)}
                 seconds, found = race(calls, settings.repeats)
-            recut, again = float(np.median(found["page"])), seconds["gpuseg"]
+            recut = float(np.median(found["page"]))
+            again = seconds["gpuseg"]
             rows.append([method, path.stat().st_size / 1e6, recut, max(found["page"]), again, again / recut])
     heads = ["", "MB", "median recut, s", "slowest", "segmenting again, s", "ratio"]
     table(f"The page of {scene.name}, in a window of 1280 x 800", heads, rows)

@@ -17,7 +17,8 @@ from gpuseg.backend import devices
 from tests import mock_driver
 from tests.reference import heap
 
-SIDES, HEAP_SIDE = (512, 1024, 2048, 4096), 2048  # the heap takes minutes beyond
+SIDES = (512, 1024, 2048, 4096)
+HEAP_SIDE = 2048  # the heap takes minutes beyond
 
 
 def against_cpu_and_heap(card, values, repeats):
@@ -29,11 +30,13 @@ def against_cpu_and_heap(card, values, repeats):
         planes = Sample("", values, None).planes
         heap.heap_merge(planes[:, :8, :8].copy(), heap.BAATZ)  # compile it
         calls["heap"] = partial(heap.heap_merge, planes, heap.BAATZ, 0.1, 0.5, threshold=900)
-    (seconds, labels), rows = race(calls, repeats), []
+    (seconds, labels) = race(calls, repeats)
+    rows = []
     for name in methods.MODULES:
         cpu, gpu = (f"gpuseg {name} {kind}" for kind in on)
         ratios = [seconds[peer] / seconds[gpu] if peer in seconds else None for peer in (cpu, "heap")]
-        is_equal, stages = bool((labels[cpu] == labels[gpu]).all()), by_stage(calls[gpu], devices.open_gpu(card).wait)
+        is_equal = bool((labels[cpu] == labels[gpu]).all())
+        stages = by_stage(calls[gpu], devices.open_gpu(card).wait)
         rows.append([name, seconds[cpu], seconds[gpu], *ratios, is_equal, stages])
     heads = ["", "CPU, s", "GPU, s", "x CPU", "x heap (Baatz-Schaepe)", "equal labels", "GPU time by stage"]
     table(f"cuda:{card}, {' x '.join(map(str, values.shape[::-1]))}, host array to host labels", heads, rows)
@@ -44,8 +47,10 @@ def against_cucim(card, values, repeats):
     import cupy
     from cucim.skimage import feature, measure
 
-    band, device = values[0].astype(np.float32), f"cuda:{card}"
-    labels, wanted = labels_of(values, "auto", device), ("area", "centroid", "intensity_mean", "intensity_min")
+    band = values[0].astype(np.float32)
+    device = f"cuda:{card}"
+    labels = labels_of(values, "auto", device)
+    wanted = ("area", "centroid", "intensity_mean", "intensity_min")
     pairs = {
         "Canny on one band": (
             lambda: gpuseg.canny(band, device=device),
@@ -78,7 +83,8 @@ def _dispatcher(kernel, dimensions):
 def host_costs(card, path, with_peer):
     """Over the mock driver: the launches of a default run to a table, and their seconds in a first and later calls."""
     warnings.simplefilter("ignore")
-    image, found = mirrored((load(Path(path)) if path else synthetic(1000)).values, 1000), []
+    image = mirrored((load(Path(path)) if path else synthetic(1000)).values, 1000)
+    found = []
     peer = [lambda kernel, shape, *args: _dispatcher(kernel, len(shape))[1, 32](*args)] * with_peer
     for launch in None, *peer:
         for _ in range(4):

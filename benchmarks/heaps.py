@@ -6,12 +6,11 @@ from tests.reference import heap
 
 
 def _ratio(sample, method, kind):
-    scene, result = sample.scene, sample.segment(method, min_size=1)
+    scene = sample.scene
+    result = sample.segment(method, min_size=1)
     start = methods.get(method).start(scene, methods.configure(method, {}))
-    parameters, first = (
-        (0.1, 0.5) if kind == heap.BAATZ else start.criterion.parameters,
-        start.labels and start.labels.image,
-    )
+    parameters = (0.1, 0.5) if kind == heap.BAATZ else start.criterion.parameters
+    first = start.labels and start.labels.image
     expected = heap.heap_merge(
         scene.planes, kind, *parameters, n_segments=result.n_segments, start=first, sides=start.sides
     )
@@ -19,7 +18,8 @@ def _ratio(sample, method, kind):
 
 
 def run(settings):
-    scenes, rows = [s._replace(values=s.values[:, :400, :400], valid=None) for s in reference_scenes(settings)], []
+    scenes = [s._replace(values=s.values[:, :400, :400], valid=None) for s in reference_scenes(settings)]
+    rows = []
     for method, kind in (
         ("multiresolution", heap.BAATZ),
         ("csvd", heap.CSVD),

@@ -27,7 +27,9 @@ def _bytes(value):
 
 def _profile(values, method):
     """Seconds and bytes of each kernel. Each array that is passed counts once, in full."""
-    seconds, traffic, launch = collections.Counter(), collections.Counter(), CpuBackend._launch
+    seconds = collections.Counter()
+    traffic = collections.Counter()
+    launch = CpuBackend._launch
 
     def timed(backend, launched, shape, args):
         began = time.perf_counter()
@@ -49,28 +51,35 @@ def _is_vectorised(launched):
 
 class _Waits(progress.Listener):
     def __init__(self, counters):
-        self.counters, self.seen = counters, []
+        self.counters = counters
+        self.seen = []
 
     def stage(self, name, fraction):
         self.seen += [self.counters.synchronisations] * (name == "merging")
 
 
 def run(settings):
-    source, out = np.ones(1 << 26, np.float32), np.zeros(1 << 26, np.float32)
+    source = np.ones(1 << 26, np.float32)
+    out = np.zeros(1 << 26, np.float32)
     copying = race({"gpuseg": lambda: CpuBackend().launch(_copy, len(source), source, out)}, 5)[0]["gpuseg"]
-    bandwidth, values, rows = 2 * source.nbytes / copying, timing_scenes(settings)[-1].values, []
+    bandwidth = 2 * source.nbytes / copying
+    values = timing_scenes(settings)[-1].values
+    rows = []
     for method in "auto", "multiresolution":
         seconds, traffic = _profile(values, method)
         for launched, spent in seconds.most_common(6):
-            name, moved = launched.function.__name__.strip("_"), traffic[launched]
-            share, busy = f"{spent / seconds.total():.0%}", f"{moved / spent / bandwidth:.0%}"
+            name = launched.function.__name__.strip("_")
+            moved = traffic[launched]
+            share = f"{spent / seconds.total():.0%}"
+            busy = f"{moved / spent / bandwidth:.0%}"
             rows.append([method, name, share, round(moved / values[0].size), busy, _is_vectorised(launched)])
     heads = ["", "kernel", "of kernel time", "bytes/px", "of bandwidth", "has a vector loop"]
     table(f"Hot kernels; a copy moves {bandwidth / 1e9:.1f} GB/s", heads, rows)
     if not emulator.INSTALLED:
         return
 
-    values, rows = np.ascontiguousarray(four_band_scene(settings).values[:, :512, :512]), []
+    values = np.ascontiguousarray(four_band_scene(settings).values[:, :512, :512])
+    rows = []
     for method in methods.MODULES:
         traffic = _profile(values, method)[1].total() / values[0].size
         with emulator.emulated_gpu():

@@ -24,7 +24,8 @@ PROPERTIES = (
 
 
 def _compare(values, labels, repeats):
-    picture, cpu = np.moveaxis(values, 0, -1), CpuBackend()
+    picture = np.moveaxis(values, 0, -1)
+    cpu = CpuBackend()
     calls = {
         "gpuseg attributes": lambda: gpuseg.attributes(labels, values, device="cpu"),
         "regionprops_table": lambda: regionprops_table(labels, picture, PROPERTIES),
@@ -36,7 +37,8 @@ def _compare(values, labels, repeats):
 
 
 def run(settings):
-    values, rows = timing_scenes(settings)[0].values, []
+    values = timing_scenes(settings)[0].values
+    rows = []
     for count in 10_000, min(300_000, values[0].size // 3):
         labels = gpuseg.segment(values, "multiresolution", n_segments=count).labels.astype(np.int32)
         rows.append(_compare(values, labels, 3))

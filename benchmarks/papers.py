@@ -12,13 +12,15 @@ from gpuseg.imaging import lines
 from gpuseg.imaging.watershed import watershed
 from gpuseg.methods.watershed_lambda import WatershedLambdaOptions, relief
 
-SVD, PAPERS_CSVD = {"size_cap": 10**9, "edge_penalty": 0}, {"size_cap": 100, "edge_penalty": 0.1}
+SVD = {"size_cap": 10**9, "edge_penalty": 0}
+PAPERS_CSVD = {"size_cap": 100, "edge_penalty": 0.1}
 
 
 def compare(title, scenes, measure_one, signs):
     """`measure_one` gives a scene's figures by rival, ours first. `signs` says whether higher is better, or neither."""
     found = [figures for figures in map(measure_one, scenes) if figures]
-    columns, rows = {name: np.array([figures[name] for figures in found], float).T for name in found[0]}, []
+    columns = {name: np.array([figures[name] for figures in found], float).T for name in found[0]}
+    rows = []
     for name, column in columns.items():
         rows.append([name])
         for sign, values, ours in zip(signs.values(), column, next(iter(columns.values()))):
@@ -31,13 +33,15 @@ def _csvd(scene):
     """At the best single cut, the well-segmented rates summed over the drawn objects' three size terciles."""
     if scene.reference.max() < 15:
         return None
-    classes, found = np.quantile(np.bincount(scene.reference.ravel())[1:], (1 / 3, 2 / 3)).astype(int), {}
+    classes = np.quantile(np.bincount(scene.reference.ravel())[1:], (1 / 3, 2 / 3)).astype(int)
+    found = {}
     for name, method, options in (
         ("`csvd`", "csvd", {}),
         ("with the paper's ε and T", "csvd", PAPERS_CSVD),
         ("`multiresolution`, shape 0", "multiresolution", {"shape": 0}),
     ):
-        tree, rows = scene.hierarchy(method, **options), []
+        tree = scene.hierarchy(method, **options)
+        rows = []
         for size in np.geomspace(32, 16_384, 13):
             cut = tree.cut(n_segments=max(1, int(scene.reference.size / size))).labels
             measured = gpuseg.evaluate(cut, reference=scene.reference, size_classes=classes)
@@ -68,7 +72,8 @@ def _watershed_lambda(scene):
 
 
 def _edge_guided(scene):
-    edges, ours = gpuseg.canny(scene.values, mask=scene.valid, channel_axis=0) > 0, scene.segment("edge-guided")
+    edges = gpuseg.canny(scene.values, mask=scene.valid, channel_axis=0) > 0
+    ours = scene.segment("edge-guided")
     results = {"`edge-guided`": ours, "`low_ratio=0.55`": scene.segment("edge-guided", low_ratio=0.55)}
     results["`multiresolution`, same count"] = scene.segment("multiresolution", n_segments=ours.n_segments)
     results |= {f"at scale {scale}": scene.segment("multiresolution", scale=scale) for scale in (20, 50, 100)}
@@ -104,7 +109,8 @@ def _line_based(scene):
 
 
 def run(settings):
-    scenes, timed = reference_scenes(settings), timing_scenes(settings)[0]
+    scenes = reference_scenes(settings)
+    timed = timing_scenes(settings)[0]
     compare("CSVD, at each method's best cut", scenes, _csvd, {"well-segmented": 1, "best IoU": 1})
     calls = {f"gpuseg {k}": partial(timed.segment, "csvd", n_segments=4000, **o) for k, o in enumerate(({}, SVD))}
     capped, plain = race(calls, settings.repeats)[0].values()

@@ -39,9 +39,21 @@ def higra_ward(picture, count):
 
 def otb(image, output, spectral_range=15):
     process(
-        "otbcli_Segmentation", "-in", image, "-filter", "meanshift", "-filter.meanshift.ranger", spectral_range,
-        "-filter.meanshift.minsize", 30, "-mode", "raster", "-mode.raster.out", output, "uint32",
-    )  # fmt: skip
+        "otbcli_Segmentation",
+        "-in",
+        image,
+        "-filter",
+        "meanshift",
+        "-filter.meanshift.ranger",
+        spectral_range,
+        "-filter.meanshift.minsize",
+        30,
+        "-mode",
+        "raster",
+        "-mode.raster.out",
+        output,
+        "uint32",
+    )
 
 
 def grass(image, output, threshold=0.1):

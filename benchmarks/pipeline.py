@@ -13,9 +13,12 @@ from benchmarks.tiles import SIDE
 
 
 def _zonal(values, folder, repeats):
-    image, polygons = write(folder / "band.tif", mirrored(values[:1], 2000)), folder / "objects.gpkg"
-    gpuseg.segment(image, "watershed-lambda", n_segments=10_000).save(polygons, labels := folder / "objects.tif")
-    ours, theirs = ["median", "p90", "majority"], "mean std min max median percentile_90 majority"
+    image = write(folder / "band.tif", mirrored(values[:1], 2000))
+    polygons = folder / "objects.gpkg"
+    labels = folder / "objects.tif"
+    gpuseg.segment(image, "watershed-lambda", n_segments=10_000).save(polygons, labels)
+    ours = ["median", "p90", "majority"]
+    theirs = "mean std min max median percentile_90 majority"
     calls = {
         "gpuseg, from polygons": lambda: gpuseg.attributes(polygons, image, stats=ours),
         "gpuseg, from a label raster": lambda: gpuseg.attributes(labels, image, stats=ours),

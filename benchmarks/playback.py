@@ -36,7 +36,8 @@ class Tape:
     """The arrays that each task reads back, in a file for each, since tasks run in any order."""
 
     def __init__(self, folder, is_recording):
-        self.folder, self.is_recording = folder, is_recording
+        self.folder = folder
+        self.is_recording = is_recording
 
     @contextlib.contextmanager
     def opened(self, name):
@@ -60,7 +61,8 @@ class Tape:
 def _give_each_task_a_file(tape):
     from gpuseg.running.tiling import runners
 
-    passes, tasks_of = itertools.count(), runners._tasks
+    passes = itertools.count()
+    tasks_of = runners._tasks
 
     def taped_tasks(function, arguments, after=()):
         number = next(passes)
@@ -99,7 +101,8 @@ def _stub_scans_and_sorts(backend):
 
 
 def _count(backend):
-    launch, wait = backend._launch, backend.wait
+    launch = backend._launch
+    wait = backend.wait
 
     def counted_launch(self, kernel, shape, args):
         counts["launches"] += 0 not in shape
@@ -109,7 +112,8 @@ def _count(backend):
         counts["waits"] += 1
         wait(self)
 
-    backend._launch, backend.wait = counted_launch, counted_wait
+    backend._launch = counted_launch
+    backend.wait = counted_wait
 
 
 def _segment_an_array(path, method):

@@ -21,10 +21,12 @@ SORTING = 16  # bytes a key that CuPy's argsort takes besides its result: a copy
 
 def _trace(values, method):
     """(number, bytes) for each allocation, and (number, 0) where it is freed."""
-    events, numbers = [], itertools.count()
+    events = []
+    numbers = itertools.count()
 
     def noted(array):
-        events.append((number := next(numbers), array.nbytes + 1))
+        number = next(numbers)
+        events.append((number, array.nbytes + 1))
         weakref.finalize(array, events.append, (number, 0))
         return array
 
@@ -47,7 +49,8 @@ def _trace(values, method):
 def _fits(events, limit):
     import cupy
 
-    pool, held = cupy.cuda.MemoryPool(), {}
+    pool = cupy.cuda.MemoryPool()
+    held = {}
     pool.set_limit(size=int(limit))
     try:
         for number, size in events:

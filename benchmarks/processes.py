@@ -28,7 +28,8 @@ def run(settings):
         tools |= {"OTB mean shift": peers.otb} if peers.HAS_OTB else {}
         tools |= {"GRASS i.segment": peers.grass} if peers.HAS_GRASS else {}
         calls = {name: partial(tool, image, folder / f"{k}.tif") for k, (name, tool) in enumerate(tools.items())}
-        seconds, rows = race(calls, settings.repeats)[0], []
+        seconds = race(calls, settings.repeats)[0]
+        rows = []
         for k, name in enumerate(tools):
             with rasterio.open(folder / f"{k}.tif") as dataset:
                 ratios = [

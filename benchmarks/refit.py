@@ -24,7 +24,10 @@ from gpuseg.fitted.network import DEFAULT_SCALE, FIRST_SCALE, UNITS, Model
 from gpuseg.imaging.scene import make_scene
 from gpuseg.io.label_images import compacted
 
-STEPS, BATCH, RATE, DECAY = 2000, 512, 0.012, 3e-3
+STEPS = 2000
+BATCH = 512
+RATE = 0.012
+DECAY = 3e-3
 PAIRS = 6000  # drawn from each scene
 BALANCE = 0.8  # how far a scene's two verdicts are evened out, lest the network learn to tell scenes apart
 GROUND = 0.05  # the weight of "one object" for pairs outside all drawn objects
@@ -68,9 +71,11 @@ def noisy_patches(random, side=320):
     from scipy import ndimage, spatial
 
     is_radar = random.random() < 0.65
-    count, bands = random.choice([3, 10, 40]), random.choice([1, 1, 1, 1, 2] if is_radar else [1, 1, 3, 4])
+    count = random.choice([3, 10, 40])
+    bands = random.choice([1, 1, 1, 1, 2] if is_radar else [1, 1, 3, 4])
     drawn = spatial.KDTree(random.uniform(0, side, (count, 2))).query(np.indices((side, side)).transpose(1, 2, 0))[1]
-    levels, noise = random.uniform(0, 1, (bands, count))[:, drawn], random.normal(size=(2, bands, side, side))
+    levels = random.uniform(0, 1, (bands, count))[:, drawn]
+    noise = random.normal(size=(2, bands, side, side))
     noise = ndimage.gaussian_filter(noise, random.choice([0, 0.6, 1.0]), axes=(2, 3))
     noise /= noise.std()
     if is_radar:
@@ -95,18 +100,21 @@ def pairs_of(share, values, valid, drawn, random):
 
 def train(parts, seed):
     """Adam on the cross-entropy, with weight decay and a rate that falls to 0."""
-    (features, differ), random = map(np.concatenate, zip(*parts)), np.random.default_rng(seed)
+    (features, differ) = map(np.concatenate, zip(*parts))
+    random = np.random.default_rng(seed)
     centre, spread = (part.astype(np.float16).astype(float) for part in (features.mean(0), features.std(0) + 1e-3))
     model = Model(centre, spread, None, None, None)
     inputs = np.ascontiguousarray(model.standardised(features), np.float32)
     weights = random.normal(0, 0.15, (inputs.shape[1] + 1) * UNITS + 1).astype(np.float32)
-    hidden, output = weights[: -UNITS - 1].reshape(-1, UNITS), weights[-UNITS - 1 :]
+    hidden = weights[: -UNITS - 1].reshape(-1, UNITS)
+    output = weights[-UNITS - 1 :]
     decays = np.full_like(weights, DECAY)
     decays[hidden.size - UNITS : hidden.size] = decays[-1] = 0  # the biases
     momentum, energy = np.zeros((2, len(weights)), np.float32)
     for step in range(STEPS):
         batch = random.integers(len(inputs), size=BATCH)
-        units = np.maximum((x := inputs[batch]) @ hidden, 0)
+        x = inputs[batch]
+        units = np.maximum(x @ hidden, 0)
         error = (0.5 + 0.5 * np.tanh((units @ output[:-1] + output[-1]) / 2) - differ[batch]) / BATCH
         back = x.T @ (np.outer(error, output[:-1]) * (units > 0))
         slope = np.concatenate([back.ravel(), error @ units, [error.sum()]]) + decays * weights
@@ -147,7 +155,8 @@ def best_shift(curves):
 
 def score(model, values, valid, drawn):
     """The columns of HEADS. Examples are ten of the drawn objects, or half of them, and the rest are scored."""
-    count, common = int(drawn.max()), {"mask": valid, "channel_axis": 0, "device": "cpu"}
+    count = int(drawn.max())
+    common = {"mask": valid, "channel_axis": 0, "device": "cpu"}
     given = np.isin(drawn, 1 + np.random.default_rng(0).choice(count, min(10, count // 2), replace=False))
     with using(model):
         tree = gpuseg.hierarchy(values, **common)
@@ -171,7 +180,8 @@ def refit(folders, seed):
 
     with ThreadPoolExecutor(min(available_threads(), 8)) as pool:
         real, made = zip(*pool.map(of_scene, range(len(folders))))
-    pairs, made = dict(zip(folders, real)), [part for parts in made for part in parts]
+    pairs = dict(zip(folders, real))
+    made = [part for parts in made for part in parts]
 
     def others(source):
         return [folder for folder in folders if source_of(folder) != source] or folders

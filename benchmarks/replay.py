@@ -35,7 +35,8 @@ def _row(name, pixels, cpu, host, counts):
 
 def from_a_file(folder, values, method, side, suffixes):
     """Returns a row for each kind of output. A small tiled run comes first, so that no kernel is left to compile."""
-    image, rows = write(folder / "scene.tif", mirrored(values, side)), {}
+    image = write(folder / "scene.tif", mirrored(values, side))
+    rows = {}
     for end in suffixes:
         words = "segment", image, folder / f"out.{end}", "--method", method, "--threads", 1, "--overwrite", "--quiet"
         for part in [("--window", "0,0,900,900", "--tile-size", 600)] * (end == "gpkg") + [()]:
@@ -46,7 +47,8 @@ def from_a_file(folder, values, method, side, suffixes):
 
 
 def from_an_array(folder, values, method, side):
-    np.save(folder / "scene.npy", image := mirrored(values, side))
+    image = mirrored(values, side)
+    np.save(folder / "scene.npy", image)
     for _ in range(2):
         began = time.process_time()
         gpuseg.segment(image, method, device="cpu", threads=1)
@@ -61,7 +63,8 @@ def run(settings):
         return
     values = four_band_scene(settings).values
     values = values.astype(np.uint16) * (16 if values.dtype == np.uint8 else 1)
-    by_method, rows = {}, []
+    by_method = {}
+    rows = []
     with tempfile.TemporaryDirectory() as folder:
         for method in settings.methods:
             suffixes = ("gpkg",) if by_method else ("gpkg", "tif")

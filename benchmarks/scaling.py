@@ -21,14 +21,16 @@ def _race(method, images, repeats, **options):
 
 def run(settings):
     small = timing_scenes(settings)[0].values
-    four, rows = four_band_scene(settings).values, []
+    four = four_band_scene(settings).values
+    rows = []
     for method in methods.MODULES:
         times = _race(method, [mirrored(small, side) for side in (1000, 3162)], 1)
         memory = peak_bytes(partial(labels_of, four, method)) / four[0].size
         rows.append([method, times[1] / times[0], round(memory)])
     table("Pixels and memory", ["", "time, 10 Mpx / 1", "bytes/px at 4 bands"], rows)
 
-    random, rows = np.random.default_rng(0), []
+    random = np.random.default_rng(0)
+    rows = []
     cubes = [
         (four[np.arange(b) % 4, :500, :500] + random.normal(0, 1, (b, 500, 500))).astype(np.float32)
         for b in (1, 4, 20, 200)
@@ -42,7 +44,8 @@ def run(settings):
     rows.append(["felzenszwalb", *per_pixel[:2], None, *per_pixel[2:]])
     table("Seconds a megapixel", ["", "1 Mpx", "4 Mpx", "40 Mpx", "1 band", "4 bands", "20 bands", "200 bands"], rows)
 
-    hard, rows = hard_images(1000), []
+    hard = hard_images(1000)
+    rows = []
     for method in "auto", "multiresolution":
         real, *times = _race(method, [mirrored(small, 1000), *hard.values()], 3)
         rows.append([method, *(time / real for time in times)])

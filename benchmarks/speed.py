@@ -31,7 +31,8 @@ def labels_of(values, method, device="cpu", **options):
 def run(settings):
     points = []
     for scene in timing_scenes(settings):
-        picture, planes = scene.picture, scene.planes
+        picture = scene.picture
+        planes = scene.planes
         count = int(labels_of(scene.values, "multiresolution").max())
         heap.heap_merge(planes[:, :8, :8].copy(), heap.BAATZ)  # compile it
         ours = {f"gpuseg {method}": partial(labels_of, scene.values, method) for method in methods.MODULES}

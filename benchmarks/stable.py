@@ -42,12 +42,15 @@ def _against_skimage(scenes, name):
 
 
 def speeds(settings):
-    small, large, rows = timing_scenes(settings)[0].picture, timing_scenes(settings)[-1].picture, []
+    small = timing_scenes(settings)[0].picture
+    large = timing_scenes(settings)[-1].picture
+    rows = []
     count = small[..., 0].size // 256
     calls = {"gpuseg": partial(ours, small, "slic", n_segments=count), "peer": partial(peers.slic, small, count)}
     rows.append(["slic, array to labels", *race(calls, settings.repeats)[0].values()])
     with tempfile.TemporaryDirectory() as folder:
-        image, out = write(Path(folder, "in.tif"), np.moveaxis(large, -1, 0)), Path(folder, "out.tif")
+        image = write(Path(folder, "in.tif"), np.moveaxis(large, -1, 0))
+        out = Path(folder, "out.tif")
         flags = "--method", "mean-shift", "--normalize", "none", "--range-radius", 15, "--min-size", 30
         calls = {"gpuseg": partial(processes.segment, image, out, *flags), "peer": partial(peers.otb, image, out)}
         rows += [["mean-shift, file to file", *race(calls, settings.repeats)[0].values()]] if peers.HAS_OTB else []
@@ -56,7 +59,8 @@ def speeds(settings):
 
 def run(settings):
     speeds(settings)
-    scenes, counts = reference_scenes(settings), ["objects over the peer's", "least", "most"]
+    scenes = reference_scenes(settings)
+    counts = ["objects over the peer's", "least", "most"]
     heads = ["scikit-image with", *counts, "boundary recall", "the peer's", "scenes behind"]
     table(f"slic on {len(scenes)} scenes", heads, [_against_skimage(scenes, name) for name in SKIMAGE])
     if peers.HAS_OTB:

@@ -12,7 +12,9 @@ KINDS = "cloud", "sea", "hot pixel"
 
 def spoiled(scene, kind):
     """Cloud and sea take a fifth of the whole."""
-    values, random, valid = scene.values.astype(np.float32), np.random.default_rng(0), scene.scene.valid != 0
+    values = scene.values.astype(np.float32)
+    random = np.random.default_rng(0)
+    valid = scene.scene.valid != 0
     low, high = np.percentile(values[:, valid], (1, 99), axis=1)[..., None, None]
     if kind == "hot pixel":
         y, x = random.choice(np.argwhere(valid))
@@ -27,7 +29,8 @@ def spoiled(scene, kind):
 
 def _changes(scene, method):
     def measure(one):
-        options, cols = {}, scene.values.shape[2]
+        options = {}
+        cols = scene.values.shape[2]
         if method == "self-adaptive":
             samples = with_lattice(split(scene.reference, 0)[0] > 0, scene.reference)
             options["samples"] = np.pad(samples, ((0, 0), (0, one.values.shape[2] - cols)))
@@ -39,12 +42,14 @@ def _changes(scene, method):
 
 
 def run(settings):
-    scenes, rows = reference_scenes(settings), []
+    scenes = reference_scenes(settings)
+    rows = []
     for method in (name for name in methods.MODULES if name != "self-adaptive" or sparse(scenes)):
         changes = np.array(
             [_changes(scene, method) for scene in (sparse(scenes) if method == "self-adaptive" else scenes)]
         )
-        means, hot = changes.mean(axis=0), changes[:, -1, 1]
+        means = changes.mean(axis=0)
+        hot = changes[:, -1, 1]
         rows.append(
             [method, *(f"{iou:.3f}, {count:.1%}" for iou, count in means), int((hot > 0.05).sum()), f"{hot.max():.0%}"]
         )

@@ -11,7 +11,8 @@ from benchmarks.processes import COMMAND
 from tests.reference.heap import squared_error
 
 METHODS = "auto", "multiresolution", "csvd", "watershed-lambda", "edge-guided"
-SIDE, TILE = 10_980, 256
+SIDE = 10_980
+TILE = 256
 
 
 def _against(values, labels, whole):
@@ -23,18 +24,22 @@ def _against(values, labels, whole):
 
 
 def run(settings):
-    four, rows = four_band_scene(settings), []
+    four = four_band_scene(settings)
+    rows = []
     for method in METHODS:
-        tiled, turned = [], []
+        tiled = []
+        turned = []
         for scene in *timing_scenes(settings), four:
-            values, whole = scene.values, gpuseg.segment(scene.values, method).labels
+            values = scene.values
+            whole = gpuseg.segment(scene.values, method).labels
             tiled.append(_against(values, gpuseg.segment(values, method, tile_size=TILE).labels, whole))
             turned.append(_against(values, gpuseg.segment(values.transpose(0, 2, 1), method).labels.T, whole)[2])
         rows.append([method, *(f"{min(ratios):.3f}-{max(ratios):.3f}" for ratios in (*zip(*tiled), turned))])
     heads = ["", "boundaries on tile borders", "objects", "squared error", "squared error, untiled but transposed"]
     table(f"Tiles of {TILE} over the untiled run: the range over three scenes", heads, rows)
 
-    rows, values = [], four.values.astype(np.uint16) * (16 if four.values.dtype == np.uint8 else 1)
+    rows = []
+    values = four.values.astype(np.uint16) * (16 if four.values.dtype == np.uint8 else 1)
     with tempfile.TemporaryDirectory() as folder:
         big, tenth = (
             write(Path(folder, f"{side}.tif"), mirrored(values, side)) for side in (SIDE, round(SIDE / 10**0.5))

@@ -69,7 +69,8 @@ def chips_and_bands(settings):
 
     scene = mirrored(four_band_scene(settings).values, 2048)
     chips = [scene[:, y : y + 256, x : x + 256].copy() for y in range(0, 2048, 256) for x in range(0, 2048, 256)]
-    rows, cube = [row("64 chips of 256 x 256, over one scene", chips, scene)], _cube(settings, scene)
+    rows = [row("64 chips of 256 x 256, over one scene", chips, scene)]
+    cube = _cube(settings, scene)
     rows.append(row("the same through `segment_many`", chips, scene, together=True))
     for side in 1000, 1300:  # in one piece, and in tiles
         part = cube[:, :side, :side].copy()
@@ -81,7 +82,8 @@ def many_files(values, folder):
     """Sheets of 64 x 64 pixels."""
     calls = {}
     for rows, cols in (10, 10), (25, 40):
-        (sheets := folder / f"{rows * cols} sheets").mkdir()
+        sheets = folder / f"{rows * cols} sheets"
+        sheets.mkdir()
         scene = mirrored(values, 64 * cols)
         for row, col in np.ndindex(rows, cols):
             sheet = scene[:, 64 * row : 64 * row + 64, 64 * col : 64 * col + 64]
@@ -96,7 +98,8 @@ def many_files(values, folder):
 
 
 def second_thread(settings):
-    values, rows = timing_scenes(settings)[-1].values, []
+    values = timing_scenes(settings)[-1].values
+    rows = []
     for method in methods.MODULES:
         calls = {f"gpuseg {n}": partial(labels_of, values, method, threads=n) for n in (1, 2)}
         one, two = race(calls, 1 if method in ("swa", "self-adaptive") else settings.repeats)[0].values()
@@ -105,7 +108,8 @@ def second_thread(settings):
 
 
 def serial_share(values, folder, side):
-    image, rows = write(folder / "large.tif", mirrored(values, side)), []
+    image = write(folder / "large.tif", mirrored(values, side))
+    rows = []
     for output in "out.gpkg", "out.parts":
         start = sys.executable, "-c", TIMED, image, folder / output
         compiling = "--window", "0,0,900,900", "--tile-size", "600"

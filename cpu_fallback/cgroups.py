@@ -5,7 +5,8 @@ import math
 from collections.abc import Iterator
 from pathlib import Path
 
-ROOT, OWN = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
+ROOT = Path("/sys/fs/cgroup")
+OWN = Path("/proc/self/cgroup")
 
 
 def folders(controller: str) -> Iterator[tuple[int, Path]]:
@@ -16,7 +17,8 @@ def folders(controller: str) -> Iterator[tuple[int, Path]]:
         return
     for _, controllers, name in groups:
         if not controllers or controller in controllers.split(","):
-            (version, top), own = (1, ROOT / controller) if controllers else (2, ROOT), Path(name.lstrip("/"))
+            (version, top) = (1, ROOT / controller) if controllers else (2, ROOT)
+            own = Path(name.lstrip("/"))
             yield from ((version, top / group) for group in (own, *own.parents))
 
 

@@ -32,12 +32,27 @@ from cpu_fallback.values import (
 )
 
 _OPERATORS: dict[type, Callable[..., Any]] = {
-    ast.Add: operator.add, ast.Sub: operator.sub, ast.Mult: operator.mul, ast.Div: operator.truediv,
-    ast.FloorDiv: operator.floordiv, ast.Mod: operator.mod, ast.LShift: operator.lshift, ast.RShift: operator.rshift,
-    ast.BitAnd: operator.and_, ast.BitOr: operator.or_, ast.BitXor: operator.xor, ast.USub: operator.neg,
-    ast.Invert: operator.invert, ast.Not: operator.not_, ast.Eq: operator.eq, ast.NotEq: operator.ne,
-    ast.Lt: operator.lt, ast.LtE: operator.le, ast.Gt: operator.gt, ast.GtE: operator.ge,
-}  # fmt: skip
+    ast.Add: operator.add,
+    ast.Sub: operator.sub,
+    ast.Mult: operator.mul,
+    ast.Div: operator.truediv,
+    ast.FloorDiv: operator.floordiv,
+    ast.Mod: operator.mod,
+    ast.LShift: operator.lshift,
+    ast.RShift: operator.rshift,
+    ast.BitAnd: operator.and_,
+    ast.BitOr: operator.or_,
+    ast.BitXor: operator.xor,
+    ast.USub: operator.neg,
+    ast.Invert: operator.invert,
+    ast.Not: operator.not_,
+    ast.Eq: operator.eq,
+    ast.NotEq: operator.ne,
+    ast.Lt: operator.lt,
+    ast.LtE: operator.le,
+    ast.Gt: operator.gt,
+    ast.GtE: operator.ge,
+}
 _RESULT = "<result>"
 Names = dict[str, Any]
 Path = tuple[Any, Names]  # a block that still lacks its last instruction, and what the names hold there
@@ -80,8 +95,11 @@ class Emitter(ast.NodeVisitor):
     """`globals_of` gives the global names that a function sees. One marked `is_intrinsic` is taken by its name."""
 
     def __init__(self, builder: Builder, globals_of: Callable[[Any], Mapping[str, Any]]) -> None:
-        self.builder, self._globals_of = builder, globals_of
-        self._frame, self._names, self._is_reached = _Frame(None, {}), Names(), True
+        self.builder = builder
+        self._globals_of = globals_of
+        self._frame = _Frame(None, {})
+        self._names = Names()
+        self._is_reached = True
 
     def call(self, function: Any, args: Sequence[Any]) -> Any:
         if getattr(function, "is_intrinsic", False):
@@ -101,7 +119,8 @@ class Emitter(ast.NodeVisitor):
             return function(*args)
         if not inspect.isfunction(function):
             return self.builder.apply(function, *args)
-        tree, caller = _definition(function), (self._frame, self._names)
+        tree = _definition(function)
+        caller = (self._frame, self._names)
         self._frame = _Frame(function, self._globals_of(function))
         self._names = {arg.arg: value for arg, value in zip(tree.args.args, args, strict=True)}
         self._run(tree.body)
@@ -132,16 +151,19 @@ class Emitter(ast.NodeVisitor):
 
     def _leave(self, **names: Any) -> list[Path]:
         """End the current path here, if there is one."""
-        paths, self._is_reached = [(self.builder.block, self._names | names)] * self._is_reached, False
+        paths = [(self.builder.block, self._names | names)] * self._is_reached
+        self._is_reached = False
         return paths
 
     def _enter(self, block: Any, names: Names) -> None:
         self.builder.position_at_end(block)
-        self._names, self._is_reached = dict(names), True
+        self._names = dict(names)
+        self._is_reached = True
 
     def _fork(self, condition: Number) -> Path:
         """Go on where the condition holds, and return the other path."""
-        holds, fails = self.builder.append_basic_block(), self.builder.append_basic_block()
+        holds = self.builder.append_basic_block()
+        fails = self.builder.append_basic_block()
         self.builder.cbranch(self.builder.truth(condition), holds, fails)
         self._enter(holds, self._names)
         return fails, dict(self._names)
@@ -154,7 +176,8 @@ class Emitter(ast.NodeVisitor):
                 return like(kind, [*map(phi, kind)])
             return Number(kind, self.builder.phi(llvm_type(kind)))
 
-        self.builder.position_at_end(block := self.builder.append_basic_block())
+        block = self.builder.append_basic_block()
+        self.builder.position_at_end(block)
         return block, {name: phi(kind) for name, kind in kinds.items()}
 
     def _lead(self, paths: Sequence[Path], meeting: Any, merged: Names) -> None:
@@ -193,18 +216,25 @@ class Emitter(ast.NodeVisitor):
         """`begin` opens a pass, and returns the path that ends the loop. If a pass widens a type, it is made anew."""
         if loop.orelse:
             raise TypeError("a loop in a kernel cannot have an else")
-        frame, blocks, (entry,) = self._frame, self.builder.function.blocks, self._leave()
-        outer, marks = (frame.breaks, frame.continues), (len(blocks), len(frame.returns))
+        frame = self._frame
+        blocks = self.builder.function.blocks
+        (entry,) = self._leave()
+        outer = (frame.breaks, frame.continues)
+        marks = (len(blocks), len(frame.returns))
         steady = {name: value for name, value in entry[1].items() if name not in assigned}
-        kinds, wider = None, self._common({name: kinds_of(entry[1].get(name)) for name in assigned}, [])
+        kinds = None
+        wider = self._common({name: kinds_of(entry[1].get(name)) for name in assigned}, [])
         while kinds != wider:
             del blocks[marks[0] :], frame.returns[marks[1] :]
-            top, carried = self._meeting(kinds := wider)
+            kinds = wider
+            top, carried = self._meeting(kinds)
             self._enter(top, steady | carried)
-            frame.breaks, frame.continues = begin(), []
+            frame.breaks = begin()
+            frame.continues = []
             self.begin_pass()
             self._run(loop.body)
-            wider = self._common(kinds, again := frame.continues + self._leave())
+            again = frame.continues + self._leave()
+            wider = self._common(kinds, again)
         self._lead([entry, *again], top, carried)
         self._join(frame.breaks)
         frame.breaks, frame.continues = outer
@@ -229,7 +259,8 @@ class Emitter(ast.NodeVisitor):
 
     def visit_AugAssign(self, node: ast.AugAssign) -> None:
         if isinstance(node.target, ast.Subscript):
-            array, index = self.visit(node.target.value), self.visit(node.target.slice)
+            array = self.visit(node.target.value)
+            index = self.visit(node.target.slice)
             old = self.builder.item(array, index)
             self.builder.set_item(array, index, self._operate(node.op, old, self.visit(node.value)))
         else:
@@ -256,7 +287,9 @@ class Emitter(ast.NodeVisitor):
         self._repeat(node, _assigned(node), lambda: [] if is_endless else [self._fork(self.visit(node.test))])
 
     def visit_For(self, node: ast.For) -> None:
-        builder, counter, walk = self.builder, f"<{node.lineno}>", self.visit(node.iter)
+        builder = self.builder
+        counter = f"<{node.lineno}>"
+        walk = self.visit(node.iter)
         if isinstance(walk, tuple):
             return self._unroll(node, walk)
         if not isinstance(items := walk, _Walk):
@@ -279,7 +312,8 @@ class Emitter(ast.NodeVisitor):
 
     def _unroll(self, loop: ast.For, items: tuple[Any, ...]) -> None:
         frame = self._frame
-        outer, frame.breaks = (frame.breaks, frame.continues), []
+        outer = (frame.breaks, frame.continues)
+        frame.breaks = []
         for item in takewhile(lambda _: self._is_reached, items):
             frame.continues = []
             self._assign(loop.target, item)
@@ -316,7 +350,8 @@ class Emitter(ast.NodeVisitor):
         return self._all(node.elts)
 
     def visit_GeneratorExp(self, node: ast.GeneratorExp) -> Any:
-        (each,), items = node.generators, []
+        (each,) = node.generators
+        items = []
         name = ast.unparse(each.target)
         shadowed = {name: self._names[name]} if name in self._names else {}
         for item in self.visit(each.iter):
@@ -352,7 +387,8 @@ class Emitter(ast.NodeVisitor):
 
     def visit_Compare(self, node: ast.Compare) -> Any:
         def onward(left: Number, place: int) -> Any:
-            holds = self._operate(node.ops[place], left, right := self.visit(node.comparators[place]))
+            right = self.visit(node.comparators[place])
+            holds = self._operate(node.ops[place], left, right)
             is_last = place + 1 == len(node.ops)
             return holds if is_last else self._choose(holds, lambda: onward(right, place + 1), lambda: holds)
 

@@ -59,7 +59,8 @@ def _unpacked(builder: Builder, kind: Any, words: Iterator[View]) -> Any:
         data, shape, strides = words_at(
             builder.load(next(words).start), WORDS["data"], WORDS["shape"], WORDS["strides"]
         )
-        axes, start = range(kind.dimensions), builder.inttoptr(data, WORD.as_pointer())
+        axes = range(kind.dimensions)
+        start = builder.inttoptr(data, WORD.as_pointer())
         sides = words_at(shape, *axes)
         sides = sides if kind.width is None else (*sides[:-1], WORD(kind.width))
         for side in sides:
@@ -72,9 +73,14 @@ def _unpacked(builder: Builder, kind: Any, words: Iterator[View]) -> Any:
 
 
 def code_of(
-    name: str, body: Any, globals_of: Callable[[Any], Mapping[str, Any]], dimensions: int, kinds: tuple[Any, ...],
-    is_abreast: bool, emitter: type[Emitter] = Emitter,
-) -> str:  # fmt: skip
+    name: str,
+    body: Any,
+    globals_of: Callable[[Any], Mapping[str, Any]],
+    dimensions: int,
+    kinds: tuple[Any, ...],
+    is_abreast: bool,
+    emitter: type[Emitter] = Emitter,
+) -> str:
     """LLVM's text for `name(block)`. A block begins with the next task's start, the number of tasks and the shape."""
     function = ir.Function(ir.Module(name), ir.FunctionType(ir.VoidType(), [WORD.as_pointer()]), name)
     builder = Builder(function.append_basic_block())
@@ -85,7 +91,8 @@ def code_of(
         sizes = tuple(Number(types.int64, word) for word in (tasks, total, *[WORD(1), *shape][-2:]))
         builder.is_alone = builder.icmp_signed("==", tasks, WORD(1))
         args = _unpacked(builder, (tuple, kinds), words)
-        builder.branch(rest := function.append_basic_block())
+        rest = function.append_basic_block()
+        builder.branch(rest)
         builder.position_at_end(rest)
         visit = (_line, _plane, _cube)[dimensions - 1]
         emitter(builder, globals_of).call(

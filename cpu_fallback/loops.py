@@ -31,11 +31,19 @@ class Loop:
     """
 
     def __init__(
-        self, body: Any, digest: str, store: Store, grain: int,
+        self,
+        body: Any,
+        digest: str,
+        store: Store,
+        grain: int,
         globals_of: Callable[[Any], Mapping[str, Any]] = lambda function: function.__globals__,
         is_abreast: bool = False,
-    ) -> None:  # fmt: skip
-        self.body, self.globals_of, self._digest, self._store, self._grain = body, globals_of, digest, store, grain
+    ) -> None:
+        self.body = body
+        self.globals_of = globals_of
+        self._digest = digest
+        self._store = store
+        self._grain = grain
         self._is_abreast = is_abreast
         self._compiled: dict[Any, Any] = {}  # by the dimensions and kinds
         self._by_key: dict[bytes, Any] = {}

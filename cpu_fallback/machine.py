@@ -25,9 +25,11 @@ def identity() -> tuple[str, ...]:
     llvm.initialize_native_asmprinter()
     from importlib.metadata import version  # numba gives the arithmetic, and importing it is slow
 
-    processor, features = os.environ.get("NUMBA_CPU_NAME", ""), os.environ.get("NUMBA_CPU_FEATURES", "")
+    processor = os.environ.get("NUMBA_CPU_NAME", "")
+    features = os.environ.get("NUMBA_CPU_FEATURES", "")
     if not processor:  # one is named for code that must run on other machines too
-        processor, features = llvm.get_host_cpu_name(), ""
+        processor = llvm.get_host_cpu_name()
+        features = ""
         with contextlib.suppress(RuntimeError):  # some systems do not tell
             features = llvm.get_host_cpu_features().flatten()
     return llvm.get_process_triple(), processor, features, f"{llvmlite.__version__} {version('numba')}"
@@ -47,17 +49,20 @@ def target_machine() -> Any:
 
 def optimised(text: str, target: Any, level: int = 3) -> Any:
     module = llvm.parse_assembly(text)
-    module.triple, module.data_layout = target.triple, str(target.target_data)
+    module.triple = target.triple
+    module.data_layout = str(target.target_data)
     module.verify()
     tuning = llvm.create_pipeline_tuning_options(speed_level=level)
-    tuning.loop_vectorization, tuning.slp_vectorization = True, False
+    tuning.loop_vectorization = True
+    tuning.slp_vectorization = False
     passes = llvm.create_pass_builder(target, tuning)
     passes.getModulePassManager().run(module, passes)
     return module
 
 
 def compiled(text: str, level: int = 3) -> bytes:
-    return (target := target_machine()).emit_object(optimised(text, target, level))
+    target = target_machine()
+    return target.emit_object(optimised(text, target, level))
 
 
 def provide(addresses: Mapping[str, Any]) -> None:
@@ -67,7 +72,8 @@ def provide(addresses: Mapping[str, Any]) -> None:
 
 
 def _new_engine() -> tuple[Any, dict[str, bytes]]:
-    target, empty = target_machine(), llvm.parse_assembly("")
+    target = target_machine()
+    empty = llvm.parse_assembly("")
     empty.triple = target.triple
     return llvm.create_mcjit_compiler(empty, target), {}
 

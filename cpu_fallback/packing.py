@@ -19,9 +19,16 @@ from cpu_fallback.kinds import PACKED, WIDEST
 _OWN = object.__basicsize__ // 8  # an object's first word after its type
 # numpy's ABI fixes the words of an array, and that of a dtype which holds its kind, code, byte order and number.
 WORDS = {
-    "type": _OWN - 1, "scalar": _OWN, "letters": _OWN + 1,
-    "data": _OWN, "axes": _OWN + 1, "shape": _OWN + 2, "strides": _OWN + 3, "dtype": _OWN + 5, "flags": _OWN + 6,
-}  # fmt: skip
+    "type": _OWN - 1,
+    "scalar": _OWN,
+    "letters": _OWN + 1,
+    "data": _OWN,
+    "axes": _OWN + 1,
+    "shape": _OWN + 2,
+    "strides": _OWN + 3,
+    "dtype": _OWN + 5,
+    "flags": _OWN + 6,
+}
 _TYPES = int, bool, float, tuple, np.ndarray, np.generic
 _CODE = """
 declare i64 @PyTuple_Size(ptr)

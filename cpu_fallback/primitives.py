@@ -60,7 +60,8 @@ def scan(values: Any, threads: int, store: Store) -> Any:
     if len(values) < _FEW:
         return values.cumsum(dtype=np.int32)
     blocks = -(-len(values) // _BLOCK)
-    totals, sums = np.zeros(blocks + 1, np.int64), np.empty(len(values), np.int32)
+    totals = np.zeros(blocks + 1, np.int64)
+    sums = np.empty(len(values), np.int32)
     if blocks > 1:
         _loop(_block_total, store)((blocks - 1,), (values, totals), threads)
         totals = totals.cumsum()
@@ -70,6 +71,7 @@ def scan(values: Any, threads: int, store: Store) -> Any:
 
 def group(keys: Any, count: int, store: Store) -> tuple[Any, Any]:
     """Stable order of keys in 0..count-1, and the count + 1 offsets of each key's stretch in that order."""
-    starts, order = np.zeros(count + 2, np.int32), np.empty(len(keys), np.int32)
+    starts = np.zeros(count + 2, np.int32)
+    order = np.empty(len(keys), np.int32)
     _loop(_counting_sort, store)((1,), (keys, starts, order), 1)
     return order, starts[:-1]

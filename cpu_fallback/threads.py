@@ -15,7 +15,8 @@ from cpu_fallback.cgroups import cores_allowed
 
 LOOP = ctypes.CFUNCTYPE(None, ctypes.c_void_p)  # a call releases the GIL
 _FUNCTION, _BLOCK, _SEATS, _FINISHED, _AWAKE, _OFFERED, _YIELD = range(7)  # the words that a team shares
-_PATIENCE, _LIFE = 800, 5.0  # turns of a few microseconds before a helper sleeps; seconds before it ends
+_PATIENCE = 800
+_LIFE = 5.0  # turns of a few microseconds before a helper sleeps; seconds before it ends
 _CODE = """
 define internal void @rest(ptr %team) {
   %at = getelementptr i64, ptr %team, i64 YIELD
@@ -133,18 +134,23 @@ def _functions() -> dict[str, Any]:
     from cpu_fallback import machine
 
     pauses = "call void @llvm.x86.sse2.pause()\n" * 24 * machine.identity()[0].startswith("x86")
-    text, pointer, word = _CODE.replace("PAUSES", pauses), ctypes.c_void_p, ctypes.c_int64
+    text = _CODE.replace("PAUSES", pauses)
+    pointer = ctypes.c_void_p
+    word = ctypes.c_int64
     for name in "BLOCK", "SEATS", "FINISHED", "AWAKE", "OFFERED", "YIELD", "PATIENCE":
         text = text.replace(name, str(globals()[f"_{name}"]))
     return machine.loaded(
         machine.compiled(text, level=0),
-        begin=ctypes.CFUNCTYPE(word, pointer, word, pointer, pointer), finish=LOOP, serve=LOOP,
-    )  # fmt: skip
+        begin=ctypes.CFUNCTYPE(word, pointer, word, pointer, pointer),
+        finish=LOOP,
+        serve=LOOP,
+    )
 
 
 class _Team:
     def __init__(self) -> None:
-        self._words, self._begin = (ctypes.c_int64 * (_YIELD + 1))(), _functions()["begin"]
+        self._words = (ctypes.c_int64 * (_YIELD + 1))()
+        self._begin = _functions()["begin"]
         give_way = ctypes.windll.kernel32.SwitchToThread if os.name == "nt" else ctypes.CDLL(None).sched_yield  # type: ignore[attr-defined]
         self._words[_YIELD] = ctypes.cast(give_way, ctypes.c_void_p).value or 0
         self._most = max(available_threads(), 4)  # helpers, whatever is asked for
@@ -171,7 +177,8 @@ class _Team:
                 bell.set()
 
     def share(self, loop: Any, block: Any, helpers: int) -> None:
-        is_done, helpers = False, min(helpers, self._most)
+        is_done = False
+        helpers = min(helpers, self._most)
         try:
             if not (is_done := self._begin(self._words, helpers, loop, block)):
                 self._wake(helpers)

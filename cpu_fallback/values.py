@@ -79,7 +79,8 @@ def constant(value: Any) -> Any:
     if not isinstance(value, int | float | np.number | np.bool_):
         return value
     number = np.array(value, np.float32 if type(value) is float else None)
-    return Number(kind := kind_of(number.dtype), llvm_type(kind)(number.item()))
+    kind = kind_of(number.dtype)
+    return Number(kind, llvm_type(kind)(number.item()))
 
 
 def like(model: tuple[Any, ...], items: Sequence[Any]) -> tuple[Any, ...]:
@@ -89,14 +90,16 @@ def like(model: tuple[Any, ...], items: Sequence[Any]) -> tuple[Any, ...]:
 def kinds_of(value: Any) -> Any:
     """Of a number, or of tuples of them. Anything else has None."""
     if isinstance(value, tuple):
-        return None if None in (kinds := [*map(kinds_of, value)]) else like(value, kinds)
+        kinds = [*map(kinds_of, value)]
+        return None if None in kinds else like(value, kinds)
     return value.kind if isinstance(value, Number) else None
 
 
 def unified(first: Any, second: Any) -> Any:
     """The kinds that hold values of both, or None."""
     if isinstance(first, tuple) and isinstance(second, tuple) and len(first) == len(second):
-        return None if None in (kinds := [*map(unified, first, second)]) else like(first, kinds)
+        kinds = [*map(unified, first, second)]
+        return None if None in kinds else like(first, kinds)
     are_numbers = isinstance(first, types.Type) and isinstance(second, types.Type)
     return _context().typing_context.unify_pairs(first, second) if are_numbers else None
 
@@ -178,12 +181,15 @@ class Builder(ir.IRBuilder):
         array, index, *operands = args
         if array.kind not in (types.int32, types.int64) or len(array.shape) != 1:
             raise TypeError(f"{name} takes a 1-D array of int32 or int64")
-        place, values = self._within(array, (index,)).start, [self.cast(value, array.kind).code for value in operands]
+        place = self._within(array, (index,)).start
+        values = [self.cast(value, array.kind).code for value in operands]
         with self.if_else(self.is_alone) as (alone, shared):
             with alone:
-                plain, plain_block = self._unlocked(name, place, values), self.block
+                plain = self._unlocked(name, place, values)
+                plain_block = self.block
             with shared:
-                locked, locked_block = self._locked(name, place, values), self.block
+                locked = self._locked(name, place, values)
+                locked_block = self.block
         old = self.phi(plain.type)
         old.add_incoming(plain, plain_block)
         old.add_incoming(locked, locked_block)
@@ -191,7 +197,8 @@ class Builder(ir.IRBuilder):
 
     def _unlocked(self, name: str, place: Any, values: Sequence[Any]) -> Any:
         """Do an atomic operation for a thread that is alone. A locked one would also stall all the loads around it."""
-        new, size = values[-1], values[-1].type.width // 8
+        new = values[-1]
+        size = values[-1].type.width // 8
         old = self.load_atomic(place, "unordered", size)  # a plain move, which is never vectorised
         if name == "atomic_add":
             new = self.add(old, new)
@@ -206,9 +213,11 @@ class Builder(ir.IRBuilder):
         if name == "atomic_cas":
             return self.extract_value(self.cmpxchg(place, *values, "monotonic", "monotonic"), 0)
         if name in _REPLACES:  # a locked instruction is dear, and most would change nothing
-            seen, before = self.load_atomic(place, "monotonic", values[0].type.width // 8), self.block
+            seen = self.load_atomic(place, "monotonic", values[0].type.width // 8)
+            before = self.block
             with self.if_then(self.icmp_signed(_REPLACES[name], values[0], seen)):
-                old, after = self.atomic_rmw(_ATOMICS[name], place, *values, "monotonic"), self.block
+                old = self.atomic_rmw(_ATOMICS[name], place, *values, "monotonic")
+                after = self.block
             found = self.phi(seen.type)
             found.add_incoming(seen, before)
             found.add_incoming(old, after)
@@ -221,7 +230,8 @@ class Builder(ir.IRBuilder):
 
     def _within(self, array: View, indices: tuple[Number, ...]) -> View:
         """No index is negative, so none wraps around."""
-        words, rest = [*map(self.word, indices)], array.shape[len(indices) :]
+        words = [*map(self.word, indices)]
+        rest = array.shape[len(indices) :]
         if len(words) > len(array.shape):
             raise TypeError(f"an array of {len(array.shape)} dimensions has {len(words)} indices")
         if array.strides is not None:

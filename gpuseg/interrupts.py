@@ -53,7 +53,8 @@ def undo_if_stopped(action: Callable[[], object], on_terminate: bool = True) -> 
 def _stop(number: int) -> None:
     _stopping.set()
     _steady.acquire()
-    terminal, nowhere = os.dup(2), os.open(os.devnull, os.O_WRONLY)
+    terminal = os.dup(2)
+    nowhere = os.open(os.devnull, os.O_WRONLY)
     for stream in 1, 2:  # the work goes on for a moment, and may complain that its files have gone
         os.dup2(nowhere, stream)
     for action, on_terminate in reversed(list(_undo.values())):

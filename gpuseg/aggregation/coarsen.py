@@ -18,7 +18,9 @@ WEAKEST = 1e-20  # no coupling is less, so that none underflows and every connec
 _RIVAL_SHARE = 0.1
 _NEGLIGIBLE = 0.1  # of a row's largest entry
 _OPEN, _SEED, _FOLLOWER, _ABSENT = range(4)
-_WORKERS, _ROWS_A_WORKER, _SCRATCH_SLOTS = 1 << 13, 8, 1 << 22
+_WORKERS = 1 << 13
+_ROWS_A_WORKER = 8
+_SCRATCH_SLOTS = 1 << 22
 
 
 class Couplings(NamedTuple):
@@ -63,7 +65,8 @@ def _open_nodes(i: int, graph: Couplings, state: Array, total: Array) -> None:
     coupling = 0.0
     for k in range(graph.start[i], graph.start[i] + graph.degree[i]):
         coupling += graph.weight[k]
-    state[i], total[i] = _OPEN if graph.degree[i] >= 0 else _ABSENT, coupling
+    state[i] = _OPEN if graph.degree[i] >= 0 else _ABSENT
+    total[i] = coupling
 
 
 @kernel()
@@ -96,15 +99,14 @@ def _follow(i: int, graph: Couplings, total: Array, is_seed: Array, state: Array
 
 def choose_seeds(backend: Backend, graph: Couplings, volume: Array, luck: Array) -> Array:
     count = len(graph.start)
-    state, total, is_seed = (
-        backend.empty(count, np.uint8),
-        backend.empty(count, np.float32),
-        backend.zeros(count, np.uint8),
-    )
+    state = backend.empty(count, np.uint8)
+    total = backend.empty(count, np.float32)
+    is_seed = backend.zeros(count, np.uint8)
     backend.launch(_open_nodes, count, graph, state, total)
     while True:
         backend.launch(_claim, count, graph, volume, luck, total, state, is_seed)
-        backend.launch(_follow, count, graph, total, is_seed, state, busy := backend.zeros(1, np.uint8))
+        busy = backend.zeros(1, np.uint8)
+        backend.launch(_follow, count, graph, total, is_seed, state, busy)
         if not backend.item(busy, 0):
             return is_seed
 
@@ -112,13 +114,16 @@ def choose_seeds(backend: Backend, graph: Couplings, volume: Array, luck: Array)
 @kernel()
 def _interpolate(i: int, graph: Couplings, is_seed: Array, number: Array, p: Interpolation, keys: Array) -> None:
     for slot in range(ROW_LENGTH):
-        p.column[i, slot], p.weight[i, slot] = -1, 0.0
+        p.column[i, slot] = -1
+        p.weight[i, slot] = 0.0
     if is_seed[i]:
-        p.column[i, 0], p.weight[i, 0] = number[i] - 1, 1.0
+        p.column[i, 0] = number[i] - 1
+        p.weight[i, 0] = 1.0
     else:
         for k in range(graph.start[i], graph.start[i] + graph.degree[i]):
             if is_seed[graph.neighbour[k]]:
-                column, weight = number[graph.neighbour[k]] - 1, graph.weight[k]
+                column = number[graph.neighbour[k]] - 1
+                weight = graph.weight[k]
                 for slot in range(ROW_LENGTH):
                     if weight > p.weight[i, slot]:
                         column, p.column[i, slot] = p.column[i, slot], column
@@ -126,18 +131,19 @@ def _interpolate(i: int, graph: Couplings, is_seed: Array, number: Array, p: Int
     total = 0.0
     for slot in range(ROW_LENGTH):
         if p.weight[i, slot] < _NEGLIGIBLE * p.weight[i, 0]:
-            p.column[i, slot], p.weight[i, slot] = -1, 0.0
+            p.column[i, slot] = -1
+            p.weight[i, slot] = 0.0
         total += p.weight[i, slot]
     for slot in range(ROW_LENGTH):
-        p.weight[i, slot], keys[i, slot] = p.weight[i, slot] / max(total, WEAKEST), p.column[i, slot] + 1
+        p.weight[i, slot] = p.weight[i, slot] / max(total, WEAKEST)
+        keys[i, slot] = p.column[i, slot] + 1
 
 
 def interpolation(backend: Backend, graph: Couplings, is_seed: Array) -> tuple[Interpolation, Members]:
-    shape, (number, seeds) = (len(is_seed), ROW_LENGTH), backend.positions(is_seed)
-    p, keys = (
-        Interpolation(backend.empty(shape, np.int32), backend.empty(shape, np.float32)),
-        backend.empty(shape, np.int32),
-    )
+    shape = (len(is_seed), ROW_LENGTH)
+    (number, seeds) = backend.positions(is_seed)
+    p = Interpolation(backend.empty(shape, np.int32), backend.empty(shape, np.float32))
+    keys = backend.empty(shape, np.int32)
     backend.launch(_interpolate, len(is_seed), graph, is_seed, number, p, keys)
     return p, Members(*backend.group(keys.reshape(-1), seeds + 1))
 
@@ -200,15 +206,18 @@ def _galerkin(
         if used - 1 > status[2]:
             atomic_max(status, 2, used - 1)
         k = atomic_add(status, 0, used - 1)
-        out.start[row], out.degree[row] = k, used - 1
+        out.start[row] = k
+        out.degree[row] = used - 1
         for n in range(used):
             slot = scratch.filled[w, n]
             if scratch.keys[w, slot] == row:
                 out.internal[row] = scratch.sums[w, slot]
             elif k < out.neighbour.shape[0]:
-                out.neighbour[k], out.weight[k] = scratch.keys[w, slot], max(scratch.sums[w, slot], WEAKEST)
+                out.neighbour[k] = scratch.keys[w, slot]
+                out.weight[k] = max(scratch.sums[w, slot], WEAKEST)
                 k += 1
-            scratch.keys[w, slot], scratch.sums[w, slot] = -1, 0.0
+            scratch.keys[w, slot] = -1
+            scratch.sums[w, slot] = 0.0
 
 
 def allocate(backend: Backend, nodes: int, entries: int) -> Couplings:
@@ -220,16 +229,21 @@ def allocate(backend: Backend, nodes: int, entries: int) -> Couplings:
 
 def coarse_graph(backend: Backend, graph: Couplings, p: Interpolation, members: Members) -> tuple[Couplings, int]:
     """P'WP, and its longest row. The room that it needs is guessed, and the step repeated if the guess was short."""
-    count, slots, room = len(members.offsets) - 2, 256, len(graph.neighbour) * 5 // 4 + 64
+    count = len(members.offsets) - 2
+    slots = 256
+    room = len(graph.neighbour) * 5 // 4 + 64
     while True:
         workers = max(1, min(count, _WORKERS, _SCRATCH_SLOTS // slots))
-        keys, sums = backend.full((workers, slots), -1, np.int32), backend.zeros((workers, slots), np.float32)
+        keys = backend.full((workers, slots), -1, np.int32)
+        sums = backend.zeros((workers, slots), np.float32)
         scratch = _Scratch(keys, sums, backend.empty((workers, slots // 2), np.int32))
-        out, status = allocate(backend, count, room), backend.zeros(3, np.int64)
+        out = allocate(backend, count, room)
+        status = backend.zeros(3, np.int64)
         rows = min(-(-count // workers), _ROWS_A_WORKER)
         for first in range(0, count, max(workers * rows, 1)):
             backend.launch(_galerkin, workers, first, rows, graph, p, members, scratch, out, status)
         entries, overflowed, longest = backend.to_host(status).tolist()
         if entries <= room and not overflowed:
             return out._replace(neighbour=out.neighbour[:entries], weight=out.weight[:entries]), longest
-        slots, room = slots * 4 if overflowed else slots, max(room, entries)
+        slots = slots * 4 if overflowed else slots
+        room = max(room, entries)

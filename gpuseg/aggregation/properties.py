@@ -46,21 +46,28 @@ class Weights(NamedTuple):
 @kernel()
 def _couple_pixels(y: int, x: int, planes: Array, valid: Array, contrast: float, out: Couplings) -> None:
     rows, cols = valid.shape
-    i, degree = y * cols + x, 0
+    i = y * cols + x
+    degree = 0
     for y1, x1 in ((y - 1, x + 0), (y + 0, x - 1), (y + 0, x + 1), (y + 1, x + 0)):
         if 0 <= y1 < rows and 0 <= x1 < cols and valid[y1, x1]:
             total = 0.0
             for band in range(planes.shape[0]):
                 total += square(planes[band, y, x] - planes[band, y1, x1])
             weight = decay(contrast * math.sqrt(total / float32(planes.shape[0])) / _FULL_SCALE)
-            out.neighbour[4 * i + degree], out.weight[4 * i + degree] = y1 * cols + x1, max(weight, WEAKEST)
+            out.neighbour[4 * i + degree] = y1 * cols + x1
+            out.weight[4 * i + degree] = max(weight, WEAKEST)
             degree += 1
-    out.start[i], out.degree[i], out.internal[i] = 4 * i, degree if valid[y, x] else -1, 0.0
+    out.start[i] = 4 * i
+    out.degree[i] = degree if valid[y, x] else -1
+    out.internal[i] = 0.0
 
 
 @kernel()
 def _describe_pixels(y: int, x: int, planes: Array, tensor: Tensor, out: Nodes) -> None:
-    i, xx, xy, yy = y * planes.shape[2] + x, tensor.xx[y, x], tensor.xy[y, x], tensor.yy[y, x]
+    i = y * planes.shape[2] + x
+    xx = tensor.xx[y, x]
+    xy = tensor.xy[y, x]
+    yy = tensor.yy[y, x]
     energies = xx, yy, 0.5 * (xx + yy) + xy, 0.5 * (xx + yy) - xy
     steepest = max(max(energies[0], energies[1]), max(energies[2], energies[3]), 0.01)  # flat ground has no direction
     for k in range(4):
@@ -70,8 +77,13 @@ def _describe_pixels(y: int, x: int, planes: Array, tensor: Tensor, out: Nodes) 
         out.traits[i, k] = 0.0
     for band in range(planes.shape[0]):
         out.traits[i, SPECTRUM + band] = planes[band, y, x]
-    out.volume[i], out.moments[i, X], out.moments[i, Y], out.luck[i] = 1.0, x, y, luck_at(y, x)
-    out.moments[i, XX], out.moments[i, YY], out.moments[i, XY] = 1.0 / 12.0, 1.0 / 12.0, 0.0
+    out.volume[i] = 1.0
+    out.moments[i, X] = x
+    out.moments[i, Y] = y
+    out.luck[i] = luck_at(y, x)
+    out.moments[i, XX] = 1.0 / 12.0
+    out.moments[i, YY] = 1.0 / 12.0
+    out.moments[i, XY] = 0.0
 
 
 def _empty_nodes(backend: Backend, count: int, width: int) -> Nodes:
@@ -80,9 +92,11 @@ def _empty_nodes(backend: Backend, count: int, width: int) -> Nodes:
 
 
 def pixel_level(scene: Scene, contrast: float) -> tuple[Couplings, Nodes]:
-    backend, count = scene.backend, scene.valid.size
+    backend = scene.backend
+    count = scene.valid.size
     tensor = structure_tensor(replace(scene, planes=tamed(scene, scene.planes)), 0.5)  # a glint is not a texture
-    graph, nodes = allocate(backend, count, 4 * count), _empty_nodes(backend, count, SPECTRUM + len(scene.planes))
+    graph = allocate(backend, count, 4 * count)
+    nodes = _empty_nodes(backend, count, SPECTRUM + len(scene.planes))
     backend.launch(_couple_pixels, scene.shape, scene.planes, scene.valid, contrast, graph)
     backend.launch(_describe_pixels, scene.shape, scene.planes, tensor, nodes)
     return graph, nodes
@@ -101,7 +115,10 @@ def _distance(a: Array, i: int, b: Array, j: int, first: int, last: int) -> floa
 def _aggregate(
     k: int, nodes: Nodes, is_seed: Array, p: Interpolation, members: Members, level: int, out: Nodes
 ) -> None:
-    width, volume, centre_x, centre_y = out.traits.shape[1], 0.0, 0.0, 0.0
+    width = out.traits.shape[1]
+    volume = 0.0
+    centre_x = 0.0
+    centre_y = 0.0
     for column in range(width):
         out.traits[k, column] = 0.0
     for m in range(members.offsets[k + 1], members.offsets[k + 2]):
@@ -117,15 +134,25 @@ def _aggregate(
     xx = yy = xy = variance = along = across = 0.0
     for m in range(members.offsets[k + 1], members.offsets[k + 2]):
         i, share = member(members, p, m)
-        part, own = share * nodes.volume[i] / volume, nodes.moments
-        dx, dy, size = own[i, X] - centre_x, own[i, Y] - centre_y, own[i, XX] + own[i, YY]
-        xx, yy = xx + part * (own[i, XX] + dx * dx), yy + part * (own[i, YY] + dy * dy)
+        part = share * nodes.volume[i] / volume
+        own = nodes.moments
+        dx = own[i, X] - centre_x
+        dy = own[i, Y] - centre_y
+        size = own[i, XX] + own[i, YY]
+        xx = xx + part * (own[i, XX] + dx * dx)
+        yy = yy + part * (own[i, YY] + dy * dy)
         xy += part * (own[i, XY] + dx * dy)
-        along, across = along + part * (own[i, XX] - own[i, YY]) / size, across + part * 2.0 * own[i, XY] / size
+        along = along + part * (own[i, XX] - own[i, YY]) / size
+        across = across + part * 2.0 * own[i, XY] / size
         variance += part * square(_distance(nodes.traits, i, out.traits, k, SPECTRUM, width))
-    out.volume[k], out.traits[k, ELONGATION], out.traits[k, ELONGATION + 1] = volume, along, across
-    out.moments[k, X], out.moments[k, Y] = centre_x, centre_y
-    out.moments[k, XX], out.moments[k, YY], out.moments[k, XY] = xx, yy, xy
+    out.volume[k] = volume
+    out.traits[k, ELONGATION] = along
+    out.traits[k, ELONGATION + 1] = across
+    out.moments[k, X] = centre_x
+    out.moments[k, Y] = centre_y
+    out.moments[k, XX] = xx
+    out.moments[k, YY] = yy
+    out.moments[k, XY] = xy
     if level <= SCALES:
         out.traits[k, DEVIATIONS + level - 1] = math.sqrt(variance)
 
@@ -139,15 +166,18 @@ def aggregate(backend: Backend, nodes: Nodes, is_seed: Array, p: Interpolation, 
 @device
 def _unlikeness(traits: Array, i: int, j: int, first: int, last: int) -> float:
     """The difference over the sum, from 0 to 1: roughness is told apart by its ratio."""
-    difference, total = 0.0, _SMOOTH * float32(last - first)
+    difference = 0.0
+    total = _SMOOTH * float32(last - first)
     for k in range(first, last):
-        difference, total = difference + abs(traits[i, k] - traits[j, k]), total + traits[i, k] + traits[j, k]
+        difference = difference + abs(traits[i, k] - traits[j, k])
+        total = total + traits[i, k] + traits[j, k]
     return difference / total
 
 
 @kernel(grain=512)
 def _damp(i: int, graph: Couplings, nodes: Nodes, weights: Weights, saliency: Array) -> None:
-    traits, external = nodes.traits, 0.0
+    traits = nodes.traits
+    external = 0.0
     for k in range(graph.start[i], graph.start[i] + graph.degree[i]):
         j = graph.neighbour[k]
         exponent = weights.spectrum * _distance(traits, i, traits, j, SPECTRUM, traits.shape[1]) / _FULL_SCALE

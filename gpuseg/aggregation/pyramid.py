@@ -42,7 +42,9 @@ class Level(NamedTuple):
 
 def coarsened(scene: Scene, contrast: float, weights: properties.Weights) -> Iterator[Step]:
     """Steps until each connected patch is one node. A row is one thread's, so the CPU takes over at a long one."""
-    backend, (graph, nodes), level = scene.backend, properties.pixel_level(scene, contrast), 0
+    backend = scene.backend
+    (graph, nodes) = properties.pixel_level(scene, contrast)
+    level = 0
     while level == 0 or len(graph.neighbour):
         level += 1
         progress.stage("aggregating", 1 - (len(nodes.volume) / scene.valid.size) ** 0.5)
@@ -52,21 +54,29 @@ def coarsened(scene: Scene, contrast: float, weights: properties.Weights) -> Ite
         graph, longest = coarsen.coarse_graph(backend, graph, p, members)
         if longest > _LONGEST_ROW and backend is scene.backend:
             backend = backend.host
-            graph, nodes = backend.take(graph), backend.take(nodes)
+            graph = backend.take(graph)
+            nodes = backend.take(nodes)
         yield scene.backend.take(Step(p, properties.damp(backend, graph, nodes, weights)))
 
 
 @kernel()
 def _hand_down(i: int, p: Interpolation, above: Interpolation, out: Interpolation) -> None:
     """A node's two strongest memberships, from those of its aggregates, sharpened."""
-    only, differs = above.column[p.column[i, 0], 0], 0
+    only = above.column[p.column[i, 0], 0]
+    differs = 0
     for slot in range(ROW_LENGTH):
         k = p.column[i, slot] if p.column[i, slot] >= 0 else p.column[i, 0]
         differs |= (above.column[k, 0] ^ only) | (above.column[k, 1] + 1)
     if differs == 0:  # as for most nodes, which lie well inside an aggregate
-        out.column[i, 0], out.column[i, 1], out.weight[i, 0], out.weight[i, 1] = only, -1, 1.0, 0.0
+        out.column[i, 0] = only
+        out.column[i, 1] = -1
+        out.weight[i, 0] = 1.0
+        out.weight[i, 1] = 0.0
         return
-    best, second, best_share, second_share = -1, -1, 0.0, 0.0
+    best = -1
+    second = -1
+    best_share = 0.0
+    second_share = 0.0
     for slot in range(ROW_LENGTH):
         for rank in range(2):
             owner = above.column[p.column[i, slot], rank] if p.column[i, slot] >= 0 else -1
@@ -86,9 +96,11 @@ def _hand_down(i: int, p: Interpolation, above: Interpolation, out: Interpolatio
             if share > best_share:
                 best, second, best_share, second_share = owner, best, share, best_share
             elif share > second_share:
-                second, second_share = owner, share
+                second = owner
+                second_share = share
     share = best_share / (best_share + second_share)
-    out.column[i, 0], out.column[i, 1] = best, second if share < _SURE else -1
+    out.column[i, 0] = best
+    out.column[i, 1] = second if share < _SURE else -1
     out.weight[i, 0], out.weight[i, 1] = (share, 1.0 - share) if share < _SURE else (1.0, 0.0)
 
 
@@ -97,7 +109,8 @@ def memberships(backend: Backend, steps: list[Step]) -> Interpolation:
     current = steps[-1].p
     for step in steps[-2:0:-1]:
         shape = len(step.p.column), 2
-        above, current = current, Interpolation(backend.empty(shape, np.int32), backend.empty(shape, np.float32))
+        above = current
+        current = Interpolation(backend.empty(shape, np.int32), backend.empty(shape, np.float32))
         backend.launch(_hand_down, shape[0], step.p, above, current)
     return current
 
@@ -114,9 +127,12 @@ def _cast_votes(
     """A vote like the last is added to it and left as a loop, or threads would contend for a large object's."""
     held, last = columns(part, lanes, table.shape[0])
     for i in range(held, last):
-        votes.first[i], votes.second[i], votes.length[i] = table[i] - 1, objects + members.column[i, 0], sizes[i]
+        votes.first[i] = table[i] - 1
+        votes.second[i] = objects + members.column[i, 0]
+        votes.length[i] = sizes[i]
         if held < i and votes.first[i] == votes.first[held] and votes.second[i] == votes.second[held]:
-            votes.length[held], votes.second[i] = votes.length[held] + sizes[i], votes.first[i]
+            votes.length[held] = votes.length[held] + sizes[i]
+            votes.second[i] = votes.first[i]
         else:
             held = i
 
@@ -141,13 +157,18 @@ class Pyramid:
     """Level k + 1 is `levels[k]`. Each object goes whole to the aggregate that holds most of it, so levels nest."""
 
     def __init__(self, scene: Scene, contrast: float, weights: properties.Weights) -> None:
-        backend, steps = scene.backend, list(coarsened(scene, contrast, weights))
-        self.backend, self.first, count = backend, backend.empty(scene.shape, np.int32), len(steps[0].saliency)
+        backend = scene.backend
+        steps = list(coarsened(scene, contrast, weights))
+        self.backend = backend
+        self.first = backend.empty(scene.shape, np.int32)
+        count = len(steps[0].saliency)
         backend.launch(_strongest, self.first.size, steps[0].p, self.first.reshape(-1))
-        scored, unused = replace(scene, planes=tamed(scene, scene.planes)), Criterion(merge_cost, needs_spreads=True)
+        scored = replace(scene, planes=tamed(scene, scene.planes))
+        unused = Criterion(merge_cost, needs_spreads=True)
         graph = RegionGraph.from_labels(scored, Labels(self.first, count), unused)
         del scored
-        sizes, table = graph.regions.geometry[:, SIZE].astype(np.int32), backend.arange(count) + 1
+        sizes = graph.regions.geometry[:, SIZE].astype(np.int32)
+        table = backend.arange(count) + 1
 
         def add(saliency: Array) -> None:
             scored = len(graph) * _SCORED_PIXELS <= scene.n_valid
@@ -157,16 +178,19 @@ class Pyramid:
         add(steps[0].saliency)
         for top in range(1, len(steps)):
             progress.stage("sharpening", top / len(steps))
-            objects, votes = len(graph), edge_list.allocate(backend, count, weighted=False)
+            objects = len(graph)
+            votes = edge_list.allocate(backend, count, weighted=False)
             members = memberships(backend, steps[: top + 1])
             backend.launch_rows(_cast_votes, (count,), table, sizes, members, objects, votes)
             del members
-            votes, winner = edge_list.pool(backend, votes, objects), backend.zeros(objects, np.int64)
+            votes = edge_list.pool(backend, votes, objects)
+            winner = backend.zeros(objects, np.int64)
             backend.launch(_count_votes, len(votes.first), votes, objects, winner)
             allies = united(backend, _join_allies, len(graph.edges.first), backend.arange(objects), graph.edges, winner)
             groups, (total,) = groups_of_forest(backend, allies)
             graph.contract(groups, [total])
-            table, saliency = relabel(backend, table, groups.table), backend.empty(total, np.float32)
+            table = relabel(backend, table, groups.table)
+            saliency = backend.empty(total, np.float32)
             backend.launch(_inherit, objects, winner, groups.table, steps[top].saliency, saliency)
             add(saliency)
 

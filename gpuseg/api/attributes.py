@@ -52,7 +52,8 @@ def _apart(ids: Ids, wide: Window, image: Any, covered: Any) -> Iterator[Any]:
 
 
 def _measure(given: _Pass, backend: Backend, layout: Layout, tile: Node) -> _Found:
-    ids, (window, wide, drawn, _, raster) = given.ground.ids, given.ground.view(layout, tile)
+    ids = given.ground.ids
+    (window, wide, drawn, _, raster) = given.ground.view(layout, tile)
     found = _Found([], [], ids.census(wide, drawn))
     inside = given.area.area_on(layout.grid, wide) if given.area and given.area.is_narrowed else True
     for image in _apart(ids, wide, drawn, found.census.covered):
@@ -106,15 +107,18 @@ def _grids(labels: Any, source: Source) -> tuple[Grid, Grid]:
 
 def _on_image(request: MeasuringRequest, source: Source, detail: Detail, stats: tuple[str, ...]) -> tuple[Any, Any]:
     """The table by id, with `partial` and `valid_share`; and the features of its rows, if they are polygons."""
-    (grid, finer), features = _grids(request.labels, source), None
-    work, source.fills = request.work_on(finer), source.fills and detail.texture
+    (grid, finer) = _grids(request.labels, source)
+    features = None
+    work = request.work_on(finer)
+    source.fills = source.fills and detail.texture
     if vectors.is_vector(request.labels):
         features, names, rows = polygon_features(request.labels, grid, "segmentation")
         ids: Ids = PolygonIds(features, names, rows, grid, "segmentation")
     else:
         ids = open_objects(request.labels, work, "segmentation")
     with work.opened():
-        ground = Ground(ids, pixels := request.pixels(work))
+        pixels = request.pixels(work)
+        ground = Ground(ids, pixels)
         wanted = Wanted(pixels.overview().stretch if pixels and detail.texture else None, stats)
         shapes, values, censuses = _tallied(work, ground, wanted, source)
         reach = _table(shapes, finer)["pixels"]
@@ -149,7 +153,8 @@ def _on_image(request: MeasuringRequest, source: Source, detail: Detail, stats: 
 
 def described(request: MeasuringRequest, detail: Detail, stats: Any) -> tuple[Any, Any]:
     """The table, and the features of its rows if the objects are polygons."""
-    names, features = histograms.checked(() if stats is None else stats), None
+    names = histograms.checked(() if stats is None else stats)
+    features = None
     holder = request.source or request.objects
     if holder is None and (detail.texture or names):
         raise OptionError(f"{'texture' if detail.texture else names[0]} needs pixels; give the image as well")
@@ -179,7 +184,8 @@ def outlines(request: MeasuringRequest, labels: Any) -> tuple[Grid, Any]:
     import shapely
 
     assert request.source is not None
-    work = request.work_on(grid := _grids(request.labels, request.source)[0])
+    grid = _grids(request.labels, request.source)[0]
+    work = request.work_on(grid)
     with work.opened():
         objects, _, owners = separated(work, Ground(open_objects(request.labels, work, "segmentation"), None))
         batches = list(objects.batches(Detail(), geometry=True))

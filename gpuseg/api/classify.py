@@ -47,7 +47,8 @@ class _Classified(Segmentation):
         return ((window, table[block]) for window, block in self._objects.blocks())
 
     def _write_raster(self, path: Path, bands: Any, tags: dict[str, str]) -> None:
-        legend, percent = self.legend, np.maximum(np.rint(100 * self._columns["confidence"]), 1)
+        legend = self.legend
+        percent = np.maximum(np.rint(100 * self._columns["confidence"]), 1)
         layers = {"class": self._columns["class_id"], "confidence": percent}
         bands = [(name, self._painted(values, legend.nodata)) for name, values in layers.items()]
         tags = tags | {"GPUSEG_CLASSES": json.dumps(dict(zip(legend.codes, legend.names)))}
@@ -80,7 +81,9 @@ class Classification:
     """
 
     def __init__(self, objects: _Classified, report: dict[str, Any]) -> None:
-        self._objects, self.report, self.classes = objects, report, objects.chosen["classes"]
+        self._objects = objects
+        self.report = report
+        self.classes = objects.chosen["classes"]
 
     def to_geodataframe(self) -> Any:
         """One polygon an object, with `class`, `class_id`, `confidence` (0 to 1) and its attributes."""
@@ -146,7 +149,8 @@ def _tested(model: Model, samples: Samples, said: Any) -> dict[str, Any]:
 
 def _dissolved(objects: Objects, tally: Tally, columns: Mapping[str, Any]) -> tuple[Objects, dict[str, Any]]:
     """Neighbours of one class as one object, with their confidence by area and the id of their largest."""
-    (a, b), area = (tally.contacts - 1).T, tally.moments.pixels
+    (a, b) = (tally.contacts - 1).T
+    area = tally.moments.pixels
     alike = columns["class_id"][a] == columns["class_id"][b]
     group = linked(len(area), a[alike], b[alike])
     joined = {name: values[forest.largest(group, area)] for name, values in columns.items()}
@@ -210,7 +214,8 @@ def classify(
         keep_codes |= saved.about.keep_codes
     with request.paired() as (work, ground):
         assert ground.pixels is not None
-        grid, known = work.layout.grid, None
+        grid = work.layout.grid
+        known = None
         if samples is not None or not saved:
             known = read_samples(placed(samples), grid, class_column, samples_crs, samples_encoding)
         about = models.about_scene(ground.bands, ground.dead, ground.pixels.overview().stretch, grid)
@@ -220,12 +225,15 @@ def classify(
         objects, ground, source_id = separated(work, ground)
         if known is not None:
             under = ids_at(work, ground, *np.divmod(known.pixel, grid.cols)) - 1
-            known, under = known.on(under >= 0), under[under >= 0]
+            known = known.on(under >= 0)
+            under = under[under >= 0]
             about = about if saved else about._replace(classes=known.names.tolist())
-        legend, tally = legend_of(about.classes, keep_codes), measured(work, ground, Wanted(about.grey(ground.bands)))
+        legend = legend_of(about.classes, keep_codes)
+        tally = measured(work, ground, Wanted(about.grey(ground.bands)))
 
     progress.stage("learning")
-    table, area = forest.feature_table(tally.moments, ground.bands, ground.dead, tally.texture), tally.moments.pixels
+    table = forest.feature_table(tally.moments, ground.bands, ground.dead, tally.texture)
+    area = tally.moments.pixels
     if saved is None:
         assert known is not None
         report = accuracy.cross_validated(work.backend.host, table, area, known, under, trees, seed)
@@ -234,8 +242,10 @@ def classify(
         if len(unseen := np.delete(known.names, forest.kinds_of(learned.trees))):
             warnings.warn(
                 f"no object is an example of {', '.join(unseen)}, so the map lacks that: the samples share their "
-                "objects with other classes; segment more finely, or add samples", GpusegWarning, stacklevel=2,
-            )  # fmt: skip
+                "objects with other classes; segment more finely, or add samples",
+                GpusegWarning,
+                stacklevel=2,
+            )
     used = saved or learned
     kinds, confidence = attempt(work.backend, lambda backend: forest.predict(backend, used.trees, table))
     report = _tested(saved, known, kinds[under]) if saved and known is not None else about.report
@@ -247,5 +257,6 @@ def classify(
     classified = _Classified(
         objects, "classify", settings, {"classes": legend.names}, work.backend.name, columns, inputs
     )
-    classified.model, classified.legend = used, legend
+    classified.model = used
+    classified.legend = legend
     return Classification(classified, report)

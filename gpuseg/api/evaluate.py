@@ -59,7 +59,8 @@ def evaluate(
     if image is None and reference is None and request.objects is None:
         raise OptionError("there is nothing to measure against; give an image, a reference, or both")
     with request.paired(reference) as (work, ground):
-        grid, backend = work.layout.grid, work.backend.host
+        grid = work.layout.grid
+        backend = work.backend.host
         ends = None if line is None else _checked_line(line, grid)
         drawn = None if reference is None else open_objects(reference, work, "reference")
         found, compared = evaluating.looked_over(work, ground, drawn, tolerance)

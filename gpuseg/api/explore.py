@@ -39,26 +39,30 @@ def window_for(request: Request) -> Window | None:
 
     It lies at the first examples, or else as near to the centre as there is data.
     """
-    grid, most = request.source.grid, min(MOST_PIXELS, ONE_PIECE // request.bytes_per_pixel)
+    grid = request.source.grid
+    most = min(MOST_PIXELS, ONE_PIECE // request.bytes_per_pixel)
     if request.pixels <= most and max(grid.shape) <= _LONGEST_SIDE:
         return None
     rows = min(grid.rows, _LONGEST_SIDE, max(math.isqrt(most), most // grid.cols))
     cols = min(grid.cols, _LONGEST_SIDE, most // rows)
 
     def around(y: int, x: int, rows: int = rows, cols: int = cols) -> Window:
-        top, left = max(min(y - rows // 2, grid.rows - rows), 0), max(min(x - cols // 2, grid.cols - cols), 0)
+        top = max(min(y - rows // 2, grid.rows - rows), 0)
+        left = max(min(x - cols // 2, grid.cols - cols), 0)
         return grid.clip(left, top, left + cols, top + rows)
 
     centres = ((np.indices((_PLACES, _PLACES)).reshape(2, -1).T + 0.5) / _PLACES * grid.shape).astype(int).tolist()
     centres.sort(key=lambda centre: math.dist(centre, (grid.rows / 2, grid.cols / 2)))
     if request.guides.examples:
         centres = [(w.row + w.rows // 2, w.col + w.cols // 2) for w in request.guides.examples.windows.values()]
-    best, window = -1.0, grid.whole
+    best = -1.0
+    window = grid.whole
     for y, x in centres:
         places = [(y + down * rows // 3, x + across * cols // 3) for down in (-1, 1) for across in (-1, 1)]
         glances = (request.source.read(around(*place, _GLANCE, _GLANCE)).valid for place in ((y, x), *places))
         if (share := sum(float(valid.mean()) for valid in glances) / 5) > best:
-            best, window = share, around(y, x)
+            best = share
+            window = around(y, x)
         if best > 0.9:
             break
     area = request.source.placement[1]
@@ -72,7 +76,8 @@ def _said(name: str, value: Any) -> dict[str, str]:
 def page_of(call: Call, whole: tuple[Call, Request] | None, request: Request, raster: Raster, ladder: Ladder) -> Page:
     """`whole` is the scene, if the call and the request are for a window of it."""
     counts = ladder.finest.total - np.bincount(ladder.rung, minlength=len(ladder.choices)).cumsum()
-    is_exact, rungs = request.method.cuts_exactly, []
+    is_exact = request.method.cuts_exactly
+    rungs = []
     for choice, count in zip(ladder.choices, counts.tolist()):
         ((unit, value),) = choice.items()
         exact = _said(unit, value) if is_exact else _said("n_segments", count)
@@ -82,10 +87,13 @@ def page_of(call: Call, whole: tuple[Call, Request] | None, request: Request, ra
         call = call.changed("level", "salient", *["examples"] * (not is_exact))  # these only choose a cut
         return {"shell": call.shell(), "python": call.python()}
 
-    names, grid = [Path(file).name or file for file in call.files] or ["Array"], raster.grid
-    part, notes = f"{grid.cols:,} \u00d7 {grid.rows:,} pixels", []
+    names = [Path(file).name or file for file in call.files] or ["Array"]
+    grid = raster.grid
+    part = f"{grid.cols:,} \u00d7 {grid.rows:,} pixels"
+    notes = []
     if whole:
-        (col, row, *_), scene = call.keywords["window"], whole[1].source.placement[0]
+        (col, row, *_) = call.keywords["window"]
+        scene = whole[1].source.placement[0]
         part = f"A window of {part} at column {col:,} and row {row:,}, of {scene.cols:,} \u00d7 {scene.rows:,}"
         notes.append("The window was segmented on its own, at full resolution. Choose another with --window.")
     if not is_exact:

@@ -120,7 +120,8 @@ class Hierarchy:
         stops = [self._stop(*request, min_size) for request in wanted]
 
         def cut_all() -> list[tuple[Outcome, ObjectsInMemory]]:
-            cuts, outcomes = self._cuts, []
+            cuts = self._cuts
+            outcomes = []
             for stop, (_, _, level) in zip(stops, wanted):
                 outcomes.append(cuts.cut(stop, level))
                 if len(outcomes) == 1 and (min_size or 1) > 1:
@@ -217,7 +218,8 @@ def as_layers(cuts: Sequence[Segmentation]) -> dict[str, Segmentation]:
 
 
 def _request_of(call: Call) -> Request:
-    method, options = call.method, dict(call.keywords)
+    method = call.method
+    options = dict(call.keywords)
     if not methods.get(method).has_hierarchy:
         able = ", ".join(name for name in methods.MODULES if methods.get(name).has_hierarchy)
         raise OptionError(f"method '{method}' gives one segmentation, not a hierarchy; choose one of {able}")
@@ -233,7 +235,8 @@ def explored(
     request = tree._request if tree else _request_of(call)
     paths = [path] if path else []
     staging.check_outputs(paths, SUFFIXES, overwrite, (request.source, request.guides.files))
-    window = (found := window_for(request)) and [found.col, found.row, found.cols, found.rows]
+    found = window_for(request)
+    window = found and [found.col, found.row, found.cols, found.rows]
     part = call.changed("bounds", window=window) if window else call
     if window or request.execution.tiling:
         part = part.changed(*(field.name for field in fields(Tiling)))
@@ -262,6 +265,7 @@ def hierarchy(
     The arguments are those of `segment`. The scene must fit in memory, unless tiles are asked for. Then nothing is
     kept, and each call of `cut`, `cuts` or `save` is a run of its own.
     """
-    guides, running = {"examples": examples, "boundaries": boundaries}, {"device": device, "threads": threads}
+    guides = {"examples": examples, "boundaries": boundaries}
+    running = {"device": device, "threads": threads}
     call = Call(image, method, options | guides | running | {"normalize": normalize})
     return Hierarchy(call, _request_of(call))

@@ -54,7 +54,10 @@ class MeasuringRequest(NamedTuple):
 
     def work_on(self, grid: Grid) -> Work:
         """Objects that were made in tiles keep those, and their cluster unless another is named."""
-        own, source, tiling, layout = self.objects, self.source, self.tiling, None
+        own = self.objects
+        source = self.source
+        tiling = self.tiling
+        layout = None
         if isinstance(own, TiledObjects):
             tiling = (
                 tiling
@@ -109,7 +112,8 @@ def open_objects(labels: Any, work: Work, role: str) -> Ids:
 
 def separated(work: Work, ground: Ground) -> tuple[Objects, Ground, Any]:
     """Each connected part as an object, numbered by first pixels; and what the user called the object it came from."""
-    grid, pixels = work.layout.grid, ground.pixels
+    grid = work.layout.grid
+    pixels = ground.pixels
     if work.is_whole:
         window, _, drawn, image, raster = ground.view(work.layout, work.layout.root)
         ground.ids.account([ground.ids.census(window, drawn, raster and raster.valid)])

@@ -49,8 +49,14 @@ class Segmentation:
         inputs: Sequence[str],
         is_taught: bool = False,
     ) -> None:
-        self.method, self.options, self.chosen, self.device = method, dict(options), dict(chosen), device
-        self._objects, self._columns, self._inputs, self._is_taught = objects, dict(columns), tuple(inputs), is_taught
+        self.method = method
+        self.options = dict(options)
+        self.chosen = dict(chosen)
+        self.device = device
+        self._objects = objects
+        self._columns = dict(columns)
+        self._inputs = tuple(inputs)
+        self._is_taught = is_taught
 
     @property
     def labels(self) -> Any:
@@ -161,7 +167,8 @@ def save_layers(
     """Write segmentations of one scene: as bands, as layers, or as the rows of one table."""
     if not names or not all(isinstance(name, str | os.PathLike) for name in names):
         raise OutputError(f"{names!r} is not one or more paths; call save('objects.gpkg'), with options by keyword")
-    paths, first = [Path(name) for name in names], next(iter(layers.values()))
+    paths = [Path(name) for name in names]
+    first = next(iter(layers.values()))
     pattern = geopackage.ONE_LAYER if geopackage.ONE_LAYER in layers else geopackage.LEVELS
     staging.check_outputs(paths, formats, overwrite, first._inputs, pattern)
     first._objects.check(detail)
@@ -176,8 +183,10 @@ def write_layers(
     draft: Path, layers: Mapping[str, Segmentation], detail: Detail, gdal_writer: GdalWriter = write_with_gdal
 ) -> None:
     progress.stage("writing")
-    first, suffix = next(iter(layers.values())), draft.suffix
-    grid, tags = first._objects.grid, first._tags()
+    first = next(iter(layers.values()))
+    suffix = draft.suffix
+    grid = first._objects.grid
+    tags = first._tags()
     if len(layers) > 1:
         tags["GPUSEG_CHOSEN"] = json.dumps({name: layer.chosen for name, layer in layers.items()})
     if suffix in write_raster.SUFFIXES:

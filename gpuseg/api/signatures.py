@@ -12,7 +12,8 @@ def taking(*kinds: Any) -> Callable[[F], F]:
     """Show these dataclasses' fields, which the function gets among its `**options`, in its signature and its help."""
 
     def show(function: F) -> F:
-        signature, keyword = inspect.signature(function), inspect.Parameter.KEYWORD_ONLY
+        signature = inspect.signature(function)
+        keyword = inspect.Parameter.KEYWORD_ONLY
         *own, rest = signature.parameters.values()
         shared = [
             inspect.Parameter(f.name, keyword, default=f.default) for kind in kinds for f in dataclasses.fields(kind)

@@ -35,7 +35,8 @@ def _store(folder: Path) -> cpu_fallback.Store:
 
 @cache
 def _loop(kernel: Kernel, store: cpu_fallback.Store) -> cpu_fallback.Loop:
-    body, swaps = kernel.function, kernel.substitutions
+    body = kernel.function
+    swaps = kernel.substitutions
     names = partial(reached, substitutions=swaps)
     return cpu_fallback.Loop(body, digest(body, swaps), store, kernel.grain, names, kernel.is_stencil)
 
@@ -47,7 +48,8 @@ def forget_kernels() -> None:
 
 class CpuBackend(Backend):
     name = "cpu"
-    lanes, longest_walk = 1 << 10, 1 << 62
+    lanes = 1 << 10
+    longest_walk = 1 << 62
     _xp = np
 
     def __init__(self, threads: int | None = None) -> None:
@@ -75,7 +77,8 @@ class CpuBackend(Backend):
         if parts < 2:
             return np.sort(values)
         with ThreadPoolExecutor(parts) as pool:
-            list(pool.map(np.ndarray.sort, np.array_split(out := values.copy(), parts)))
+            out = values.copy()
+            list(pool.map(np.ndarray.sort, np.array_split(out, parts)))
         return out
 
     def to_device(self, array: Array) -> Array:

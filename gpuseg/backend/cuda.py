@@ -43,14 +43,16 @@ def flatten(args: tuple[Any, ...], flat: list[Any]) -> tuple[Any, ...]:
             if not value.flags.c_contiguous:
                 raise TypeError("an array with gaps was passed to a kernel")
             flat.append(value)
-            flat += (shape := value.shape)
+            shape = value.shape
+            flat += shape
             kinds.append((value.dtype, len(shape)))
         elif isinstance(value, tuple):
             kinds.append((type(value), flatten(value, flat)))
         elif isinstance(value, np.ndarray):
             raise TypeError("a host array was passed to a kernel")
         else:
-            flat.append(value := np.float32(value) if type(value) is float else value)
+            value = np.float32(value) if type(value) is float else value
+            flat.append(value)
             kinds.append(type(value))
     return tuple(kinds)
 
@@ -59,7 +61,8 @@ def _load(index: int, source: Kernel, dimensions: int, kinds: tuple[Any, ...]) -
     if source.on_host:
         raise TypeError(f"{source.function.__name__} is for the host alone")
     runtime = cupy.cuda.runtime
-    card, versions = runtime.getDeviceProperties(index), (runtime.driverGetVersion(), runtime.runtimeGetVersion())
+    card = runtime.getDeviceProperties(index)
+    versions = (runtime.driverGetVersion(), runtime.runtimeGetVersion())
     name, code = cuda_cache.fetch(source, dimensions, kinds, (card["major"], card["minor"]), versions)
     module = cupy.cuda.Module()
     module.load(code)
@@ -73,7 +76,8 @@ def forget_kernels() -> None:
 
 @kernel()
 def _key_offsets(key: int, keys: Array, order: Array, offsets: Array) -> None:
-    low, high = 0, order.shape[0]
+    low = 0
+    high = order.shape[0]
     while low < high:
         middle = (low + high) >> 1
         low, high = (middle + 1, high) if keys[order[middle]] < key else (low, middle)
@@ -81,13 +85,16 @@ def _key_offsets(key: int, keys: Array, order: Array, offsets: Array) -> None:
 
 
 class CudaBackend(Backend):
-    lanes, longest_walk = 1, 4 * WALK
+    lanes = 1
+    longest_walk = 4 * WALK
     memory_margin = 1.5  # for CuPy's pool, its sorts, and speckle; `python -m benchmarks gpu` measures the need
     _xp = cupy
     _stream_number: int | None = None  # None for the null stream
 
     def __init__(self, index: int = 0, threads: int | None = None) -> None:
-        self.index, self.name, self.threads = index, f"cuda:{index}", threads or available_threads()
+        self.index = index
+        self.name = f"cuda:{index}"
+        self.threads = threads or available_threads()
 
     def on_stream(self, number: int) -> Backend:
         own = copy.copy(self)
@@ -145,7 +152,8 @@ class CudaBackend(Backend):
         return found
 
     def group(self, keys: Array, count: int) -> tuple[Array, Array]:
-        order, offsets = cupy.argsort(keys).astype(np.int32), self.empty(count + 1, np.int32)  # CuPy's sort is stable
+        order = cupy.argsort(keys).astype(np.int32)
+        offsets = self.empty(count + 1, np.int32)  # CuPy's sort is stable
         self.launch(_key_offsets, count + 1, keys, order, offsets)
         return order, offsets
 

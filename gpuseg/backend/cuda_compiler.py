@@ -19,8 +19,7 @@ from gpuseg.backend.translate import Translator
 
 # A warp lies along a row, so that its reads are coalesced. Index arithmetic is 64-bit throughout.
 _ENTRIES = {
-    1: "def entry(cols, {parameters}):\n"
-    "    for x in range(cuda.grid(1), cols, cuda.gridsize(1)): body(x, {args})",
+    1: "def entry(cols, {parameters}):\n    for x in range(cuda.grid(1), cols, cuda.gridsize(1)): body(x, {args})",
     2: "def entry(rows, cols, {parameters}):\n"
     "    (x0, y0), (dx, dy) = cuda.grid(2), cuda.gridsize(2)\n"
     "    for y in range(y0, rows, dy):\n"
@@ -30,7 +29,7 @@ _ENTRIES = {
     "    for z in range(z0, planes, dz):\n"
     "        for y in range(y0, rows, dy):\n"
     "            for x in range(x0, cols, dx): body(z, y, x, {args})",
-}  # fmt: skip
+}
 
 
 def _product(a: Any, b: Any) -> Any:
@@ -53,15 +52,19 @@ def _array_at(typing_context: Any, pointer: Any, shape: Any) -> Any:
     kind = types.Array(pointer.dtype, len(shape), "C")
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        array, sides = context.make_array(kind)(context, builder), cgutils.unpack_tuple(builder, args[1])
+        array = context.make_array(kind)(context, builder)
+        sides = cgutils.unpack_tuple(builder, args[1])
         array.itemsize = size = context.get_constant(
             types.intp, context.get_abi_sizeof(context.get_data_type(kind.dtype))
         )
-        count, strides = context.get_constant(types.intp, 1), []
+        count = context.get_constant(types.intp, 1)
+        strides = []
         for side in reversed(sides):
             strides.append(builder.mul(count, size))
             count = builder.mul(count, side)
-        array.data, array.shape, array.nitems = args[0], args[1], count
+        array.data = args[0]
+        array.shape = args[1]
+        array.nitems = count
         array.strides = cgutils.pack_array(builder, strides[::-1])
         return array._getvalue()
 
@@ -118,7 +121,8 @@ def to_ptx(source: Kernel, dimensions: int, kinds: tuple[Any, ...], capability: 
 
 def build(source: Kernel, dimensions: int, kinds: tuple[Any, ...], capability: tuple[int, int]) -> tuple[str, bytes]:
     """The entry's name, and a cubin. For a card that is newer than the toolkit it is PTX, which the driver compiles."""
-    ptx, arch = to_ptx(source, dimensions, kinds, capability), "sm_{}{}".format(*capability)
+    ptx = to_ptx(source, dimensions, kinds, capability)
+    arch = "sm_{}{}".format(*capability)
     (name,) = re.findall(r"\.entry ([\w$]+)", ptx)
     if not re.search(rf"\.target {arch}\b", ptx):
         return name, ptx.encode()

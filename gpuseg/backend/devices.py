@@ -86,7 +86,8 @@ def gpu_failure(index: int, work: Work, remember: bool = True) -> str | None:
 
     A pass of the trial is kept on disk, and a failure while the process lives, unless the card was only busy or full.
     """
-    key, failure = (index, work.method, work.in_tiles), None
+    key = (index, work.method, work.in_tiles)
+    failure = None
     try:
         backend = open_gpu(index)
         backend.free_bytes()  # the first call that a busy or exclusive card refuses
@@ -163,13 +164,15 @@ def _has_room(backend: Backend, need: int) -> bool:
 
 def choose(device: str, threads: int | None, work: Work, warn: Warn = warn_user) -> Backend:
     """The first usable card with room for the work, or else the first usable one, or else the CPU."""
-    causes, usable = [], []
+    causes = []
+    usable = []
     for card in cards_for(device, threads, work):
         if (failure := gpu_failure(card, work)) is not None:
             causes.append(f"cuda:{card} cannot be used ({failure})")
             continue
         speeds.loaded.add((card, work.method))
-        usable.append(backend := open_gpu(card, threads))
+        backend = open_gpu(card, threads)
+        usable.append(backend)
         backend.is_optional = device == "auto"
         if _has_room(backend, work.need):
             return backend

@@ -109,7 +109,8 @@ def abreast(start: int, stop: int) -> range:
 
 @_intrinsic
 def atomic_exchange(array: Array, index: int, value: int) -> int:
-    old, array[index] = array[index], value
+    old = array[index]
+    array[index] = value
     return old
 
 

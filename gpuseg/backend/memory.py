@@ -12,13 +12,15 @@ _FILES = {
     2: (("memory.max", "memory.high"), "memory.current", ("active_file", "inactive_file")),
     1: (("memory.limit_in_bytes",), "memory.usage_in_bytes", ("total_active_file", "total_inactive_file")),
 }
-_RESERVE, _COMPILER = 64 << 20, 200 << 20
+_RESERVE = 64 << 20
+_COMPILER = 200 << 20
 
 
 def _room_in_containers() -> Iterator[int]:
     """Others in a group use its limit up too."""
     for version, folder in cgroups.folders("memory"):
-        (limits, use, caches), used = _FILES[version], 0
+        (limits, use, caches) = _FILES[version]
+        used = 0
         with contextlib.suppress(OSError, ValueError):
             used = int((folder / use).read_text())
             counts = dict(line.split() for line in (folder / "memory.stat").read_text().splitlines())

@@ -25,7 +25,8 @@ class _Dialect(ast.NodeTransformer):
     """Float literals become float32, and indices unsigned, which drops the test for wrapping around."""
 
     def visit_FunctionDef(self, node: ast.FunctionDef) -> ast.AST:
-        node.decorator_list, node.returns = [], None
+        node.decorator_list = []
+        node.returns = None
         for argument in node.args.args:
             argument.annotation = None
         return self.generic_visit(node)
@@ -44,7 +45,8 @@ class _Dialect(ast.NodeTransformer):
 
 class _Named(ast.NodeTransformer):
     def __init__(self, name: str, value: int) -> None:
-        self._name, self._value = name, value
+        self._name = name
+        self._value = value
 
     def visit_Name(self, node: ast.Name) -> ast.AST:
         return ast.Constant(self._value) if node.id == self._name else node
@@ -60,7 +62,8 @@ class _Unrolled(ast.NodeTransformer):
         self.generic_visit(node)
         if not (node.args and isinstance(each := node.args[0], ast.GeneratorExp)):
             return node
-        name, values = ast.unparse(each.generators[0].target), self._names[ast.unparse(each.generators[0].iter)]
+        name = ast.unparse(each.generators[0].target)
+        values = self._names[ast.unparse(each.generators[0].iter)]
         return ast.Tuple([_Named(name, value).visit(copy.deepcopy(each.elt)) for value in values], ast.Load())
 
 
@@ -84,7 +87,8 @@ def _codes(code: CodeType) -> list[CodeType]:
 
 def reached(function: Function, substitutions: Substitutions) -> dict[str, Any]:
     """The global names that a function uses, and their values."""
-    swaps, scope = dict(substitutions), function.__globals__
+    swaps = dict(substitutions)
+    scope = function.__globals__
     found = {name: scope[name] for code in _codes(function.__code__) for name in code.co_names if name in scope}
     return {name: swaps.get(value if inspect.isfunction(value) else name, value) for name, value in found.items()}
 
@@ -113,7 +117,8 @@ class Translator:
     """Clones call graphs for one target. `intrinsics` may hold a `product` to stand for every `*`."""
 
     def __init__(self, jit: Callable[[Function], Any], intrinsics: Mapping[str, Any]) -> None:
-        self._jit, self._intrinsics = jit, intrinsics
+        self._jit = jit
+        self._intrinsics = intrinsics
         self._done: dict[str, Any] = {}
 
     def __call__(self, function: Function, substitutions: Substitutions) -> Any:

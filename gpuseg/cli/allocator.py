@@ -7,7 +7,9 @@ import platform
 
 from gpuseg.backend.memory import free_host_bytes
 
-_TRIM_THRESHOLD, _MMAP_THRESHOLD, _ARENA_MAX = -1, -3, -8  # glibc's names for the parameters of mallopt
+_TRIM_THRESHOLD = -1
+_MMAP_THRESHOLD = -3
+_ARENA_MAX = -8  # glibc's names for the parameters of mallopt
 _LARGEST_REUSED = 64 << 20  # bytes, which is more than any array of a default tile
 _MOST_IDLE = 512 << 20
 _LEAST_FREE = 4 << 30  # with less, idle memory could make a later step think that it has too little

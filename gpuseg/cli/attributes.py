@@ -46,15 +46,26 @@ def _own_fields(objects: str, features: "GeoDataFrame", table: "DataFrame") -> "
 @shared.tiling_options
 @shared.writing_options
 def command(
-    objects: str, inputs: tuple[str, ...], output: str, more: tuple[str, ...], stats: str | None, texture: bool,
-    ndvi: Any, device: str, threads: int | None, overwrite: bool, **options: Any,
-) -> None:  # fmt: skip
+    objects: str,
+    inputs: tuple[str, ...],
+    output: str,
+    more: tuple[str, ...],
+    stats: str | None,
+    texture: bool,
+    ndvi: Any,
+    device: str,
+    threads: int | None,
+    overwrite: bool,
+    **options: Any,
+) -> None:
     """Measure OBJECTS, which are polygons or a label raster from any tool, on rasters of any grid.
 
     OUT is a .csv, or a vector format, which keeps the polygons' own fields. Each object gets its shape, each band's
     mean, deviation, minimum and maximum, and the share of it that has data.
     """
-    paths, names, detail = output_paths(output, more), histograms.checked(stats or ()), Detail(0.0, texture, ndvi)
+    paths = output_paths(output, more)
+    names = histograms.checked(stats or ())
+    detail = Detail(0.0, texture, ndvi)
     request = MeasuringRequest.of(objects, list(inputs), device, threads, options, as_stored=True)
     source = request.source
     assert source is not None
@@ -62,7 +73,8 @@ def command(
     check_formats(paths, source.grid, detail.count_fields(len(source.bands)) + len(names) * len(source.bands) + 1)
     with console.working():
         table, features = described(request, detail, names)
-        grid, shapes = source.grid, None if features is None else features.geometry.to_numpy()
+        grid = source.grid
+        shapes = None if features is None else features.geometry.to_numpy()
         if shapes is None and any(path.suffix.lower() != ".csv" for path in paths):
             grid, shapes = outlines(request, table["label"].to_numpy())
         warn_of_place(paths, grid)
@@ -79,9 +91,11 @@ def command(
 def _write(draft: Path, batch: write_vector.Batch, grid: Grid, tags: dict[str, str]) -> None:
     import shapely
 
-    shapes, kind = None if draft.suffix == ".csv" else shapely.force_2d(batch.polygons), "Polygon"
+    shapes = None if draft.suffix == ".csv" else shapely.force_2d(batch.polygons)
+    kind = "Polygon"
     if shapes is not None and (shapely.get_type_id(shapes) != shapely.GeometryType.POLYGON).any():
         parts, owner = vectors.single_parts(shapes)
-        areas, kind = shapely.get_dimensions(parts) == 2, "MultiPolygon"
+        areas = shapely.get_dimensions(parts) == 2
+        kind = "MultiPolygon"
         shapes = shapely.multipolygons(parts[areas], indices=owner[areas])
     write_vector.write_features(draft, geopackage.ONE_LAYER, [batch._replace(polygons=shapes)], grid, tags, kind)

@@ -77,10 +77,21 @@ def _print(report: dict[str, Any], title: str) -> None:
 @shared.tiling_options
 @shared.writing_options
 def command(
-    inputs: tuple[str, ...], output: str, more: tuple[str, ...], preview: str | None, save_model: str | None,
-    model_file: str | None, samples: str | None, class_column: str, samples_crs: str | None,
-    samples_encoding: str | None, objects: str | None, simplify: float, overwrite: bool, **given: Any,
-) -> None:  # fmt: skip
+    inputs: tuple[str, ...],
+    output: str,
+    more: tuple[str, ...],
+    preview: str | None,
+    save_model: str | None,
+    model_file: str | None,
+    samples: str | None,
+    class_column: str,
+    samples_crs: str | None,
+    samples_encoding: str | None,
+    objects: str | None,
+    simplify: float,
+    overwrite: bool,
+    **given: Any,
+) -> None:
     """Classify the objects of the image IN from class samples or a saved model, and report the accuracy.
 
     OUT is a vector format with class and confidence fields, or a .tif with those as two bands.
@@ -94,13 +105,16 @@ def command(
         )
     if save_model:
         require_model_name(save_model)
-    paths, reading = output_paths(output, (*more, *[save_model] * bool(save_model)), preview), take(Reading, given)  # type: ignore[arg-type]
+    paths = output_paths(output, (*more, *[save_model] * bool(save_model)), preview)
+    reading = take(Reading, given)  # type: ignore[arg-type]
     running = take(Tiling, given) | {name: given.pop(name) for name in ("device", "threads")}
-    source, detail = Source(list(inputs), **reading), Detail(simplify)
+    source = Source(list(inputs), **reading)
+    detail = Detail(simplify)
     measuring_layout(source.grid, measuring_bytes(len(source.bands), 4), Tiling.taken_from(dict(running)))
     check_before_work(paths, FORMATS, overwrite, source, samples, objects, model_file)
     check_formats(paths, source.grid, detail.count_fields(len(source.bands)) + len(FIELDS))
-    model, known = load_model(model_file) if model_file else None, None
+    model = load_model(model_file) if model_file else None
+    known = None
     if model:
         model_fit.require_bands(model.about, source.bands)
     if samples or not model:

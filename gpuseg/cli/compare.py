@@ -53,10 +53,19 @@ def _timed(inputs: list[str], name: str, settings: dict[str, Any]) -> tuple[Segm
 @shared.device_options
 @shared.writing_options
 def command(
-    inputs: tuple[str, ...], reference: str | None, names: str | None, samples: str | None, class_column: str,
-    samples_encoding: str | None, table: Path, picture: Path, device: str, threads: int | None, overwrite: bool,
+    inputs: tuple[str, ...],
+    reference: str | None,
+    names: str | None,
+    samples: str | None,
+    class_column: str,
+    samples_encoding: str | None,
+    table: Path,
+    picture: Path,
+    device: str,
+    threads: int | None,
+    overwrite: bool,
     **reading: Any,
-) -> None:  # fmt: skip
+) -> None:
     """Run the methods with their defaults. Write a table of measures and times, and the results side by side."""
     learners = {
         name for name in (names.split(",") if names else methods.MODULES) if "samples" in methods.option_fields(name)
@@ -69,7 +78,8 @@ def command(
         check_outputs([path], [suffix], overwrite, (source, reference, samples))
     require_room(source.grid, _BYTES_PER_PIXEL + 8 * len(source.bands))
     drawn = None if reference is None else read_id_image(reference, source.grid, "reference").image
-    rows, panels = {}, {}
+    rows = {}
+    panels = {}
     with console.working():
         for name in chosen:
             own = {"samples": samples, "class_column": class_column, "samples_encoding": samples_encoding}

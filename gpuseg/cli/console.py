@@ -79,7 +79,8 @@ def _event(name: str, **about: Any) -> None:
 
 def conclude(outputs: Iterable[object], printed: Any = None, **found: Any) -> None:
     """The summary for programs. `printed` is what --json prints in its place."""
-    console, command = current(), click.get_current_context().command.name
+    console = current()
+    command = click.get_current_context().command.name
     summary = {"format": JSON_FORMAT, "version": __version__, "command": command, "outputs": [*map(str, outputs)]}
     summary |= found | {"seconds": round(console.seconds, 3), "warnings": console.warnings}
     if console.progress == "json":
@@ -91,7 +92,10 @@ def conclude(outputs: Iterable[object], printed: Any = None, **found: Any) -> No
 class _Events(progress.Listener):
     def __init__(self) -> None:
         self._spans: dict[str, tuple[float, float]] = {}
-        self._overall, self._end, self._last, self._has_compiled = 0.0, 0.0, ("", 0.0), False
+        self._overall = 0.0
+        self._end = 0.0
+        self._last = ("", 0.0)
+        self._has_compiled = False
 
     def stage(self, name: str, fraction: float) -> None:
         if name not in self._spans:
@@ -136,7 +140,8 @@ class _Bar(progress.Listener):
 @contextmanager
 def working() -> Iterator[None]:
     """Show progress, and explain a first run's delay."""
-    console, bar = current(), _Bar()
+    console = current()
+    bar = _Bar()
     if console.owns_process:
         from gpuseg.cli.allocator import reuse_freed_memory
 

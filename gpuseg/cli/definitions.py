@@ -67,7 +67,8 @@ def _of_methods(name: str) -> dict[str, Any]:
     """A method's own option. Left unset, it has the default of whichever method runs."""
     owners = {method: field for method in methods.MODULES if (field := methods.option_fields(method).get(name))}
     field = next(iter(owners.values()))
-    spec, title = field.metadata["spec"], f"{name.replace('_', ' ').capitalize()} ({', '.join(owners)})"
+    spec = field.metadata["spec"]
+    title = f"{name.replace('_', ' ').capitalize()} ({', '.join(owners)})"
     about = {"title": title, "help": spec.help + ("" if field.default is None else f" By default {field.default}.")}
     if spec.kind is bool:
         return about | {"default": field.default, "flag": f"--{'no-' * bool(field.default)}{name.replace('_', '-')}"}
@@ -81,7 +82,9 @@ def _of_methods(name: str) -> dict[str, Any]:
 
 
 def _option(parameter: Any, basic: list[str]) -> dict[str, Any]:
-    name, kind, is_option = parameter.name, parameter.type, isinstance(parameter, click.Option)
+    name = parameter.name
+    kind = parameter.type
+    is_option = isinstance(parameter, click.Option)
     kinds = {"integer": "integer", "float": "number"}
     found = {
         "name": name.upper(),

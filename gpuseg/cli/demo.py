@@ -40,7 +40,8 @@ def command(folder: Path, size: int, seed: int, device: str, threads: int | None
     check_outputs(paths, (".tif", ".gpkg", ".png"), overwrite)
     with console.working(), staged(paths, overwrite) as (image, reference, objects, preview):
         scene = demo_scene.generate(size, seed)
-        grid, tags = scene.grid, {"DESCRIPTION": "Synthetic landscape made by gpuseg demo; not a real place"}
+        grid = scene.grid
+        tags = {"DESCRIPTION": "Synthetic landscape made by gpuseg demo; not a real place"}
         bands = [(name, [(grid.whole, band)]) for name, band in zip(demo_scene.BANDS, scene.values)]
         write_geotiff(image, grid, bands, "uint16", 0, tags)
         write_geotiff(reference, grid, [("objects", [(grid.whole, scene.objects)])], "uint32", 0, tags)

@@ -70,7 +70,8 @@ def _rows(device: str, found: Series, start: float, cpu: Series) -> list[list[st
 
 def _compare(name: str, opening: dict[int, float], scenes: list[Landscape], keep: bool) -> list[str]:
     """Returns the cards that pass."""
-    backend, cards = CpuBackend(), {}
+    backend = CpuBackend()
+    cards = {}
     cpu = timing.series(name, backend, scenes)
     rows = [["device", "side", "cold s", "warm s", "speed-up", "warm s by stage"], *_rows("cpu", cpu, cpu.loading, cpu)]
     for card, seconds in opening.items():
@@ -104,7 +105,8 @@ def _compare_in_tiles(names: list[str], scene: Landscape) -> list[str]:
     good = []
     bands = [(f"b{number}", [(grid.whole, plane)]) for number, plane in enumerate(scene.values, 1)]
     with tempfile.TemporaryDirectory() as folder:
-        write_geotiff(image := Path(folder, "scene.tif"), grid, bands, scene.values.dtype.name, 0, {})
+        image = Path(folder, "scene.tif")
+        write_geotiff(image, grid, bands, scene.values.dtype.name, 0, {})
         on_cpu, expected = _file_to_file(image, -(-grid.cols // 2), "cpu")
         console.tell(f"In 2 x 2 tiles, from file to file, the CPU takes {on_cpu:.2f} s")
         for device in names:
@@ -131,7 +133,8 @@ def command(size: int) -> None:
     """
     import rasterio
 
-    cpu, found = CpuBackend(), installed.versions(installed.PACKAGES + _LIBRARIES)
+    cpu = CpuBackend()
+    found = installed.versions(installed.PACKAGES + _LIBRARIES)
     console.tell(f"Python {platform.python_version()} on {platform.platform()}, GDAL {rasterio.__gdal_version__}")
     console.tell("\n".join(f"  {name} {version}" for name, version in found.items()))
     console.tell(f"CPU: usable, {cpu.threads} threads, {cpu.free_bytes() / 1e9:.1f} GB free")

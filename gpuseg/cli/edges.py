@@ -26,12 +26,20 @@ from gpuseg.methods.edge_guided import EdgeGuidedOptions
 @shared.device_options
 @shared.writing_options
 def command(
-    inputs: tuple[str, ...], output: Path, sigma: float, high_quantile: float, low_ratio: float, device: str,
-    threads: int | None, overwrite: bool, **reading: Any,
-) -> None:  # fmt: skip
+    inputs: tuple[str, ...],
+    output: Path,
+    sigma: float,
+    high_quantile: float,
+    low_ratio: float,
+    device: str,
+    threads: int | None,
+    overwrite: bool,
+    **reading: Any,
+) -> None:
     """Find edges in all bands at once, and write their strength (0 to 1, with -1 for nodata)."""
     settings: dict[str, Any] = {"sigma": sigma, "high_quantile": high_quantile, "low_ratio": low_ratio}
-    options, source = EdgeGuidedOptions(**settings), Source(list(inputs), **reading)
+    options = EdgeGuidedOptions(**settings)
+    source = Source(list(inputs), **reading)
     check_before_work([output], write_raster.SUFFIXES, overwrite, source)
     with console.working(), staged([output], overwrite) as (draft,):
         strength, raster = detect(source, options, None, "robust", device, threads)

@@ -28,7 +28,8 @@ def command(labels: str, **given: Any) -> None:
     with console.working():
         result = evaluate(labels, **given)
     console.conclude([], result, measures=result)
-    rates, line = result.pop("rates", None), result.pop("line", None)
+    rates = result.pop("rates", None)
+    line = result.pop("line", None)
     console.tell(console.table([[name, show(value)] for name, value in result.items()]))
     if rates:
         console.tell("\n" + console.keyed_table("rates", rates))

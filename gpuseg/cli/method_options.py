@@ -33,7 +33,8 @@ class WithMethodOptions(click.Command):
         for method in methods.MODULES:
             rows = []
             for name, field in methods.option_fields(method).items():
-                spec, flag = field.metadata["spec"], self._flags[name]
+                spec = field.metadata["spec"]
+                flag = self._flags[name]
                 value = "|".join(spec.choices) or ("FILE" if spec.kind is object else flag.make_metavar(ctx))
                 usage = " / ".join(flag.opts + flag.secondary_opts) if flag.is_flag else f"{flag.opts[0]} {value}"
                 rows.append(

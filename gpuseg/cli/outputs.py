@@ -39,9 +39,13 @@ def output_paths(output: str, more: Sequence[str], preview: str | None = None) -
 
 
 def check_before_work(
-    paths: Sequence[Path], suffixes: Collection[str], overwrite: bool, source: Source, *inputs: object,
+    paths: Sequence[Path],
+    suffixes: Collection[str],
+    overwrite: bool,
+    source: Source,
+    *inputs: object,
     layers: str = geopackage.ONE_LAYER,
-) -> None:  # fmt: skip
+) -> None:
     """For a command whose last argument is `paths[0]`. The advice to pass --overwrite comes only if that is safe."""
     staging.check_outputs(paths, suffixes, True, (source, *inputs), layers)
     _require_meant_as_output(paths[0], source, len(paths) > 1)

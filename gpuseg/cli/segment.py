@@ -83,7 +83,8 @@ def _checked_source(
     inputs: list[str], paths: list[Path], overwrite: bool, detail: Detail, given: dict[str, Any]
 ) -> Source:
     """Open the image, and refuse outputs that could not be written for it."""
-    source, is_nested = Source(inputs, **take(Reading, dict(given))), _is_nested(**given)
+    source = Source(inputs, **take(Reading, dict(given)))
+    is_nested = _is_nested(**given)
     layers_named = geopackage.LEVELS if is_nested else geopackage.ONE_LAYER
     others = (given.get(name) for name in ("samples", "examples", "boundaries"))
     check_before_work(paths, FORMATS, overwrite, source, *others, layers=layers_named)
@@ -118,9 +119,17 @@ def _checked_source(
 @shared.tiling_options
 @shared.writing_options
 def command(
-    inputs: tuple[str, ...], output: str, more: tuple[str, ...], preview: str | None, simplify: float, texture: bool,
-    ndvi: Any, overwrite: bool, each: bool, **given: Any,
-) -> None:  # fmt: skip
+    inputs: tuple[str, ...],
+    output: str,
+    more: tuple[str, ...],
+    preview: str | None,
+    simplify: float,
+    texture: bool,
+    ndvi: Any,
+    overwrite: bool,
+    each: bool,
+    **given: Any,
+) -> None:
     """Cut a raster into objects. Several IN files are stacked as bands.
 
     OUT's extension gives its format: .gpkg, .parquet, .fgb, .geojson or .shp for polygons with attributes, .parts for

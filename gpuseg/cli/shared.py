@@ -15,7 +15,8 @@ class Numbers(click.ParamType):
     """Numbers separated by commas."""
 
     def __init__(self, kind: type) -> None:
-        self.kind, self.name = kind, "N,N" if kind is int else "X,X"
+        self.kind = kind
+        self.name = "N,N" if kind is int else "X,X"
 
     def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> tuple[Any, ...]:
         try:
@@ -45,7 +46,9 @@ class Data(click.types.StringParamType):
         self.kind = kind
 
 
-POLYGONS, FEATURES, RASTER = Data("polygons"), Data("features"), Data("raster")
+POLYGONS = Data("polygons")
+FEATURES = Data("features")
+RASTER = Data("raster")
 
 
 def combine(*decorators: Decorator) -> Decorator:

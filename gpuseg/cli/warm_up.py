@@ -21,7 +21,8 @@ from gpuseg.running import demo_scene
 from gpuseg.running.self_check import backend_for, work_of
 
 _TYPES = "uint8", "int8", "uint16", "int16", "uint32", "int32", "float32", "float64"
-_SIDE, _LARGE = 128, 512  # some kernels run only on long arrays
+_SIDE = 128
+_LARGE = 512  # some kernels run only on long arrays
 
 
 def _scene(path: Path, side: int, bands: int, dtype: str) -> tuple[Path, Any]:
@@ -34,7 +35,8 @@ def _scene(path: Path, side: int, bands: int, dtype: str) -> tuple[Path, Any]:
 
 
 def _segment(image: Path, objects: Any, name: str, running: dict[str, Any]) -> None:
-    method, folder = methods.get(name), image.parent
+    method = methods.get(name)
+    folder = image.parent
     own = {"samples": objects % 3, "trees": 2} if "samples" in methods.option_fields(name) else {}
     ways: list[dict[str, Any]] = [{}, {"min_size": 9}]
     ways += [{"tile_size": len(objects) // 2}] * method.works_in_tiles + [{"n_segments": 9}] * method.stops_at_count
@@ -73,9 +75,12 @@ def command(names: str | None, bands: tuple[int, ...], types: str, like: str | N
 
     They are kept in the cache folder. Whatever this leaves out is compiled when it is first needed.
     """
-    chosen, kinds = names.split(",") if names else list(methods.MODULES), types.split(",")
+    chosen = names.split(",") if names else list(methods.MODULES)
+    kinds = types.split(",")
     if like:
-        bands, kinds = (len((source := Source(like)).bands),), [source.dtype.name]
+        source = Source(like)
+        bands = (len(source.bands),)
+        kinds = [source.dtype.name]
     if odd := [kind for kind in kinds if kind not in _TYPES] + [count for count in bands if count < 1]:
         raise OptionError(f"{odd[0]} is not a type or a number of bands; the types are {', '.join(_TYPES)}")
     require_bands(max(bands), "--bands")
@@ -89,7 +94,8 @@ def command(names: str | None, bands: tuple[int, ...], types: str, like: str | N
             progress.stage("compiling", done / (len(scenes) * len(chosen)))
             with progress.listening(progress.Listener()):
                 if name == chosen[0]:
-                    _measure(*(made := _scene(Path(folder, f"{done}.tif"), *scene)), running)
+                    made = _scene(Path(folder, f"{done}.tif"), *scene)
+                    _measure(*made, running)
                 _segment(*made, name, running)
         for work in works:  # the rare paths
             with (backend := backend_for(running["device"], running["threads"], work.method)).active():

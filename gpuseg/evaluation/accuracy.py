@@ -14,10 +14,14 @@ _FOLDS = 5
 
 def report(names: Sequence[str], true: Any, said: Any, group: Any) -> dict[str, Any]:
     """From each sample pixel's true and mapped class, which is -1 if it could not be tested, and its sample."""
-    count, tested = len(names), said >= 0
+    count = len(names)
+    tested = said >= 0
     confusion = np.bincount(true[tested] * count + said[tested], minlength=count * count).reshape(count, count)
     polygons = np.bincount(true[np.unique(group, return_index=True)[1]], minlength=count).tolist()
-    total, right, rows, columns = confusion.sum(), confusion.diagonal(), confusion.sum(axis=1), confusion.sum(axis=0)
+    total = confusion.sum()
+    right = confusion.diagonal()
+    rows = confusion.sum(axis=1)
+    columns = confusion.sum(axis=0)
 
     def ratio(part: float, whole: float) -> float | None:
         return float(part / whole) if whole else None

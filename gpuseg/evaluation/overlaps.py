@@ -23,7 +23,9 @@ class Overlaps(NamedTuple):
 @kernel()
 def _pair_up(i: int, labels: Array, reference: Array, segments: int, out: Edges) -> None:
     both = (labels[i] > 0) & (reference[i] > 0)
-    out.first[i], out.second[i], out.length[i] = (labels[i] - 1) * both, (segments + reference[i] - 1) * both, 1
+    out.first[i] = (labels[i] - 1) * both
+    out.second[i] = (segments + reference[i] - 1) * both
+    out.length[i] = 1
 
 
 def overlaps(backend: Backend, labels: Labels, reference: Labels) -> Overlaps:
@@ -49,7 +51,8 @@ class BoundaryCounts(NamedTuple):
 
 @device
 def _on_boundary(labels: Array, y: int, x: int) -> bool:
-    right, below = labels[y, min(x + 1, labels.shape[1] - 1)], labels[min(y + 1, labels.shape[0] - 1), x]
+    right = labels[y, min(x + 1, labels.shape[1] - 1)]
+    below = labels[min(y + 1, labels.shape[0] - 1), x]
     return (labels[y, x] != right) | (labels[y, x] != below)
 
 
@@ -64,10 +67,12 @@ def _boundary_near(labels: Array, y: int, x: int, reach: int) -> bool:
 
 @kernel(grain=8)
 def _count_boundaries(row: int, labels: Array, reference: Array, reach: int, part: Window, counts: Array) -> None:
-    (rows, cols), y = labels.shape, part.row + row
+    (rows, cols) = labels.shape
+    y = part.row + row
     for x in range(part.col, part.col + part.cols):
         for down in range(2):
-            y1, x1 = y + down, x + 1 - down
+            y1 = y + down
+            x1 = x + 1 - down
             if y1 < rows and x1 < cols and (reference[y, x] != 0 or reference[y1, x1] != 0):
                 counts[row, 0] += 1
                 counts[row, 1] += (labels[y, x] != labels[y1, x1]) != (reference[y, x] != reference[y1, x1])

@@ -14,7 +14,8 @@ from gpuseg.io.label_images import compacted
 from gpuseg.objects import moments
 
 IOU_MIN_PIXELS = 25
-EFFECTIVE_SHARE, RATE_LIMIT = 0.55, 0.25  # Chen et al. 2015, section 3.4
+EFFECTIVE_SHARE = 0.55
+RATE_LIMIT = 0.25  # Chen et al. 2015, section 3.4
 LINE_MEASURES = (
     "rand",
     "fowlkes_mallows",
@@ -60,7 +61,8 @@ def _best_for_each(pairs: Overlaps, score: Any) -> Any:
 
 def _fit(pairs: Overlaps, drawn: Side, found: Side, size_classes: Sequence[int]) -> dict[str, Any]:
     r, s, shared = pairs
-    largest, iou = _best_for_each(pairs, shared), shared / (drawn.area[r] + found.area[s] - shared)
+    largest = _best_for_each(pairs, shared)
+    iou = shared / (drawn.area[r] + found.area[s] - shared)
     afi = 1 - shared[largest] / drawn.area
     effective = shared > EFFECTIVE_SHARE * found.area[s]
     covered, extra = (np.bincount(r, pixels * effective) for pixels in (shared, found.area[s] - shared))
@@ -86,7 +88,8 @@ def _pair_counting(pairs: Overlaps) -> dict[str, float]:
     def together(sizes: Any) -> float:
         return float((sizes * (sizes - 1.0)).sum() / 2)
 
-    both, everything = together(pairs.pixels), together(pairs.pixels.sum())
+    both = together(pairs.pixels)
+    everything = together(pairs.pixels.sum())
     drawn, found = (together(np.bincount(owner, pairs.pixels)) for owner in pairs[:2])
     return {
         "rand": 1 - (drawn + found - 2 * both) / everything if everything else 1.0,

@@ -11,27 +11,24 @@ from gpuseg.objects.tallies import Tally
 
 
 def homogeneity(backend: Backend, tally: Tally) -> Homogeneity:
-    found, pairs = (
-        tally.moments,
-        np.searchsorted(tally.ids, tally.contacts[tally.contacts[:, 0] < tally.contacts[:, 1]]),
-    )
+    found = tally.moments
+    pairs = np.searchsorted(tally.ids, tally.contacts[tally.contacts[:, 0] < tally.contacts[:, 1]])
     first, second = np.ascontiguousarray(pairs.T, np.int32)
     edges = edge_list.allocate(backend, 0, weighted=False)._replace(
         first=backend.to_device(first), second=backend.to_device(second)
     )
     # Where a band has gaps, what was seen of an object stands for all of it, and the scene's mean for what was not.
     overall = (found.mean * found.counts).sum(axis=0) / np.maximum(found.counts.sum(axis=0), 1)
-    means, spreads = (
-        np.where(found.counts > 0, found.mean, overall),
-        found.spread * (found.pixels[:, None] / np.maximum(found.counts, 1)),
-    )
+    means = np.where(found.counts > 0, found.mean, overall)
+    spreads = found.spread * (found.pixels[:, None] / np.maximum(found.counts, 1))
     sizes, means, spreads = map(backend.to_device, (found.pixels, means, spreads))
     return of_statistics(backend, sizes, means, spreads, edges)
 
 
 def measures(found: Homogeneity, scales: Sequence[float]) -> dict[str, float]:
     """Means over the bands that vary. `scales` turn stored values into the data's units."""
-    varies, (relative, morans_i) = found.image_variance > 0, found.terms()
+    varies = found.image_variance > 0
+    (relative, morans_i) = found.terms()
     return {
         "variance": float((found.variance * np.square(scales))[varies].mean()) if varies.any() else 0.0,
         "relative_variance": relative,

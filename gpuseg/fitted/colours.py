@@ -56,8 +56,11 @@ def _sum_members(k: int, y: int, first: int, last: int, pixels: Unstretched, rec
     for x in abreast(first, last):
         out[x] = 0.0
     for member in range(recipe.starts[k], recipe.starts[k + 1]):
-        plane, weight = recipe.members[member], recipe.weights[member]
-        values, low, gain = pixels.values[pixels.bands[plane]], pixels.low[plane], pixels.gain[plane]
+        plane = recipe.members[member]
+        weight = recipe.weights[member]
+        values = pixels.values[pixels.bands[plane]]
+        low = pixels.low[plane]
+        gain = pixels.gain[plane]
         for x in abreast(first, last):
             out[x] += weight * stretched(values[y, x], low, gain, pixels.rounder, pixels.valid[y, x])
 
@@ -65,14 +68,16 @@ def _sum_members(k: int, y: int, first: int, last: int, pixels: Unstretched, rec
 @kernel(uses_float64=True, grain=1)
 def _mix(y: int, part: int, lanes: int, pixels: Unstretched, recipe: _Recipe, out: Array) -> None:
     """By Helmert's rotation, a colour's difference from the mean of those before it is a hue."""
-    (first, last), light = columns(part, lanes, out.shape[2]), out[FINE, y]
+    (first, last) = columns(part, lanes, out.shape[2])
+    light = out[FINE, y]
     for x in abreast(first, last):
         light[x] = 0.0
     for k in range(recipe.starts.shape[0] - 1):
         own = out[LIGHT + k, y]
         _sum_members(k, y, first, last, pixels, recipe, own)
         if k < recipe.shares.shape[0]:
-            share, spread = recipe.shares[k], recipe.spreads[k]
+            share = recipe.shares[k]
+            spread = recipe.spreads[k]
             for x in abreast(first, last):
                 step = _tone(own[x] * recipe.exposure) - light[x]
                 own[x] = spread * step
@@ -120,12 +125,15 @@ def colour_planes(scene: Scene, band_weights: Sequence[float] | None) -> tuple[S
 
     Shade multiplies all bands alike, so in logarithms it is one shift of brightness, which then counts least.
     """
-    backend, (shares, is_layer) = scene.backend, _shares(scene, band_weights)
+    backend = scene.backend
+    (shares, is_layer) = _shares(scene, band_weights)
     colours, layers = (np.flatnonzero((shares > 0) & (is_layer == kind)).tolist() for kind in (False, True))
     sets = _sets(scene, colours)
-    count, (gain, unit, lift) = len(sets) + len(layers), _exposure(scene, colours)
+    count = len(sets) + len(layers)
+    (gain, unit, lift) = _exposure(scene, colours)
     own = np.array([shares[bands].sum() for bands in sets])
-    so_far, hue_gain = own.cumsum(), HUE_GAIN * (scene.groups.gain if len(sets) < len(colours) else 1)
+    so_far = own.cumsum()
+    hue_gain = HUE_GAIN * (scene.groups.gain if len(sets) < len(colours) else 1)
     spreads = hue_gain * np.sqrt(count * own * np.append(0, so_far[:-1]) / so_far) / unit
     spans = np.full(len(layers), 255.0) if scene.stretched or not layers else np.ptp(scene.levels[:, layers], axis=0)
     weights = [shares[bands] / total for bands, total in zip(sets, own)]

@@ -11,11 +11,13 @@ from gpuseg.imaging.band_kinds import MANY_BANDS
 from gpuseg.imaging.gradients import magnitude, sharp_slope, smoothed, structure_tensor
 from gpuseg.imaging.scene import Scene
 
-BROAD, CUES = 2, 3  # the scene's cues are FINE, COARSE and BROAD
+BROAD = 2
+CUES = 3  # the scene's cues are FINE, COARSE and BROAD
 CUE_UNIT = 24.0  # steps of a byte in one unit of a logarithm
 _STEEPEST = 2e4
 _COARSE_SIGMA = 0.7  # at half the resolution
-_BROAD_SIGMA, _AROUND_SIGMA = 0.75, 1.4  # at a quarter
+_BROAD_SIGMA = 0.75
+_AROUND_SIGMA = 1.4  # at a quarter
 
 
 @device
@@ -41,10 +43,12 @@ def _sum_fours(plane: Array, y: int, first: int, last: int, out: Array) -> None:
 @kernel(grain=2)
 def _halve(y: int, part: int, lanes: int, planes: Array, valid: Array, out: Array, out_valid: Array) -> None:
     """The plane of COARSE, which comes later, holds the shares meanwhile."""
-    (first, last), shares = columns(part, lanes, out.shape[2]), out[COARSE, y]
+    (first, last) = columns(part, lanes, out.shape[2])
+    shares = out[COARSE, y]
     _sum_fours(valid, y, first, last, shares)
     for x in abreast(first, last):
-        out_valid[y, x], shares[x] = shares[x] > 0.0, 1.0 / max(shares[x], 1.0)
+        out_valid[y, x] = shares[x] > 0.0
+        shares[x] = 1.0 / max(shares[x], 1.0)
     for band in range(planes.shape[0]):
         if band == FINE or band >= LIGHT:
             _sum_fours(planes[band], y, first, last, out[band, y])
@@ -54,8 +58,10 @@ def _halve(y: int, part: int, lanes: int, planes: Array, valid: Array, out: Arra
 
 def _halved(scene: Scene) -> Scene:
     """The mean of the valid pixels in each square of four, for FINE and the colours."""
-    backend, shape = scene.backend, tuple((side + 1) // 2 for side in scene.shape)
-    planes, valid = backend.empty((len(scene.planes), *shape), np.float32), backend.empty(shape, np.uint8)
+    backend = scene.backend
+    shape = tuple((side + 1) // 2 for side in scene.shape)
+    planes = backend.empty((len(scene.planes), *shape), np.float32)
+    valid = backend.empty(shape, np.uint8)
     backend.launch_rows(_halve, shape, scene.planes, scene.valid, planes, valid)
     return replace(scene, planes=planes, valid=valid)
 
@@ -77,10 +83,13 @@ def _between(half: Array, valid: Array, y: int, x0: int, x1: int) -> float:
 @kernel(grain=2)
 def _enlarge(y: int, part: int, lanes: int, half: Array, valid: Array, own: Array, out: Array) -> None:
     """A thread's columns are the half's. The two at the ends stand apart, so that the loop vectorises."""
-    (first, last), end = columns(part, lanes, half.shape[1]), half.shape[1] - 1
+    (first, last) = columns(part, lanes, half.shape[1])
+    end = half.shape[1] - 1
     for x in range(max(first, 1), min(last, end)):
-        left, right = _between(half, valid, y, x, x - 1), _between(half, valid, y, x, x + 1)
-        out[y, 2 * x], out[y, 2 * x + 1] = left * float32(own[y, 2 * x]), right * float32(own[y, 2 * x + 1])
+        left = _between(half, valid, y, x, x - 1)
+        right = _between(half, valid, y, x, x + 1)
+        out[y, 2 * x] = left * float32(own[y, 2 * x])
+        out[y, 2 * x + 1] = right * float32(own[y, 2 * x + 1])
     for k in range(4):
         x = min(k if k < 2 else 2 * end + k - 2, out.shape[1] - 1)
         if first <= x >> 1 < last:
@@ -115,7 +124,8 @@ def _enlarged(small: Scene, plane: Array, large: Scene, out: Array) -> Array:
 
 def add_cues(scene: Scene) -> Array:
     """Fill in the planes of texture and the scene's cues. Returns the slope between neighbouring pixels."""
-    backend, planes = scene.backend, scene.planes
+    backend = scene.backend
+    planes = scene.planes
     slope = _slopes(scene, 0.0, 1.0, planes[FINE])
     half = _halved(scene)
     quarter = _halved(half)

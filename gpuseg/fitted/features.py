@@ -20,11 +20,13 @@ from gpuseg.merging.regions import (
 
 # Features are laid out as (blocks, FEATURES, LANES): one block stays in a CPU's cache, and its lanes vectorise.
 LANES = 128
-FEATURES, LOGGED = 36, 21  # a multiple of 4; the first LOGGED are logarithms
+FEATURES = 36
+LOGGED = 21  # a multiple of 4; the first LOGGED are logarithms
 PLAIN_COST, SPECK, LENGTH = 0, 1, 2
 SMALLEST = 5.0  # pixels; the gradient dips where boundaries cross, and leaves basins of up to 2 x 2 there
 _SPECK_SIZE = 55.0
-_LARGEST, _LONGEST = 2e5, 4e3  # pixels and sides; the network has seen nothing beyond, where the plain cost decides
+_LARGEST = 2e5
+_LONGEST = 4e3  # pixels and sides; the network has seen nothing beyond, where the plain cost decides
 
 
 @device
@@ -55,7 +57,8 @@ def _put_region(out: Array, at: int, cues_at: int, regions: Regions, r: int, col
     for band in range(LIGHT + 1, band_count(regions)):
         hue += spread(regions, r, band)
     _put_interior(out, at, size(regions, r), perimeter(regions, r), spread(regions, r, LIGHT), hue, colours)
-    out[cues_at], out[cues_at + LANES] = mean(regions, r, FINE), mean(regions, r, COARSE)
+    out[cues_at] = mean(regions, r, FINE)
+    out[cues_at + LANES] = mean(regions, r, COARSE)
     out[cues_at + 2 * LANES] = mean(regions, r, AROUND)
     out[cues_at + 3 * LANES] = min(max((mean(regions, r, LIGHT) * colours.gain + colours.lift) * 0.005, -0.3), 2.6)
     return hue
@@ -66,8 +69,10 @@ def _put_boundary(out: Array, at: int, regions: Regions, a: int, b: int, edges: 
     """How steep it is, at three widths and against the regions, and how their textures differ."""
     length = float32(edges.length[e])
     each = 0.5 / (CUE_UNIT * length)
-    fine, coarse = cue_sum(edges, e, FINE) * each, cue_sum(edges, e, COARSE) * each
-    out[at], out[at + LANES] = fine, coarse
+    fine = cue_sum(edges, e, FINE) * each
+    coarse = cue_sum(edges, e, COARSE) * each
+    out[at] = fine
+    out[at + LANES] = coarse
     out[at + 2 * LANES] = fine - 0.5 * (mean(regions, a, AROUND) + mean(regions, b, AROUND))
     out[at + 3 * LANES] = coarse - max(mean(regions, a, COARSE), mean(regions, b, COARSE))
     out[at + 4 * LANES] = cue_sum(edges, e, BROAD) * each
@@ -77,12 +82,12 @@ def _put_boundary(out: Array, at: int, regions: Regions, a: int, b: int, edges: 
 
 @device
 def _describe(e: int, at: int, regions: Regions, edges: Edges, colours: Colours, cost: float, out: Array) -> None:
-    a, b, length = edges.first[e], edges.second[e], float32(edges.length[e])
+    a = edges.first[e]
+    b = edges.second[e]
+    length = float32(edges.length[e])
     a, b = (b, a) if size(regions, a) > size(regions, b) else (a, b)
-    light, hue = (
-        square(mean(regions, a, LIGHT) - mean(regions, b, LIGHT)),
-        squared_distance_from(regions, a, b, LIGHT + 1),
-    )
+    light = square(mean(regions, a, LIGHT) - mean(regions, b, LIGHT))
+    hue = squared_distance_from(regions, a, b, LIGHT + 1)
     out[at + PLAIN_COST * LANES] = min(max(cost, 1.0), 1e12)
     out[at + SPECK * LANES] = min(size(regions, a), _SPECK_SIZE)
     out[at + LENGTH * LANES] = min(length, _LONGEST)
@@ -105,11 +110,19 @@ def _describe(e: int, at: int, regions: Regions, edges: Edges, colours: Colours,
 
 @device
 def describe(
-    block: int, low: int, high: int, listed: Array, regions: Regions, edges: Edges, colours: Colours, costs: Array,
+    block: int,
+    low: int,
+    high: int,
+    listed: Array,
+    regions: Regions,
+    edges: Edges,
+    colours: Colours,
+    costs: Array,
     out: Array,
-) -> None:  # fmt: skip
+) -> None:
     """The plain costs and the features of some lanes of a block. `listed` has the edge of each lane of each block."""
-    first, at = block * LANES, block * (FEATURES * LANES)
+    first = block * LANES
+    at = block * (FEATURES * LANES)
     for lane in range(low, high):
         e = listed[first + lane]
         costs[e] = plain_cost(

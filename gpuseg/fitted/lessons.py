@@ -16,7 +16,8 @@ from gpuseg.merging.regions import SIZE, Regions
 from gpuseg.merging.rounds import merge
 
 _PATIENCE = 0.5  # a pair this much dearer than the threshold, in the logarithm, counts half
-_RIDGE, _RIDGE_OF_CONSTANT = 1.0, 0.001  # the first is shared out over the examples
+_RIDGE = 1.0
+_RIDGE_OF_CONSTANT = 0.001  # the first is shared out over the examples
 
 
 class Lessons(NamedTuple):
@@ -35,7 +36,8 @@ def _describe(e: int, regions: Regions, edges: Edges, colours: Colours, order: A
 
 def features_of(graph: RegionGraph) -> Any:
     """(edges, FEATURES) on the host, in the order of the edge list."""
-    backend, count = graph.backend, len(graph.edges.first)
+    backend = graph.backend
+    count = len(graph.edges.first)
     costs, flat = (backend.empty(size, np.float32) for size in (count, -(-count // LANES) * LANES * FEATURES))
     colours = graph.criterion.parameters
     backend.launch(_describe, count, graph.regions, graph.edges, colours, backend.arange(count), costs, flat)
@@ -45,8 +47,10 @@ def features_of(graph: RegionGraph) -> Any:
 def _lessons_of(graph: RegionGraph, threshold: float, shared: Any, areas: Any) -> Lessons:
     """`shared` is a sparse (regions, drawn objects) table of pixels."""
     to_host = graph.backend.to_host
-    pairs, sizes = np.array([to_host(end) for end in graph.edges[:2]]), to_host(graph.regions.geometry)[:, SIZE]
-    inside, owners = np.zeros(len(sizes)), np.full(len(sizes), -1)
+    pairs = np.array([to_host(end) for end in graph.edges[:2]])
+    sizes = to_host(graph.regions.geometry)[:, SIZE]
+    inside = np.zeros(len(sizes))
+    owners = np.full(len(sizes), -1)
     np.maximum.at(inside, shared.row, shared.data / sizes[shared.row])
     mostly = shared.data > sizes[shared.row] / 2
     owners[shared.row[mostly]] = shared.col[mostly]
@@ -55,7 +59,8 @@ def _lessons_of(graph: RegionGraph, threshold: float, shared: Any, areas: Any) -
     purity = np.maximum(inside, 1 - inside)[pairs].min(axis=0)
     excess = np.log(np.maximum(to_host(graph.costs()).astype(float) / threshold, 1))
     urgency = 1 / (1 + (excess / _PATIENCE) ** 2)
-    weight, ground = np.sqrt(at_stake) * purity**2 * urgency, (inside[pairs] < 0.2).all(axis=0) * urgency
+    weight = np.sqrt(at_stake) * purity**2 * urgency
+    ground = (inside[pairs] < 0.2).all(axis=0) * urgency
     order = np.lexsort(pairs)  # the edges' own order depends on the threads
     return Lessons(*(column[order] for column in (features_of(graph), owners[0] != owners[1], weight, ground)))
 
@@ -64,10 +69,13 @@ def gather(graph: RegionGraph, drawn: Any, thresholds: Sequence[float]) -> list[
     """Merge up these thresholds, and take the pairs at each. `drawn` is a host image of ids from 1, with 0 for none."""
     from scipy import sparse
 
-    to_host, found = graph.backend.to_host, []
+    to_host = graph.backend.to_host
+    found = []
     leaves = to_host(graph.labels().image)
     both = (leaves > 0) & (drawn > 0)
-    leaves, ids, shape = leaves[both] - 1, drawn[both] - 1, (len(graph), max(int(drawn.max()), 1))
+    leaves = leaves[both] - 1
+    ids = drawn[both] - 1
+    shape = (len(graph), max(int(drawn.max()), 1))
     table = sparse.coo_array((np.ones(len(ids)), (leaves, ids)), shape).tocsr().tocoo()
     graph.restart()
     for threshold in thresholds:
@@ -85,8 +93,11 @@ def adapt(model: Model, lessons: Sequence[Lessons], examples: int) -> list[float
     )
     if len(np.unique(differ)) < 2:  # the first regions are the examples already
         return [0.0] * (FEATURES + 1)
-    table, known, weight = model.standardised(features), model.log_odds(features), weight / weight.sum()
-    ridge, terms = np.array([_RIDGE / examples] * FEATURES + [_RIDGE_OF_CONSTANT]), np.zeros(FEATURES + 1)
+    table = model.standardised(features)
+    known = model.log_odds(features)
+    weight = weight / weight.sum()
+    ridge = np.array([_RIDGE / examples] * FEATURES + [_RIDGE_OF_CONSTANT])
+    terms = np.zeros(FEATURES + 1)
     for _ in range(25):  # Newton's method, with its steps held short
         chance = 0.5 + 0.5 * np.tanh((known + table @ terms) / 2)
         curvature = (table.T * (weight * chance * (1 - chance))) @ table + np.diag(ridge)

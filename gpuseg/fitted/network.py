@@ -76,7 +76,10 @@ def _features_at(features: Array, at: int) -> tuple[float, ...]:
 @device
 def _unit(weights: Array, row: int, values: tuple[float, ...]) -> float:
     """A unit's row holds its weights, its bias, its floor and its share of the output. Four sums overlap in time."""
-    first, second, third, fourth = weights[row + FEATURES], 0.0, 0.0, 0.0
+    first = weights[row + FEATURES]
+    second = 0.0
+    third = 0.0
+    fourth = 0.0
     for a, b, c, d in _FOURS:
         first += weights[row + a] * values[a]
         second += weights[row + b] * values[b]
@@ -116,7 +119,8 @@ def _renew(
     costs: Array,
 ) -> None:
     """Cost the edges in the first `high` lanes of a block. They go through each step together, which vectorises."""
-    (listed, features, exponents), first = scratch, block * LANES
+    (listed, features, exponents) = scratch
+    first = block * LANES
     describe(block, 0, high, listed, regions, edges, colours, costs, features)
     for lane in abreast(0, high):
         exponents[first + lane] = 0.0
@@ -211,7 +215,8 @@ class FittedCost:
 
     def _rows(self) -> Any:
         """The hidden units on raw features, and one without a floor for all that is linear."""
-        model, (slope, offset) = self.model, self.model.calibration
+        model = self.model
+        (slope, offset) = self.model.calibration
         hidden = model.hidden[:-1] / model.spread[:, None]
         bias = model.hidden[-1] - (hidden * model.centre[:, None]).sum(axis=0)
         linear = np.zeros(FEATURES + 1) if self.adaptation is None else np.array(self.adaptation)

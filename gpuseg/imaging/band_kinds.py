@@ -8,7 +8,8 @@ import numpy as np
 from gpuseg.backend.base import Backend
 from gpuseg.backend.kernels import Array, float64, int64, kernel
 
-MANY_BANDS, GROUPS = 24, 12  # more than so many are also put in so many groups
+MANY_BANDS = 24
+GROUPS = 12  # more than so many are also put in so many groups
 _GROUPING_POINTS = 500
 _OTHER_UNITS = 12.0  # times the size of the other bands' values
 _FEW_BANDS = 8  # in a fuller spectrum, very dark bands are those that the air absorbs
@@ -25,7 +26,8 @@ def _count_fractions(band: int, j: int, values: Array, counts: Array) -> None:
 
 
 def _in_other_units(has_fractions: Any, low: Any, high: Any) -> Any:
-    size, is_signed = np.maximum(abs(low), abs(high)), low < -0.25 * abs(high)
+    size = np.maximum(abs(low), abs(high))
+    is_signed = low < -0.25 * abs(high)
     usual = np.sort(size)[(len(size) - 1) // 2] if len(size) > 2 else size[0]
     odd = (size / _OTHER_UNITS > usual) | ((size < usual / _OTHER_UNITS) & (len(size) <= _FEW_BANDS))
     for trait in has_fractions, is_signed:
@@ -67,7 +69,8 @@ def alike_groups(values: Any, low: Any, high: Any) -> Alike:
 
 def find_layers(backend: Backend, values: Array, low: Any, high: Any, named: Sequence[int]) -> Any:
     """Host flags, from a lattice's values, each band's usual ends, and the bands that their files give away."""
-    layers, varied = np.isin(np.arange(len(values)), named), np.flatnonzero(high > low)
+    layers = np.isin(np.arange(len(values)), named)
+    varied = np.flatnonzero(high > low)
     if len(varied) > 1:
         counts = backend.empty(values.shape[:2], np.int32)
         backend.launch(_count_fractions, counts.shape, values, counts)

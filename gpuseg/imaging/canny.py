@@ -24,10 +24,13 @@ def _keep_maxima(y: int, x: int, tensor: Tensor, slope: Array, valid: Array, flo
     whole = 1
     for k in range(9):
         whole &= valid[y + k // 3, x + k % 3]
-    xx, xy, yy = tensor.xx[y + 1, x + 1], tensor.xy[y + 1, x + 1], tensor.yy[y + 1, x + 1]
+    xx = tensor.xx[y + 1, x + 1]
+    xy = tensor.xy[y + 1, x + 1]
+    yy = tensor.yy[y + 1, x + 1]
     # The eigenvector is (lambda - yy, xy) or (xy, lambda - xx). Taking the longer avoids Eq. 14's division by 0.
     share = abs(xy) / max(largest_eigenvalue(xx, xy, yy) - min(xx, yy), 1e-30)
-    turn, here = 1 if xy >= 0.0 else -1, slope[y + 1, x + 1]
+    turn = 1 if xy >= 0.0 else -1
+    here = slope[y + 1, x + 1]
     ahead = _between(slope, y + 1, x + 1, turn, 1, xx >= yy, share)
     behind = _between(slope, y + 1, x + 1, -turn, -1, xx >= yy, share)
     peaks[y + 1, x + 1] = (whole != 0) & (here > floor) & (here >= ahead) & (here > behind)
@@ -54,9 +57,11 @@ def edge_strength(
     scene: Scene, sigma: float, high_quantile: float, low_ratio: float, thresholds: tuple[float, ...] | None = None
 ) -> Array:
     """e: 0 off the edges, rising from the low threshold to 1 at the high one."""
-    backend, (rows, cols) = scene.backend, scene.shape
+    backend = scene.backend
+    (rows, cols) = scene.shape
     tensor = structure_tensor(scene, sigma)
-    slope, peaks = magnitude(scene, tensor), backend.zeros(scene.shape, np.uint8)
+    slope = magnitude(scene, tensor)
+    peaks = backend.zeros(scene.shape, np.uint8)
     floor = _ROUNDING * (255.0 if scene.levels is None else float(np.abs(scene.levels).max()))
     backend.launch(_keep_maxima, (max(rows - 2, 0), max(cols - 2, 0)), tensor, slope, scene.valid, floor, peaks)
     del tensor

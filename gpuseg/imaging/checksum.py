@@ -33,7 +33,8 @@ def _bits_of_wide(value: float) -> int:
 
 @kernel(uses_float64=True, grain=16)
 def _sum_parts(band: int, part: int, values: Array, valid: Array, total: Array) -> None:
-    found, salt = int32(0), scramble(scramble(band, 0) ^ part, 0)
+    found = int32(0)
+    salt = scramble(scramble(band, 0) ^ part, 0)
     for i in abreast(part * WALK, min((part + 1) * WALK, valid.shape[0])):
         mixed = scramble(_bits(values[band, i]) & LOW_32, (salt + i * 0x61C88647) & LOW_32)
         found = int32(found + (mixed if valid[i] else 0))
@@ -42,7 +43,8 @@ def _sum_parts(band: int, part: int, values: Array, valid: Array, total: Array) 
 
 def checksum(backend: Backend, values: Array, valid: Array) -> int:
     backend = backend if is_device_array(values) else backend.host
-    total, valid = backend.zeros(1, np.int64), backend.to_device(valid).view(np.uint8).reshape(-1)
+    total = backend.zeros(1, np.int64)
+    valid = backend.to_device(valid).view(np.uint8).reshape(-1)
     values = backend.to_device(values).reshape(len(values), len(valid))
     summing = _sum_parts if np.can_cast(values.dtype, np.float32) else _sum_parts.using((_bits, _bits_of_wide))
     backend.launch(summing, (len(values), -(-len(valid) // WALK)), values, valid, total)

@@ -22,7 +22,8 @@ def _clip(band: int, y: int, x: int, planes: Array, bounds: Array, out: Array) -
 def tamed(scene: Scene, planes: Array) -> Array:
     """Held near their usual range, for statistics that sum squares: there one glint can outweigh a whole scene."""
     low, high = quantiles(scene.backend, planes, scene.ordinary, (0.01, 0.99), sample_step(4 * scene.n_valid))
-    leeway, out = np.where(high > low, _LEEWAY * (high - low), np.inf), scene.backend.empty(planes.shape, np.float32)
+    leeway = np.where(high > low, _LEEWAY * (high - low), np.inf)
+    out = scene.backend.empty(planes.shape, np.float32)
     bounds = scene.backend.to_device(np.array([low - leeway, high + leeway], np.float32))
     scene.backend.launch(_clip, planes.shape, planes, bounds, out)
     return out
@@ -55,24 +56,31 @@ def _offsets_of_three(radius: int) -> Any:
 @device
 def _window(planes: Array, valid: Array, band: int, y: int, x: int, radius: int) -> tuple[float, float]:
     """The mean (less the pixel's value) and the variance of the valid pixels in a square."""
-    count, total, squares = 0.0, 0.0, 0.0
+    count = 0.0
+    total = 0.0
+    squares = 0.0
     for dy in _offsets(radius):
         for dx in _offsets(radius):
             if (0 <= y + dy < valid.shape[0]) & (0 <= x + dx < valid.shape[1]):
                 weight = float32(valid[y + dy, x + dx])
                 step = (planes[band, y + dy, x + dx] - planes[band, y, x]) * weight
-                count, total, squares = count + weight, total + step, squares + step * step
+                count = count + weight
+                total = total + step
+                squares = squares + step * step
     mean = total / max(count, 1.0)
     return mean, max(squares / max(count, 1.0) - mean * mean, 0.0)
 
 
 @kernel(uses_float64=True, grain=16)
 def _sum_variances(band: int, row: int, planes: Array, valid: Array, radius: int, step: int, sums: Array) -> None:
-    total, count = float64(0), 0
+    total = float64(0)
+    count = 0
     for x in range(0, valid.shape[1], step):
         if valid[row * step, x]:
-            total, count = total + _window(planes, valid, band, row * step, x, radius)[1], count + 1
-    sums[0, band, row], sums[1, band, row] = total, count
+            total = total + _window(planes, valid, band, row * step, x, radius)[1]
+            count = count + 1
+    sums[0, band, row] = total
+    sums[1, band, row] = count
 
 
 @kernel(is_stencil=True)
@@ -84,7 +92,8 @@ def _wiener(band: int, y: int, x: int, planes: Array, valid: Array, radius: int,
 
 def wiener(scene: Scene, planes: Array, window: int) -> Array:
     """The adaptive Wiener filter, with each band's mean local variance as its noise."""
-    backend, step = scene.backend, sample_step(scene.n_valid)
+    backend = scene.backend
+    step = sample_step(scene.n_valid)
     smoothing = _wiener.using((_offsets, _offsets_of_three)) if window == 3 else _wiener
 
     def mean_variance() -> Any:
@@ -93,7 +102,8 @@ def wiener(scene: Scene, planes: Array, window: int) -> Array:
         totals, counts = backend.to_host(sums).sum(axis=2)
         return (totals / np.maximum(counts, 1)).astype(np.float32)
 
-    noise, out = backend.to_device(scene.statistic("noise", mean_variance)), backend.empty(planes.shape, np.float32)
+    noise = backend.to_device(scene.statistic("noise", mean_variance))
+    out = backend.empty(planes.shape, np.float32)
     backend.launch(smoothing, planes.shape, planes, scene.valid, window // 2, noise, out)
     return out
 
@@ -123,13 +133,15 @@ def _equalise(band: int, y: int, x: int, planes: Array, bins: Bins, out: Array) 
 
 def equalise(scene: Scene, planes: Array, bins: int = 1024, tail: float = 0.0005) -> Array:
     """Each value's cumulative share, over 0-255. The bins leave out the tails, lest outliers take up their range."""
-    backend, step = scene.backend, sample_step(scene.n_valid)
+    backend = scene.backend
+    step = sample_step(scene.n_valid)
 
     def cumulative() -> Bins:
         low, high = quantiles(backend, planes, scene.ordinary, (tail, 1 - tail), step)
         per_unit = bins / np.where(high - low > 1e-20, high - low, 1)
         found = Bins(low.astype(np.float32), per_unit.astype(np.float32), np.zeros((len(planes), bins), np.float32))
-        counts, shape = backend.zeros(found.table.size, np.int32), (len(planes), *scene.valid[::step, ::step].shape)
+        counts = backend.zeros(found.table.size, np.int32)
+        shape = (len(planes), *scene.valid[::step, ::step].shape)
         backend.launch(_histogram, shape, planes, scene.ordinary, step, Bins(*map(backend.to_device, found)), counts)
         sums = backend.to_host(counts).reshape(found.table.shape).cumsum(axis=1)
         return found._replace(table=(255 * sums / np.maximum(sums[:, -1:], 1)).astype(np.float32))
@@ -177,7 +189,8 @@ def _root_mean(i: int, totals: Array, count: float) -> None:
 @device
 def _strip_step(plane: Array, valid: Array, y: int, x: int, dy: int, dx: int) -> float:
     step = step_to(plane, valid, y, x, dy, dx, 0.0)
-    beyond, behind = step_to(plane, valid, y, x, 2 * dy, 2 * dx, step), step_to(plane, valid, y, x, -dy, -dx, 0.0)
+    beyond = step_to(plane, valid, y, x, 2 * dy, 2 * dx, step)
+    behind = step_to(plane, valid, y, x, -dy, -dx, 0.0)
     return 0.5 * (step + beyond - behind)
 
 
@@ -192,14 +205,16 @@ def _sum_squares(y: int, first: int, last: int, planes: Array, valid: Array, out
         out[0, y, x] = out[1, y, x] = 0.0
     for band in range(planes.shape[0]):
         for x in abreast(first, last):
-            across, down = _side_step(planes[band], valid, y, x, 0, 1), _side_step(planes[band], valid, y, x, 1, 0)
+            across = _side_step(planes[band], valid, y, x, 0, 1)
+            down = _side_step(planes[band], valid, y, x, 1, 0)
             out[0, y, x] += square(across)
             out[1, y, x] += square(down)
 
 
 @kernel(grain=2)
 def _root_mean_steps(y: int, part: int, lanes: int, planes: Array, valid: Array, out: Array) -> None:
-    (first, last), count = columns(part, lanes, valid.shape[1]), float32(planes.shape[0])
+    (first, last) = columns(part, lanes, valid.shape[1])
+    count = float32(planes.shape[0])
     _sum_squares(y, first, last, planes, valid, out)
     for x in abreast(first, last):
         out[0, y, x], out[1, y, x] = math.sqrt(out[0, y, x] / count), math.sqrt(out[1, y, x] / count)
@@ -207,14 +222,16 @@ def _root_mean_steps(y: int, part: int, lanes: int, planes: Array, valid: Array,
 
 def strip_contrast(scene: Scene) -> Array:
     """For each pixel's right and lower side, the RMS over bands of the difference of the two pixels on each side."""
-    kernel, out = _root_mean_steps.using((_side_step, _strip_step)), scene.backend.empty((2, *scene.shape), np.float32)
+    kernel = _root_mean_steps.using((_side_step, _strip_step))
+    out = scene.backend.empty((2, *scene.shape), np.float32)
     scene.backend.launch_rows(kernel, scene.shape, scene.planes, scene.valid, out)
     return out
 
 
 @kernel(grain=2)
 def _distances(y: int, part: int, lanes: int, planes: Array, valid: Array, out: Array) -> None:
-    (first, last), below = columns(part, lanes, valid.shape[1]), min(y + 1, valid.shape[0] - 1)
+    (first, last) = columns(part, lanes, valid.shape[1])
+    below = min(y + 1, valid.shape[0] - 1)
     _sum_squares(y, first, last, planes, valid, out)
     for x in abreast(first, last):
         right = valid[y, x + 1] if x + 1 < valid.shape[1] else 0

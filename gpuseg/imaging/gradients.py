@@ -63,8 +63,11 @@ def smoothed(scene: Scene, planes: Array, sigma: float) -> Iterator[Array]:
 
     They have a margin of one pixel.
     """
-    backend, weights, (rows, cols) = scene.backend, _weights(sigma), scene.shape
-    margin, batch = len(weights) // 2 + 1, min(max(_AT_ONCE // (rows * cols), 1), len(planes))
+    backend = scene.backend
+    weights = _weights(sigma)
+    (rows, cols) = scene.shape
+    margin = len(weights) // 2 + 1
+    batch = min(max(_AT_ONCE // (rows * cols), 1), len(planes))
     padded = backend.zeros((batch, rows + 2 * margin, cols + 2 * margin), np.float32)
     half = backend.empty((batch, rows + 2 * margin, cols + 2), np.float32)
     out, coverage = (backend.empty((count, rows + 2, cols + 2), np.float32) for count in (batch, 1))
@@ -90,7 +93,8 @@ def _sobel(falling: float, rising: float, across: float, down: float) -> tuple[f
 @device
 def derivatives(plane: Array, y: int, x: int) -> tuple[float, float]:
     """On a plane with a margin of one."""
-    falling, rising = plane[y + 2, x + 2] - plane[y, x], plane[y, x + 2] - plane[y + 2, x]
+    falling = plane[y + 2, x + 2] - plane[y, x]
+    rising = plane[y, x + 2] - plane[y + 2, x]
     return _sobel(falling, rising, plane[y + 1, x + 2] - plane[y + 1, x], plane[y + 2, x + 1] - plane[y, x + 1])
 
 
@@ -130,21 +134,28 @@ def step_to(plane: Array, valid: Array, y: int, x: int, dy: int, dx: int, otherw
 
 @kernel(is_stencil=True)
 def _sharp_slope(y: int, x: int, planes: Array, valid: Array, share: float, out: Array) -> None:
-    xx, xy, yy = 0.0, 0.0, 0.0
+    xx = 0.0
+    xy = 0.0
+    yy = 0.0
     for band in BANDS:
         plane = planes[band]
-        up, down = step_to(plane, valid, y, x, -1, 0, 0.0), step_to(plane, valid, y, x, 1, 0, 0.0)
-        left, right = step_to(plane, valid, y, x, 0, -1, 0.0), step_to(plane, valid, y, x, 0, 1, 0.0)
+        up = step_to(plane, valid, y, x, -1, 0, 0.0)
+        down = step_to(plane, valid, y, x, 1, 0, 0.0)
+        left = step_to(plane, valid, y, x, 0, -1, 0.0)
+        right = step_to(plane, valid, y, x, 0, 1, 0.0)
         falling = step_to(plane, valid, y, x, 1, 1, down + right) - step_to(plane, valid, y, x, -1, -1, up + left)
         rising = step_to(plane, valid, y, x, -1, 1, up + right) - step_to(plane, valid, y, x, 1, -1, down + left)
         dx, dy = _sobel(falling, rising, right - left, down - up)
-        xx, xy, yy = xx + dx * dx, xy + dx * dy, yy + dy * dy
+        xx = xx + dx * dx
+        xy = xy + dx * dy
+        yy = yy + dy * dy
     out[y, x] = math.sqrt(largest_eigenvalue(share * xx, share * xy, share * yy)) if valid[y, x] else 0.0
 
 
 def sharp_slope(scene: Scene) -> Array:
     """The `magnitude` of a few planes without smoothing, in one pass."""
-    out, bands = scene.backend.empty(scene.shape, np.float32), len(scene.planes)
+    out = scene.backend.empty(scene.shape, np.float32)
+    bands = len(scene.planes)
     scene.backend.launch(for_bands(_sharp_slope, bands), scene.shape, scene.planes, scene.valid, 1 / bands, out)
     return out
 

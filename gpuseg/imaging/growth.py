@@ -16,7 +16,9 @@ from gpuseg.backend.maths import scramble
 from gpuseg.imaging.labels import Labels, number_trees
 
 # A claim is (rank << 16 | the seed's grey << 8 | the step that reached the pixel), so one atomic takes all three.
-_FREE, _BLOCKED, _SEED = (1 << 62) - 1, -1, 4
+_FREE = (1 << 62) - 1
+_BLOCKED = -1
+_SEED = 4
 _BATCH_GROWTH = 8
 _FEWEST_THREADS = 4  # estimated to flood faster than one, with the mending that they cause; two do not
 
@@ -29,7 +31,8 @@ class Order(NamedTuple):
 @kernel()
 def _shuffle(i: int, bits: int, salt: int, first: int, rank: Array) -> None:
     """A seeded permutation of 0..2**bits - 1: each step is reversible."""
-    mask, value = (1 << bits) - 1, i
+    mask = (1 << bits) - 1
+    value = i
     for turn in range(3):
         value = ((value ^ scramble(turn, salt)) & mask) * 0x2C1B3C6D & mask
         value ^= value >> ((bits + 1) >> 1)
@@ -50,7 +53,8 @@ def seed_order(backend: Backend, shape: tuple[int, int], leading: Any, seed: int
     """The `leading` pixels (flat indices) in their order, and then all others at random."""
     size = shape[0] * shape[1]
     bits = max((size - 1).bit_length(), 1)
-    rank, pixel = backend.empty(size, np.int32), backend.empty(len(leading) + (1 << bits), np.int32)
+    rank = backend.empty(size, np.int32)
+    pixel = backend.empty(len(leading) + (1 << bits), np.int32)
     backend.launch(_shuffle, size, bits, scramble(seed, 1), len(leading), rank)
     backend.launch(_put_first, len(leading), backend.to_device(leading), rank)
     backend.launch(_invert, size, rank, pixel)
@@ -70,7 +74,9 @@ def _wants(claim: int, held: int, grey: int, threshold: int) -> bool:
 @device
 def _deserving(y: int, x: int, claims: Array, grey: Array, rank: Array, threshold: int, limit: int) -> int:
     """The lowest rank that ought to have this pixel and does not, or -1."""
-    held, best, here = claims[y + 1, x + 1], int64(rank[y, x]), int64(grey[y, x])
+    held = claims[y + 1, x + 1]
+    best = int64(rank[y, x])
+    here = int64(grey[y, x])
     for claim in (claims[y, x + 1], claims[y + 1, x], claims[y + 1, x + 2], claims[y + 2, x + 1]):
         unable = (claim | (threshold - abs(((claim >> 8) & 255) - here))) >> 63  # all ones or 0, to spare a branch
         best = min(best, ((claim | unable) >> 16) & _FREE)
@@ -79,22 +85,33 @@ def _deserving(y: int, x: int, claims: Array, grey: Array, rank: Array, threshol
 
 @kernel(grain=1)
 def _find_unfinished(
-    y: int, part: int, lanes: int, claims: Array, grey: Array, rank: Array, threshold: int, limit: int, begun: int,
-    redo: Array, found_any: Array,
-) -> None:  # fmt: skip
+    y: int,
+    part: int,
+    lanes: int,
+    claims: Array,
+    grey: Array,
+    rank: Array,
+    threshold: int,
+    limit: int,
+    begun: int,
+    redo: Array,
+    found_any: Array,
+) -> None:
     """Most pixels are finished, which a vector's worth at a time can show.
 
     `found_any` has a flag for the ranks below `begun`, which may hold pixels already, and one for the others.
     """
     start, stop = columns(part, lanes, grey.shape[1])
     for first in range(start, stop, 16):
-        found, last = 0, min(first + 16, stop)
+        found = 0
+        last = min(first + 16, stop)
         for x in abreast(first, last):
             found += int64(_deserving(y, x, claims, grey, rank, threshold, limit) >= 0)
         for x in range(first, last if found else first):
             best = _deserving(y, x, claims, grey, rank, threshold, limit)
             if best >= 0:
-                redo[best], found_any[int64(best >= begun)] = 1, 1
+                redo[best] = 1
+                found_any[int64(best >= begun)] = 1
 
 
 @kernel()
@@ -107,7 +124,8 @@ def _erase(i: int, claims: Array, redo: Array, robbed: Array) -> None:
 def _take(claims: Array, i: int, claim: int, robbed: Array, busy: Array) -> bool:
     before = atomic_min(claims, i, claim)
     if before >> 16 > claim >> 16 and before != _FREE:
-        robbed[before >> 16], busy[0] = 1, 1
+        robbed[before >> 16] = 1
+        busy[0] = 1
     return before > claim
 
 
@@ -119,12 +137,15 @@ def _walk(
 
     Returns the steps that it took, which are `most` at most, and 4 if there was nothing to take.
     """
-    i, steps, side = origin, (-1, 1, -cols - 2, cols + 2), 0
+    i = origin
+    steps = (-1, 1, -cols - 2, cols + 2)
+    side = 0
     for taken in range(most):
         if side < 4:
             j = i + steps[side]
             if _wants(mine, claims[j], grey[j], threshold) and _take(claims, j, mine | side, robbed, busy):
-                i, side = j, -1
+                i = j
+                side = -1
         else:
             claim = claims[i]
             side = claim & 255
@@ -137,9 +158,19 @@ def _walk(
 
 @kernel(grain=1 << 18)  # threads flood out of order, and mending that costs more than a small batch does
 def _flood(
-    rank: int, pixels: Array, cols: int, grey: Array, threshold: int, redo: Array, again: Array, claims: Array,
-    robbed: Array, busy: Array, most: int, unfinished: Array,
-) -> None:  # fmt: skip
+    rank: int,
+    pixels: Array,
+    cols: int,
+    grey: Array,
+    threshold: int,
+    redo: Array,
+    again: Array,
+    claims: Array,
+    robbed: Array,
+    busy: Array,
+    most: int,
+    unfinished: Array,
+) -> None:
     if not redo[rank] | again[rank]:
         return
     redo[rank] = again[rank] = 0
@@ -170,26 +201,28 @@ def _point_at_seeds(y: int, x: int, claims: Array, pixels: Array, parent: Array)
 def grow(backend: Backend, grey: Array, valid: Array, order: Order, threshold: int, first_batch: int) -> Labels:
     """Ranks start in growing batches, since most seeds are covered before their turn and need never flood."""
     rows, cols = grey.shape
-    claims, framed = (
-        backend.full((rows + 2, cols + 2), _BLOCKED, np.int64),
-        backend.zeros((rows + 2, cols + 2), np.uint8),
-    )
+    claims = backend.full((rows + 2, cols + 2), _BLOCKED, np.int64)
+    framed = backend.zeros((rows + 2, cols + 2), np.uint8)
     framed[1:-1, 1:-1] = grey
     backend.launch(_clear, grey.shape, valid, claims)
     redo, robbed, spare = (backend.zeros(len(order.pixel), np.uint8) for _ in range(3))
-    limit, begun, flat = min(max(first_batch, 1), len(redo)), 0, claims.reshape(-1)
-    flooding, busy = backend.alone_below(_FEWEST_THREADS), backend.zeros(2, np.uint8)
+    limit = min(max(first_batch, 1), len(redo))
+    begun = 0
+    flat = claims.reshape(-1)
+    flooding = backend.alone_below(_FEWEST_THREADS)
+    busy = backend.zeros(2, np.uint8)
     while True:
         backend.launch_rows(_find_unfinished, grey.shape, claims, grey, order.rank, threshold, limit, begun, redo, busy)
         must_mend, has_seeds = backend.to_host(busy).tolist()  # a robbery sets the first flag too
         if must_mend or has_seeds:
-            busy, (robbed, spare) = backend.zeros(2, np.uint8), (spare, robbed)
+            busy = backend.zeros(2, np.uint8)
+            (robbed, spare) = (spare, robbed)
             if must_mend:
                 backend.launch(_erase, len(flat), flat, redo, spare)
-            ground, state = (cols, framed.reshape(-1), threshold), (flat, robbed, busy, backend.longest_walk)
-            flooding.launch(
-                _flood, limit, order.pixel, *ground, redo, spare, *state, more := backend.zeros(1, np.uint8)
-            )
+            ground = (cols, framed.reshape(-1), threshold)
+            state = (flat, robbed, busy, backend.longest_walk)
+            more = backend.zeros(1, np.uint8)
+            flooding.launch(_flood, limit, order.pixel, *ground, redo, spare, *state, more)
             while backend.item(more, 0):
                 backend.launch(_extend, len(flat), *ground, *state, more := backend.zeros(1, np.uint8))
         elif limit == len(redo):

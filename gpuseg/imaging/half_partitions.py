@@ -50,11 +50,13 @@ def _stretch(kinds: Array, i: int, step: int, kind: int, most: int) -> int:
 @device
 def _only_touching_run(kinds: Array, start: int, scan: Pass, across: int) -> int:
     """The first pixel of the one run in the next line that touches this run; -1 if there is none, or several."""
-    found, runs = -1, 0
+    found = -1
+    runs = 0
     for k in range(-1, _stretch(kinds, start, scan.along, _EDGE, scan.length) + 1):
         i = start + across + k * scan.along
         if kinds[i] == _EDGE and (k < 0 or kinds[i - scan.along] != _EDGE):
-            found, runs = i, runs + 1
+            found = i
+            runs = runs + 1
     if runs != 1:
         return -1
     return found - (_stretch(kinds, found, -scan.along, _EDGE, scan.length) - 1) * scan.along
@@ -79,9 +81,13 @@ def _mark_runs(i: int, kinds: Array, scan: Pass, marks: Array) -> None:
 @kernel()
 def _describe_runs(i: int, kinds: Array, scan: Pass, number: Array, table: RunTable) -> None:
     if _starts_run(kinds, i, scan):
-        place, points = (i // scan.along) % scan.length, _stretch(kinds, i, scan.along, _EDGE, scan.length)
-        run, room, other = number[i] - 1, scan.length - place - points, _linked(kinds, i, scan, scan.across)
-        table.first[run], table.points[run] = i, points
+        place = (i // scan.along) % scan.length
+        points = _stretch(kinds, i, scan.along, _EDGE, scan.length)
+        run = number[i] - 1
+        room = scan.length - place - points
+        other = _linked(kinds, i, scan, scan.across)
+        table.first[run] = i
+        table.points[run] = points
         table.before[run] = (_stretch(kinds, i - scan.along, -scan.along, _GROUND, place) + 1) >> 1
         table.after[run] = (_stretch(kinds, i + points * scan.along, scan.along, _GROUND, room) + 1) >> 1
         table.successor[run] = number[other] - 1 if other >= 0 else -1
@@ -93,22 +99,32 @@ def _describe_runs(i: int, kinds: Array, scan: Pass, number: Array, table: RunTa
 def _sum_gaps(run: int, plane: Array, scan: Pass, table: RunTable, sums: Array) -> None:
     """For each side, the sum and the sum of squares of the pixels that the run brings."""
     for side in range(2):
-        first, step, pixels = table.first[run] - scan.along, -scan.along, table.before[run]
+        first = table.first[run] - scan.along
+        step = -scan.along
+        pixels = table.before[run]
         if side:
-            first, step, pixels = table.first[run] + table.points[run] * scan.along, scan.along, table.after[run]
+            first = table.first[run] + table.points[run] * scan.along
+            step = scan.along
+            pixels = table.after[run]
         total = squares = float64(0)
         for k in range(pixels):
             value = float64(plane[first + k * step])
-            total, squares = total + value, squares + value * value
-        sums[run, side, 0], sums[run, side, 1] = total, squares
+            total = total + value
+            squares = squares + value * value
+        sums[run, side, 0] = total
+        sums[run, side, 1] = squares
 
 
 @device
 def _side(head: int, table: RunTable, sums: Array, side: int) -> tuple[float, ...]:
     """The count, mean and variance of one half-partition."""
-    run, count, total, squares = int64(head), 0, float64(0), float64(0)
+    run = int64(head)
+    count = 0
+    total = float64(0)
+    squares = float64(0)
     while run >= 0:
-        total, squares = total + sums[run, side, 0], squares + sums[run, side, 1]
+        total = total + sums[run, side, 0]
+        squares = squares + sums[run, side, 1]
         run, count = table.successor[run], count + (table.after[run] if side else table.before[run])
     mean = total / max(count, 1)
     return count, mean, max(squares / max(count, 1) - mean * mean, float64(0))
@@ -128,15 +144,20 @@ def _add_band(head: int, table: RunTable, sums: Array, terms: Array) -> None:
 @kernel(uses_float64=True)
 def _assess_pieces(head: int, table: RunTable, terms: Array, lengths: Array, verdicts: Array) -> None:
     """Each run gets its piece's number of runs, and its verdict."""
-    distance, low, high = terms[head, 0], min(terms[head, 1], terms[head, 2]), max(terms[head, 1], terms[head, 2])
+    distance = terms[head, 0]
+    low = min(terms[head, 1], terms[head, 2])
+    high = max(terms[head, 1], terms[head, 2])
     if table.continues[head] or distance < 0.0:
         return
-    run, runs = int64(head), 0
+    run = int64(head)
+    runs = 0
     while run >= 0:
-        run, runs = table.successor[run], runs + 1
+        run = table.successor[run]
+        runs = runs + 1
     run = head
     while run >= 0:
-        lengths[run], verdicts[run] = runs, 1.0 if distance >= high else 0.5 if distance < low else 0.75
+        lengths[run] = runs
+        verdicts[run] = 1.0 if distance >= high else 0.5 if distance < low else 0.75
         run = table.successor[run]
 
 
@@ -146,26 +167,33 @@ def _paint(run: int, scan: Pass, table: RunTable, lengths: Array, verdicts: Arra
     for k in range(table.points[run]):
         i = table.first[run] + k * scan.along
         if lengths[run] > support[i]:
-            support[i], p[i] = lengths[run], verdicts[run]
+            support[i] = lengths[run]
+            p[i] = verdicts[run]
 
 
 def significance(scene: Scene, strength: Array) -> Array:
     """p at each edge point: 1, 0.75 or 0.5 as the sides' distance reaches both, one or neither of their deviations."""
-    backend, (rows, cols), size = scene.backend, scene.shape, strength.size
-    kinds, marks = backend.empty(size, np.uint8), backend.empty(size, np.uint8)
+    backend = scene.backend
+    (rows, cols) = scene.shape
+    size = strength.size
+    kinds = backend.empty(size, np.uint8)
+    marks = backend.empty(size, np.uint8)
     backend.launch(_classify, size, strength.reshape(-1), scene.valid.reshape(-1), kinds)
-    support, p = backend.zeros(size, np.int32), backend.full(size, _UNJUDGED, np.float32)
+    support = backend.zeros(size, np.int32)
+    p = backend.full(size, _UNJUDGED, np.float32)
     for scan in Pass(1, cols, cols), Pass(cols, 1, rows):
         backend.launch(_mark_runs, size, kinds, scan, marks)
         number, runs = backend.positions(marks)
         table = RunTable(*(backend.zeros(runs, np.int32) for _ in RunTable._fields))
         backend.launch(_describe_runs, size, kinds, scan, number, table)
         del number
-        sums, terms = backend.empty((runs, 2, 2), np.float64), backend.zeros((runs, 3), np.float64)
+        sums = backend.empty((runs, 2, 2), np.float64)
+        terms = backend.zeros((runs, 3), np.float64)
         for plane in scene.planes.reshape(-1, size):
             backend.launch(_sum_gaps, runs, plane, scan, table, sums)
             backend.launch(_add_band, runs, table, sums, terms)
-        lengths, verdicts = backend.zeros(runs, np.int32), backend.empty(runs, np.float32)
+        lengths = backend.zeros(runs, np.int32)
+        verdicts = backend.empty(runs, np.float32)
         backend.launch(_assess_pieces, runs, table, terms, lengths, verdicts)
         backend.launch(_paint, runs, scan, table, lengths, verdicts, support, p)
     return p.reshape(scene.shape)

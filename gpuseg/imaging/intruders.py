@@ -21,7 +21,8 @@ _ROUGHER = 32.0  # what is this much rougher than the rest is land beside a sea,
 _GAP = 0.25  # of the land's range, by which cloud is brighter than all of it
 _VISIBLE = 3  # the first bands are those of visible light, as a rule
 _AROUND = -2, -1, 0, 1, 2  # the lattice points around an intruder that go with it
-_FLAT_POINT, _BUSY_POINT = 1, 2  # and 0 for a point at or beside nodata
+_FLAT_POINT = 1
+_BUSY_POINT = 2  # and 0 for a point at or beside nodata
 
 
 class Span(NamedTuple):
@@ -42,11 +43,13 @@ class Roughness(NamedTuple):
 
 @kernel(uses_float64=True, is_stencil=True)
 def _local_roughness(band: int, j: int, i: int, roughness: Array, sums: Array) -> None:
-    total, (_, rows, cols) = float64(0), roughness.shape
+    total = float64(0)
+    (_, rows, cols) = roughness.shape
     for j1 in (j - 1, j + 0, j + 1):
         for i1 in (i - 1, i + 0, i + 1):
             if (0 <= j1 < rows) & (0 <= i1 < cols):
-                here, at_rim = roughness[band, j1, i1], (j1 == rows - 1) | (i1 == cols - 1)
+                here = roughness[band, j1, i1]
+                at_rim = (j1 == rows - 1) | (i1 == cols - 1)
                 total += float64(0) if at_rim & (here == INFINITY) else here
     sums[band, j, i] = total
 
@@ -64,11 +67,15 @@ def _classify(band: int, j: int, i: int, lattice: Lattice, sums: Array, usual: A
 
 @kernel(uses_float64=True, grain=256)
 def _window_ends(band: int, v: int, u: int, values: Array, kinds: Array, lows: Array, highs: Array) -> None:
-    low, high, j, i = float64(INFINITY), -float64(INFINITY), v * _WINDOW, u * _WINDOW
+    low = float64(INFINITY)
+    high = -float64(INFINITY)
+    j = v * _WINDOW
+    i = u * _WINDOW
     for j1 in range(max(j - _WINDOW, 0), min(j + _WINDOW + 1, values.shape[1])):
         for i1 in range(max(i - _WINDOW, 0), min(i + _WINDOW + 1, values.shape[2])):
             if kinds[band, j1, i1]:
-                low, high = min(low, values[band, j1, i1]), max(high, values[band, j1, i1])
+                low = min(low, values[band, j1, i1])
+                high = max(high, values[band, j1, i1])
     is_busy = kinds[band, j, i] == _BUSY_POINT
     lows[band, v, u], highs[band, v, u] = (low, high) if is_busy else (float64(INFINITY), float64(INFINITY))
 
@@ -81,17 +88,21 @@ def _is_beyond(value: float, span: Span, band: int) -> bool:
 
 @kernel(uses_float64=True)
 def _keep_within(band: int, v: int, u: int, ends: Span, span: Span, out: Span) -> None:
-    low, high = ends.low[band, v, u], ends.high[band, v, u]
+    low = ends.low[band, v, u]
+    high = ends.high[band, v, u]
     if _is_beyond(high, span, band) or _is_beyond(low, span, band):
         low = high = float64(INFINITY)
-    out.low[band, v, u], out.high[band, v, u] = low, high
+    out.low[band, v, u] = low
+    out.high[band, v, u] = high
 
 
 @kernel(uses_float64=True)
 def _sort_roughness(
     band: int, v: int, u: int, lattice: Lattice, span: Span, within: Array, inner: Array, outer: Array
 ) -> None:
-    j, i, none = 2 * v, 2 * u, float64(INFINITY)
+    j = 2 * v
+    i = 2 * u
+    none = float64(INFINITY)
     roughness = lattice.roughness[band, j, i] if lattice.roughness[band, j, i] > 0.0 else none
     inner[band, v, u] = roughness if within[band, j // _WINDOW, i // _WINDOW] < INFINITY else none
     outer[band, v, u] = roughness if _is_beyond(lattice.values[band, j, i], span, band) else none
@@ -109,7 +120,8 @@ def _is_white(values: Array, j: int, i: int, span: Span) -> bool:
 
 @kernel(uses_float64=True)
 def _sort_white(band: int, v: int, u: int, values: Array, span: Span, others: Array, white: Array) -> None:
-    value, none = values[band, 2 * v, 2 * u], float64(INFINITY)
+    value = values[band, 2 * v, 2 * u]
+    none = float64(INFINITY)
     others[band, v, u], white[band, v, u] = (none, value) if _is_white(values, 2 * v, 2 * u, span) else (value, none)
 
 
@@ -128,7 +140,8 @@ def _flag(
     band: int, j: int, i: int, values: Array, kinds: Array, span: Span, rough: Roughness, brightest: Span, out: Array
 ) -> None:
     """`brightest` spans from the top of what is not white to the median of what is."""
-    value, median = values[band, j, i], rough.median[band]
+    value = values[band, j, i]
+    median = rough.median[band]
     has_edges = rough.most[band] > _EDGES * median + rough.least[band]  # the least allows for rounded values
     is_cloud = value > span.high[band] and _is_white(values, j, i, span) and _stands_apart(span, brightest)
     is_cloud = is_cloud and not _ROUGHER * median < rough.beyond[band] < INFINITY
@@ -161,7 +174,10 @@ def find(backend: Backend, lattice: Lattice) -> tuple[Array, Array]:
     def thinned(step: int) -> Array:
         return backend.empty((bands, -(-rows // step), -(-cols // step)), np.float64)
 
-    sums, inner, outer, kinds = thinned(1), thinned(2), thinned(2), backend.empty(shape, np.uint8)
+    sums = thinned(1)
+    inner = thinned(2)
+    outer = thinned(2)
+    kinds = backend.empty(shape, np.uint8)
     backend.launch(_local_roughness, shape, lattice.roughness, sums)
     backend.launch(_keep_rough, inner.shape, lattice.roughness, sums, inner)
     backend.launch(_classify, shape, lattice, sums, *ranks(backend, inner, 0.6), kinds)
@@ -175,7 +191,8 @@ def find(backend: Backend, lattice: Lattice) -> tuple[Array, Array]:
     backend.launch(_sort_roughness, inner.shape, lattice, span, within.high, inner, outer)
     rough = Roughness(*ranks(backend, inner, 0, 0.5, 0.97), *ranks(backend, outer, 0.1))
     flags, grown, agreed = (backend.empty(size, np.uint8) for size in (shape, shape, shape[1:]))
-    others, white = inner[:_VISIBLE], outer[:_VISIBLE]
+    others = inner[:_VISIBLE]
+    white = outer[:_VISIBLE]
     backend.launch(_sort_white, white.shape, lattice.values, span, others, white)
     brightest = Span(*ranks(backend, others, 0.995), *ranks(backend, white, 0.5))
     backend.launch(_flag, shape, lattice.values, kinds, span, rough, brightest, flags)

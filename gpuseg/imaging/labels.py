@@ -21,7 +21,9 @@ from gpuseg.backend.maths import select
 
 MOST_TABLES = 4  # that `relabel` takes
 _TABLES = tuple(range(MOST_TABLES))
-PRESENT, WITH_LEFT, WITH_ABOVE = 1, 2, 4  # see `linked_pixels`
+PRESENT = 1
+WITH_LEFT = 2
+WITH_ABOVE = 4  # see `linked_pixels`
 _BLOCK = 32  # columns, which is as far as a thread looks back
 
 
@@ -49,7 +51,8 @@ def _look_up(i: int, labels: Array, tables: _Tables, count: int, out: Array) -> 
 
 def relabel(backend: Backend, labels: Array, *tables: Array) -> Array:
     """Label k becomes table[k - 1], by each table in turn, and 0 stays 0."""
-    out, padded = backend.empty(labels.size, np.int32), _Tables(*(tables * MOST_TABLES)[:MOST_TABLES])
+    out = backend.empty(labels.size, np.int32)
+    padded = _Tables(*(tables * MOST_TABLES)[:MOST_TABLES])
     looking_up = _look_up.using(("_TABLES", (0,))) if len(tables) == 1 else _look_up  # which is quicker for an image
     backend.launch(looking_up, labels.size, labels.reshape(-1), padded, len(tables), out)
     return out.reshape(labels.shape)
@@ -80,7 +83,8 @@ def _find_roots(i: int, parent: Array, roots: Array, marks: Array) -> None:
             return
         parent[node] = ahead
         node = ahead
-    parent[i], marks[roots.shape[0]] = node, 1
+    parent[i] = node
+    marks[roots.shape[0]] = 1
 
 
 def _walk_to_roots(backend: Backend, parent: Array, roots: Array) -> Array:
@@ -109,7 +113,8 @@ def _number_by_root(i: int, number: Array, roots: Array) -> None:
 
 def number_trees(backend: Backend, parent: Array) -> Labels:
     """Label the trees of a 1-D forest in the order of their roots. Nodes whose parent is -1 get 0."""
-    roots, is_unfinished = backend.empty(len(parent), np.int32), True
+    roots = backend.empty(len(parent), np.int32)
+    is_unfinished = True
     while is_unfinished:
         numbers, total, is_unfinished = backend.flagged_positions(_walk_to_roots(backend, parent, roots))
     backend.launch(_number_by_root, len(roots), numbers, roots)
@@ -130,7 +135,8 @@ def _goes_with(values: Array, y: int, x: int, dy: int, dx: int) -> bool:
 @kernel(grain=2)
 def _start_rows(y: int, part: int, lanes: int, values: Array, parent: Array) -> None:
     """Link each pixel to the first of its run, as far as the start of its block. The others keep their parents."""
-    (first, last), row = columns(part, lanes, values.shape[1]), y * values.shape[1]
+    (first, last) = columns(part, lanes, values.shape[1])
+    row = y * values.shape[1]
     start = first
     while start & (_BLOCK - 1) and _goes_with(values, y, start, 0, -1):
         start -= 1
@@ -153,7 +159,8 @@ def _step_up(parent: Array, node: int, above: int) -> int:
 def unite(parent: Array, a: int, b: int, gave_up: Array) -> None:
     """Lock-free union. Parents only ever fall, so each tree's root ends as its lowest node in any order."""
     for _ in range(WALK):
-        above_a, above_b = parent[a], parent[b]
+        above_a = parent[a]
+        above_b = parent[b]
         if above_a == above_b:
             return
         if above_a != a:
@@ -161,7 +168,8 @@ def unite(parent: Array, a: int, b: int, gave_up: Array) -> None:
         elif above_b != b:
             b = _step_up(parent, b, above_b)
         else:
-            high, b = max(a, b), min(a, b)
+            high = max(a, b)
+            b = min(a, b)
             a = atomic_cas(parent, high, high, b)
             if a == high:
                 return
@@ -171,7 +179,8 @@ def unite(parent: Array, a: int, b: int, gave_up: Array) -> None:
 def united(backend: Backend, uniting: Kernel, shape: Shape, parent: Array, *args: Any) -> Array:
     """The forest after a kernel of (index, parent, gave_up, *args) has called `unite` to its end."""
     while True:
-        backend.launch(uniting, shape, parent, gave_up := backend.zeros(1, np.uint8), *args)
+        gave_up = backend.zeros(1, np.uint8)
+        backend.launch(uniting, shape, parent, gave_up, *args)
         if not backend.item(gave_up, 0):
             return parent
         parent = find_roots(backend, parent)[0]
@@ -182,8 +191,11 @@ def _join_rows(y: int, x: int, parent: Array, gave_up: Array, values: Array, dia
     """Unite one pixel with those above it, and with its block's neighbour on the left, where no other pixel does."""
     if not _is_present(values, y, x):
         return
-    cols, up, back = values.shape[1], int64(y > 0), int64(x > 0)
-    i, with_left = y * cols + x, (x > 0) & _goes_with(values, y, x, 0, -back)
+    cols = values.shape[1]
+    up = int64(y > 0)
+    back = int64(x > 0)
+    i = y * cols + x
+    with_left = (x > 0) & _goes_with(values, y, x, 0, -back)
     with_above = (y > 0) & _goes_with(values, y, x, -up, 0)
     if (x & (_BLOCK - 1) == 0) and with_left:
         unite(parent, i, i - 1, gave_up)
@@ -224,7 +236,8 @@ def _point_at_firsts(i: int, labels: Array, first: Array, parent: Array) -> None
 def in_raster_order(backend: Backend, labels: Array, highest: int) -> Labels:
     """The same objects, numbered 1..N by their first pixels. No label may exceed `highest`."""
     flat = labels.reshape(-1)
-    first, parent = backend.full(highest, len(flat), np.int32), backend.empty(len(flat), np.int32)
+    first = backend.full(highest, len(flat), np.int32)
+    parent = backend.empty(len(flat), np.int32)
     backend.launch(_find_firsts, len(flat), flat, first)
     backend.launch(_point_at_firsts, len(flat), flat, first, parent)
     image, total = number_trees(backend, parent)
@@ -264,7 +277,8 @@ def pieces_within(backend: Backend, objects: Labels, rows: slice, cols: slice) -
     window = objects.image, int(rows.start), int(cols.start)
     first = backend.full(objects.total + 1, shape[0] * shape[1], np.int32)
     backend.launch(_find_uncut_firsts, shape, *window, *shape, first)
-    cut, parent = backend.empty(shape, np.int32), backend.empty(shape[0] * shape[1], np.int32)
+    cut = backend.empty(shape, np.int32)
+    parent = backend.empty(shape[0] * shape[1], np.int32)
     backend.launch(_keep_cut_objects, shape, *window, first, cut, parent)
     return patches_as_roots(backend, cut, parent)
 

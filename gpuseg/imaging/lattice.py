@@ -37,9 +37,11 @@ def _take(band: int, j: int, i: int, values: Array, valid: Array, step: int, top
     if valid[y, x]:
         value = float64(values[band, y, x])
         if y + REACH < valid.shape[0] and x + REACH < valid.shape[1] and valid[y + REACH, x] & valid[y, x + REACH]:
-            right, below = float64(values[band, y, x + REACH]), float64(values[band, y + REACH, x])
+            right = float64(values[band, y, x + REACH])
+            below = float64(values[band, y + REACH, x])
             roughness = abs(right - value) + abs(below - value)
-    out.values[band, j, i], out.roughness[band, j, i] = value, roughness
+    out.values[band, j, i] = value
+    out.roughness[band, j, i] = roughness
 
 
 def take(backend: Backend, values: Array, valid: Array, rows: range, cols: range) -> Lattice:
@@ -52,7 +54,8 @@ def take(backend: Backend, values: Array, valid: Array, rows: range, cols: range
 
 @kernel(uses_float64=True)
 def _rank(k: int, band: int, ordered: Array, shares: tuple[float, ...], out: Array) -> None:
-    count, beyond = 0, ordered.shape[1]
+    count = 0
+    beyond = ordered.shape[1]
     while count < beyond:
         middle = (count + beyond) // 2
         count, beyond = (middle + 1, beyond) if ordered[band, middle] < INFINITY else (count, middle)
@@ -61,6 +64,7 @@ def _rank(k: int, band: int, ordered: Array, shares: tuple[float, ...], out: Arr
 
 def ranks(backend: Backend, keys: Array, *shares: float) -> Array:
     """(shares, bands) quantiles of the finite keys, or infinity where a band has none. On the device."""
-    ordered, out = backend.sort(keys.reshape(len(keys), -1)), backend.empty((len(shares), len(keys)), np.float64)
+    ordered = backend.sort(keys.reshape(len(keys), -1))
+    out = backend.empty((len(shares), len(keys)), np.float64)
     backend.launch(_rank, out.shape, ordered, tuple(map(float, shares * _MOST_SHARES))[:_MOST_SHARES], out)
     return out

@@ -50,11 +50,13 @@ def _to_bytes(y: int, x: int, brightness: Array, low: float, gain: float, grey: 
 
 def brightness(scene: Scene, rgb: Sequence[int] | None = None) -> Array:
     """(1, rows, cols) luma where red, green and blue are known, or else the mean of the bands."""
-    backend, rgb = scene.backend, scene.rgb if rgb is None else rgb
+    backend = scene.backend
+    rgb = scene.rgb if rgb is None else rgb
     weights = np.array([sum(share for share, k in zip(LUMA, rgb) if k == band) for band in scene.bands], np.float32)
     if not weights.any():
         weights[:] = 1 / len(weights)
-    out, limit = backend.empty((1, *scene.shape), np.float32), _TOLERATED if scene.stretched else float("inf")
+    out = backend.empty((1, *scene.shape), np.float32)
+    limit = _TOLERATED if scene.stretched else float("inf")
     backend.launch(_mix, scene.shape, scene.planes, backend.to_device(weights), limit, out)
     return out
 
@@ -74,23 +76,39 @@ def grey_image(scene: Scene, rgb: Sequence[int] | None = None) -> Array:
 
 def all_lines(rows: int, cols: int) -> Any:
     """(lines, 4) ends: every row, every column, and a line through the centre from each top and left border pixel."""
-    y, x, bottom, right = np.arange(rows), np.arange(cols), rows - 1, cols - 1
+    y = np.arange(rows)
+    x = np.arange(cols)
+    bottom = rows - 1
+    right = cols - 1
     families = (0, y, right, y), (x, 0, x, bottom), (x, 0, right - x, bottom), (0, y[1:-1], right, bottom - y[1:-1])
     return np.concatenate([np.stack(np.broadcast_arrays(*ends), axis=1) for ends in families]).astype(np.int32)
 
 
 @kernel(grain=16)
 def _entropies(i: int, ends: Array, grey: Array, valid: Array, counts: Array, out: Array) -> None:
-    x0, y0, x1, y1 = ends[i, 0], ends[i, 1], ends[i, 2], ends[i, 3]
-    steps, total = max(abs(x1 - x0), abs(y1 - y0)), 0
+    x0 = ends[i, 0]
+    y0 = ends[i, 1]
+    x1 = ends[i, 2]
+    y1 = ends[i, 3]
+    steps = max(abs(x1 - x0), abs(y1 - y0))
+    total = 0
     # The pixels of `_along`, by its running remainders, since a division costs more than all the rest.
-    x, y, x_rest, y_rest, whole = x0 + 0, y0 + 0, steps + 0, steps + 0, 2 * steps
+    x = x0 + 0
+    y = y0 + 0
+    x_rest = steps + 0
+    y_rest = steps + 0
+    whole = 2 * steps
     for _ in range(steps + 1):
         counts[i, grey[y, x]] += valid[y, x]
         total += valid[y, x]
-        x_rest, y_rest = x_rest + 2 * (x1 - x0), y_rest + 2 * (y1 - y0)
-        dx, dy = (x_rest >= whole) - (x_rest < 0), (y_rest >= whole) - (y_rest < 0)
-        x, y, x_rest, y_rest = x + dx, y + dy, x_rest - dx * whole, y_rest - dy * whole
+        x_rest = x_rest + 2 * (x1 - x0)
+        y_rest = y_rest + 2 * (y1 - y0)
+        dx = (x_rest >= whole) - (x_rest < 0)
+        dy = (y_rest >= whole) - (y_rest < 0)
+        x = x + dx
+        y = y + dy
+        x_rest = x_rest - dx * whole
+        y_rest = y_rest - dy * whole
     entropy = 0.0
     for level in range(256):
         if counts[i, level]:
@@ -102,16 +120,21 @@ def _entropies(i: int, ends: Array, grey: Array, valid: Array, counts: Array, ou
 def entropies(scene: Scene, grey: Array, ends: Any) -> Any:
     """In bits, over each line's ordinary pixels; -1 for a line that has none."""
     backend = scene.backend
-    counts, out = backend.zeros((len(ends), 256), np.int32), backend.empty(len(ends), np.float32)
+    counts = backend.zeros((len(ends), 256), np.int32)
+    out = backend.empty(len(ends), np.float32)
     backend.launch(_entropies, len(ends), backend.to_device(ends), grey, scene.ordinary, counts, out)
     return backend.to_host(out)
 
 
 @kernel()
 def _follow(i: int, k: int, ends: Array, grey: Array, valid: Array, out: Array) -> None:
-    x0, y0, x1, y1 = ends[i, 0], ends[i, 1], ends[i, 2], ends[i, 3]
+    x0 = ends[i, 0]
+    y0 = ends[i, 1]
+    x1 = ends[i, 2]
+    y1 = ends[i, 3]
     steps = max(abs(x1 - x0), abs(y1 - y0))
-    y, x = _along(y0, y1, min(k, steps), max(steps, 1)), _along(x0, x1, min(k, steps), max(steps, 1))
+    y = _along(y0, y1, min(k, steps), max(steps, 1))
+    x = _along(x0, x1, min(k, steps), max(steps, 1))
     out[i, k] = int32(grey[y, x]) if k <= steps and valid[y, x] else GAP
 
 

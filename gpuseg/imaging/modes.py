@@ -17,11 +17,13 @@ from gpuseg.imaging.scene import Scene
 MOST_STEPS = 100
 DRIFT = 5  # spatial radii from its pixel, beyond which a point stops. That bounds the margin of a tile.
 # A point has settled when the square of its step is under this, in pixels and fifteenths of the range radius.
-SETTLED, _RANGE_STEPS = 0.1, 15
+SETTLED = 0.1
+_RANGE_STEPS = 15
 _FAR = 1e18  # the colour of nodata
 _STRIPE = 1 << 19  # pixels in a launch
 _UNROLLED = 128  # rows times bands
-BANDS, ROWS = (0,), (0,)  # each launch gives its own
+BANDS = (0,)
+ROWS = (0,)  # each launch gives its own
 
 
 class Ball(NamedTuple):
@@ -49,13 +51,19 @@ def _nearest(offset: float) -> int:
 @device
 def _shift(padded: Array, y: int, x: int, down: float, across: float, colour: Any, ball: Ball) -> Any:
     """From a point near (y, x) to the mean of the pixels in its ball. Sums are whole, so their order is free."""
-    top, left, side = _nearest(down) - ball.radius, _nearest(across) - ball.radius, 2 * ball.radius + 1
-    to_top, to_left = float32(top) - down, float32(left) - across
-    count, rows, cols = int32(0), int32(0), int32(0)
+    top = _nearest(down) - ball.radius
+    left = _nearest(across) - ball.radius
+    side = 2 * ball.radius + 1
+    to_top = float32(top) - down
+    to_left = float32(left) - across
+    count = int32(0)
+    rows = int32(0)
+    cols = int32(0)
     sums = tuple(int32(0) for band in BANDS)
     for first in range(0, side, len(ROWS)):
         for col in abreast(0, side):
-            sideways, found = square(to_left + float32(int32(col))) * ball.per_pixel, int32(0)
+            sideways = square(to_left + float32(int32(col))) * ball.per_pixel
+            found = int32(0)
             for k in ROWS:
                 row = first + k
                 gaps = tuple(padded[band, y + top + row, x + left + col] - colour[band] for band in BANDS)
@@ -63,9 +71,11 @@ def _shift(padded: Array, y: int, x: int, down: float, across: float, colour: An
                 for gap in gaps:
                     distance += gap * gap
                 inside = distance <= ball.reach
-                found, rows = int32(found + int32(inside)), int32(rows + (int32(row) if inside else int32(0)))
+                found = int32(found + int32(inside))
+                rows = int32(rows + (int32(row) if inside else int32(0)))
                 sums = tuple(int32(sums[band] + int32(gaps[band] if inside else 0.0)) for band in BANDS)
-            count, cols = int32(count + found), int32(cols + found * int32(col))
+            count = int32(count + found)
+            cols = int32(cols + found * int32(col))
     share = 1.0 / float32(max(count, 1))
     steps = tuple(float32(sums[band]) * share for band in BANDS)
     return (to_top + float32(rows) * share, to_left + float32(cols) * share, steps) if count else (0.0, 0.0, steps)
@@ -73,17 +83,29 @@ def _shift(padded: Array, y: int, x: int, down: float, across: float, colour: An
 
 @kernel(grain=256)
 def _climb(
-    row: int, x: int, first: int, padded: Array, top: int, left: int, ball: Ball, steps: int, moving: Array,
-    offsets: Array, colours: Array,
-) -> None:  # fmt: skip
+    row: int,
+    x: int,
+    first: int,
+    padded: Array,
+    top: int,
+    left: int,
+    ball: Ball,
+    steps: int,
+    moving: Array,
+    offsets: Array,
+    colours: Array,
+) -> None:
     y = first + row
     if not moving[y, x]:
         return
-    down, across = offsets[0, y, x], offsets[1, y, x]
+    down = offsets[0, y, x]
+    across = offsets[1, y, x]
     colour = tuple(colours[band, y, x] for band in BANDS)
     for _ in range(steps):
         dy, dx, change = _shift(padded, top + y, left + x, down, across, colour, ball)
-        down, across, moved = down + dy, across + dx, 0.0
+        down = down + dy
+        across = across + dx
+        moved = 0.0
         colour = tuple(colour[band] + change[band] for band in BANDS)
         for part in change:
             moved += part * part
@@ -91,33 +113,42 @@ def _climb(
         if has_settled or max(abs(down), abs(across)) > float32(DRIFT * ball.radius):
             moving[y, x] = 0
             break
-    offsets[0, y, x], offsets[1, y, x] = down, across
+    offsets[0, y, x] = down
+    offsets[1, y, x] = across
     for band in BANDS:
         colours[band, y, x] = colour[band]
 
 
 def find_modes(scene: Scene, part: tuple[slice, slice], gain: float, ball: Ball) -> Array:
     """`gain` times the colour at which each pixel of a part of the scene comes to rest."""
-    backend, bands, side = scene.backend, len(scene.planes), 2 * ball.radius + 1
+    backend = scene.backend
+    bands = len(scene.planes)
+    side = 2 * ball.radius + 1
     together = 1 if backend.lanes == 1 else -(-side // -(-side * bands // _UNROLLED))  # a CPU then reduces less often
     rim = ball.radius + together
     padded = backend.full((bands, *(size + 2 * rim for size in scene.shape)), _FAR, np.float32)
     backend.launch(_pad, scene.planes.shape, scene.planes, scene.valid, gain, rim, padded)
-    (rows, cols), (top, left) = (moving := scene.valid[part].copy()).shape, (span.start + rim for span in part)
-    modes, offsets = padded[:, top : top + rows, left : left + cols].copy(), backend.zeros((2, rows, cols), np.float32)
+    moving = scene.valid[part].copy()
+    (rows, cols) = moving.shape
+    (top, left) = (span.start + rim for span in part)
+    modes = padded[:, top : top + rows, left : left + cols].copy()
+    offsets = backend.zeros((2, rows, cols), np.float32)
     climb = for_bands(_climb, bands).using(("ROWS", tuple(range(together))))
-    steps, stripe = min(max(2 * backend.longest_walk // (side * side * bands), 1), MOST_STEPS), max(_STRIPE // cols, 1)
+    steps = min(max(2 * backend.longest_walk // (side * side * bands), 1), MOST_STEPS)
+    stripe = max(_STRIPE // cols, 1)
     for first in range(0, rows, stripe):
         progress.stage("filtering", first / rows)
         for done in range(0, MOST_STEPS, steps):
-            shape, now = (min(stripe, rows - first), cols), min(steps, MOST_STEPS - done)
+            shape = (min(stripe, rows - first), cols)
+            now = min(steps, MOST_STEPS - done)
             backend.launch(climb, shape, first, padded, top, left, ball, now, moving, offsets, modes)
     return modes
 
 
 @kernel()
 def _find_links(y: int, x: int, modes: Array, reach: float, links: Array) -> None:
-    left, above = 0.0, 0.0
+    left = 0.0
+    above = 0.0
     for band in range(modes.shape[0]):
         left += square(modes[band, y, x] - modes[band, y, max(x - 1, 0)])
         above += square(modes[band, y, x] - modes[band, max(y - 1, 0), x])
@@ -128,5 +159,6 @@ def _find_links(y: int, x: int, modes: Array, reach: float, links: Array) -> Non
 
 def patches_of(backend: Backend, modes: Array, valid: Array, reach: float) -> Labels:
     """Neighbours belong together if the squared distance of their modes is under `reach`."""
-    backend.launch(_find_links, valid.shape, modes, reach, links := backend.empty(valid.shape, np.uint8))
+    links = backend.empty(valid.shape, np.uint8)
+    backend.launch(_find_links, valid.shape, modes, reach, links)
     return linked_pixels(backend, links)

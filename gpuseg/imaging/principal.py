@@ -20,7 +20,8 @@ def _project(k: int, y: int, x: int, planes: Array, axes: Array, out: Array) -> 
 
 def principal_components(scene: Scene, count: int) -> Scene:
     """The scene on its first `count` axes, scaled so that a mean square over the bands keeps its size."""
-    backend, bands = scene.backend, len(scene.planes)
+    backend = scene.backend
+    bands = len(scene.planes)
     if count >= bands:
         return scene
 

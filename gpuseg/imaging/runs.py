@@ -11,7 +11,8 @@ import numpy as np
 from gpuseg.backend.base import Backend
 from gpuseg.backend.kernels import Array, Kernel, abreast, columns, device, float64, int64, kernel, places
 
-WIDTH, PIECE = 128, 32  # pixels in a run and runs in a piece, at most; powers of two
+WIDTH = 128
+PIECE = 32  # pixels in a run and runs in a piece, at most; powers of two
 _FAN = 1024
 
 
@@ -49,7 +50,8 @@ def piece(runs: Runs, i: int, pooling: Pooling) -> tuple[int, int, int, int]:
     if not pooling.is_first:
         r, first, last = later_piece(runs, i)
         return r, first, last, int64(i)
-    first, last = int64(runs.offsets[i]), int64(runs.offsets[i + 1])
+    first = int64(runs.offsets[i])
+    last = int64(runs.offsets[i + 1])
     return int64(i), first, min(first + PIECE, last), first // PIECE + 1 if last - first > PIECE else -1
 
 
@@ -76,7 +78,8 @@ def _fold(slot: int, runs: Runs, stride: int, maxima: int, later: Array) -> None
         pieces = min((runs.offsets[r + 1] - first + PIECE - 1) // PIECE, stride * _FAN)
         for other in range(slot + stride, slot + pieces, stride):
             for column in range(later.shape[1]):
-                mine, theirs = later[slot, column], later[other, column]
+                mine = later[slot, column]
+                theirs = later[other, column]
                 later[slot, column] = max(mine, theirs) if column < maxima else mine + theirs
 
 
@@ -95,7 +98,8 @@ def launch_by_pieces(backend: Backend, measuring: Kernel, runs: Runs, maxima: in
 
     It has `maxima` columns for `highest`, and then `sums` for `total`.
     """
-    slots, stride = count_slots(runs), 1
+    slots = count_slots(runs)
+    stride = 1
     later = backend.empty((slots, maxima + sums), np.float64)
     backend.launch(measuring, slots, runs, Pooling(later, 0), *args)
     while stride < slots:
@@ -118,7 +122,8 @@ def _begins_run(labels: Array, y: int, x: int) -> bool:
 
 @kernel(grain=4)
 def _count_runs(y: int, part: int, lanes: int, labels: Array, counts: Array) -> None:
-    (first, last), count = columns(part, lanes, labels.shape[1]), 0
+    (first, last) = columns(part, lanes, labels.shape[1])
+    count = 0
     for x in abreast(first, last):
         count += int64(_begins_run(labels, y, x))
     counts[y, part] = count
@@ -126,25 +131,31 @@ def _count_runs(y: int, part: int, lanes: int, labels: Array, counts: Array) -> 
 
 @kernel(grain=2)
 def _write_spans(y: int, part: int, lanes: int, labels: Array, ends: Array, spans: Array, owners: Array) -> None:
-    cols, x = labels.shape[1], part * lanes
+    cols = labels.shape[1]
+    x = part * lanes
     run, end = first, _ = places(ends, y, part, lanes, cols)
     while run < end:
         spans[run, 1] = x
-        run, x = run + _begins_run(labels, y, x), x + 1
+        run = run + _begins_run(labels, y, x)
+        x = x + 1
     for run in range(first, end):
         start = int64(spans[run, 1])
-        label, stop = labels[y, start], min((start | (WIDTH - 1)) + 1, cols)
+        label = labels[y, start]
+        stop = min((start | (WIDTH - 1)) + 1, cols)
         x = min(int64(spans[run + 1, 1]), stop) if run + 1 < end else start + 1
         if labels[y, x - 1] != label:  # nodata lies before the next run
             x = start + 1
         while x < stop and labels[y, x] == label:
             x += 1
-        spans[run, 0], spans[run, 2], owners[run] = y, x, label - 1
+        spans[run, 0] = y
+        spans[run, 2] = x
+        owners[run] = label - 1
 
 
 def find_runs(backend: Backend, labels: Array, count: int) -> Runs:
     """The runs of an int32 label image with labels in 1..count."""
     ends, found = backend.count_rows(_count_runs, labels.shape, labels)
-    spans, owners = backend.empty((found, 3), np.int32), backend.empty(found, np.int32)
+    spans = backend.empty((found, 3), np.int32)
+    owners = backend.empty(found, np.int32)
     backend.launch_rows(_write_spans, labels.shape, labels, ends, spans, owners)
     return Runs(spans, *backend.group(owners, count), owners)

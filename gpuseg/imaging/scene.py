@@ -84,7 +84,8 @@ class Scene:
 
     def quantile(self, name: str, plane: Array, share: float) -> float:
         """As a statistic, a quantile of a (rows, cols) plane over the ordinary ground."""
-        planes, step = plane.reshape(1, *plane.shape), sample_step(self.n_valid)
+        planes = plane.reshape(1, *plane.shape)
+        step = sample_step(self.n_valid)
         return self.statistic(name, lambda: quantiles(self.backend, planes, self.ordinary, [share], step).item())
 
 
@@ -108,9 +109,13 @@ def _count(part: int, lanes: int, parts: int, flags: Array, total: Array) -> Non
 @kernel(uses_float64=True, grain=1)
 def _find_extremes(band: int, part: int, span: int, values: Array, valid: Array, out: Array) -> None:
     """out[0] holds the lowest values in rising order, and out[1] the same for the negated values."""
-    lows, highs, stop = out[0, band, part], out[1, band, part], min((part + 1) * span, valid.shape[0])
+    lows = out[0, band, part]
+    highs = out[1, band, part]
+    stop = min((part + 1) * span, valid.shape[0])
     for first in range(part * span, stop, _GLANCE):
-        low, high, beyond = lows[OUTERMOST - 1], -highs[OUTERMOST - 1], 0
+        low = lows[OUTERMOST - 1]
+        high = -highs[OUTERMOST - 1]
+        beyond = 0
         for i in abreast(first, min(first + _GLANCE, stop)):
             beyond += int64(((values[band, i] < low) | (values[band, i] > high)) & (valid[i] != 0))
         for i in range(first, min(first + _GLANCE, stop) if beyond else first):
@@ -127,7 +132,9 @@ def stretched(value: float, low: float, gain: float, rounder: float, valid: int)
 
 @kernel(uses_float64=True, grain=2)
 def _apply(plane: int, y: int, part: int, lanes: int, pixels: Unstretched, out: Array) -> None:
-    values, low, gain = pixels.values[pixels.bands[plane]], pixels.low[plane], pixels.gain[plane]
+    values = pixels.values[pixels.bands[plane]]
+    low = pixels.low[plane]
+    gain = pixels.gain[plane]
     first, last = columns(part, lanes, out.shape[2])
     for x in abreast(first, last):
         out[plane, y, x] = stretched(values[y, x], low, gain, pixels.rounder, pixels.valid[y, x])
@@ -143,7 +150,8 @@ def _clear_intruders(j: int, i: int, marks: Array, step: int, ordinary: Array) -
 
 def count_valid(backend: Backend, valid: Array) -> int:
     """Count the flags of a mask on the device."""
-    parts, total = -(-valid.size // (_STRETCHES * backend.lanes)), backend.zeros(1, np.int64)
+    parts = -(-valid.size // (_STRETCHES * backend.lanes))
+    total = backend.zeros(1, np.int64)
     backend.launch(_count, parts, backend.lanes, parts, valid.reshape(-1), total)
     return backend.item(total, 0)
 
@@ -180,7 +188,8 @@ def _overview(
 
 def fit_overview(backend: Backend, values: Array, valid: Array, layers: Sequence[int] = ()) -> Overview:
     """Of (bands, rows, cols) values and a bool mask, without making the scene."""
-    values, valid = backend.to_device(values), backend.to_device(valid).view(np.uint8)
+    values = backend.to_device(values)
+    valid = backend.to_device(valid).view(np.uint8)
     return _overview(backend, values, valid, count_valid(backend, valid), "robust", layers)
 
 
@@ -199,17 +208,22 @@ def make_scene(
     A method that reads only `Scene.unstretched` can do without the planes.
     """
     on_host = valid if isinstance(valid, np.ndarray) else None  # counting there spares a launch and a wait
-    values, valid = backend.to_device(values), backend.to_device(valid).view(np.uint8)
+    values = backend.to_device(values)
+    valid = backend.to_device(valid).view(np.uint8)
     n_valid = count_valid(backend, valid) if on_host is None else int(np.count_nonzero(on_host))
-    ordinary, overview, is_stretched = valid, None, normalize != "none"
+    ordinary = valid
+    overview = None
+    is_stretched = normalize != "none"
     if stretch is None:
         overview = _overview(backend, values, valid, n_valid, normalize, layers)
-        stretch, ordinary = overview.stretch, valid.copy()
+        stretch = overview.stretch
+        ordinary = valid.copy()
         backend.launch(_clear_intruders, overview.marks.shape, overview.marks, overview.step, ordinary)
     pixels = Unstretched(values, valid, *map(backend.to_device, stretch[:3]), _ROUNDER * is_stretched)  # type: ignore[call-arg]
     planes = None
     if make_planes:
-        planes = backend.empty(shape := (len(stretch.bands), *valid.shape), np.float32)
+        shape = (len(stretch.bands), *valid.shape)
+        planes = backend.empty(shape, np.float32)
         backend.launch_rows(_apply, shape, pixels, planes)
     about = {
         "levels": stretch.levels,

@@ -17,7 +17,8 @@ from gpuseg.imaging.lattice import Lattice, ranks
 LEVELS = 0.01, 0.5, 0.99
 # Stretched values are held within this, so that sums of their squares stay finite in float32.
 LIMIT = 1e9
-ORDINARY, INTRUDER = 1, 2
+ORDINARY = 1
+INTRUDER = 2
 OUTERMOST = 4  # a value that fewer pixels reach may be a fault of the sensor
 _NEAR = 0.05  # unless it lies within this share of the others' range
 
@@ -96,14 +97,17 @@ def fit(
 
     Constant bands are left out, so that they do not dilute a mean over bands. `named` are known to be layers.
     """
-    levels, agreed = _levels(backend, lattice.values), backend.zeros(lattice.values.shape[1:], np.uint8)
+    levels = _levels(backend, lattice.values)
+    agreed = backend.zeros(lattice.values.shape[1:], np.uint8)
     layers = find_layers(backend, lattice.values, levels[0], levels[2], named)
     if agreed.size >= intruders.FEWEST_POINTS:
-        (own, found), keys = intruders.find(backend, lattice), backend.empty(lattice.values.shape, np.float64)
+        (own, found) = intruders.find(backend, lattice)
+        keys = backend.empty(lattice.values.shape, np.float64)
         backend.launch(_hide, keys.shape, lattice.values, own, found, keys)
         ordinary = _levels(backend, keys)
         usable = (ordinary[2] > ordinary[0]) & ~layers  # cloud does not reach a height, and an index is bounded
-        levels, agreed = np.where(usable, ordinary, levels), found if usable.any() and normalize != "none" else agreed
+        levels = np.where(usable, ordinary, levels)
+        agreed = found if usable.any() and normalize != "none" else agreed
     backend.launch(_mark, agreed.shape, lattice.values, agreed)
     low, middle, high = levels
     if normalize == "none" or not (high > low).all():
@@ -113,17 +117,21 @@ def fit(
     bands = np.flatnonzero(high > low).astype(np.int32)
     if len(bands) == 0:
         return Overview(Stretch(np.zeros(1, np.int32), np.zeros(1), np.zeros(1)), step, agreed)
-    levels, groups = np.array([low, middle, high])[:, bands], Alike()
+    levels = np.array([low, middle, high])[:, bands]
+    groups = Alike()
     if len(bands) > MANY_BANDS:
         every = slice(None, None, 1 + math.isqrt(agreed.size) // 64)
-        points, marks = backend.to_host(lattice.values[:, every, every]), backend.to_host(agreed[every, every])
+        points = backend.to_host(lattice.values[:, every, every])
+        marks = backend.to_host(agreed[every, every])
         groups = alike_groups(points[bands][:, marks == ORDINARY], levels[0], levels[2])
     if normalize != "none":
-        low, gain = levels[0], 127.5 / np.maximum(levels[2] / 2 - levels[0] / 2, 1e-300)
+        low = levels[0]
+        gain = 127.5 / np.maximum(levels[2] / 2 - levels[0] / 2, 1e-300)
     elif np.abs(ends.exact[:, bands]).max() > LIMIT:
         raise OptionError(f"values beyond {LIMIT:g} are too large for normalize='none'; use normalize='robust'")
     else:
-        low, gain = np.zeros(len(bands)), np.ones(len(bands))
+        low = np.zeros(len(bands))
+        gain = np.ones(len(bands))
     levels = (levels / 2 - low / 2) * gain * 2
     return Overview(
         Stretch(bands, low, gain, levels, tuple(np.flatnonzero(layers[bands]).tolist()), groups), step, agreed

@@ -36,9 +36,11 @@ def _add_run(sums: Array, y: int, start: int, stop: int, colours: Any) -> None:
 def _sum_runs(
     y: int, part: int, labels: Array, planes: Array, gain: float, cols: int, top: int, left: int, sums: Array
 ) -> None:
-    x, end = part * _STRETCH, min((part + 1) * _STRETCH, cols)
+    x = part * _STRETCH
+    end = min((part + 1) * _STRETCH, cols)
     while x < end:
-        start, label = x, labels[y, x]
+        start = x
+        label = labels[y, x]
         colours = tuple(0 for band in BANDS)
         while x < end and labels[y, x] == label:
             colours = tuple(colours[band] + _whole(planes[band, y, x] * gain) for band in BANDS)
@@ -49,5 +51,6 @@ def _sum_runs(
 
 def add_sums(backend: Backend, labels: Array, planes: Array, gain: float, window: Any, sums: Array) -> None:
     """To row k of `sums`, add label k + 1. The images begin at the window's corner, and may reach beyond it."""
-    summing, shape = for_bands(_sum_runs, len(planes)), (window.rows, -(-window.cols // _STRETCH))
+    summing = for_bands(_sum_runs, len(planes))
+    shape = (window.rows, -(-window.cols // _STRETCH))
     backend.launch(summing, shape, labels, planes, gain, window.cols, window.row, window.col, sums)

@@ -7,7 +7,8 @@ from gpuseg.backend.kernels import WALK, Array, atomic_add, atomic_exchange, ato
 from gpuseg.backend.maths import INFINITY
 from gpuseg.imaging.labels import Labels, patches_as_roots
 
-_UNREACHED, _NODATA = (1 << 31) - 1, -2  # in place of a pixel's distance from the way down
+_UNREACHED = (1 << 31) - 1
+_NODATA = -2  # in place of a pixel's distance from the way down
 _SIDES = (-1, 0), (0, -1), (0, 1), (1, 0)
 _STRETCH = 32  # pixels of a line that are listed together
 _TURNS_A_WAIT = 4  # on a GPU, where a turn with nothing to do costs less than a wait
@@ -25,7 +26,8 @@ def _step(steps: Array, y: int, x: int, dy: int, dx: int) -> float:
     """The squared colour distance to a neighbour: infinite if there is none, and 0 if distances are not in use."""
     if steps.shape[0] == 0:
         return 0.0
-    y1, x1 = y + min(dy, 0), x + min(dx, 0)
+    y1 = y + min(dy, 0)
+    x1 = x + min(dx, 0)
     step = steps[abs(dy), y1, x1] if (y1 >= 0) & (x1 >= 0) else -1.0
     return step if step >= 0.0 else INFINITY
 
@@ -36,7 +38,9 @@ def _descend(
 ) -> None:
     """Link one pixel to its lowest neighbour. Its distance from the way down is 0, unless it is stuck beside others."""
     rows, cols = relief.shape
-    lowest, target, gentlest = relief[y, x], int32(y * cols + x), INFINITY
+    lowest = relief[y, x]
+    target = int32(y * cols + x)
+    gentlest = INFINITY
     may_join = False  # whether a neighbour could lack a way down too
     for dy, dx in _SIDES:
         gentlest = min(gentlest, _step(steps, y, x, dy, dx))
@@ -45,7 +49,8 @@ def _descend(
             lower = (valid[y + dy, x + dx] != 0) & (relief[y + dy, x + dx] < lowest)
             may_join |= (relief[y + dy, x + dx] == relief[y, x]) | (_step(steps, y, x, dy, dx) > wall)
             if lower & (_step(steps, y, x, dy, dx) <= wall + _SHEER * gentlest):
-                lowest, target = relief[y + dy, x + dx], int32((y + dy) * cols + x + dx)
+                lowest = relief[y + dy, x + dx]
+                target = int32((y + dy) * cols + x + dx)
     parent[y * cols + x] = target if valid[y, x] else -1
     # A minimum of one pixel is its own root already. Leaving those out keeps the later kernels' branches predictable.
     is_stuck = may_join & (lowest == relief[y, x])
@@ -101,13 +106,21 @@ def _advance(
     """
     if k >= listed[0]:
         return
-    i, (rows, cols) = front[k], relief.shape
-    level, start = relief[i // cols, i % cols], distance[i]
+    i = front[k]
+    (rows, cols) = relief.shape
+    level = relief[i // cols, i % cols]
+    start = distance[i]
     for dy, dx in _SIDES:
-        y, x, step = i // cols, i % cols, dy * cols + dx
-        first, chosen, count = i + step, 0, 0
+        y = i // cols
+        x = i % cols
+        step = dy * cols + dx
+        first = i + step
+        chosen = 0
+        count = 0
         for steps in range(WALK):
-            y, x, far = y + dy, x + dx, start + 1 + steps
+            y = y + dy
+            x = x + dx
+            far = start + 1 + steps
             if not (0 <= y < rows and 0 <= x < cols) or relief[y, x] != level:
                 break
             if atomic_min(distance, y * cols + x, far) <= far:
@@ -117,7 +130,9 @@ def _advance(
                 count += 1
             if steps % _STRETCH == _STRETCH - 1:
                 _list_stretch(first, step, chosen, count, ahead, size)
-                first, chosen, count = first + _STRETCH * step, 0, 0
+                first = first + _STRETCH * step
+                chosen = 0
+                count = 0
         if count:
             _list_stretch(first, step, chosen, count, ahead, size)
 
@@ -138,13 +153,15 @@ def watershed(backend: Backend, relief: Array, valid: Array, steps: Array = None
     """
     steps = backend.empty((0, 0, 0), np.float32) if steps is None else steps
     parent, distance, front, ahead = (backend.empty(relief.size, np.int32) for _ in range(4))
-    size, turn = backend.zeros(1, np.int32), 0
+    size = backend.zeros(1, np.int32)
+    turn = 0
     backend.launch(_descend, relief.shape, relief, valid, steps, wall * wall, parent, distance)
     backend.launch(_first_front, relief.shape, relief, distance, front, size)
     while listed := backend.item(size, 0):
         # Later turns do not know their count on the host, and so take a thread for every pixel.
         for threads in [listed] if backend.takes_long_walks else [listed, *[relief.size] * (_TURNS_A_WAIT - 1)]:
-            in_front, size = size, backend.zeros(1, np.int32)
+            in_front = size
+            size = backend.zeros(1, np.int32)
             turn += 1
             backend.launch(_advance, threads, front, in_front, turn, relief, distance, parent, ahead, size)
             front, ahead = ahead, front

@@ -44,7 +44,8 @@ class Boundaries:
 
     def __init__(self, thing: Any, grid: Grid, area: Window) -> None:
         """`area` is the part of the image's grid that is in use. Windows are counted from its corner."""
-        self._grid, self._area = grid, area
+        self._grid = grid
+        self._area = area
         self._segments = self._layer = self._zones = None
         if vectors.is_vector(thing):
             self._segments = _segments(thing, grid)
@@ -63,9 +64,11 @@ class Boundaries:
         window, walls = window.moved(self._area.col, self._area.row), np.zeros((2, window.rows, window.cols), np.uint8)
         if self._segments is None:
             zones = self._zones[window.slices] if self._layer is None else read_ids(self._layer, self._grid, window)  # type: ignore[index]
-            walls[0, :, :-1], walls[1, :-1] = zones[:, :-1] != zones[:, 1:], zones[:-1] != zones[1:]
+            walls[0, :, :-1] = zones[:, :-1] != zones[:, 1:]
+            walls[1, :-1] = zones[:-1] != zones[1:]
             return walls
-        corner, ends = np.array([window.col, window.row]), (self._segments[:, 0], self._segments[:, 1])
+        corner = np.array([window.col, window.row])
+        ends = (self._segments[:, 0], self._segments[:, 1])
         near = (np.maximum(*ends) >= corner) & (np.minimum(*ends) <= corner + window[2:])
         segments = self._segments[near.all(axis=1)]
         _mark_crossings(segments, window.col, window.row, walls[0])

@@ -6,7 +6,8 @@ import numpy as np
 
 _BLOCK = 16  # pixels; ringing stays within a JPEG's block
 _SOLID = 8  # a square of this side that is wholly fill is collar, not shadow or glare
-_RIPPLE, _MEAN_RIPPLE = 64, 14  # grey levels from the fill, in one pixel and over 3 x 3
+_RIPPLE = 64
+_MEAN_RIPPLE = 14  # grey levels from the fill, in one pixel and over 3 x 3
 MARGIN = _BLOCK + _SOLID + 4  # how far around a window the answer looks
 _LOSSY = "JPEG", "WEBP", "JP2", "ECW", "MRSID", "JXL"
 

@@ -16,9 +16,15 @@ from gpuseg.io.text import decode
 
 SUFFIXES = ".csv", ".tsv", ".txt"
 _PLACES = (
-    ("x", "y"), ("easting", "northing"), ("lon", "lat"), ("long", "lat"), ("lng", "lat"), ("longitude", "latitude"),
-    ("wkt",), ("geometry",),
-)  # fmt: skip
+    ("x", "y"),
+    ("easting", "northing"),
+    ("lon", "lat"),
+    ("long", "lat"),
+    ("lng", "lat"),
+    ("longitude", "latitude"),
+    ("wkt",),
+    ("geometry",),
+)
 _DELIMITERS = ",;\t| :"
 # The usual quoting comes first. Another is tried if that fails on a line that shows this sign of the other.
 _QUOTINGS: tuple[tuple[dict[str, Any], str], ...] = (
@@ -57,7 +63,8 @@ def _key(heading: str) -> str:
 
 
 def _records(lines: list[str], dialect: dict[str, Any]) -> Iterator[Row]:
-    reader, start = csv.reader(lines, skipinitialspace=dialect["delimiter"] != " ", **dialect), 0
+    reader = csv.reader(lines, skipinitialspace=dialect["delimiter"] != " ", **dialect)
+    start = 0
     for cells in reader:
         cells = [cell.strip().strip("\ufeff\u200b") for cell in cells]
         yield Row(start + 1, cells, "".join(lines[start : reader.line_num]))
@@ -104,8 +111,10 @@ def _warn_of_rows_in_cells(table: Table, delimiter: str, path: Path) -> None:
         if len(swallowed) > (min(columns) > 0 and not re.search(r"[\r\n]", "".join(cells[min(columns) :]))):
             warnings.warn(
                 f"a quoted cell on line {line} of {path} holds {len(swallowed)} lines that look like samples, and they "
-                "are not used; if they are samples, remove the quotes around them", GpusegWarning, stacklevel=2,
-            )  # fmt: skip
+                "are not used; if they are samples, remove the quotes around them",
+                GpusegWarning,
+                stacklevel=2,
+            )
 
 
 def read_table(path: Path, encoding: str | None = None) -> Table:
@@ -115,7 +124,8 @@ def read_table(path: Path, encoding: str | None = None) -> Table:
         raise InputError(f"cannot read {path} ({error.strerror}); check the path") from error
     text = decode(data, path, encoding).replace("\0", "").rstrip("\x1a")
     flaws: list[tuple[str, str]] = []
-    lines, limit = io.StringIO(text, newline="").readlines(), csv.field_size_limit(_LONGEST_CELL)
+    lines = io.StringIO(text, newline="").readlines()
+    limit = csv.field_size_limit(_LONGEST_CELL)
     try:
         for delimiter in _DELIMITERS:
             for quoting, sign in _QUOTINGS:
@@ -185,12 +195,15 @@ def points_of(table: Table, class_column: str, source: object) -> Points:
     cells = [[row.cells[k] if k < len(row.cells) else "" for k in columns] for row in rows]
     if len(table.place) == 1:
         shapes = shapely.from_wkt([row[0] for row in cells], on_invalid="ignore")
-        readings, wrong, kind = [shapes], [shapely.is_missing(shapes)[:, None]], "a geometry in WKT"
+        readings = [shapes]
+        wrong = [shapely.is_missing(shapes)[:, None]]
+        kind = "a geometry in WKT"
     else:
         pairs = [
             np.array([[_number(cell, *marks) for cell in row[:2]] for row in cells], float) for marks in (".,", ",.")
         ]
-        wrong, kind = [~np.isfinite(xy) for xy in pairs], "a number like the others"
+        wrong = [~np.isfinite(xy) for xy in pairs]
+        kind = "a number like the others"
         readings = [shapely.points(xy) for xy, flags in zip(pairs, wrong) if not flags.any()]
     if all(flags.any() for flags in wrong):
         row, axis = np.argwhere(min(wrong, key=np.sum))[0]

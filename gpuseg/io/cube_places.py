@@ -54,7 +54,8 @@ def crs_of(cube: Any, x: Any) -> Any:
     # odc-stac's `spatial_ref` has the EPSG code as its value, which outlives its attributes. rioxarray's is 0.
     codes = (cube.coords[name].values for name in ("epsg", "proj:epsg", "spatial_ref") if name in cube.coords)
     code = next((code for code in codes if code.ndim == 0 and code), None)
-    rio, attrs = _rio(cube), cube.coords[x].attrs if x in cube.coords else {}
+    rio = _rio(cube)
+    attrs = cube.coords[x].attrs if x in cube.coords else {}
     is_longitude = str(x).lower().startswith("lon") or str(attrs.get("units")).startswith("degrees_e")
     with contextlib.suppress(ValueError, TypeError, RuntimeError):
         given = (rio and rio.crs) or said.get("crs_wkt") or said.get("spatial_ref") or said.get("crs")
@@ -74,7 +75,8 @@ def _stored_transform(cube: Any) -> Affine | None:
 
 def _centres(cube: Any, y: Any, x: Any) -> tuple[list[Any], Any, Any] | None:
     """The x and y of pixel centres as stored, and the columns and rows to which they belong. They broadcast."""
-    rows, cols = np.arange(cube.sizes[y])[:, None], np.arange(cube.sizes[x])[None]
+    rows = np.arange(cube.sizes[y])[:, None]
+    cols = np.arange(cube.sizes[x])[None]
     if x in cube.coords and y in cube.coords:
         return [cube.coords[x].values[None], cube.coords[y].values[:, None]], cols, rows
     if {"xc", "yc"} <= set(cube.coords) and set(cube.coords["xc"].dims) == {y, x}:  # rioxarray's turned grids
@@ -103,7 +105,8 @@ def _shift_to_centres(cube: "DataArray", y: Hashable, x: Hashable) -> tuple[floa
     """
     if not {y, x} <= set(cube.coords) or not ("spec" in cube.attrs or "epsg" in cube.coords):
         return 0.0, 0.0
-    xs, ys = cube.coords[x].values, cube.coords[y].values
+    xs = cube.coords[x].values
+    ys = cube.coords[y].values
     made = getattr(cube.attrs.get("spec"), "transform", None)
     with contextlib.suppress(KeyError, TypeError, ValueError):
         made = made or Affine(*tuple(cube.attrs["transform"])[:6])
@@ -128,7 +131,8 @@ def _shift_to_centres(cube: "DataArray", y: Hashable, x: Hashable) -> tuple[floa
 
 
 def _transform(cube: Any, y: Any, x: Any) -> Affine:
-    stored, found = _stored_transform(cube), _centres(cube, y, x)
+    stored = _stored_transform(cube)
+    found = _centres(cube, y, x)
     if found is None or any(values.dtype.kind not in "iuf" for values in found[0]):
         return stored or IDENTITY
     centres, cols, rows = found
@@ -143,7 +147,8 @@ def _transform(cube: Any, y: Any, x: Any) -> Affine:
                 return False
         return t.determinant != 0
 
-    (xs, ys), old = (values.astype(float) for values in centres), stored or IDENTITY
+    (xs, ys) = (values.astype(float) for values in centres)
+    old = stored or IDENTITY
     a, d = ((v[0, -1] - v[0, 0]) / (cols.size - 1) for v in (xs, ys)) if cols.size > 1 else (old.a, old.d)
     b, e = ((v[-1, 0] - v[0, 0]) / (rows.size - 1) for v in (xs, ys)) if rows.size > 1 else (old.b, old.e)
     # The stored numbers come first where they still hold, since they are exact.

@@ -74,7 +74,8 @@ def _for_each_band(cube: Any, dim: Any, values: Any) -> Any:
 
 
 def _bands(cube: Any, others: Sequence[Any], title: str) -> list[Band]:
-    attrs, dim = cube.attrs, "band" if "band" in cube.coords or not others else others[-1]
+    attrs = cube.attrs
+    dim = "band" if "band" in cube.coords or not others else others[-1]
     shape = [cube.sizes[other] for other in others]
 
     def spread(listed: str, single: Any) -> list[Any]:
@@ -91,7 +92,8 @@ def _bands(cube: Any, others: Sequence[Any], title: str) -> list[Band]:
         marks = [_marks(cube, other) for other in others if cube.sizes[other] > 1]
         names = ["_".join(filter(None, (title, *parts))) for parts in itertools.product(*marks)]
     nodata = next((attrs[key] for key in ("_FillValue", "missing_value", "fill_value", "nodata") if key in attrs), None)
-    scales, offsets = spread("scales", attrs.get("scale_factor", 1.0)), spread("offsets", attrs.get("add_offset", 0.0))
+    scales = spread("scales", attrs.get("scale_factor", 1.0))
+    offsets = spread("offsets", attrs.get("add_offset", 0.0))
     described = zip(names, spread("nodatavals", nodata), scales, offsets)
     return _dated(cube, others, [Band(*parts) for parts in described])
 
@@ -114,8 +116,10 @@ class CubeLayer(Layer):
             raise InputError(f"the array has the sizes {dict(cube.sizes)}; give one that is not empty")
         limits.require_bands(math.prod(cube.sizes[dim] for dim in others), self.name)
         self.grid = cube_places.grid_of(cube, y, x)
-        self.dtype, self.bands = usable_type(cube.dtype), _bands(cube, others, title)
-        self._variable, self._order = cube.variable, (*others, y, x)
+        self.dtype = usable_type(cube.dtype)
+        self.bands = _bands(cube, others, title)
+        self._variable = cube.variable
+        self._order = (*others, y, x)
         if cube.chunks is not None:
             self.lazy = LazyBands(cube.variable.transpose(*self._order).data)
 
@@ -125,7 +129,8 @@ class CubeLayer(Layer):
         part = self._variable.isel(dict(zip(self._order[-2:], window.slices)))
         is_all = list(indexes) == list(range(len(self.bands)))
         if len(self._order) == 3 and not is_all:
-            part, is_all = part.isel({self._order[0]: list(indexes)}), True
+            part = part.isel({self._order[0]: list(indexes)})
+            is_all = True
         values = part.transpose(*self._order).data.reshape(-1, window.rows, window.cols)
         return as_real(values if is_all else values[list(indexes)], self.dtype), None
 

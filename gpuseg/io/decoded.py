@@ -37,7 +37,8 @@ class DecodedChunks:
 
     def __init__(self, folder: Path | None) -> None:
         """`folder` is where to make the file. With None, nothing is kept."""
-        self._folder, self._owner = folder, os.getpid()
+        self._folder = folder
+        self._owner = os.getpid()
         self._file: io.RawIOBase | None = None
         self._room = 0.0  # bytes; below 0, each read decodes its own window
         self._places: dict[Hashable, tuple[int, tuple[int, ...], np.dtype[np.generic]]] = {}  # offset, shape, type
@@ -96,7 +97,8 @@ class DecodedChunks:
         out = None
         for top in range(window.row - window.row % rows, window.row + window.rows, rows):
             for left in range(window.col - window.col % cols, window.col + window.cols, cols):
-                chunk, key = grid.clip(left, top, left + cols, top + rows), (name, top, left)
+                chunk = grid.clip(left, top, left + cols, top + rows)
+                key = (name, top, left)
                 with self._decoding.setdefault(key, threading.Lock()):  # a neighbouring tile may want it too
                     values = self._kept(key)
                     if values is None:

@@ -18,7 +18,9 @@ _MARGINS = 40, 200  # pixels around an example: half its length, within these
 class Examples:
     def __init__(self, thing: Any, grid: Grid, area: Window) -> None:
         """`area` is the part of the image's grid that is in use. Windows are counted from its corner."""
-        self._grid, self._polygons, self._ids = grid.part(area), None, None
+        self._grid = grid.part(area)
+        self._polygons = None
+        self._ids = None
         boxes = self._read_polygons(thing) if vectors.is_vector(thing) else self._read_ids(thing, grid, area)
         if len(boxes) == 0:
             raise InputError("the examples hold no object on the image; give polygons, or ids from 1 with 0 for none")

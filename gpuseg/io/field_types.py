@@ -21,7 +21,11 @@ _DATE_TIME = {b"GDAL:OGR:type": b"DateTime"}  # marks ISO text that GDAL stores 
 _DOMAIN = b"GDAL:OGR:domain_name"  # the domain itself is not copied
 _PARQUET = ".parquet", ".geoparquet"
 # What a Shapefile holds: the bytes of a name and of a text, whole numbers, and the size and decimals of real ones.
-_SHP_NAME, _SHP_TEXT, _SHP_INTEGERS, _SHP_LARGEST, _SHP_DECIMALS = 10, 254, (1 - 10**17, 10**18 - 1), 1e22, 15
+_SHP_NAME = 10
+_SHP_TEXT = 254
+_SHP_INTEGERS = (1 - 10**17, 10**18 - 1)
+_SHP_LARGEST = 1e22
+_SHP_DECIMALS = 15
 
 
 class Column(NamedTuple):
@@ -164,7 +168,9 @@ def _in_a_shapefile(column: Column, taken: set[str]) -> Column:
     """Cut a name and a text to the room that they have. `taken` has the names in use, in lower case."""
     import pyarrow as pa
 
-    field, values, changes = column.field, column.values, [column.change]
+    field = column.field
+    values = column.values
+    changes = [column.change]
     if field.type == pa.string() or isinstance(field.type, pa.BaseExtensionType):
         texts = values.to_pylist()
         values = pa.array([text and _cut_to(text, _SHP_TEXT) for text in texts], pa.string())
@@ -181,7 +187,8 @@ def _in_a_shapefile(column: Column, taken: set[str]) -> Column:
 def fitted(table: "pa.Table", suffix: str, ours: Iterable[str]) -> list[Column]:
     """Return a table's columns as a format can hold them, beside fields with our names. A warning lists any change."""
     taken = {name.lower() for name in ours}
-    columns, changes = [], []
+    columns = []
+    changes = []
     for field, values in zip(table.schema, table.columns):
         metadata = {key: value for key, value in (field.metadata or {}).items() if key != _DOMAIN}
         column = _fitted(Column(field.with_metadata(metadata).with_nullable(True), values.combine_chunks()), suffix)

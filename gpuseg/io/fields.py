@@ -54,11 +54,14 @@ def _of_layer(name: str, layer: str) -> "pa.Table":
     with quiet.ignoring(RuntimeWarning):  # which reading the polygons has given already
         table = pyogrio.read_arrow(name, layer, encoding, **options)[1]
     table.validate(full=True)
-    key, table = table.select([0]), _with_codes(table.remove_column(0))
-    key_name, ids = key.column_names[0], key[0].to_numpy()
+    key = table.select([0])
+    table = _with_codes(table.remove_column(0))
+    key_name = key.column_names[0]
+    ids = key[0].to_numpy()
     numbers_rows = ids[0] in (0, 1) and (np.diff(ids) == 1).all() if len(ids) else True
     if key_name == _GDALS_KEY:
-        key_name, is_kept = "id", not numbers_rows and Path(name).suffix.lower() in (".geojson", ".json")
+        key_name = "id"
+        is_kept = not numbers_rows and Path(name).suffix.lower() in (".geojson", ".json")
     else:
         is_kept = not numbers_rows or key_name.lower() not in _ROW_NUMBERS
     if not is_kept or key_name in about["fields"]:
@@ -92,7 +95,8 @@ def apart_from(table: "pa.Table", ours: Iterable[str]) -> "pa.Table":
     """Rename the fields whose names clash with ours or with each other. Most formats ignore letter case."""
     taken = {name.lower() for name in (*ours, *_RESERVED)}
     spoken_for = taken | {name.lower() for name in table.column_names}
-    names, moved = [], []
+    names = []
+    moved = []
     for name in table.column_names:
         new = unused_name(name, spoken_for) if name.lower() in taken else name
         taken.add(new.lower())

@@ -16,7 +16,8 @@ from gpuseg.backend.maths import decay, square
 
 MARGIN = 96  # pixels around a window from which it is filled
 _REACH = 24.0  # pixels over which a value's weight falls by e, in each pass
-_NOISE, _EDGE = 1.3, 0.35  # in usual steps between neighbours: what costs nothing, and what more costs a factor of e
+_NOISE = 1.3
+_EDGE = 0.35  # in usual steps between neighbours: what costs nothing, and what more costs a factor of e
 _FAINTEST = 1e-3  # the weight at which spread values count as much as the estimate from the other bands
 
 
@@ -35,8 +36,10 @@ def habits_of(patches: Sequence[Any]) -> Habits:
     ends = np.array(
         [np.percentile(band[band == band], (10, 50, 90)) if (band == band).any() else [0] * 3 for band in pixels]
     )
-    centre, spread = ends[:, 1:2], np.where(ends[:, 2] > ends[:, 0], ends[:, 2] - ends[:, 0], 1)[:, None] / 2.5
-    scores, seen = np.nan_to_num(((pixels - centre) / spread).clip(-4, 4)), (pixels == pixels).astype(float)
+    centre = ends[:, 1:2]
+    spread = np.where(ends[:, 2] > ends[:, 0], ends[:, 2] - ends[:, 0], 1)[:, None] / 2.5
+    scores = np.nan_to_num(((pixels - centre) / spread).clip(-4, 4))
+    seen = (pixels == pixels).astype(float)
     powers = scores**2 @ seen.T
     # Rounding hides the last bits, which can change with the number of BLAS threads.
     likeness = (scores @ scores.T / np.sqrt(np.maximum(powers * powers.T, 1e-9))).round(3) * (1 - np.eye(len(pixels)))
@@ -50,11 +53,15 @@ def habits_of(patches: Sequence[Any]) -> Habits:
 @kernel(on_host=True)
 def _link(down: int, y: int, x: int, scores: Array, step: float, links: Array) -> None:
     """How freely values pass from the pixel on the left, or above."""
-    y0, x0, total, count = max(y - down, 0), max(x - 1 + down, 0), 0.0, 0.0
+    y0 = max(y - down, 0)
+    x0 = max(x - 1 + down, 0)
+    total = 0.0
+    count = 0.0
     for band in range(scores.shape[0]):
         change = square(scores[band, y, x] - scores[band, y0, x0])
         if change == change:
-            total, count = total + change, count + 1.0
+            total = total + change
+            count = count + 1.0
     links[down, y, x] = decay(1.0 / _REACH + max(math.sqrt(total / max(count, 1.0)) / step - _NOISE, 0.0) / _EDGE)
 
 
@@ -82,19 +89,25 @@ def _along_columns(k: int, links: Array, planes: Array) -> None:
 @kernel(on_host=True, grain=1024)
 def _estimate(band: int, y: int, x: int, scores: Array, trust: Array, likeness: Array, out: Array) -> None:
     """The other bands count by their own trust, so that the edge of one gap does not show within another."""
-    own, total, weight = trust[band, y, x], 0.0, 1e-6
+    own = trust[band, y, x]
+    total = 0.0
+    weight = 1e-6
     for other in range(scores.shape[0] if own < 1.0 else 0):
         share = trust[other, y, x] * square(square(likeness[band, other]))
-        total, weight = total + share * likeness[band, other] * scores[other, y, x], weight + share
+        total = total + share * likeness[band, other] * scores[other, y, x]
+        weight = weight + share
     out[band, y, x] = own * scores[band, y, x] + (1.0 - own) * total / weight
 
 
 def filled(observed: Any, habits: Habits) -> Any:
     """(bands, rows, cols) float32 with an estimate wherever these floats are NaN."""
-    backend, shape = CpuBackend(), observed.shape[1:]
-    centre, spread = habits.centre[:, None, None], habits.spread[:, None, None]
+    backend = CpuBackend()
+    shape = observed.shape[1:]
+    centre = habits.centre[:, None, None]
+    spread = habits.spread[:, None, None]
     scores = np.ascontiguousarray(((observed - centre) / spread).clip(-1e6, 1e6), np.float32)
-    links, trust = np.empty((2, *shape), np.float32), np.ones(scores.shape, np.float32)
+    links = np.empty((2, *shape), np.float32)
+    trust = np.ones(scores.shape, np.float32)
     backend.launch(_link, links.shape, scores, habits.step, links)
     for band, gap in enumerate(np.isnan(scores)):
         if gap.any():
@@ -103,8 +116,10 @@ def filled(observed: Any, habits: Habits) -> Any:
             for _ in range(2):
                 backend.launch(_along_rows, shape[0], links[0], planes)
                 backend.launch(_along_columns, 2, links[1], planes)
-            values, weights = planes[0][gap], planes[1][gap]
-            scores[band][gap], trust[band][gap] = values / weights, weights / (weights + np.float32(_FAINTEST))
+            values = planes[0][gap]
+            weights = planes[1][gap]
+            scores[band][gap] = values / weights
+            trust[band][gap] = weights / (weights + np.float32(_FAINTEST))
     out = np.empty(scores.shape, np.float32)
     backend.launch(_estimate, scores.shape, scores, trust, habits.likeness, out)
     out *= spread

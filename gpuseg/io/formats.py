@@ -56,7 +56,8 @@ def check_formats(paths: Sequence[Path], grid: Grid, fields: int) -> None:
 
 
 def warn_of_place(paths: Sequence[Path], grid: Grid) -> None:
-    suffixes, message = {path.suffix.lower() for path in paths}, None
+    suffixes = {path.suffix.lower() for path in paths}
+    message = None
     if (grid.gcps or grid.rpcs) and not grid.is_placed and suffixes & {*_WITH_GEOMETRY, ".csv"}:
         message = (
             "the image is placed only by GCPs or RPCs, so polygons and areas are in pixel coordinates; "

@@ -12,13 +12,18 @@ from urllib.parse import quote
 
 from gpuseg.errors import OutputError
 
-ONE_LAYER, LEVELS = "objects", r"level_\d+"
+ONE_LAYER = "objects"
+LEVELS = r"level_\d+"
 JOURNALS = "-wal", "-journal"  # these hold changes that are not in the main file yet
 _SHARING_VIOLATION = 32  # Windows' error
 _REGISTRIES = (
-    "gpkg_metadata_reference", "gpkg_data_columns", "gpkg_extensions", "gpkg_ogr_contents", "gpkg_geometry_columns",
+    "gpkg_metadata_reference",
+    "gpkg_data_columns",
+    "gpkg_extensions",
+    "gpkg_ogr_contents",
+    "gpkg_geometry_columns",
     "gpkg_contents",
-)  # fmt: skip
+)
 # What a GeoPackage has even with no data. Any other table is somebody's, whatever its name.
 _SYSTEM_TABLES = {*_REGISTRIES, "gpkg_spatial_ref_sys", "gpkg_metadata", "gpkg_tile_matrix", "gpkg_tile_matrix_set"}
 

@@ -35,7 +35,8 @@ class Window(NamedTuple):
 
     def overlap(self, other: "Window") -> "Window":
         """Return the pixels that both hold. There may be none."""
-        col, row = max(self.col, other.col), max(self.row, other.row)
+        col = max(self.col, other.col)
+        row = max(self.row, other.row)
         right = min(self.col + self.cols, other.col + other.cols)
         bottom = min(self.row + self.rows, other.row + other.rows)
         return Window(col, row, max(right - col, 0), max(bottom - row, 0))
@@ -78,7 +79,8 @@ class Grid:
         return float(x.min()), float(y.min()), float(x.max()), float(y.max())
 
     def clip(self, col: int, row: int, right: int, bottom: int) -> Window:
-        col, row = max(col, 0), max(row, 0)
+        col = max(col, 0)
+        row = max(row, 0)
         return Window(col, row, max(min(right, self.cols) - col, 0), max(min(bottom, self.rows) - row, 0))
 
     def around(self, window: Window, margin: int) -> Window:
@@ -93,12 +95,15 @@ class Grid:
     def covering(self, bounds: Sequence[float]) -> Window:
         """The pixels that hold a box in this grid's CRS. In degrees, the box may lie in another turn or cross 180."""
         left, bottom, right, top = bounds
-        period, (west, _, east, _) = longitudes.turn(self.crs), self.bounds
+        period = longitudes.turn(self.crs)
+        (west, _, east, _) = self.bounds
         if period and math.isfinite(left + right):
             right += period * (left - right > period / 2)
-            first, last = math.floor((west - right) / period) + 1, math.ceil((east - left) / period) - 1
+            first = math.floor((west - right) / period) + 1
+            last = math.ceil((east - left) / period) - 1
             if first <= last:
-                left, right = left + first * period, right + last * period
+                left = left + first * period
+                right = right + last * period
         x, y = apply(~self.transform, np.array([left, right] * 2), np.array([top, top, bottom, bottom]))
         x, y = (np.clip(np.nan_to_num(v), -1, 2**40).round(6) for v in (x, y))
         return self.clip(math.floor(x.min()), math.floor(y.min()), math.ceil(x.max()), math.ceil(y.max()))
@@ -106,7 +111,9 @@ class Grid:
     def part(self, window: Window) -> "Grid":
         if window == self.whole:
             return self
-        gcps, rpcs, t = self.gcps, self.rpcs, self.transform
+        gcps = self.gcps
+        rpcs = self.rpcs
+        t = self.transform
         if gcps:
             moved = [type(p)(p.row - window.row, p.col - window.col, p.x, p.y, p.z, p.id) for p in gcps[0]]
             gcps = moved, gcps[1]
@@ -176,7 +183,8 @@ class Grid:
 
     def footprint_of(self, other: "Grid") -> Window:
         """The pixels of this grid that the other covers."""
-        convert, bounds = self._converter(other), other.bounds
+        convert = self._converter(other)
+        bounds = other.bounds
         if convert is not None:
             if longitudes.turn(other.crs) and bounds[2] - bounds[0] > longitudes.turn(other.crs) / 4:
                 return self.whole  # so wide a box has no image in most projections
@@ -193,7 +201,9 @@ class Grid:
 
     def locate(self, other: "Grid", cols: Any, rows: Any) -> tuple[Any, Any]:
         """This grid's pixel coordinates of points given in the other's."""
-        convert, (x, y), period = self._converter(other), apply(other.transform, cols, rows), longitudes.turn(self.crs)
+        convert = self._converter(other)
+        (x, y) = apply(other.transform, cols, rows)
+        period = longitudes.turn(self.crs)
         if convert is not None:
             x, y = np.nan_to_num(convert.transform(x, y), nan=1e30, posinf=1e30, neginf=1e30)
         return apply(~self.transform, longitudes.nearest(x, sum(self.bounds[::2]) / 2, period) if period else x, y)
@@ -233,9 +243,12 @@ class Grid:
         is_coarse = abs(self.transform.determinant) ** 0.5 * metres > 1000
         if source._converter(self) is None or source._meets_180 or is_coarse:
             return np.array(source.locate(self, cols + 0.5, rows + 0.5))
-        (down, v), (across, u) = np.divmod(rows[:, 0], _KNOTS), np.divmod(cols[0], _KNOTS)
+        (down, v) = np.divmod(rows[:, 0], _KNOTS)
+        (across, u) = np.divmod(cols[0], _KNOTS)
         knots = np.meshgrid(*(np.arange(cells[0], cells[-1] + 2) * _KNOTS + 0.5 for cells in (across, down)))
-        exact, down, across = np.array(source.locate(self, *knots)), down - down[0], across - across[0]
+        exact = np.array(source.locate(self, *knots))
+        down = down - down[0]
+        across = across - across[0]
         along = exact[:, :, across] + np.diff(exact, axis=2)[:, :, across] * (u / _KNOTS)
         return along[:, down] + np.diff(along, axis=1)[:, down] * (v / _KNOTS)[:, None]
 
@@ -247,16 +260,19 @@ class Grid:
             x, y = np.floor(self._centres_in(source, part.moved(window.col, window.row)) + self.TIE_BREAK)
             inside = (x >= 0) & (x < source.cols) & (y >= 0) & (y < source.rows)
             found[(slice(None), *part.slices)] = np.where(inside, (x, y), -1)
-        (x, y), inside = found, found[0] >= 0
+        (x, y) = found
+        inside = found[0] >= 0
         if not inside.any():
             return Window(0, 0, 0, 0), x
-        left, top = int(x[inside].min()), int(y[inside].min())
+        left = int(x[inside].min())
+        top = int(y[inside].min())
         used = Window(left, top, int(x.max()) + 1 - left, int(y.max()) + 1 - top)
         return used, np.where(inside, (y - top).astype(np.int64) * used.cols + (x - left), -1)
 
     @property
     def _meets_180(self) -> bool:
-        period, (west, _, east, _) = longitudes.turn(self.crs), self.bounds
+        period = longitudes.turn(self.crs)
+        (west, _, east, _) = self.bounds
         return bool(period) and max(-west, east) >= period / 2 - 1e-9
 
 

@@ -31,5 +31,6 @@ def read_ids(layer: Layer, grid: Grid, window: Window) -> NDArray[np.generic]:
     """Return the first band in a window of any grid, with 0 for nodata."""
     is_zero_already = layer.bands[0].nodata == 0
     block = read_onto(layer, [0], grid, window, NodataRule(values=() if is_zero_already else None))
-    values, missing = on_host(block.values)[0], block.missing[0]
+    values = on_host(block.values)[0]
+    missing = block.missing[0]
     return values if missing is None else np.where(on_host(missing), 0, values)

@@ -111,7 +111,8 @@ def _steps(outputs: Sequence[Output], arrived: Collection[Path] | None) -> list[
     for scratch, entries, _ in outputs:
         for number, (place, existed, new) in enumerate(entries):
             assert scratch is not None
-            found, old = identity(place), old_file(scratch, number)
+            found = identity(place)
+            old = old_file(scratch, number)
             holds_new = found is not None and (found == new if arrived is None else place in arrived)
             if os.path.lexists(old):
                 if holds_new or found != identity(old):  # otherwise it is a hard link to a file that never left

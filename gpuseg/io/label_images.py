@@ -35,9 +35,11 @@ def grid_of(thing: Any) -> Grid | None:
 
 def _runs(image: Any) -> tuple[Any, Any]:
     """Where each run of equal values begins in the flat image, and its value."""
-    flat, is_new = image.reshape(-1), np.ones(image.size, bool)
+    flat = image.reshape(-1)
+    is_new = np.ones(image.size, bool)
     np.not_equal(flat[1:], flat[:-1], out=is_new[1:])
-    return (starts := np.flatnonzero(is_new)), flat[starts]
+    starts = np.flatnonzero(is_new)
+    return starts, flat[starts]
 
 
 def _positive(values: Any) -> Any:
@@ -69,7 +71,8 @@ def polygon_features(thing: Any, grid: Grid, role: str) -> tuple[Any, Any, Any]:
 
     features = vectors.read_features(thing, grid, role)
     touching = vectors.on_grid(features, grid, role)
-    shapes, pixel = touching.geometry.to_numpy(), abs(grid.transform.determinant) ** 0.5
+    shapes = touching.geometry.to_numpy()
+    pixel = abs(grid.transform.determinant) ** 0.5
     cut = ~shapely.covers(shapely.box(*grid.bounds).buffer(pixel, join_style="mitre"), shapely.envelope(shapes))
     causes = {"lie off the image and are not measured": len(features) - len(touching), "are cut at its edge": cut.sum()}
     warn_of_objects(causes, len(features), role, "give an image that covers them if they should count")
@@ -164,7 +167,9 @@ class _StoredIds(Ids):
 
 class ArrayIds(_StoredIds):
     def __init__(self, array: Any, grid: Grid, role: str = Ids.role) -> None:
-        self.grid, self.role, self._image = grid, role, np.ma.filled(np.asanyarray(on_host(array)), 0)
+        self.grid = grid
+        self.role = role
+        self._image = np.ma.filled(np.asanyarray(on_host(array)), 0)
         if self._image.shape != grid.shape:
             raise InputError(
                 f"the {role} has shape {self._image.shape} and the image {grid.shape}; give both on one grid"
@@ -178,7 +183,9 @@ class ArrayIds(_StoredIds):
 
 class RasterIds(_StoredIds):
     def __init__(self, thing: Any, grid: Grid, role: str) -> None:
-        self.grid, self.role, self._layer = grid, role, open_ids(thing, grid)
+        self.grid = grid
+        self.role = role
+        self._layer = open_ids(thing, grid)
         if self._layer.dtype == np.uint64:
             self._rank_large_ids(read_ids(self._layer, grid, window) for window in grid.tiles(2048))
 
@@ -198,7 +205,9 @@ class PolygonIds(Ids):
     """Polygon k has the id k + 1 here, and a later one wins where they overlap."""
 
     def __init__(self, features: Any, names: Any, rows: Any, grid: Grid, role: str) -> None:
-        self.grid, self.role, self._names = grid, role, names[rows]
+        self.grid = grid
+        self.role = role
+        self._names = names[rows]
         self.shapes = vectors.in_pixels(features.geometry.to_numpy()[rows], grid)
 
     def read(self, window: Window) -> Any:

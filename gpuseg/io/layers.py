@@ -75,7 +75,8 @@ class Layer:
     def read_block(self, indexes: Sequence[int], window: Window, rule: NodataRule) -> Block:
         """Read some bands, and find where each has no data: by NaN, its nodata value and the layer's own masks."""
         values, hidden = self.read(indexes, window, rule.values)
-        ends, pictures = float_ends(values), self._pictures(indexes, rule)
+        ends = float_ends(values)
+        pictures = self._pictures(indexes, rule)
         if rule.values is None:
             missing = missing_in(values, [self.bands[k].nodata for k in indexes], ends, pictures)
         else:
@@ -122,7 +123,8 @@ def as_real(values: Any, dtype: Any) -> Any:
 class ArrayLayer(Layer):
     """A numpy, masked or CuPy array, on the grid given or on none."""
 
-    name, is_picture = "the array", False
+    name = "the array"
+    is_picture = False
 
     def __init__(self, image: Any, channel_axis: int | None, grid: Grid | None = None) -> None:
         if not is_device_array(image):
@@ -132,7 +134,8 @@ class ArrayLayer(Layer):
                 raise InputError(f"the image is not an array ({first_line(error)}); give rows of one length") from None
         if image.ndim not in (2, 3) or image.size == 0:
             raise InputError(f"the image has shape {image.shape}; give (bands, rows, cols) or (rows, cols), not empty")
-        self.dtype, self.card = usable_type(image.dtype), image.device.id if is_device_array(image) else None
+        self.dtype = usable_type(image.dtype)
+        self.card = image.device.id if is_device_array(image) else None
         self._values = _bands_first(image, channel_axis)
         limits.require_bands(len(self._values), self.name)
         self.grid, self.bands = grid or Grid(*self._values.shape[1:]), [Band()] * len(self._values)
@@ -181,14 +184,16 @@ class FileLayer(Layer):
     def _read_header(self, as_stored: bool) -> None:
         stamp = _stamp(self._file)
         with self._open() as dataset:
-            self._stamp, self._is_tiff = stamp, dataset.driver == "GTiff"
+            self._stamp = stamp
+            self._is_tiff = dataset.driver == "GTiff"
             self._is_compressed = dataset.driver in _COMPRESSED or (self._is_tiff and dataset.compression is not None)
             limits.require_bands(dataset.count, self.name)
             if dataset.count == 0:
                 found = ", ".join(dataset.subdatasets)
                 remedy = f"give one or more of its subdatasets as the input: {found}" if found else "give a raster"
                 raise InputError(f"{self.name} has no bands of its own; {remedy}")
-            self.grid, self.tags = Grid.of(dataset), dataset.tags()
+            self.grid = Grid.of(dataset)
+            self.tags = dataset.tags()
             self.files = () if str(self._file).startswith("<VRT") else paths.files_behind(dataset, self._file)
             if self.grid.transform.is_degenerate or not np.isfinite(self.grid.transform).all():
                 raise InputError(f"the pixels of {self.name} have no size on the map; repair its geotransform")
@@ -198,7 +203,8 @@ class FileLayer(Layer):
             self.bands = [Band(name or "", *rest) for name, *rest in described]
             self._palette = _palette(dataset) if colours == ["palette"] and not as_stored else None
             if self._palette is not None:
-                self.bands, self.dtype = [Band(colour, colour=colour) for colour in COLOURS], np.dtype("uint8")
+                self.bands = [Band(colour, colour=colour) for colour in COLOURS]
+                self.dtype = np.dtype("uint8")
             self.is_picture = colours != ["palette"]
             for k in (k for k, colour in enumerate(colours) if colour == "alpha"):
                 if len(colours) == 1 or _holds_data(dataset, k):
@@ -207,9 +213,12 @@ class FileLayer(Layer):
                     )
                     warnings.warn(
                         f"band {k + 1} of {self.name} is tagged as alpha but looks like data, so it is used as data; "
-                        "choose bands with --bands to leave it out", GpusegWarning, stacklevel=2,
-                    )  # fmt: skip
-            self._header, self._transform = _header(dataset), dataset.transform
+                        "choose bands with --bands to leave it out",
+                        GpusegWarning,
+                        stacklevel=2,
+                    )
+            self._header = _header(dataset)
+            self._transform = dataset.transform
         self.bands = _dated(self.bands, self.path)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -264,7 +273,8 @@ class FileLayer(Layer):
             if has_moved or _header(dataset) != self._header:  # GDAL would clip the window, and kernels check no bounds
                 raise changed(self.name)
             if self._is_remote or (self._is_compressed and is_untouched):
-                name, pixel_bytes = (id(self), *numbers), len(numbers) * self.dtype.itemsize
+                name = (id(self), *numbers)
+                pixel_bytes = len(numbers) * self.dtype.itemsize
                 decode = partial(self._decode, dataset, numbers)
                 values = self._decoded.read(name, self.grid, dataset.block_shapes[0], pixel_bytes, window, decode)
             else:
@@ -282,7 +292,8 @@ class FileLayer(Layer):
             if self._palette is not None:
                 colours = self._palette[:, values[0].clip(0, self._palette.shape[1] - 1)]
                 clear = (colours[3:] == 0) | np.isin(values, [dataset.nodata] if nodata is None else nodata)
-                values, hidden = colours[list(indexes)], clear if hidden is None else hidden | clear
+                values = colours[list(indexes)]
+                hidden = clear if hidden is None else hidden | clear
             elif (fill := collars.fill_that_rings(dataset, nodata)) is not None:
                 ringing = self._ringing(dataset, window, fill)
                 hidden = ringing if hidden is None else hidden | ringing

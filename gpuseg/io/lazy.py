@@ -59,7 +59,8 @@ def _batches(pieces: Sequence[Piece]) -> Iterator[list[Piece]]:
     for piece in pieces:
         if batch and size + piece.nbytes > _MEMORY_BYTES:
             yield batch
-            batch, size = [], 0
+            batch = []
+            size = 0
         batch.append(piece)
         size += piece.nbytes
     if batch:

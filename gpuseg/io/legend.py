@@ -28,7 +28,8 @@ class Legend(NamedTuple):
 
     @property
     def colours(self) -> list[tuple[int, ...]]:
-        left, found = dict(_USUAL), []
+        left = dict(_USUAL)
+        found = []
         for k, name in enumerate(self.names):
             word = next((word for word in left if re.search(rf"(?<![a-z])({word})(?![a-z])", name.lower())), None)
             # Hues a golden angle apart, in three shades.
@@ -38,7 +39,8 @@ class Legend(NamedTuple):
 
     def write_beside(self, raster: Path) -> None:
         """A GeoTIFF has no place for the names, so GIS programs read them from GDAL's sidecar."""
-        root, named = Element("PAMDataset"), dict(zip(self.codes, (re.sub(r"[\0-\x1f]", " ", n) for n in self.names)))
+        root = Element("PAMDataset")
+        named = dict(zip(self.codes, (re.sub(r"[\0-\x1f]", " ", n) for n in self.names)))
         band = SubElement(root, "PAMRasterBand", band="1")
         categories = SubElement(band, "CategoryNames")
         for code in range(max(self.codes) + 1):

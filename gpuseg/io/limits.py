@@ -39,7 +39,8 @@ def has_room(grid: Grid, bytes_per_pixel: int, indexed: bool = True) -> bool:
 def require_room(grid: Grid, bytes_per_pixel: int, indexed: bool = True, name: str = "the scene") -> None:
     """For work that is only done in one piece. Kernels index pixels with 32 bits."""
     if not has_room(grid, bytes_per_pixel, indexed):
-        need, free = gigabytes(grid.rows * grid.cols * bytes_per_pixel), gigabytes(memory.free_host_bytes())
+        need = gigabytes(grid.rows * grid.cols * bytes_per_pixel)
+        free = gigabytes(memory.free_host_bytes())
         raise TooLargeError(
             f"{name} is too large to hold at once: it needs about {need} with {free} free, "
             f"and may have {MOST_PIXELS:,} pixels at most; use a part of it"

@@ -46,12 +46,14 @@ def laid_over(geometries: Any, bounds: tuple[float, ...], period: float, were_pr
     """
     import shapely
 
-    centre, area = (bounds[0] + bounds[2]) / 2, shapely.box(*bounds)
+    centre = (bounds[0] + bounds[2]) / 2
+    area = shapely.box(*bounds)
     to_antimeridian = abs(nearest(centre, period / 2, period) - period / 2) - (bounds[2] - bounds[0]) / 2
     # In degrees a long edge may be meant, so it is doubted only where the grid lies on the short way round.
     longest = 0.5 if were_projected else 0.9 if to_antimeridian < 0.05 * period else 1.0
     geometries = unbroken(geometries, centre, period, longest)
-    first, (left, _, right, _) = geometries.copy(), shapely.bounds(geometries).T
+    first = geometries.copy()
+    (left, _, right, _) = shapely.bounds(geometries).T
     for step in -period, period:
         again = np.flatnonzero((left + step < bounds[2]) & (right + step > bounds[0]))
         copies = _shifted(first[again], np.full(shapely.get_num_coordinates(first[again]).sum(), step))

@@ -26,13 +26,15 @@ class Gaps(NamedTuple):
 
 def count_gaps(missing: Sequence[Any], live: Sequence[int], inside: Any, valid: Any) -> Gaps:
     """From host arrays: where each band is missing (or None), the mask, and the valid pixels."""
-    by_band, wanted = np.zeros(len(missing), np.int64), inside
+    by_band = np.zeros(len(missing), np.int64)
+    wanted = inside
     if all(missing[k] is not None for k in live):
         nowhere = np.ones(valid.shape, bool)
         for k in live:
             nowhere &= missing[k]
         wanted = inside & ~nowhere
-    total, kept = np.count_nonzero(wanted), np.count_nonzero(valid)
+    total = np.count_nonzero(wanted)
+    kept = np.count_nonzero(valid)
     for k in live if kept < total else ():
         by_band[k] = 0 if missing[k] is None else np.count_nonzero(missing[k] & wanted)
     return Gaps(int(total), int(total - kept), by_band)
@@ -46,8 +48,9 @@ def warn_of_gaps(gaps: Gaps, numbers: Sequence[int], explained: float) -> None:
         warnings.warn(
             f"{gaps.lost / gaps.wanted:.1%} of the ground is left out, because a pixel needs data in every band "
             f"({named}); leave such bands out with --bands, or keep the ground with --nodata-when all",
-            GpusegWarning, stacklevel=2,
-        )  # fmt: skip
+            GpusegWarning,
+            stacklevel=2,
+        )
 
 
 def _far_fill(sample: Any, extremes: tuple[float, float]) -> Iterator[float]:
@@ -111,5 +114,7 @@ def warn_of_fills(fills: dict[float, str], declared: Sequence[float]) -> None:
         advice = ",".join(dict.fromkeys(f"{value:.17g}" for value in (*fills, *declared)))
         warnings.warn(
             f"{named} looks like a fill value that is not declared, and is taken as data; "
-            f"to leave it out, pass --nodata {advice}", GpusegWarning, stacklevel=2,
-        )  # fmt: skip
+            f"to leave it out, pass --nodata {advice}",
+            GpusegWarning,
+            stacklevel=2,
+        )

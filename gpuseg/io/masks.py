@@ -59,7 +59,9 @@ class Masks:
     """
 
     def __init__(self, mask: object, grid: Grid, valid_values: tuple[float, ...] | None, is_series: bool) -> None:
-        self._grid, self._valid_values, self._is_series = grid, valid_values, is_series
+        self._grid = grid
+        self._valid_values = valid_values
+        self._is_series = is_series
         self._polygons: Array | None = None
         self._array: Array | None = None  # which may be on a GPU
         self._rasters: list[MaskBand] = []
@@ -110,7 +112,8 @@ class Masks:
 
     def assign(self, layers: Sequence[Layer], used: Sequence[int]) -> list[MaskBand | None]:
         """Return the own mask of each band in use, of the image's `layers`. A mosaic's tiles are given theirs."""
-        image, masks = bands_of(layers), data_bands(self.layers)
+        image = bands_of(layers)
+        masks = data_bands(self.layers)
         none: list[MaskBand | None] = [None] * len(used)
         if not masks or self._assign_to_tiles([layer for layer in layers if isinstance(layer, MosaicLayer)]):
             return none
@@ -160,7 +163,8 @@ class Masks:
             return False
         grids = [layer.tiles[number].bands[0].layer.grid for layer, number in tiles]
         ids = footprint_ids([*grids, *(layer.grid for layer in self.layers)])
-        tiles_at, masks_at = grouped(ids[: len(tiles)]), grouped(ids[len(tiles) :])
+        tiles_at = grouped(ids[: len(tiles)])
+        masks_at = grouped(ids[len(tiles) :])
         if not masks_at.keys() <= tiles_at.keys():
             return False
         unmasked = []

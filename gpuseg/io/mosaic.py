@@ -25,7 +25,8 @@ _TILES_CHECKED = 3  # for files that others hide; a delivery is alike throughout
 
 
 def _require_placed(file: Layer, first: Layer) -> None:
-    grid, t = file.grid, file.grid.transform
+    grid = file.grid
+    t = file.grid.transform
     if not grid.is_placed or t.b or t.d or t.a <= 0 or t.e >= 0:
         raise InputError(f"{file.name} is not georeferenced with north up, as a mosaic needs; warp it first (gdalwarp)")
     if grid.crs != first.grid.crs:
@@ -48,7 +49,8 @@ def _names(bands: Sequence[LayerBand]) -> list[str]:
 
 def _bands_like(file: Layer, first: Layer) -> list[LayerBand]:
     """Return a file's bands in the order of the first file's, by their names if they have the same."""
-    theirs, ours = data_bands([file]), data_bands([first])
+    theirs = data_bands([file])
+    ours = data_bands([first])
     if len(theirs) != len(ours):
         raise _differ(file, first, "number of bands", len(theirs), len(ours))
     if sorted(_names(theirs)) == sorted(set(_names(ours))):
@@ -72,7 +74,8 @@ def _require_one_unit(files: Sequence[Layer], rule: NodataRule) -> None:
     """Refuse files of several data types whose values are far apart, as 8-bit and 16-bit pictures are."""
     first, *others = (files[places[0]] for places in grouped(file.dtype for file in files).values())
     for file in others:
-        theirs, ours = _usual_magnitude(file, rule), _usual_magnitude(first, rule)
+        theirs = _usual_magnitude(file, rule)
+        ours = _usual_magnitude(first, rule)
         if theirs > _SAME_UNITS * ours or ours > _SAME_UNITS * theirs:
             found = f"{file.dtype} with values near {theirs:.3g}", f"{first.dtype} near {ours:.3g}"
             raise _differ(file, first, "data type and units", *found)
@@ -144,7 +147,8 @@ class MosaicLayer(Layer):
 
     def read_block(self, indexes: Sequence[int], window: Window, rule: NodataRule) -> Block:
         shape = len(indexes), window.rows, window.cols
-        values, missing = np.zeros(shape, self.dtype), np.ones(shape, bool)
+        values = np.zeros(shape, self.dtype)
+        missing = np.ones(shape, bool)
         left, top, cols, rows = self._windows.T
         touches = (left < window.col + window.cols) & (left + cols > window.col)
         touches &= (top < window.row + window.rows) & (top + rows > window.row)

@@ -18,9 +18,11 @@ from gpuseg.io.nodata import Flags, NodataRule
 from gpuseg.io.stack import grouped
 
 _RASTERS = ".tif", ".tiff", ".jp2", ".img", ".png", ".jpg", ".jpeg", ".ecw", ".sid"
-_PATCHES, _PATCH_SIDE = 4, 256  # a file is sampled in 4 x 4 patches
+_PATCHES = 4
+_PATCH_SIDE = 256  # a file is sampled in 4 x 4 patches
 # How much of their valid ground two files of one extent share: bands nearly all, dates some, and halves hardly any.
-_SHARED_BY_BANDS, _SHARED_BY_DATES = 0.9, 0.25
+_SHARED_BY_BANDS = 0.9
+_SHARED_BY_DATES = 0.25
 
 
 class BandSet(NamedTuple):

@@ -15,7 +15,8 @@ from gpuseg.io.raster import Raster
 
 LONGEST_SIDE = 2400
 _SHORTEST_LONG_SIDE = 1200  # smaller images are enlarged, so that outlines stay thin beside the pixels
-_OUTLINE, _NODATA = (255, 230, 0), (255, 255, 255)
+_OUTLINE = (255, 230, 0)
+_NODATA = (255, 255, 255)
 
 
 def display_bands(raster: Raster) -> list[int]:
@@ -41,10 +42,12 @@ def _tame(plane: Any, valid: Any) -> Any:
 
 def stretched(plane: Any, valid: Any) -> Any:
     """A band as it is shown, in 8 bits."""
-    data = (plane := _tame(plane, valid))[valid]
+    plane = _tame(plane, valid)
+    data = plane[valid]
     low, high = np.percentile(data[:: 1 + len(data) // 100_000], (1, 99)) if len(data) else (0, 0)
     if high == low and len(data):
-        low, high = data.min(), data.max()
+        low = data.min()
+        high = data.max()
     return (((plane - low) / (high - low)).clip(0, 1) ** 0.8 * 255 if high > low else 0 * plane + 128).astype(np.uint8)
 
 
@@ -53,7 +56,8 @@ def draw(grid: Grid, parts: Iterable[tuple[Window, Raster, Any]], longest: int =
     from PIL import Image
 
     step, shape = _thinning(grid, longest)
-    colours, labels = np.zeros((3, *shape), np.float32), np.zeros(shape, np.int64)
+    colours = np.zeros((3, *shape), np.float32)
+    labels = np.zeros(shape, np.int64)
     for window, raster, block in parts:
         (rows, cols), place = _places(window, step)
         labels[place] = kept = block[rows, cols]
@@ -69,7 +73,8 @@ def draw_classes(grid: Grid, blocks: Iterable[tuple[Window, Any]], legend: Legen
     from PIL import Image, ImageDraw
 
     step, shape = _thinning(grid, longest)
-    kinds, colours = np.zeros(shape, np.uint16), np.array([_NODATA, *legend.colours], np.uint8)
+    kinds = np.zeros(shape, np.uint16)
+    colours = np.array([_NODATA, *legend.colours], np.uint8)
     for window, block in blocks:
         kept, place = _places(window, step)
         kinds[place] = block[kept]
@@ -77,8 +82,10 @@ def draw_classes(grid: Grid, blocks: Iterable[tuple[Window, Any]], legend: Legen
     line = max(min(max(picture.size) // 30, picture.height // len(legend.names)), 12)
     names = [name[:40] for name in legend.names[:200]]
     size = picture.width + line * (3 + max(map(len, names)) // 2), max(picture.height, line * len(names))
-    (sheet := Image.new("RGB", size, "white")).paste(picture)
-    pen, left = ImageDraw.Draw(sheet), picture.width + line // 2
+    sheet = Image.new("RGB", size, "white")
+    sheet.paste(picture)
+    pen = ImageDraw.Draw(sheet)
+    left = picture.width + line // 2
     for k, (name, colour) in enumerate(zip(names, legend.colours)):
         pen.rectangle((left, (k + 0.15) * line, left + line, (k + 0.85) * line), colour)
         pen.text((left + 1.3 * line, (k + 0.1) * line), " ".join(name.split()), "black", font_size=0.7 * line)
@@ -125,10 +132,12 @@ def side_by_side(panels: Mapping[str, Any], across: int = 0) -> Any:
 
     across = across or math.ceil(math.sqrt(len(panels)))
     width, height = next(iter(panels.values())).size
-    width, height = max(width, 420) + 8, height + 40
+    width = max(width, 420) + 8
+    height = height + 40
     sheet = Image.new("RGB", (across * width, math.ceil(len(panels) / across) * height), "white")
     for k, (title, panel) in enumerate(panels.items()):
-        left, top = k % across * width + 4, k // across * height
+        left = k % across * width + 4
+        top = k // across * height
         ImageDraw.Draw(sheet).text((left, top + 6), title, "black", font_size=24)
         sheet.paste(panel, (left, top + 36))
     return sheet

@@ -61,7 +61,8 @@ def locked(folders: Iterable[Path]) -> Iterator[None]:
             deadline = time.monotonic() + _LONGEST_WAIT
             for folder in sorted(set(folders)):
                 with contextlib.suppress(OSError):
-                    stack.callback(os.close, handle := os.open(folder, os.O_RDONLY))
+                    handle = os.open(folder, os.O_RDONLY)
+                    stack.callback(os.close, handle)
                     while time.monotonic() < deadline:
                         with contextlib.suppress(BlockingIOError):
                             fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)

@@ -48,7 +48,8 @@ def _parallel_lookup(grid: Grid, window: Window, source: Grid) -> Lookup:
     outside = None if has_col.all() and has_row.all() else ~np.outer(has_row, has_col)
     if not (has_col.any() and has_row.any()):
         return Lookup(Window(0, 0, 0, 0), outside, (y, x))
-    left, top = int(x[has_col].min()), int(y[has_row].min())
+    left = int(x[has_col].min())
+    top = int(y[has_row].min())
     part = Window(left, top, int(x[has_col].max()) + 1 - left, int(y[has_row].max()) + 1 - top)
     return Lookup(part, outside, (y - top, x - left))
 
@@ -70,7 +71,8 @@ def read_onto(layer: Layer, indexes: Sequence[int], grid: Grid, window: Window, 
     """Read a layer's bands in a window of any grid. Ground that the layer does not cover is missing, and 0."""
     if grid.aligns_with(layer.grid):
         return layer.read_block(indexes, window, rule)
-    nearest, count = lookup(grid, window, layer.grid), len(indexes)
+    nearest = lookup(grid, window, layer.grid)
+    count = len(indexes)
     if nearest.part.rows == 0:
         shape = window.rows, window.cols
         return Block(np.zeros((count, *shape), layer.dtype), [np.ones(shape, bool)] * count, [None] * count)

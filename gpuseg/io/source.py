@@ -98,10 +98,12 @@ class Source:
                 layer.lazy.cache.parent = folder
 
     def _describe(self, number: int, source: LayerBand, given: str) -> Band:
-        layer, band = source.layer, source.band
+        layer = source.layer
+        band = source.band
         default = layer.default_name(source.position) if self.has_several else ""
         stated = given or band.name or (band.colour if band.colour in COLOURS else "")
-        name, band = stated or default or f"b{number}", replace(band, is_named=bool(given or band.name))
+        name = stated or default or f"b{number}"
+        band = replace(band, is_named=bool(given or band.name))
         band = replace(band, colour="") if given and band.colour in COLOURS else band
         fullest = max(self.layers, key=lambda other: len(other.bands))
         is_added = len(layer.bands) == 1 < len(fullest.bands) and layer.dtype != fullest.dtype
@@ -135,8 +137,10 @@ class Source:
         if notes:
             warnings.warn(
                 "the inputs are stacked as bands, so ground that they do not all cover is left out: "
-                f"{', '.join(notes[:4])}; {losses.MOSAIC}", GpusegWarning, stacklevel=2,
-            )  # fmt: skip
+                f"{', '.join(notes[:4])}; {losses.MOSAIC}",
+                GpusegWarning,
+                stacklevel=2,
+            )
         return sum(1 - self.grid.share_covered_by(layer.grid, rim=-1) for layer in used)
 
     def _read_bands(self, window: Window) -> Block:
@@ -180,15 +184,18 @@ class Source:
             values = values.copy()
             for k in self.dead:
                 values[k] = 0
-        live, gaps = [k for k in range(len(missing)) if k not in self.dead], None
+        live = [k for k in range(len(missing)) if k not in self.dead]
+        gaps = None
         values = on_host(values) if self._keeps_gaps else values
         inside = _beside(values, self._masks.read(area.moved(self._area.col, self._area.row)))
-        hidden, holes = either(*(missing[k] for k in live)), None
+        hidden = either(*(missing[k] for k in live))
+        holes = None
         if self._keeps_gaps and hidden is not None:
             holes = np.zeros(values.shape, bool)
             for k in live:
                 holes[k] = False if missing[k] is None else on_host(missing[k])
-            hidden, missing = holes[live].all(axis=0), [None] * len(missing)
+            hidden = holes[live].all(axis=0)
+            missing = [None] * len(missing)
             holes &= inside & ~hidden
             holes = holes if holes.any() else None
         valid = inside if hidden is None else inside & ~hidden
@@ -210,7 +217,8 @@ class Source:
 
     def read_onto(self, grid: Grid, window: Window | None = None) -> Raster:
         """Another grid's pixels, or a window of them, by nearest neighbour. What the image misses is not valid."""
-        area, name = window or grid.whole, self.layers[0].name
+        area = window or grid.whole
+        name = self.layers[0].name
         if grid.aligns_with(self.grid):
             return replace(self.read(window), grid=(grid if grid.is_placed else self.grid).part(area))
         grid.require_overlap(self.grid, name)
@@ -220,13 +228,15 @@ class Source:
             raise InputError(f"{name} holds no pixel of the objects; check that both show one place")
         raster = self.read(nearest.part if nearest.part.rows else Window(0, 0, 1, 1), first=window is None)
         holes = None if raster.holes is None else nearest.take(raster.holes)
-        values, valid = nearest.take(raster.values), nearest.take_flags(raster.valid)
+        values = nearest.take(raster.values)
+        valid = nearest.take_flags(raster.valid)
         return Raster(values, valid, grid.part(area), self.bands, self.dead, holes=holes)
 
     def within(self, window: Window) -> "Source":
         """Only this part of it."""
         part = copy.copy(self)
-        part._area, part.grid = window.moved(self._area.col, self._area.row), self.grid.part(window)
+        part._area = window.moved(self._area.col, self._area.row)
+        part.grid = self.grid.part(window)
         return part
 
     def area_on(self, grid: Grid, window: Window) -> Any:

@@ -85,7 +85,8 @@ class Stack:
     def read(self, grid: Grid, window: Window, rule: NodataRule, dtype: np.dtype[np.generic]) -> Block:
         """Read a window of a grid. The values of a single layer of this type stay on their device, uncopied."""
         lazy.compute_together(list(self._lazy_reads(grid, window)))
-        count, layers = len(self.bands), places_by_layer(self.bands)
+        count = len(self.bands)
+        layers = places_by_layer(self.bands)
         is_direct = len(layers) == 1 and self.bands[0].layer.dtype == dtype
         values = np.empty((0 if is_direct else count, window.rows, window.cols), dtype)
         missing: list[Flags | None] = [None] * count

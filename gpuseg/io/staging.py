@@ -128,7 +128,8 @@ def _what_changed(scratches: Sequence[Path]) -> str:
 
 def _moves(path: Path, draft: Path, overwrite: bool) -> list[Move]:
     """Each file of the draft to its place, with the main one last, and away with the companions that are left."""
-    main, new = target(path), {}
+    main = target(path)
+    new = {}
     for file in sorted(draft.parent.iterdir()):
         if file != draft and not draft.is_dir():
             ending = file.name.removeprefix(draft.name)
@@ -167,7 +168,8 @@ def staged(paths: Sequence[Path], overwrite: bool, layers: str = geopackage.ONE_
     with contextlib.ExitStack() as stack, _explained(paths, scratches):
         for path in paths:
             with interrupts.uninterrupted():
-                scratches.append(scratch := _new_scratch(path))
+                scratch = _new_scratch(path)
+                scratches.append(scratch)
                 stack.callback(interrupts.undo_if_stopped(partial(replacing.discard, scratch)))
                 stack.callback(_discard_whole, scratch)
         drafts = [scratch / (plain_name(path.stem) + path.suffix.lower()) for scratch, path in zip(scratches, paths)]

@@ -8,13 +8,27 @@ import warnings
 from gpuseg.errors import GpusegWarning, InputError, OptionError
 
 _MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF32_BE, "utf-32"), (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"), (codecs.BOM_UTF8, "utf-8-sig"),
-)  # fmt: skip
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+)
 # What spreadsheets on Windows save. A few class names are too little text to choose among all known encodings.
 _CODE_PAGES = [
-    "cp1252", "cp1251", "gb18030", "cp932", "cp1250", "cp949", "big5", "cp1253", "cp1254", "cp1256", "cp1255", "cp874",
-]  # fmt: skip
+    "cp1252",
+    "cp1251",
+    "gb18030",
+    "cp932",
+    "cp1250",
+    "cp949",
+    "big5",
+    "cp1253",
+    "cp1254",
+    "cp1256",
+    "cp1255",
+    "cp874",
+]
 _LATIN = "cp1252", "cp1250", "cp1254"
 # The national standard within each East Asian page, and the characters of it that ordinary words use.
 _EVERYDAY = {
@@ -88,6 +102,8 @@ def decode(data: bytes, name: object, encoding: str | None = None) -> str:
     text = data.decode(guess, "replace")
     warnings.warn(
         f"{name} is not UTF-8, so it is read as {guess}, which gives {', '.join(_words(text)[:4])[:80]!r}; "
-        "if that is wrong, pass --samples-encoding, or save it as CSV UTF-8", GpusegWarning, stacklevel=2,
-    )  # fmt: skip
+        "if that is wrong, pass --samples-encoding, or save it as CSV UTF-8",
+        GpusegWarning,
+        stacklevel=2,
+    )
     return text

@@ -134,7 +134,8 @@ def in_crs_of(features: Any, grid: Grid, role: str) -> Any:
     import pyproj
     import shapely
 
-    period, were_projected = longitudes.turn(grid.crs), bool(features.crs) and not features.crs.is_geographic
+    period = longitudes.turn(grid.crs)
+    were_projected = bool(features.crs) and not features.crs.is_geographic
     if features.crs and grid.crs and len(features):
         if period and were_projected:  # so that no edge spans half the world
             features = features.set_geometry(features.geometry.segmentize(1e6))
@@ -180,7 +181,8 @@ def read_features(thing: Any, grid: Grid, role: str, least_dimensions: int = 2) 
     if not layers:
         raise InputError(f"{thing} is a table with no geometry; give a file of features")
     features = pandas.concat([in_crs_of(layer, grid, role) for layer in layers], ignore_index=True)
-    shapes, kind = features.geometry.to_numpy(), "polygons" if least_dimensions == 2 else "lines or polygons"
+    shapes = features.geometry.to_numpy()
+    kind = "polygons" if least_dimensions == 2 else "lines or polygons"
     was_drawn = np.concatenate([shapely.get_dimensions(layer.geometry.to_numpy()) for layer in layers])
     usable = (was_drawn >= least_dimensions) & ~np.concatenate([layer.geometry.is_empty for layer in layers])
     if not usable.any():
@@ -188,8 +190,10 @@ def read_features(thing: Any, grid: Grid, role: str, least_dimensions: int = 2) 
     if not usable.all():
         warnings.warn(
             f"{(~usable).sum():,} of the {len(shapes):,} features of the {role} are not {kind}, and are left out; "
-            "buffer them first if they should count", GpusegWarning, stacklevel=2,
-        )  # fmt: skip
+            "buffer them first if they should count",
+            GpusegWarning,
+            stacklevel=2,
+        )
     return features[usable]
 
 
@@ -218,7 +222,8 @@ def area_off(shapes: Any, grid: Grid) -> Any:
     """For shapes `in_pixels`, the area beyond the grid, of those that reach a pixel's centre there."""
     import shapely
 
-    (left, top, right, bottom), areas = shapely.bounds(shapes).T, np.zeros(len(shapes))
+    (left, top, right, bottom) = shapely.bounds(shapes).T
+    areas = np.zeros(len(shapes))
     cut = np.max([-left, -top, right - grid.cols, bottom - grid.rows], axis=0) > 0.5
     areas[cut] = shapely.area(shapely.difference(shapely.make_valid(shapes[cut]), shapely.box(0, 0, *grid.shape[::-1])))
     return areas
@@ -227,7 +232,8 @@ def area_off(shapes: Any, grid: Grid) -> Any:
 def near(shapes: Any, window: Window) -> Any:
     import shapely
 
-    (left, top, right, bottom), (rows, cols) = shapely.bounds(shapes).T, window.slices
+    (left, top, right, bottom) = shapely.bounds(shapes).T
+    (rows, cols) = window.slices
     return np.flatnonzero((right >= cols.start) & (left <= cols.stop) & (bottom >= rows.start) & (top <= rows.stop))
 
 
@@ -247,7 +253,8 @@ def burn_window(shapes: Any, window: Window) -> Any:
     """An int32 image with k + 1 on the pixels whose centres lie in shape k, of those `in_pixels`. Later shapes win."""
     from rasterio.features import rasterize
 
-    out, close = np.zeros((window.rows, window.cols), np.int32), near(shapes, window)
+    out = np.zeros((window.rows, window.cols), np.int32)
+    close = near(shapes, window)
     if len(close):
         mapped = _as_mappings(shapes[close])
         with _rasterizing:
@@ -283,9 +290,11 @@ def overlapping_pairs(polygons: Any) -> tuple[Any, Any]:
 
 def apart(count: int, first: Any, second: Any) -> Iterator[Any]:
     """Deal 0..count-1 into few sets, none of which holds one of these pairs (Luby's independent sets)."""
-    left, rank = np.ones(count, bool), np.random.default_rng(0).permutation(count)
+    left = np.ones(count, bool)
+    rank = np.random.default_rng(0).permutation(count)
     while left.any():
-        taken, free = np.zeros(count, bool), left.copy()
+        taken = np.zeros(count, bool)
+        free = left.copy()
         while free.any():
             winners = free.copy()
             winners[first[free[second] & (rank[second] > rank[first])]] = False

@@ -70,7 +70,9 @@ def write_with_gdal(layer: VectorLayer, schema: "pa.Schema", records: Iterator["
     import pyarrow as pa
     import pyogrio
 
-    suffix, count, failures = layer.path.suffix.lower(), 0, []
+    suffix = layer.path.suffix.lower()
+    count = 0
+    failures = []
 
     def counted(is_interrupted: Callable[[], bool]) -> Iterator["pa.RecordBatch"]:
         nonlocal count

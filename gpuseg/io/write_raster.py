@@ -38,17 +38,31 @@ def write_geotiff(
         plainly(str(path.absolute())) as plain,
     ):
         with rasterio.open(
-            plain, "w", driver="GTiff", width=grid.cols, height=grid.rows, count=len(bands), dtype=dtype, nodata=nodata,
-            tiled=True, compress="deflate", zlevel=1, interleave="band", bigtiff="if_safer", rpcs=grid.rpcs,
-            num_threads=threads, **place,
-        ) as dataset:  # fmt: skip
+            plain,
+            "w",
+            driver="GTiff",
+            width=grid.cols,
+            height=grid.rows,
+            count=len(bands),
+            dtype=dtype,
+            nodata=nodata,
+            tiled=True,
+            compress="deflate",
+            zlevel=1,
+            interleave="band",
+            bigtiff="if_safer",
+            rpcs=grid.rpcs,
+            num_threads=threads,
+            **place,
+        ) as dataset:
             dataset.update_tags(**tags)
             if palette:
                 dataset.write_colormap(1, palette)
             for number, (name, blocks) in enumerate(bands, 1):
                 dataset.set_band_description(number, name)
                 for window, block in blocks:
-                    area, block = rasterio.windows.Window(*window), np.ascontiguousarray(block, dtype)
+                    area = rasterio.windows.Window(*window)
+                    block = np.ascontiguousarray(block, dtype)
                     dataset.write(block, number, window=area)
                     written.append((number, area, zlib.crc32(block.data)))
         # GDAL does not report a disk that fills up while it closes the file.

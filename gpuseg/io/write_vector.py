@@ -138,7 +138,8 @@ def _record_batches(batches: Iterable[Batch], suffix: str) -> Iterator[Any]:
         own = [] if fields is None else field_types.fitted(fields, suffix, names)
         arrays = [_as_arrow(values, suffix) for values in columns.values()]
         if polygons is not None:
-            arrays, names = [*arrays, batch.packed()], [*names, "geometry"]
+            arrays = [*arrays, batch.packed()]
+            names = [*names, "geometry"]
         schema = [
             *(column.field for column in own),
             *(pa.field(name, array.type) for name, array in zip(names, arrays)),
@@ -186,10 +187,12 @@ def write_features(
     gdal_writer: GdalWriter = write_with_gdal,
 ) -> None:
     """Write at least one batch, which may be empty. A GeoPackage that exists gains a layer."""
-    suffix, crs = path.suffix.lower(), grid.crs.to_wkt() if grid.crs else None
+    suffix = path.suffix.lower()
+    crs = grid.crs.to_wkt() if grid.crs else None
     if suffix == ".geojson" and crs:
         code = formats.epsg_code(grid.crs)
-        batches, crs = batches if code else _in_degrees(batches, grid, path), f"EPSG:{code or 4326}"
+        batches = batches if code else _in_degrees(batches, grid, path)
+        crs = f"EPSG:{code or 4326}"
     records = _record_batches(batches, suffix)
     first = next(records)
     records = itertools.chain([first], records)

@@ -62,7 +62,8 @@ def serve() -> None:
 
     with contextlib.suppress(EOFError):
         while True:
-            pickle.dump(reply := _write_next(sys.stdin.buffer), replies)
+            reply = _write_next(sys.stdin.buffer)
+            pickle.dump(reply, replies)
             replies.flush()
             if reply.failure is not None:
                 return

@@ -24,7 +24,8 @@ def _heterogeneity(n: float, deviations: float, outline: float, box_outline: flo
 
 @device
 def region_heterogeneity(regions: Regions, r: int, weights: Weights) -> float:
-    n, deviations = size(regions, r), 0.0
+    n = size(regions, r)
+    deviations = 0.0
     for band in range(band_count(regions)):
         deviations += math.sqrt(n * spread(regions, r, band))
     top, left, bottom, right = box(regions, r)
@@ -34,14 +35,16 @@ def region_heterogeneity(regions: Regions, r: int, weights: Weights) -> float:
 @device
 def fusion(regions: Regions, a: int, b: int, length: float, weight: float, weights: Weights) -> float:
     """f: the heterogeneity of the merged object less that of its parts."""
-    n, factor = size(regions, a) + size(regions, b), size_factor(size(regions, a), size(regions, b))
+    n = size(regions, a) + size(regions, b)
+    factor = size_factor(size(regions, a), size(regions, b))
     deviations = 0.0
     for band in range(band_count(regions)):
         between = factor * square(mean(regions, a, band) - mean(regions, b, band))
         deviations += math.sqrt(n * (spread(regions, a, band) + spread(regions, b, band) + between))
     top_a, left_a, bottom_a, right_a = box(regions, a)
     top_b, left_b, bottom_b, right_b = box(regions, b)
-    height, width = max(bottom_a, bottom_b) - min(top_a, top_b), max(right_a, right_b) - min(left_a, left_b)
+    height = max(bottom_a, bottom_b) - min(top_a, top_b)
+    width = max(right_a, right_b) - min(left_a, left_b)
     outline = perimeter(regions, a) + perimeter(regions, b) - 2.0 * length
     merged = _heterogeneity(n, deviations, outline, 2.0 * (height + width), weights)
     return merged - (own_cost(regions, a, weights) + own_cost(regions, b, weights))

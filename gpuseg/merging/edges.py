@@ -62,7 +62,8 @@ def side_values(backend: Backend, weights: Array = None, cues: Array = None, wal
 
 def allocate(backend: Backend, count: int, weighted: bool, words: int = 0) -> Edges:
     first, second, length = (backend.empty(count, np.int32) for _ in range(3))
-    weight, sums = backend.empty(count * weighted, np.int64), backend.empty((count, words), np.int64)
+    weight = backend.empty(count * weighted, np.int64)
+    sums = backend.empty((count, words), np.int64)
     return Edges(first, second, length, weight, sums)
 
 
@@ -94,7 +95,9 @@ def _parts(a: int, b: int) -> bool:
 
 @kernel(grain=4)
 def _count_sides(y: int, part: int, lanes: int, labels: Array, counts: Array) -> None:
-    (first, last), below, count = columns(part, lanes, labels.shape[1]), min(y + 1, labels.shape[0] - 1), 0
+    (first, last) = columns(part, lanes, labels.shape[1])
+    below = min(y + 1, labels.shape[0] - 1)
+    count = 0
     for x in abreast(first, last):
         right = labels[y, x + 1] if x + 1 < labels.shape[1] else 0
         count += int64(_parts(labels[y, x], right)) + int64(_parts(labels[y, x], labels[below, x]))
@@ -105,9 +108,12 @@ def _count_sides(y: int, part: int, lanes: int, labels: Array, counts: Array) ->
 def _put_values(out: Edges, e: int, sides: SideValues, direction: int, y: int, x: int) -> None:
     if out.weight.shape[0]:
         out.weight[e] = to_weight(sides.weights[direction, y, x]) if sides.weights.shape[0] else 0
-    cues, y1, x1 = sides.cues, y + direction, x + 1 - direction
+    cues = sides.cues
+    y1 = y + direction
+    x1 = x + 1 - direction
     for k in range(min((cues.shape[0] + 1) // 2, out.sums.shape[1])):
-        low, high = 2 * k, min(2 * k + 1, cues.shape[0] - 1)
+        low = 2 * k
+        high = min(2 * k + 1, cues.shape[0] - 1)
         both = int64(cues[high, y, x]) + int64(cues[high, y1, x1])
         out.sums[e, k] = (both << 32) + int64(cues[low, y, x]) + int64(cues[low, y1, x1])
     if sides.walls.shape[0]:
@@ -129,24 +135,33 @@ def values_at(backend: Backend, sides: SideValues, places: Array) -> Edges:
 @kernel(grain=2)
 def _list_sides(y: int, part: int, lanes: int, labels: Array, sides: SideValues, ends: Array, out: Edges) -> None:
     """At first an edge's length holds its column."""
-    (rows, cols), (start, end) = labels.shape, places(ends, y, part, lanes, labels.shape[1])
+    (rows, cols) = labels.shape
+    (start, end) = places(ends, y, part, lanes, labels.shape[1])
     for down in _DIRECTIONS:
-        (x, last), e, beyond = columns(part, lanes, cols), start, labels[min(y + down, rows - 1)]
+        (x, last) = columns(part, lanes, cols)
+        e = start
+        beyond = labels[min(y + down, rows - 1)]
         while e < end and x < min(last, cols - 1 + down):
             out.length[e] = x
-            e, x = e + _parts(labels[y, x], beyond[x + 1 - down]), x + 1
+            e = e + _parts(labels[y, x], beyond[x + 1 - down])
+            x = x + 1
         for k in range(start, e):
             x = int64(out.length[k])
-            a, b = labels[y, x], beyond[x + 1 - down]
-            out.first[k], out.second[k], out.length[k] = min(a, b) - 1, max(a, b) - 1, 1
+            a = labels[y, x]
+            b = beyond[x + 1 - down]
+            out.first[k] = min(a, b) - 1
+            out.second[k] = max(a, b) - 1
+            out.length[k] = 1
             _put_values(out, k, sides, down, y, x)
         start = e
 
 
 @kernel()
 def _rename(e: int, edges: Edges, table: Array, inner: Array) -> None:
-    a, b = table[edges.first[e]] - 1, table[edges.second[e]] - 1
-    edges.first[e], edges.second[e] = min(a, b), max(a, b)
+    a = table[edges.first[e]] - 1
+    b = table[edges.second[e]] - 1
+    edges.first[e] = min(a, b)
+    edges.second[e] = max(a, b)
     if a == b:
         atomic_add(inner, a, edges.length[e])
 
@@ -162,7 +177,9 @@ def probe(a: int, b: int, attempt: int, width: int, slots: int) -> int:
 @device
 def _is_first(e: int, edges: Edges, width: int, table: Array) -> bool:
     """Whether an entry is the one that stays for its pair. Otherwise it is added to that one."""
-    a, b, attempt = edges.first[e], edges.second[e], 0
+    a = edges.first[e]
+    b = edges.second[e]
+    attempt = 0
     while a != b:
         holder = atomic_cas(table, probe(a, b, attempt, width, table.shape[0]), -1, e)
         if holder < 0:
@@ -180,17 +197,26 @@ def _is_first(e: int, edges: Edges, width: int, table: Array) -> bool:
 
 @kernel(grain=1)
 def _pool_duplicates(
-    part: int, lanes: int, edges: Edges, grown: Array, costs: Array, width: int, table: Array, kept: Array,
+    part: int,
+    lanes: int,
+    edges: Edges,
+    grown: Array,
+    costs: Array,
+    width: int,
+    table: Array,
+    kept: Array,
     counts: Array,
-) -> None:  # fmt: skip
-    (first, last), count = columns(part, lanes, kept.shape[0]), 0
+) -> None:
+    (first, last) = columns(part, lanes, kept.shape[0])
+    count = 0
     for e in range(first, last):
         stays = grown.shape[0] > 0 and grown[edges.first[e]] | grown[edges.second[e]] == 0
         if not stays:
             stays = _is_first(e, edges, width, table)
             if costs.shape[0]:
                 costs[e] = STALE
-        kept[e], count = stays, count + stays
+        kept[e] = stays
+        count = count + stays
     counts[part] = count
 
 
@@ -198,9 +224,12 @@ def _pool_duplicates(
 def _compact(
     part: int, lanes: int, edges: Edges, costs: Array, kept: Array, ends: Array, out: Edges, out_costs: Array
 ) -> None:
-    e, (k, end) = part * lanes, places(ends, 0, part, lanes, kept.shape[0])
+    e = part * lanes
+    (k, end) = places(ends, 0, part, lanes, kept.shape[0])
     while k < end:
-        out.first[k], out.second[k], out.length[k] = edges.first[e], edges.second[e], edges.length[e]
+        out.first[k] = edges.first[e]
+        out.second[k] = edges.second[e]
+        out.length[k] = edges.length[e]
         if edges.weight.shape[0]:
             out.weight[k] = edges.weight[e]
         for word in range(edges.sums.shape[1]):
@@ -219,7 +248,8 @@ def pool_changed(
     """
     count = len(edges.first)
     width = max(4, count // max(regions, 1) + 3)  # always more slots in all than there are entries
-    table, kept = backend.full(regions * width + _NEAR_PROBES, -1, np.int32), backend.empty(count, np.uint8)
+    table = backend.full(regions * width + _NEAR_PROBES, -1, np.int32)
+    kept = backend.empty(count, np.uint8)
     ends, total = backend.count_rows(_pool_duplicates, (count,), edges, grown, costs, width, table, kept)
     if visit is not None:
         visit(width, table)
@@ -247,11 +277,15 @@ def between_labels(backend: Backend, labels: Array, count: int, sides: SideValue
 
 @kernel()
 def _list_contacts(run: int, spans: Array, labels: Array, out: Edges) -> None:
-    y, x, k = spans[run, 0], spans[run, 1], 3 * run
+    y = spans[run, 0]
+    x = spans[run, 1]
+    k = 3 * run
     own = labels[y, x]
     for other in labels[y, max(x - 1, 0)], labels[max(y - 1, 0), x], labels[min(y + 1, labels.shape[0] - 1), x]:
         other = other if other else own
-        out.first[k], out.second[k], out.length[k] = min(own, other) - 1, max(own, other) - 1, 0
+        out.first[k] = min(own, other) - 1
+        out.second[k] = max(own, other) - 1
+        out.length[k] = 0
         k += 1
 
 

@@ -53,9 +53,12 @@ class RegionGraph:
         self, backend: Backend, leaves: Array, nodes: Regions, edges: Edges, criterion: Criterion, inner: Array = None
     ) -> None:
         """`inner` is boundary length that the perimeters still count, though it lies inside."""
-        self.backend, self.regions, self.edges = backend, nodes, edges
+        self.backend = backend
+        self.regions = nodes
+        self.edges = edges
         self.frozen = backend.empty(0, np.uint8)
-        self.ends, self.has_frozen = [len(self)], [False]
+        self.ends = [len(self)]
+        self.has_frozen = [False]
         self._tables = [leaves]
         self._refine: Any = None
         self.use(criterion, inner)
@@ -63,7 +66,8 @@ class RegionGraph:
     @classmethod
     def from_labels(cls, scene: Scene, labels: Labels, criterion: Criterion, sides: Array = None) -> "RegionGraph":
         """One region for each label. `sides` (2, rows, cols) weighs each pixel's right and lower side."""
-        backend, (image, count) = scene.backend, labels
+        backend = scene.backend
+        (image, count) = labels
         nodes = regions.measure(backend, find_runs(backend, image, count), image, scene.planes, criterion.needs_spreads)
         edges = edge_list.between_labels(backend, image, count, values_on_sides(scene, sides))
         return cls(backend, image, nodes, edges, criterion)
@@ -84,13 +88,16 @@ class RegionGraph:
     def freeze_owners(self, leaves: NDArray[np.int64]) -> None:
         """Freeze the regions that hold these leaves, in a graph of one member."""
         if len(leaves):
-            backend, labels = self.backend, self.labels().image.reshape(-1)
-            self.frozen, self.has_frozen = backend.zeros(len(self), np.uint8), [True]
+            backend = self.backend
+            labels = self.labels().image.reshape(-1)
+            self.frozen = backend.zeros(len(self), np.uint8)
+            self.has_frozen = [True]
             backend.launch(_flag_owners, len(leaves), backend.to_device(leaves), labels, self.frozen)
 
     def use(self, criterion: Criterion, inner: Array = None) -> None:
         """Merge by this criterion from now on."""
-        self.criterion, self._refine = criterion, None
+        self.criterion = criterion
+        self._refine = None
         self._refined = self.backend.empty(0, np.float32)  # the dear costs, once they are in use
         if criterion.region_term is not None or inner is not None:
             settling, parameters = self._with_own_term(settle)
@@ -126,15 +133,19 @@ class RegionGraph:
 
     def _offer(self, threshold: float, rules: Array, best: Array) -> Array:
         """Cost each edge, and offer it to its two regions. Above the threshold a cost may be a bound."""
-        backend, criterion = self.backend, self.criterion
-        count, offers = len(self.edges.first), (rules, int(self.has_walls), best)
+        backend = self.backend
+        criterion = self.criterion
+        count = len(self.edges.first)
+        offers = (rules, int(self.has_walls), best)
         if criterion.refinement is not None and threshold > criterion.refinement.above:
             self._refine = self._refine or criterion.refinement.on(backend)
             costs = self._refined = self._refined if len(self._refined) else backend.full(count, STALE, np.float32)
             self._refine(self.regions, self.edges, costs, *offers)
         else:
-            costing, lanes = picks.cost_edges.using(*criterion.substitutions), min(backend.lanes, picks.BLOCK)
-            shape, costs = (-(-count // picks.BLOCK), picks.BLOCK // lanes), backend.empty(count, np.float32)
+            costing = picks.cost_edges.using(*criterion.substitutions)
+            lanes = min(backend.lanes, picks.BLOCK)
+            shape = (-(-count // picks.BLOCK), picks.BLOCK // lanes)
+            costs = backend.empty(count, np.float32)
             backend.launch(costing, shape, lanes, criterion.parameters, self.regions, self.edges, costs, *offers)
         return costs
 
@@ -144,8 +155,10 @@ class RegionGraph:
 
     def choose(self, rules: Sequence[Rule]) -> Choice:
         """Decide whom each region joins in this round, by the rule of its member."""
-        backend, table = self.backend, rule_table(self.backend, rules)
-        best, target = backend.full(len(self), NO_PICK, np.int64), backend.empty(len(self), np.int32)
+        backend = self.backend
+        table = rule_table(self.backend, rules)
+        best = backend.full(len(self), NO_PICK, np.int64)
+        target = backend.empty(len(self), np.int32)
         self._offer(max(rule.threshold for rule in rules), table, best)
         ceilings = backend.full(len(rules), NO_PICK, np.int64)
         if any(rule.share < 1 for rule in rules):
@@ -163,7 +176,9 @@ class RegionGraph:
 
     def contract(self, groups: Groups, ends: list[int]) -> None:
         """Make each group one region. The arguments are what `form_groups` returns."""
-        backend, old, count = self.backend, self.regions, ends[-1]
+        backend = self.backend
+        old = self.regions
+        count = ends[-1]
         self.ends = ends
         inner = self._renumber_edges(groups.table, count)
         if groups.crowded:
@@ -186,7 +201,10 @@ class PixelGraph:
     """A scene as one region a pixel. Its one round needs no region table or edge list, the largest of a run."""
 
     def __init__(self, scene: Scene, criterion: Criterion, sides: Array = None) -> None:
-        self.scene, self.backend, self.criterion, self._sides = scene, scene.backend, criterion, sides
+        self.scene = scene
+        self.backend = scene.backend
+        self.criterion = criterion
+        self._sides = sides
         self.frozen = scene.backend.empty(0, np.uint8)
         self._pixels = Pixels(scene.planes.reshape(len(scene.planes), -1), scene.shape[1])
 
@@ -202,21 +220,35 @@ class PixelGraph:
 
     def choose(self, rule: Rule, with_costs: bool) -> tuple[Array, Array]:
         """Whom each pixel joins, and at what cost."""
-        backend, scene, criterion = self.backend, self.scene, self.criterion
-        distances, best = side_distances(scene), backend.empty(len(self), np.int64)
+        backend = self.backend
+        scene = self.scene
+        criterion = self.criterion
+        distances = side_distances(scene)
+        best = backend.empty(len(self), np.int64)
         backend.launch(picks.offer_pixels, scene.shape, distances, rule, best)
         del distances
-        target, costs = backend.empty(len(self), np.int32), backend.empty(len(self) * with_costs, np.float32)
+        target = backend.empty(len(self), np.int32)
+        costs = backend.empty(len(self) * with_costs, np.float32)
         sides = backend.empty((0, 0), np.float32) if self._sides is None else self._sides.reshape(2, -1)
         own: Any = ((own_cost, criterion.region_term),) if criterion.region_term else ()
         backend.launch(
-            picks.choose_pixel_targets.using(*criterion.substitutions, *AS_PIXELS, *own), len(self), self._pixels,
-            scene.valid.reshape(-1), sides, self.frozen, best, criterion.parameters, rule, target, costs,
-        )  # fmt: skip
+            picks.choose_pixel_targets.using(*criterion.substitutions, *AS_PIXELS, *own),
+            len(self),
+            self._pixels,
+            scene.valid.reshape(-1),
+            sides,
+            self.frozen,
+            best,
+            criterion.parameters,
+            rule,
+            target,
+            costs,
+        )
         return target, costs
 
     def contracted(self, groups: Groups, count: int) -> RegionGraph:
-        backend, labels = self.backend, groups.table.reshape(self.scene.shape)
+        backend = self.backend
+        labels = groups.table.reshape(self.scene.shape)
         sides = values_on_sides(self.scene, self._sides)
         edges = edge_list.between_labels(backend, labels, count, sides)
         nodes = regions.allocate(backend, count, len(self.scene.planes), self.criterion.needs_spreads)

@@ -54,14 +54,17 @@ def form_groups(backend: Backend, target: Array, ends: Sequence[int] = ()) -> tu
     so the last of those is the number of groups.
     """
     count = len(target)
-    head, is_root = backend.full(3 * count, -1, np.int32), backend.zeros(count + 1, np.uint8)
-    following, table = backend.empty(count, np.int32), backend.empty(count, np.int32)
+    head = backend.full(3 * count, -1, np.int32)
+    is_root = backend.zeros(count + 1, np.uint8)
+    following = backend.empty(count, np.int32)
+    table = backend.empty(count, np.int32)
     backend.launch(_enlist, count, target, head, following, table, is_root)
     if len(ends) > 1:
         sums = backend.scan(is_root)
         places = backend.to_device(np.array([*ends, count + 1], np.int32))
         *new_ends, with_flag = backend.to_host(relabel(backend, places, sums)).tolist()
-        roots_so_far, crowded = sums[:-1], with_flag > new_ends[-1]
+        roots_so_far = sums[:-1]
+        crowded = with_flag > new_ends[-1]
     else:
         roots_so_far, total, crowded = backend.flagged_positions(is_root)
         new_ends = [total]
@@ -95,7 +98,8 @@ def _mark_crowds(r: int, groups: Groups, marks: Array) -> None:
 @kernel()
 def _list_crowds(r: int, table: Array, marks: Array, position: Array, members: Array, keys: Array) -> None:
     if marks[r]:
-        members[position[r] - 1], keys[position[r] - 1] = r, table[r] - 1
+        members[position[r] - 1] = r
+        keys[position[r] - 1] = table[r] - 1
 
 
 @kernel()
@@ -108,14 +112,17 @@ def _fold_crowds(
         for other in range(k + stride, min(k + stride * CROWD, offsets[group + 1]), stride):
             combine(regions, member, regions, members[order[other]], 1.0, regions, member)
     if k == offsets[group]:
-        groups.head[3 * groups.root_of[group]], groups.following[member] = member, -1
+        groups.head[3 * groups.root_of[group]] = member
+        groups.following[member] = -1
 
 
 def fold_crowds(backend: Backend, regions: Regions, groups: Groups) -> None:
     """Pool each crowded group's members into one of them, in place, by a tree of fixed shape."""
     backend.launch(_mark_crowds, len(groups.table), groups, marks := backend.empty(len(groups.table), np.uint8))
     position, total = backend.positions(marks)
-    members, keys, stride = backend.empty(total, np.int32), backend.empty(total, np.int32), 1
+    members = backend.empty(total, np.int32)
+    keys = backend.empty(total, np.int32)
+    stride = 1
     backend.launch(_list_crowds, len(marks), groups.table, marks, position, members, keys)
     order, offsets = backend.group(keys, len(groups.root_of))
     while stride < total:
@@ -126,7 +133,9 @@ def fold_crowds(backend: Backend, regions: Regions, groups: Groups) -> None:
 @device
 def _in_falling_order(head: int, following: Array) -> int:
     """Sort a list of members, which threads made in any order, since float sums depend on it. A radix sort."""
-    member, differing, falling = int64(head), 0, True
+    member = int64(head)
+    differing = 0
+    falling = True
     while following[member] >= 0:
         falling &= following[member] < member
         member = following[member]
@@ -134,19 +143,26 @@ def _in_falling_order(head: int, following: Array) -> int:
     while differing and not falling:
         bit = differing & -differing
         differing -= bit
-        set_head, set_tail, clear_head, clear_tail = -1, -1, -1, -1
+        set_head = -1
+        set_tail = -1
+        clear_head = -1
+        clear_tail = -1
         member = head
         while member >= 0:
             if member & bit:
                 if set_tail >= 0:
                     following[set_tail] = member
-                set_head, set_tail = member if set_head < 0 else set_head, member
+                set_head = member if set_head < 0 else set_head
+                set_tail = member
             else:
                 if clear_tail >= 0:
                     following[clear_tail] = member
-                clear_head, clear_tail = member if clear_head < 0 else clear_head, member
+                clear_head = member if clear_head < 0 else clear_head
+                clear_tail = member
             member = following[member]
-        following[set_tail], following[clear_tail], head = clear_head, -1, set_head
+        following[set_tail] = clear_head
+        following[clear_tail] = -1
+        head = set_head
     return head
 
 

@@ -35,10 +35,16 @@ class Homogeneity(NamedTuple):
 def _sum_regions(band: int, block: int, pixels: Array, means: Array, spreads: Array, sums: Array) -> None:
     area = within = weighted = weighted_squares = plain = squares = count = float64(0)
     for r in range(block * _BLOCK, min((block + 1) * _BLOCK, means.shape[0])):
-        n, value = float64(pixels[r]), float64(means[r, band]) - means[0, band]  # equal means give exactly 0
+        n = float64(pixels[r])
+        value = float64(means[r, band]) - means[0, band]  # equal means give exactly 0
         if n > 0:
-            area, within, plain, squares = area + n, within + spreads[r, band], plain + value, squares + value * value
-            weighted, weighted_squares, count = weighted + n * value, weighted_squares + n * value * value, count + 1
+            area = area + n
+            within = within + spreads[r, band]
+            plain = plain + value
+            squares = squares + value * value
+            weighted = weighted + n * value
+            weighted_squares = weighted_squares + n * value * value
+            count = count + 1
     for k, total in enumerate((area, within, weighted, weighted_squares, plain, squares, count)):
         sums[k, band, block] = total
 
@@ -47,12 +53,17 @@ def _sum_regions(band: int, block: int, pixels: Array, means: Array, spreads: Ar
 def _sum_edges(
     band: int, block: int, edges: Edges, pixels: Array, means: Array, centre: Array, scale: Array, sums: Array
 ) -> None:
-    total, count, middle = 0, 0, means[0, band] + centre[band]
+    total = 0
+    count = 0
+    middle = means[0, band] + centre[band]
     for e in range(block * _BLOCK, min((block + 1) * _BLOCK, edges.first.shape[0])):
-        a, b = edges.first[e], edges.second[e]
+        a = edges.first[e]
+        b = edges.second[e]
         if min(pixels[a], pixels[b]) > 0:
-            total, count = total + int64((means[a, band] - middle) * (means[b, band] - middle) * scale[band]), count + 1
-    sums[0, band, block], sums[1, band, block] = total, count
+            total = total + int64((means[a, band] - middle) * (means[b, band] - middle) * scale[band])
+            count = count + 1
+    sums[0, band, block] = total
+    sums[1, band, block] = count
 
 
 def of_statistics(backend: Backend, pixels: Array, means: Array, spreads: Array, edges: Edges) -> Homogeneity:
@@ -61,7 +72,8 @@ def of_statistics(backend: Backend, pixels: Array, means: Array, spreads: Array,
     sums = backend.empty((7, bands, -(-regions // _BLOCK)), np.float64)
     backend.launch(_sum_regions, sums.shape[1:], pixels, means, spreads, sums)
     area, within, weighted, weighted_squares, plain, squares, count = backend.to_host(sums).sum(axis=2)
-    area, centre = np.maximum(area, 1), plain / np.maximum(count, 1)
+    area = np.maximum(area, 1)
+    centre = plain / np.maximum(count, 1)
     scatter = squares / np.maximum(count, 1) - centre**2
     scale = np.divide(_UNIT, scatter, np.zeros(bands), where=scatter > 1e-200)
     sums = backend.empty((2, bands, -(-len(edges.first) // _BLOCK)), np.int64)
@@ -85,8 +97,10 @@ def _ordinary_sizes(r: int, geometry: Array, others: Array, out: Array) -> None:
 
 def of_graph(graph: RegionGraph, scene: Scene) -> Homogeneity:
     """Over the regions that lie mostly on ordinary ground, less specks, one of which could sway Moran's I."""
-    backend, (geometry, means, spreads) = graph.backend, graph.regions
-    others, pixels = backend.zeros(len(graph), np.int64), backend.empty(len(graph), np.float32)
+    backend = graph.backend
+    (geometry, means, spreads) = graph.regions
+    others = backend.zeros(len(graph), np.int64)
+    pixels = backend.empty(len(graph), np.float32)
     backend.launch(_count_intruders, scene.shape, graph.labels().image, scene.ordinary, others)
     backend.launch(_ordinary_sizes, len(graph), geometry, others, pixels)
     return of_statistics(backend, pixels, means, spreads, graph.edges)

@@ -45,14 +45,18 @@ def _begins_boundary(labels: Array, y: int, x: int, down: int) -> bool:
     """Whether a pixel's right or lower side parts two regions, and the side before it does not part the same."""
     if y + down == labels.shape[0] or x + 1 - down == labels.shape[1]:
         return False
-    here, there, j, i = labels[y, x], labels[y + down, x + 1 - down], max(y + down - 1, 0), max(x - down, 0)
+    here = labels[y, x]
+    there = labels[y + down, x + 1 - down]
+    j = max(y + down - 1, 0)
+    i = max(x - down, 0)
     is_repeated = (j + i < y + x) & (labels[j, i] == here) & (labels[j + down, i + 1 - down] == there)
     return (here != there) & (here != 0) & (there != 0) & (not is_repeated)
 
 
 @kernel()
 def _mark_sides(y: int, x: int, labels: Array, marks: Array) -> None:
-    marks[y, x, 0], marks[y, x, 1] = _begins_boundary(labels, y, x, 0), _begins_boundary(labels, y, x, 1)
+    marks[y, x, 0] = _begins_boundary(labels, y, x, 0)
+    marks[y, x, 1] = _begins_boundary(labels, y, x, 1)
 
 
 @kernel()
@@ -60,13 +64,16 @@ def _list_pairs(y: int, x: int, labels: Array, marks: Array, position: Array, pa
     for down in range(2):
         if marks[y, x, down]:
             pair = pairs[position[y, x, down] - 1]
-            pair[0], pair[1] = labels[y, x] - 1, labels[y + down, x + 1 - down] - 1
+            pair[0] = labels[y, x] - 1
+            pair[1] = labels[y + down, x + 1 - down] - 1
 
 
 def first_patches(backend: Backend, labels: Labels, planes: Array, gain: float, window: Any, ports: Any) -> Patches:
-    image, sums = labels.image, backend.zeros((labels.total, COLOURS + len(planes)), np.int64)
+    image = labels.image
+    sums = backend.zeros((labels.total, COLOURS + len(planes)), np.int64)
     add_sums(backend, image, planes, gain, window, sums)
-    backend.launch(_mark_sides, image.shape, image, marks := backend.empty((*image.shape, 2), np.uint8))
+    marks = backend.empty((*image.shape, 2), np.uint8)
+    backend.launch(_mark_sides, image.shape, image, marks)
     position, total = backend.positions(marks.reshape(-1))
     pairs = backend.empty((total, 2), np.int32)
     backend.launch(_list_pairs, image.shape, image, marks, position.reshape(marks.shape), pairs)
@@ -75,7 +82,8 @@ def first_patches(backend: Backend, labels: Labels, planes: Array, gain: float, 
 
 @kernel(uses_float64=True)
 def _describe(k: int, sums: Array, places: Array, out: Known) -> None:
-    r, size = places[k] - 1 if places.shape[0] else k, max(sums[k, COUNT], 1)
+    r = places[k] - 1 if places.shape[0] else k
+    size = max(sums[k, COUNT], 1)
     out.sizes[r] = size
     out.names[r] = scramble(sums[k, COLS] & LOW_32, scramble(sums[k, ROWS] & LOW_32, size & LOW_32))
     for band in range(out.means.shape[1]):
@@ -107,7 +115,8 @@ def _join_alike(e: int, parent: Array, gave_up: Array, pairs: Array, known: Know
 
 @kernel()
 def _offer_nearest(e: int, pairs: Array, known: Known, min_size: int, keys: Array, picks: Array) -> None:
-    a, b = pairs[e, 0], pairs[e, 1]
+    a = pairs[e, 0]
+    b = pairs[e, 1]
     keys[e] = -1
     if min(known.sizes[a], known.sizes[b]) < min_size:
         keys[e] = key = (ordered_bits(_distance(known, a, b)) << 32) | (known.names[a] ^ known.names[b])
@@ -143,15 +152,18 @@ def _rename_pairs(e: int, pairs: Array, table: Array, sums: Array, min_size: int
 @kernel()
 def _keep_pairs(e: int, pairs: Array, marks: Array, position: Array, out: Array) -> None:
     if marks[e]:
-        out[position[e] - 1, 0], out[position[e] - 1, 1] = pairs[e, 0], pairs[e, 1]
+        out[position[e] - 1, 0] = pairs[e, 0]
+        out[position[e] - 1, 1] = pairs[e, 1]
 
 
 def contracted(backend: Backend, patches: Patches, parent: Array, min_size: int = 0) -> Patches:
     """Each tree of the forest becomes one region. With a `min_size`, only the pairs of smaller ones are kept."""
-    (table, count), old = number_trees(backend, parent), patches.pairs
+    (table, count) = number_trees(backend, parent)
+    old = patches.pairs
     if count == len(table):
         return patches
-    sums, marks = backend.empty((count, patches.sums.shape[1]), np.int64), backend.empty(len(old), np.uint8)
+    sums = backend.empty((count, patches.sums.shape[1]), np.int64)
+    marks = backend.empty(len(old), np.uint8)
     for roots in 1, 0:
         backend.launch(_pool_sums, len(table), patches.sums, parent, table, roots, sums)
     backend.launch(_rename_pairs, len(old), old, table, sums, min_size, marks)
@@ -162,20 +174,24 @@ def contracted(backend: Backend, patches: Patches, parent: Array, min_size: int 
 
 def close(backend: Backend, patches: Patches, told: Told, reach: float) -> Patches:
     """Join all neighbours whose means are nearer than the root of `reach`."""
-    pairs, known, parent = patches.pairs, _known(backend, patches, told), backend.arange(len(patches.sums))
+    pairs = patches.pairs
+    known = _known(backend, patches, told)
+    parent = backend.arange(len(patches.sums))
     return contracted(backend, patches, united(backend, _join_alike, len(pairs), parent, pairs, known, reach))
 
 
 def offers(backend: Backend, patches: Patches, told: Told, min_size: int) -> tuple[Array, Array]:
     """Each pair's key, and the least in this tile for each small region."""
-    keys, picks = backend.empty(len(patches.pairs), np.int64), backend.full(len(patches.sums), NO_PICK, np.int64)
+    keys = backend.empty(len(patches.pairs), np.int64)
+    picks = backend.full(len(patches.sums), NO_PICK, np.int64)
     backend.launch(_offer_nearest, len(keys), patches.pairs, _known(backend, patches, told), min_size, keys, picks)
     return keys, picks
 
 
 def prune(backend: Backend, patches: Patches, told: Told, min_size: int) -> Patches:
     """Each region under `min_size` pixels joins the neighbour whose mean is nearest."""
-    (keys, picks), parent = offers(backend, patches, told, min_size), backend.arange(len(patches.sums))
+    (keys, picks) = offers(backend, patches, told, min_size)
+    parent = backend.arange(len(patches.sums))
     if len(patches.ports):
         picks[patches.ports - 1] = told.picks
     parent = united(backend, _join_picks, len(keys), parent, patches.pairs, keys, picks)

@@ -32,17 +32,20 @@ from gpuseg.merging.walls import is_walled
 NO_PICK = (1 << 63) - 1
 # A lake would take one speck a round. So a region may also join a neighbour this many times its size that has
 # picked another, if its cost exceeds that pick's by at most this share: so small a part barely changes the lake.
-HUB_RATIO, HUB_WINDOW = 8.0, 0.5
+HUB_RATIO = 8.0
+HUB_WINDOW = 0.5
 # An eager region goes wherever its pick goes, unless it is this many times as large, less a speck: a few pixels say too
 # little of where they belong to take a larger region with them.
-EAGER_RATIO, SPECK = 2.0, 5.0
+EAGER_RATIO = 2.0
+SPECK = 5.0
 BLOCK = 1024  # edges
 SAMPLE = 128  # picks from which a round's ceiling is estimated
 
 
 @device
 def make_key(cost: float, a: int, b: int, rule: Rule) -> int:
-    bits, late = ordered_bits(cost), rule.late_bits
+    bits = ordered_bits(cost)
+    late = rule.late_bits
     pair = scramble((a - rule.first) ^ (b - rule.first), rule.salt)
     return ((bits >> late) << (32 + late)) | (pair << late) | (bits & ((1 << late) - 1))
 
@@ -70,7 +73,8 @@ def offer(e: int, regions: Regions, edges: Edges, costs: Array, rules: Array, wa
     if walled and is_walled(edges, e):
         costs[e] = INFINITY
     if costs[e] < rule.threshold:
-        a, b = edges.first[e], edges.second[e]
+        a = edges.first[e]
+        b = edges.second[e]
         key = make_key(break_ties(regions, a, b, float32(edges.length[e]), costs[e]), a, b, rule)
         if rule.size_limit == INFINITY or size(regions, a) < rule.size_limit:
             atomic_min(best, a, key)
@@ -80,14 +84,23 @@ def offer(e: int, regions: Regions, edges: Edges, costs: Array, rules: Array, wa
 
 @kernel(grain=1)
 def cost_edges(
-    block: int, part: int, lanes: int, parameters: Any, regions: Regions, edges: Edges, costs: Array, rules: Array,
-    walled: int, best: Array,
-) -> None:  # fmt: skip
+    block: int,
+    part: int,
+    lanes: int,
+    parameters: Any,
+    regions: Regions,
+    edges: Edges,
+    costs: Array,
+    rules: Array,
+    walled: int,
+    best: Array,
+) -> None:
     """Offering is a loop of its own, so that on a CPU the costs' square roots overlap with no branch between them."""
     low = block * BLOCK + part * lanes
     high = min(low + lanes, costs.shape[0])
     for e in range(low, high):
-        a, b = edges.first[e], edges.second[e]
+        a = edges.first[e]
+        b = edges.second[e]
         costs[e] = merge_cost(regions, a, b, float32(edges.length[e]), weight_of(edges, e), parameters)
     for e in range(low, high):
         offer(e, regions, edges, costs, rules, walled, best)
@@ -114,7 +127,8 @@ def choose_targets(
     """target[r] is the region that r joins, or r. Keys fall along every chain of targets, so none loops."""
     member = member_of(rules, r)
     rule = rule_of(rules, member)
-    key, shift = best[r], 32 + rule.late_bits
+    key = best[r]
+    shift = 32 + rule.late_bits
     if key == NO_PICK:
         target[r] = r
         return
@@ -122,7 +136,10 @@ def choose_targets(
     theirs = best[partner]
     mutual = if_equal(theirs, key)
     joins = mutual & if_less(partner, r)
-    own, other, cost, their_cost = size(regions, r), size(regions, partner), key_cost(key, rule), key_cost(theirs, rule)
+    own = size(regions, r)
+    other = size(regions, partner)
+    cost = key_cost(key, rule)
+    their_cost = key_cost(theirs, rule)
     is_hub = (other >= HUB_RATIO * own) & (cost - their_cost <= HUB_WINDOW * abs(their_cost))
     joins |= if_equal(theirs, NO_PICK) | (-int64(is_hub) & ~mutual)
     if cost < rule.slight and theirs != NO_PICK:
@@ -153,9 +170,17 @@ def offer_pixels(y: int, x: int, distances: Array, rule: Rule, best: Array) -> N
 
 @kernel()
 def choose_pixel_targets(
-    r: int, pixels: Pixels, valid: Array, sides: Array, frozen: Array, best: Array, parameters: Any, rule: Rule,
-    target: Array, costs: Array,
-) -> None:  # fmt: skip
+    r: int,
+    pixels: Pixels,
+    valid: Array,
+    sides: Array,
+    frozen: Array,
+    best: Array,
+    parameters: Any,
+    rule: Rule,
+    target: Array,
+    costs: Array,
+) -> None:
     """As `choose_targets`, with -1 for nodata. Only the picks are costed by the criterion."""
     key = best[r]
     target[r] = r if valid[r] else -1

@@ -85,7 +85,8 @@ def _pixel_perimeter(pixels: Pixels, r: int) -> float:
 @device
 def _pixel_box(pixels: Pixels, r: int) -> tuple[float, float, float, float]:
     y = int32(r) // int32(pixels.cols)
-    top, left = float32(y), float32(r - y * pixels.cols)
+    top = float32(y)
+    left = float32(r - y * pixels.cols)
     return top, left, top + 1.0, left + 1.0
 
 
@@ -134,13 +135,18 @@ def combine(regions: Regions, a: int, others: Regions, b: int, times: float, out
 
     The caller takes the shared boundary off the perimeter. `regions` may be `out`.
     """
-    size_a, size_b, geometry = size(regions, a), times * size(others, b), out.geometry
+    size_a = size(regions, a)
+    size_b = times * size(others, b)
+    geometry = out.geometry
     share = size_b / (size_a + size_b)
     top_a, left_a, bottom_a, right_a = box(regions, a)
     top_b, left_b, bottom_b, right_b = box(others, b)
     geometry[o, PERIMETER] = perimeter(regions, a) + times * perimeter(others, b)
-    geometry[o, SIZE], geometry[o, TOP], geometry[o, LEFT] = size_a + size_b, min(top_a, top_b), min(left_a, left_b)
-    geometry[o, BOTTOM], geometry[o, RIGHT] = max(bottom_a, bottom_b), max(right_a, right_b)
+    geometry[o, SIZE] = size_a + size_b
+    geometry[o, TOP] = min(top_a, top_b)
+    geometry[o, LEFT] = min(left_a, left_b)
+    geometry[o, BOTTOM] = max(bottom_a, bottom_b)
+    geometry[o, RIGHT] = max(right_a, right_b)
     for band in range(band_count(regions)):
         step = mean(others, b, band) - mean(regions, a, band)
         out.means[o, band] = mean(regions, a, band) + step * share
@@ -166,7 +172,8 @@ def _put_moments(
     slot: int,
 ) -> None:
     column = _SHAPE_COLUMNS + 2 * band
-    steps, squares = total(pooling, slot, column, sums[0]), total(pooling, slot, column + 1, sums[1])
+    steps = total(pooling, slot, column, sums[0])
+    squares = total(pooling, slot, column + 1, sums[1])
     if pooling.is_first:
         out.means[r, band] = origin + steps / pixels
         if out.spreads.shape[1]:
@@ -180,10 +187,16 @@ def _put_shape(
     """Returns the object's size."""
     left, bottom, right, pixels, outline = found
     ends = highest(pooling, slot, 0, -left), highest(pooling, slot, 1, bottom), highest(pooling, slot, 2, right)
-    whole, around, geometry = total(pooling, slot, 3, pixels), total(pooling, slot, 4, 2 * outline), out.geometry
+    whole = total(pooling, slot, 3, pixels)
+    around = total(pooling, slot, 4, 2 * outline)
+    geometry = out.geometry
     if pooling.is_first:
-        geometry[r, SIZE], geometry[r, PERIMETER], geometry[r, TOP] = whole, around, top
-        geometry[r, LEFT], geometry[r, BOTTOM], geometry[r, RIGHT] = abs(ends[0]), ends[1], ends[2]
+        geometry[r, SIZE] = whole
+        geometry[r, PERIMETER] = around
+        geometry[r, TOP] = top
+        geometry[r, LEFT] = abs(ends[0])
+        geometry[r, BOTTOM] = ends[1]
+        geometry[r, RIGHT] = ends[2]
     return whole
 
 
@@ -194,16 +207,25 @@ def _measure(i: int, runs: Runs, pooling: Pooling, labels: Array, cols: int, pla
     if first >= last:
         return
     top, start, stop = span(runs, runs.offsets[r])
-    origin, pixels = int64(top) * cols + start, float64(0)
+    origin = int64(top) * cols + start
+    pixels = float64(0)
     for one in range(0, planes.shape[0], len(TOGETHER)):
         bands = tuple(min(one + k, planes.shape[0] - 1) for k in TOGETHER)
         origins = tuple(planes[bands[k], origin] for k in TOGETHER)
         sums = tuple((float64(0), float64(0)) for k in TOGETHER)
-        left, bottom, right, count, outline = cols, 0, 0, 0, 0
+        left = cols
+        bottom = 0
+        right = 0
+        count = 0
+        outline = 0
         for run in range(first, last):
             y, start, stop = span(runs, run)
-            row, up = int64(y) * cols, cols * (y > 0)
-            left, bottom, right, count = min(left, start), y + 1, max(right, stop), count + stop - start
+            row = int64(y) * cols
+            up = cols * (y > 0)
+            left = min(left, start)
+            bottom = y + 1
+            right = max(right, stop)
+            count = count + stop - start
             outline += (start == 0) | (labels[row + max(start - 1, 0)] != r + 1)
             for at in range(row + start, row + stop):
                 outline += (up == 0) | (labels[at - up] != r + 1)

@@ -17,7 +17,8 @@ from gpuseg.merging.tree import Tree, decode_costs
 _FEW_REGIONS = 256  # below this, chains of picks are too short to matter, so costs are compared exactly
 # A dear merge made early misses the better neighbours that grow up beside it. So once the graph is this many times
 # smaller, and rounds are cheap, only this share of the picks go ahead, which follows a heap more closely.
-_LATE, _LATE_SHARE = 16, 0.4
+_LATE = 16
+_LATE_SHARE = 0.4
 
 
 def _for_member(rule: Rule, criterion: Criterion, regions: range, number: int) -> Rule:
@@ -45,7 +46,8 @@ def merge_pixels(graph: PixelGraph, threshold: float, tree: Tree | None = None) 
 
 
 def _round(graph: RegionGraph, rules: list[Rule], tree: Tree | None) -> None:
-    backend, before = graph.backend, len(graph)
+    backend = graph.backend
+    before = len(graph)
     target, best, table = graph.choose(rules)
     groups, ends = form_groups(backend, target, graph.ends)
     if ends[-1] == before:
@@ -85,7 +87,8 @@ def merge(
     while any(is_active):
         number += 1
         progress.stage("merging", 1 - math.sqrt(len(graph) / max(sum(at_start), 1)))
-        before, rules = graph.members, []
+        before = graph.members
+        rules = []
         for k, regions in enumerate(before):
             rule = usual if is_active[k] else IDLE
             # Picks that wait on a frozen region would fill the share for good.

@@ -46,7 +46,8 @@ def rule_table(backend: Backend, rules: Sequence[Rule]) -> Array:
 @device
 def member_of(rules: Array, r: int) -> int:
     """Return the member that holds a region, by bisection."""
-    member, count = 0, rules.shape[0]
+    member = 0
+    count = rules.shape[0]
     while count > 1:
         half = count >> 1
         member += half if rules[member + half, _FIRST] <= r else 0

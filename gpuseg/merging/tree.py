@@ -37,7 +37,9 @@ def decode_costs(r: int, best: Array, rules: Array, costs: Array) -> None:
 
 @kernel()
 def _record(r: int, groups: Groups, costs: Array, done: int, front: Front, log: Log, out: Front) -> None:
-    target, leaf, height = groups.target[r], front.leaf[r], int64(front.height[r])
+    target = groups.target[r]
+    leaf = front.leaf[r]
+    height = int64(front.height[r])
     if target < 0:
         log.into[leaf] = -1
         return
@@ -45,7 +47,8 @@ def _record(r: int, groups: Groups, costs: Array, done: int, front: Front, log: 
         out.leaf[groups.table[r] - 1] = leaf
     else:
         height = max(height, int64(front.height[target]), ordered_bits(costs[r]))
-        log.into[leaf], log.key[leaf] = front.leaf[target], (height << 32) | (done + r - groups.roots_so_far[r])
+        log.into[leaf] = front.leaf[target]
+        log.key[leaf] = (height << 32) | (done + r - groups.roots_so_far[r])
     atomic_max(out.height, groups.table[r] - 1, height)
 
 
@@ -58,16 +61,22 @@ class Tree:
     """Merges of `leaves` regions, `valid` of which are not nodata. `image` maps pixels to leaves, unless they are."""
 
     def __init__(self, backend: Backend, leaves: int, valid: int, shape: tuple[int, ...], image: Array = None) -> None:
-        self.backend, self.finest, self.coarsest = backend, valid, valid
-        self._shape, self._image, self._sorted = shape, image, None
+        self.backend = backend
+        self.finest = valid
+        self.coarsest = valid
+        self._shape = shape
+        self._image = image
+        self._sorted = None
         self._log = Log(backend.arange(leaves), backend.full(leaves, NO_PICK, np.int64))
         self._front = Front(backend.arange(leaves), backend.full(leaves, _GROUND, np.int32))
 
     def record(self, groups: Groups, costs: Array, count: int) -> None:
-        backend, before = self.backend, len(groups.table)
+        backend = self.backend
+        before = len(groups.table)
         out = Front(backend.empty(count, np.int32), backend.full(count, _GROUND, np.int32))
         backend.launch(_record, before, groups, costs, len(self._log.key) - before, self._front, self._log, out)
-        self._front, self.coarsest = out, count
+        self._front = out
+        self.coarsest = count
 
     def raise_front(self, cost: float) -> None:
         """Later merges are at least this high, which must be above all so far."""
@@ -96,7 +105,8 @@ class Tree:
 
         A region that joins none has itself, and NaN.
         """
-        own, total = self._table(below := int(ordered_bits(threshold)) << 32)
+        below = int(ordered_bits(threshold)) << 32
+        own, total = self._table(below)
         table, into, key = map(self.backend.to_host, (own, *self._log))
         leaves = np.flatnonzero((key >= below) & (into >= 0))
         leaves = leaves[np.argsort(table[leaves])]

@@ -23,7 +23,8 @@ from gpuseg.merging.rules import Rule
 
 WINDOW = 9
 # A short boundary holds too few edge points for a veto, so at a high scale a roof would join a lawn by a corner.
-_NECK, _NECK_COST = 24.0, 60.0**2
+_NECK = 24.0
+_NECK_COST = 60.0**2
 
 
 class Points(NamedTuple):
@@ -68,7 +69,8 @@ def _mark_points(i: int, weights: Array, marks: Array) -> None:
 def _list_points(i: int, weights: Array, cols: int, labels: Array, position: Array, points: Points) -> None:
     if weights[i] > 0.0:
         k = position[i] - 1
-        points.held[k], points.weight[k] = WINDOW, to_weight(weights[i]) + 1  # rounded up, to be safe
+        points.held[k] = WINDOW
+        points.weight[k] = to_weight(weights[i]) + 1  # rounded up, to be safe
         for cell in range(WINDOW):
             points.regions[k, cell] = labels[i + (cell // 3 - 1) * cols + cell % 3 - 1] - 1
 
@@ -77,7 +79,8 @@ def _list_points(i: int, weights: Array, cols: int, labels: Array, position: Arr
 def _follow_points(k: int, points: Points, table: Array, edges: Edges, width: int, slots: Array, inside: Array) -> None:
     distinct = 0
     for cell in range(points.held[k]):
-        region, earlier = table[points.regions[k, cell]] - 1, 0
+        region = table[points.regions[k, cell]] - 1
+        earlier = 0
         while earlier < distinct and points.regions[k, earlier] != region:
             earlier += 1
         points.regions[k, earlier] = region
@@ -86,8 +89,10 @@ def _follow_points(k: int, points: Points, table: Array, edges: Edges, width: in
     if distinct == 1:
         atomic_add(inside, points.regions[k, 0], points.weight[k])
     elif distinct == 2:  # two regions that fill a window always share a side
-        a, b = min(points.regions[k, 0], points.regions[k, 1]), max(points.regions[k, 0], points.regions[k, 1])
-        attempt, e = 0, -1
+        a = min(points.regions[k, 0], points.regions[k, 1])
+        b = max(points.regions[k, 0], points.regions[k, 1])
+        attempt = 0
+        e = -1
         while e < 0 or edges.first[e] != a or edges.second[e] != b:
             attempt, e = attempt + 1, slots[probe(a, b, attempt, width, slots.shape[0])]
         atomic_add(edges.weight, e, points.weight[k])
@@ -101,7 +106,8 @@ def _mark_waiting(k: int, held: Array, marks: Array) -> None:
 @kernel()
 def _keep_waiting(k: int, points: Points, position: Array, out: Points) -> None:
     if points.held[k]:
-        out.held[position[k] - 1], out.weight[position[k] - 1] = points.held[k], points.weight[k]
+        out.held[position[k] - 1] = points.held[k]
+        out.weight[position[k] - 1] = points.weight[k]
         for cell in range(WINDOW):
             out.regions[position[k] - 1, cell] = points.regions[k, min(cell, points.held[k] - 1)]
 
@@ -113,7 +119,8 @@ def _flag_followers(r: int, best: Array, target: Array, follows: Array) -> None:
 
 @kernel()
 def _flag_edges(e: int, edges: Edges, target: Array, follows: Array, carries: Array) -> None:
-    a, b = edges.first[e], edges.second[e]
+    a = edges.first[e]
+    b = edges.second[e]
     if follows[a] | follows[b] and edges.weight[e] and find_root(target, a) == find_root(target, b):
         carries[a] = carries[b] = 1
 
@@ -158,8 +165,10 @@ class GuardedGraph(RegionGraph):
     step = 0
 
     def __init__(self, plain: RegionGraph, points: Points, epsilon: float, totals: Totals | None = None) -> None:
-        backend, count = plain.backend, len(plain)
-        self.points, self.plain_criterion = points, plain.criterion
+        backend = plain.backend
+        count = len(plain)
+        self.points = points
+        self.plain_criterion = plain.criterion
         self.totals = totals or Totals(backend.zeros(count, np.int64), backend.zeros(count, np.int32))
         edges = plain.edges
         if len(edges.weight) == 0:
@@ -167,7 +176,8 @@ class GuardedGraph(RegionGraph):
         super().__init__(backend, plain.labels().image, plain.regions, edges, plain.criterion)
         self.epsilon = np.float32(epsilon)
         self.constrain(True)
-        self.frozen, self.has_frozen = plain.frozen, plain.has_frozen
+        self.frozen = plain.frozen
+        self.has_frozen = plain.has_frozen
         self._renumber_edges(backend.arange(count) + 1, count)
 
     def _renumber_edges(self, table: Array, count: int) -> Array:
@@ -180,11 +190,13 @@ class GuardedGraph(RegionGraph):
         return inner
 
     def drop_settled_points(self) -> None:
-        backend, count = self.backend, len(self.points.held)
+        backend = self.backend
+        count = len(self.points.held)
         marks = backend.empty(count, np.uint8)
         backend.launch(_mark_waiting, count, self.points.held, marks)
         position, total = backend.positions(marks)
-        old, self.points = self.points, _empty_points(self, total)
+        old = self.points
+        self.points = _empty_points(self, total)
         backend.launch(_keep_waiting, count, old, position, self.points)
 
     def constrain(self, on: bool) -> None:
@@ -207,8 +219,11 @@ class GuardedGraph(RegionGraph):
         choice = super().choose(rules)
         if self.criterion is self.plain_criterion:
             return choice
-        backend, target, best = self.backend, choice.target, choice.best
-        follows, carries = backend.empty(len(self), np.uint8), backend.zeros(len(self), np.uint8)
+        backend = self.backend
+        target = choice.target
+        best = choice.best
+        follows = backend.empty(len(self), np.uint8)
+        carries = backend.zeros(len(self), np.uint8)
         backend.launch(_flag_followers, len(self), best, target, follows)
         backend.launch(_flag_edges, len(self.edges.first), self.edges, target, follows, carries)
         backend.launch(_flag_points, len(self.points.held), self.points, target, follows, carries)
@@ -216,7 +231,9 @@ class GuardedGraph(RegionGraph):
         return choice
 
     def contract(self, groups: Groups, ends: list[int]) -> None:
-        backend, old, count = self.backend, self.totals, ends[-1]
+        backend = self.backend
+        old = self.totals
+        count = ends[-1]
         self.totals = Totals(backend.zeros(count, np.int64), backend.zeros(count, np.int32))
         backend.launch(_swallow_edges, len(self.edges.first), self.edges, groups.table, self.totals.inside)
         backend.launch(_pool_totals, len(self), groups, self.step, old, self.totals)
@@ -231,7 +248,8 @@ def _empty_points(graph: RegionGraph, count: int) -> Points:
 
 def edge_points(graph: RegionGraph, weights: Array) -> Points:
     """The points of a (rows, cols) image of e * p, which is 0 on the border and beside nodata."""
-    backend, flat = graph.backend, weights.reshape(-1)
+    backend = graph.backend
+    flat = weights.reshape(-1)
     marks = backend.empty(len(flat), np.uint8)
     backend.launch(_mark_points, len(flat), flat, marks)
     position, total = backend.positions(marks)

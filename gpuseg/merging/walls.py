@@ -20,7 +20,8 @@ def is_walled(edges: Edges, e: int) -> bool:
 @kernel()
 def _find_clashes(e: int, edges: Edges, best: Array, target: Array, held: Array) -> None:
     """Keys fall towards a group's root, so the region with the higher key does not take the other with it."""
-    a, b = edges.first[e], edges.second[e]
+    a = edges.first[e]
+    b = edges.second[e]
     if is_walled(edges, e) and find_root(target, a) == find_root(target, b):
         held[a if target[b] == b or (target[a] != a and best[a] > best[b]) else b] = 1
 

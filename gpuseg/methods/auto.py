@@ -78,7 +78,10 @@ class Auto(MergingMethod):
     options = AutoOptions
     bytes_per_pixel = 110, 7
     tile_bytes = 1 << 28  # so that the default method runs in a process that is limited to 1 GB
-    steered, adapts, cuts_exactly, needs_planes = False, True, True, False
+    steered = False
+    adapts = True
+    cuts_exactly = True
+    needs_planes = False
     margin = 32  # beyond the widest cue's reach
 
     def bytes_a_pixel_of(self, bands: int, itemsize: int) -> int:
@@ -102,7 +105,8 @@ class Auto(MergingMethod):
         basins = watershed(scene.backend, relief, scene.valid, side_distances(colours_of(scene)), WALL)
         del relief
         fitted = FittedCost(network.shipped(), colours, options.adaptation and options.adaptation[1:])
-        labels, sides = split_at_walls(scene, basins), strip_contrast(colours_of(scene))
+        labels = split_at_walls(scene, basins)
+        sides = strip_contrast(colours_of(scene))
         criterion = Criterion(
             plain_cost,
             colours,
@@ -121,7 +125,8 @@ class Auto(MergingMethod):
         return [*takewhile(lambda step: step < last, _thresholds()), last]
 
     def learn(self, scene: Scene, options: AutoOptions, drawn: Any) -> dict[str, Any]:
-        graph, model = self.start(scene, replace(options, adaptation=None)).graph(), network.shipped()
+        graph = self.start(scene, replace(options, adaptation=None)).graph()
+        model = network.shipped()
         assert not isinstance(graph, PixelGraph)
         steps = self.thresholds(options, 4 * DEFAULT_SCALE)[:-1]
         terms = lessons.adapt(model, lessons.gather(graph, drawn, steps), int(drawn.max()))

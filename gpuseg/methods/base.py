@@ -129,7 +129,8 @@ class Start:
         """A fresh graph of the first regions. Merging uses one up."""
         if self.labels is None:
             return PixelGraph(self.scene, self.criterion, self.sides)
-        ready, self.ready = self.ready, None
+        ready = self.ready
+        self.ready = None
         return self.graph_of(self.labels) if ready is None else ready
 
     def graph_of(self, labels: Labels) -> RegionGraph:
@@ -248,8 +249,11 @@ class MergingMethod(Method):
 
 class TreeCuts(Cuts):
     def __init__(self, method: MergingMethod, options: Any, start: Start, tree: Tree, default_scale: float) -> None:
-        self.method, self.options, self.start = method, options, start
-        self.tree, self.default_scale = tree, default_scale
+        self.method = method
+        self.options = options
+        self.start = start
+        self.tree = tree
+        self.default_scale = default_scale
 
     def above(self, labels: Labels) -> "TreeCuts":
         start = replace(self.start, labels=labels, ready=None)
@@ -268,7 +272,8 @@ class TreeCuts(Cuts):
 
     def ladder(self, most: int, stop: Stop) -> Ladder:
         """Rungs are round scales, at about equal ratios of the count."""
-        tree, asked = self.tree, self.default_scale if stop.scale is None else stop.scale
+        tree = self.tree
+        asked = self.default_scale if stop.scale is None else stop.scale
         counts = np.geomspace(max(min(most, tree.finest), tree.coarsest), tree.coarsest, _RUNGS).round().astype(int)
         scales = {_round_above(self.scale_for(count)) for count in set(counts.tolist())}
         scales = {*scales, 0.0} if tree.finest <= most else scales
@@ -291,7 +296,8 @@ def without_small(start: Start, labels: Labels, min_size: int) -> Labels:
 
 def exactly(start: Start, tree: Tree, count: int, min_size: int) -> Labels:
     """`count` objects of at least `min_size` pixels, or as near to that count as the scene allows."""
-    asked, most = count, without_small(start, tree.cut_count(count), min_size)
+    asked = count
+    most = without_small(start, tree.cut_count(count), min_size)
     while most.total < count and asked < tree.finest:
         asked += max(2 * (count - most.total), asked // 2)
         most = max(most, without_small(start, tree.cut_count(asked), min_size), key=lambda labels: labels.total)

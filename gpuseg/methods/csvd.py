@@ -55,7 +55,8 @@ class Csvd(MergingMethod):
     summary = "Spectral difference with a cap on size, so that one scale (default 70) suits large and small objects."
     options = CsvdOptions
     bytes_per_pixel = 90, 9
-    min_size, steered = 20, False
+    min_size = 20
+    steered = False
 
     def start(self, scene: Scene, options: CsvdOptions) -> Start:
         initial = merge(

@@ -64,7 +64,8 @@ class EdgeGuided(MergingMethod):
     summary = "Multiresolution merging that stops at edges, so each object finds its own scale. --scale caps the rise."
     options = EdgeGuidedOptions
     bytes_per_pixel = 120, 20
-    largest_scale, power = _LAST_SCALE, 2
+    largest_scale = _LAST_SCALE
+    power = 2
 
     def start(self, scene: Scene, options: EdgeGuidedOptions) -> Start:
         scene = prepared(scene, options)
@@ -85,7 +86,8 @@ class EdgeGuided(MergingMethod):
     def _merged(
         self, start: Start, options: EdgeGuidedOptions, thresholds: list[float], tree: Tree | None
     ) -> GuardedGraph:
-        weights, graph = self.veto_weights(start, options), start.graph()
+        weights = self.veto_weights(start, options)
+        graph = start.graph()
         if isinstance(graph, PixelGraph):
             graph = merge_pixels(graph, thresholds[0], tree)  # pairs have no inside
         if tree is None:

@@ -35,11 +35,13 @@ class LineBasedOptions(Options):
 @kernel(grain=16)
 def _walk_line(line: int, step: int, profiles: Array, first: int, counts: Array, starts: Array) -> None:
     """A region along a line starts at each pixel that is further than the threshold from the last start."""
-    seed, count = GAP, 0
+    seed = GAP
+    count = 0
     for k in range(profiles.shape[1]):
         value = int64(profiles[line, k])
         is_far = abs(value - seed) > first + step
-        seed, count = value if is_far else seed, count + (is_far & (value >= 0))
+        seed = value if is_far else seed
+        count = count + (is_far & (value >= 0))
         if starts.shape[0]:
             starts[k] = is_far & (value >= 0)
     counts[line, step] = count
@@ -68,8 +70,10 @@ def _line_errors(x: Any, y: Any) -> Any:
 
 def _split(y: Any) -> int:
     """How many points lie before the split at which two straight lines fit best: one step of the L-method."""
-    x, k = np.arange(len(y), dtype=float), np.arange(2, len(y) - 1)
-    left, right = _line_errors(x, y), _line_errors(x, y[::-1])
+    x = np.arange(len(y), dtype=float)
+    k = np.arange(2, len(y) - 1)
+    left = _line_errors(x, y)
+    right = _line_errors(x, y[::-1])
     return int(k[(k * left[k - 1] + (len(y) - k) * right[len(y) - k - 1]).argmin()])
 
 
@@ -94,9 +98,11 @@ class LineBased(Method):
 
     def segment(self, scene: Scene, options: LineBasedOptions, stop: Stop) -> Outcome:
         progress.stage("lines")
-        backend, grey = scene.backend, lines.grey_image(scene, options.rgb and [band - 1 for band in options.rgb])
+        backend = scene.backend
+        grey = lines.grey_image(scene, options.rgb and [band - 1 for band in options.rgb])
         line, entropy = lines.richest(scene, grey)
-        threshold, pixels = options.threshold, np.ravel_multi_index(line.pixels(), scene.shape)
+        threshold = options.threshold
+        pixels = np.ravel_multi_index(line.pixels(), scene.shape)
         if threshold is None:
             ends = lines.all_lines(*scene.shape)
             ends = ends[np.linspace(0, len(ends) - 1, min(_LINES, len(ends))).astype(int)]

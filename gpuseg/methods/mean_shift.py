@@ -11,10 +11,12 @@ from gpuseg.imaging.sums import gain_for
 from gpuseg.methods.stable import First, Recipe, StableMethod, Tiles, Whole
 from gpuseg.options import Options, Stop, option
 
-_RADIUS, _MIN_SIZE = 5, 50
+_RADIUS = 5
+_MIN_SIZE = 50
 _RANGE = 15 / 255 / math.sqrt(3)  # OTB's default for three 8-bit bands, as a share of the diagonal of the data's range
 _ALIKE = 0.5**2  # colours within half of the range radius are one
-_LEAST, _MOST = 1e-5, 100  # times that diagonal
+_LEAST = 1e-5
+_MOST = 100  # times that diagonal
 
 
 @dataclass(frozen=True)
@@ -60,10 +62,12 @@ class MeanShift(StableMethod):
             )
 
     def recipe(self, whole: Whole, tiles: Tiles, options: MeanShiftOptions, stop: Stop) -> Recipe:
-        radius, range_radius = options.spatial_radius, _range_radius(options.range_radius, whole)
+        radius = options.spatial_radius
+        range_radius = _range_radius(options.range_radius, whole)
         gain = gain_for(range_radius)
         ball = modes.Ball(radius, (range_radius * gain / radius) ** 2, (range_radius * gain) ** 2)
-        first, min_size = partial(_first_regions, gain, ball), _MIN_SIZE if stop.min_size is None else stop.min_size
+        first = partial(_first_regions, gain, ball)
+        min_size = _MIN_SIZE if stop.min_size is None else stop.min_size
         return Recipe(
             lambda _: first, modes.margin(radius), _ALIKE * ball.reach, min_size, {"range_radius": range_radius}
         )

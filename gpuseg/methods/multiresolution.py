@@ -30,7 +30,9 @@ class Multiresolution(MergingMethod):
     summary = "Colour and shape heterogeneity, as in eCognition. Pairs merge below scale squared (default 30)."
     options = MultiresolutionOptions
     bytes_per_pixel = 100, 16
-    margin, steered, power = 1, False, 2
+    margin = 1
+    steered = False
+    power = 2
 
     def check(self, options: MultiresolutionOptions, stop: Stop, bands: int) -> None:
         options.check_weights(bands)

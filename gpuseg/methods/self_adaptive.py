@@ -26,7 +26,8 @@ _LEVELS_AROUND = 2  # of the best one, which gives the paper's five
 _STRAY = 0.25  # the most by which a unit may be apart from its segment
 _MIXED = 0.1  # the most by which a segment's units may be so on average
 _SURE = 0.75  # for the unit's class, in a segment above the middle level
-_SUREST, _EVEN = 0.85, 0.1  # for even ground of one class: that share, and its deviation as a share of the span
+_SUREST = 0.85
+_EVEN = 0.1  # for even ground of one class: that share, and its deviation as a share of the span
 _LEAN = 1.5  # each level's importance counts this many times that of the one below, lest whole objects be left in parts
 
 
@@ -52,19 +53,24 @@ class Ladder(NamedTuple):
 
     def pooled(self, values: Any, level: int) -> Any:
         """For each unit, the mean by area of (units, columns) values over its segment at that level."""
-        up, width = self.ancestors[level], values.shape[1]
+        up = self.ancestors[level]
+        width = values.shape[1]
         sums = np.bincount((up[:, None] * width + np.arange(width)).ravel(), (values * self.area[:, None]).ravel())
         return (sums.reshape(-1, width) / np.bincount(up, self.area)[:, None])[up]
 
 
 def ladder_of(pyramid: Pyramid, given: tuple[int, ...] | None) -> Ladder:
     if given is not None:
-        first, middle, last = given[0], sum(given) // 2, require_level(pyramid, given[1])
+        first = given[0]
+        middle = sum(given) // 2
+        last = require_level(pyramid, given[1])
         top = last
     else:
-        middle, top = best_level(pyramid), len(pyramid.levels)
+        middle = best_level(pyramid)
+        top = len(pyramid.levels)
         is_last = pyramid.levels[middle - 1].total == pyramid.levels[-1].total
-        first, last = middle if is_last else max(middle - _LEVELS_AROUND, 1), min(middle + _LEVELS_AROUND, top)
+        first = middle if is_last else max(middle - _LEVELS_AROUND, 1)
+        last = min(middle + _LEVELS_AROUND, top)
     tables = [pyramid.backend.to_host(level.table) - 1 for level in pyramid.levels[first - 1 : top]]
     ancestors = np.empty((len(tables), pyramid.levels[first - 1].total), np.int32)
     ancestors[:, tables[0]] = tables
@@ -130,7 +136,8 @@ class SelfAdaptive(Method):
         progress.stage("learning")
         ladder = ladder_of(pyramid, options.levels)
         calm = replace(scene, planes=tamed(scene, scene.planes))
-        units, ancestors = pyramid.labels(ladder.first), ladder.ancestors
+        units = pyramid.labels(ladder.first)
+        ancestors = ladder.ancestors
         table = np.hstack(
             [forest.features(calm, pyramid.labels(ladder.first + k))[ancestors[k]] for k in range(ladder.learned)]
         )
@@ -139,7 +146,8 @@ class SelfAdaptive(Method):
         model = forest.train(table, known, options.trees, options.seed)
         level_of = np.arange(table.shape[1]) * ladder.learned // table.shape[1]
         votes, importance = forest.importances(backend, model, table, level_of)
-        deviations, kinds = partial(_deviations, ladder, table, len(scene.planes)), votes.argmax(axis=1)
+        deviations = partial(_deviations, ladder, table, len(scene.planes))
+        kinds = votes.argmax(axis=1)
         own = selfhood(ladder, importance, *verdicts(ladder, votes / options.trees, deviations, scene.span))
 
         # Units merge when they chose the same level and have the same ancestor there.
@@ -147,7 +155,8 @@ class SelfAdaptive(Method):
         labels = components(backend, relabel(backend, units.image, backend.to_device(keys.astype(np.int32))))
         labels = absorbed(scene, labels, stop.min_size or 1)
 
-        owner, levels = np.zeros(units.total + 1, np.int64), range(max(ladder.learned, own.max() + 1))
+        owner = np.zeros(units.total + 1, np.int64)
+        levels = range(max(ladder.learned, own.max() + 1))
         owner[unit_image] = backend.to_host(labels.image) - 1
         columns = {
             "level": ladder.first + forest.majority(owner[1:], own, ladder.area),

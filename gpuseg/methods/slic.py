@@ -19,7 +19,8 @@ from gpuseg.options import Options, Stop, option
 
 ITERATIONS = 10
 SMALLEST = 1 / 3  # of the mean size: smaller pieces of a cluster join a neighbour
-_SIZE, _LEAST_SIZE = 256, 4
+_SIZE = 256
+_LEAST_SIZE = 4
 BANDS = (0,)  # each launch gives its own
 _AROUND = tuple((down, across) for down in range(3) for across in range(3))
 
@@ -48,14 +49,26 @@ class Cells(NamedTuple):
 
 @kernel(grain=512)
 def _assign(
-    y: int, piece: int, rows: Array, pieces: Array, top: int, left: int, planes: Array, valid: Array, cells: Cells,
-    per_pixel: float, labels: Array,
-) -> None:  # fmt: skip
+    y: int,
+    piece: int,
+    rows: Array,
+    pieces: Array,
+    top: int,
+    left: int,
+    planes: Array,
+    valid: Array,
+    cells: Cells,
+    per_pixel: float,
+    labels: Array,
+) -> None:
     """A piece of a row lies in one cell. Each pixel takes the nearest of the nine centres around."""
-    j, i, centres = rows[y], pieces[piece, 2], cells.centres
+    j = rows[y]
+    i = pieces[piece, 2]
+    centres = cells.centres
     for x in abreast(pieces[piece, 0], pieces[piece, 1]):
         colour = tuple(planes[band, y, x] for band in BANDS)
-        least, nearest = INFINITY, int32(j * centres.shape[1] + i + 1)
+        least = INFINITY
+        nearest = int32(j * centres.shape[1] + i + 1)
         for down, across in _AROUND:
             row, col = j + down - 1, i + across - 1
             dy = float32(top + y - cells.tops[row]) - centres[row, col, 0]
@@ -71,7 +84,8 @@ def _assign(
 @kernel(uses_float64=True)
 def _move(j: int, i: int, sums: Array, gain: float, fewest: int, cells: Cells) -> None:
     """A centre with too few pixels stays as it is."""
-    count, centre = sums[j, i, COUNT], cells.centres[j, i]
+    count = sums[j, i, COUNT]
+    centre = cells.centres[j, i]
     if count >= fewest:
         centre[0] = float64(sums[j, i, ROWS] - count * cells.tops[j]) / float64(count)
         centre[1] = float64(sums[j, i, COLS] - count * cells.lefts[i]) / float64(count)
@@ -88,17 +102,28 @@ class Clustering(NamedTuple):
     gain: float
 
     def labels(self, scene: Scene) -> Array:
-        backend, window, (tops, lefts, centres) = scene.backend, self.window, self.cells
+        backend = scene.backend
+        window = self.window
+        (tops, lefts, centres) = self.cells
         rows: Any = np.searchsorted(tops, np.r_[window.slices[0]], "right") - 1
         cols: Any = np.searchsorted(lefts, np.r_[window.slices[1]], "right") - 1
         starts = np.flatnonzero((np.diff(cols, prepend=-1) != 0) | (np.arange(len(cols)) % backend.lanes == 0))
         pieces = np.column_stack([starts, np.append(starts[1:], len(cols)), cols[starts]])
-        labels, up = backend.empty(scene.shape, np.int32), backend.to_device
+        labels = backend.empty(scene.shape, np.int32)
+        up = backend.to_device
         backend.launch(
-            for_bands(_assign, len(scene.planes)), (len(rows), len(pieces)), up(rows), up(pieces),
-            window.row, window.col, scene.planes, scene.valid, Cells(up(tops), up(lefts), up(centres)), self.per_pixel,
+            for_bands(_assign, len(scene.planes)),
+            (len(rows), len(pieces)),
+            up(rows),
+            up(pieces),
+            window.row,
+            window.col,
+            scene.planes,
+            scene.valid,
+            Cells(up(tops), up(lefts), up(centres)),
+            self.per_pixel,
             labels,
-        )  # fmt: skip
+        )
         return labels
 
     def sums(self, scene: Scene) -> Array:
@@ -113,7 +138,8 @@ class Clustering(NamedTuple):
 
 def grid_edges(whole: Whole, count: float) -> list[Any]:
     """Along each axis, for about this many cells on valid pixels. The rim's cells lie outside the scene."""
-    (rows, cols), cells = whole.shape, count * math.prod(whole.shape) / whole.n_valid
+    (rows, cols) = whole.shape
+    cells = count * math.prod(whole.shape) / whole.n_valid
     short, long = sorted(whole.shape)
     ideal = math.sqrt(cells * short / long)
     grids = [(few, min(max(round(cells / few), 1), long)) for few in {max(math.floor(ideal), 1), math.ceil(ideal)}]
@@ -144,8 +170,11 @@ class Slic(StableMethod):
         _require_room(stop, whole.n_valid)
         size: float = options.size or (_SIZE if whole.span else math.prod(whole.shape))
         size = whole.n_valid / stop.n_segments if stop.n_segments else size
-        (tops, lefts), backend, span = grid_edges(whole, whole.n_valid / size), tiles.backend, whole.span or 1.0
-        shape, gain = (len(tops) - 1, len(lefts) - 1), gain_for(span)
+        (tops, lefts) = grid_edges(whole, whole.n_valid / size)
+        backend = tiles.backend
+        span = whole.span or 1.0
+        shape = (len(tops) - 1, len(lefts) - 1)
+        gain = gain_for(span)
         centres = backend.full((*shape, 2 + whole.bands), INFINITY, np.float32)
         cells = Cells(backend.to_device(tops), backend.to_device(lefts), centres)
         per_pixel = whole.bands * (max(options.compactness, 1e-3) * span / 100) ** 2 / size
@@ -165,10 +194,8 @@ class Slic(StableMethod):
                 sums[near(window)] += part
             # A cell that is mostly nodata begins with no centre, or a mask's edge would add to the count.
             backend.launch(_move, shape, sums, gain, 1 if done else math.ceil(size / 2), cells)
-        min_size, chosen = (
-            max(math.ceil(SMALLEST * min(size, whole.n_valid)), stop.min_size or 1),
-            {"size": round(size, 1)},
-        )
+        min_size = max(math.ceil(SMALLEST * min(size, whole.n_valid)), stop.min_size or 1)
+        chosen = {"size": round(size, 1)}
         return Recipe(lambda window: of(window).first_regions, 0, 0.0, min_size, chosen | {"count": "approximate"})
 
 

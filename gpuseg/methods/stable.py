@@ -61,7 +61,9 @@ class Tiles(Protocol):
 
 class OnePiece:
     def __init__(self, scene: Scene) -> None:
-        self.scene, self.backend, self.window = scene, scene.backend, Window(0, 0, *scene.shape[::-1])
+        self.scene = scene
+        self.backend = scene.backend
+        self.window = Window(0, 0, *scene.shape[::-1])
 
     def each(self, work: Callable[[Window], Callable[[Scene], Array]]) -> Iterable[tuple[Window, Array]]:
         return [(self.window, work(self.window)(self.scene))]
@@ -78,18 +80,21 @@ class StableMethod(Method):
         raise NotImplementedError
 
     def segment(self, scene: Scene, options: Any, stop: Stop) -> Outcome:
-        backend, tiles = scene.backend, OnePiece(scene)
+        backend = scene.backend
+        tiles = OnePiece(scene)
         whole = Whole(scene.shape, scene.n_valid, len(scene.planes), scene.levels)
         recipe = self.recipe(whole, tiles, options, stop)
         first = recipe.first_regions(tiles.window)(scene, tiles.window.slices)
-        graph, image = patches.first_patches(backend, *first, tiles.window, np.empty(0, np.int32)), first.labels.image
+        graph = patches.first_patches(backend, *first, tiles.window, np.empty(0, np.int32))
+        image = first.labels.image
         scene.release()
         del first
         nothing = Told(graph.sums[:0].copy(), backend.empty(0, np.int64))
 
         def everywhere(act: Callable[..., patches.Patches], setting: Any) -> bool:
             nonlocal graph
-            count, graph = len(graph.sums), act(backend, graph, nothing, setting)
+            count = len(graph.sums)
+            graph = act(backend, graph, nothing, setting)
             return len(graph.sums) < count
 
         patches.settle(everywhere, recipe.reach, recipe.min_size)

@@ -60,7 +60,9 @@ def _take_salient(i: int, table: Array, saliency: Array, limit: float, offset: i
 
 def salient_segments(pyramid: Pyramid, limit: float) -> Labels:
     """What is left of a segment, less the salient ones inside it, may be in several pieces."""
-    backend, chosen, offset = pyramid.backend, pyramid.levels[-1].table.copy(), pyramid.levels[-1].total
+    backend = pyramid.backend
+    chosen = pyramid.levels[-1].table.copy()
+    offset = pyramid.levels[-1].total
     for level in pyramid.levels[_FIRST_SALIENT_LEVEL - 1 :][::-1]:
         backend.launch(_take_salient, len(chosen), level.table, level.saliency, limit, offset, chosen)
         offset += level.total
@@ -69,28 +71,35 @@ def salient_segments(pyramid: Pyramid, limit: float) -> Labels:
 
 class Levels(Cuts):
     def __init__(self, scene: Scene, options: SwaOptions) -> None:
-        self.scene, self.options, self.pyramid = scene, options, options.pyramid(scene)
+        self.scene = scene
+        self.options = options
+        self.pyramid = options.pyramid(scene)
         self.n_levels = len(self.pyramid.levels)
 
     def cut(self, stop: Stop, level: int | None = None) -> Outcome:
         METHOD.check(self.options, stop, 0)
         if level is None and self.options.salient:
-            labels, chosen = salient_segments(self.pyramid, self.options.saliency), {}
+            labels = salient_segments(self.pyramid, self.options.saliency)
+            chosen = {}
         else:
             level = require_level(self.pyramid, level or self.options.level or best_level(self.pyramid))
-            labels, chosen = self.pyramid.labels(level), {"level": level}
+            labels = self.pyramid.labels(level)
+            chosen = {"level": level}
         return Outcome(absorbed(self.scene, labels, stop.min_size or 1), chosen | {"levels": self.n_levels})
 
     def ladder(self, most: int, stop: Stop) -> Ladder:
-        pyramid, asked = self.pyramid, require_level(self.pyramid, self.options.level or best_level(self.pyramid))
+        pyramid = self.pyramid
+        asked = require_level(self.pyramid, self.options.level or best_level(self.pyramid))
         first = min(sum(level.total > most for level in pyramid.levels), len(pyramid.levels) - 1)
         tables = [pyramid.backend.to_host(level.table) for level in pyramid.levels[first:]]
         member = np.unique(tables[0], return_index=True)[1]
-        into, rung = np.arange(len(member)), np.full(len(member), len(tables))
+        into = np.arange(len(member))
+        rung = np.full(len(member), len(tables))
         for number, table in enumerate(tables):
             _, heads, group = np.unique(table[member], return_index=True, return_inverse=True)
             joins = (heads[group] != into) & (rung > number)
-            into[joins], rung[joins] = heads[group][joins], number
+            into[joins] = heads[group][joins]
+            rung[joins] = number
         choices = [{"level": first + 1 + number} for number in range(len(tables))]
         return Ladder(pyramid.labels(first + 1), into, rung, choices, max(asked - first - 1, 0))
 

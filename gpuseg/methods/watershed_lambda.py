@@ -97,7 +97,9 @@ def _hide_others(e: int, edges: Edges, flags: Array, costs: Array) -> None:
 
 def cost_quantile(scene: Scene, graph: RegionGraph, share: float) -> float:
     """Over the pairs on ordinary ground, or 0 if there are none."""
-    backend, costs, flags = graph.backend, graph.costs(), graph.backend.zeros(len(graph), np.uint8)
+    backend = graph.backend
+    costs = graph.costs()
+    flags = graph.backend.zeros(len(graph), np.uint8)
     if len(costs) == 0:
         return 0.0
     backend.launch(_mark_ordinary, scene.shape, graph.labels().image, scene.ordinary, flags)

@@ -53,7 +53,8 @@ class Frame(NamedTuple):
 
     def places(self, first_row: int, width: int) -> Ids:
         """Return the flat indices of its pixels, end to end, in an image whose row `first_row` holds its top."""
-        cols, rows = np.arange(len(self.top)), first_row + 1 + np.arange(len(self.left))
+        cols = np.arange(len(self.top))
+        rows = first_row + 1 + np.arange(len(self.left))
         bottom_row = first_row + len(rows) + 1
         return np.concatenate(
             [first_row * width + cols, bottom_row * width + cols, rows * width, rows * width + cols[-1]]
@@ -98,7 +99,8 @@ class Canvas:
     """Drawings one below the other. Their objects are numbered in turn, and each is measured as it would be alone."""
 
     def __init__(self, backend: Backend, drawings: Sequence[Drawing]) -> None:
-        self.backend, self.drawings = backend, drawings
+        self.backend = backend
+        self.drawings = drawings
         self.tops = [0, *accumulate(drawing.window.rows + _GAP for drawing in drawings[:-1])]
         ends = list(accumulate(len(drawing.ids) for drawing in drawings))
         self.objects = [slice(end - len(drawing.ids), end) for drawing, end in zip(drawings, ends)]

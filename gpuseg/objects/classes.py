@@ -44,6 +44,8 @@ def numbered(names: Any) -> tuple[Any, Any]:
     if twins := [" / ".join(map(repr, group)) for group in alike.values() if len(group) > 1]:
         warnings.warn(
             f"these look like spellings of one class, but count as separate classes: {'; '.join(twins)}; "
-            "spell them alike in the samples to join them", GpusegWarning, stacklevel=2,
-        )  # fmt: skip
+            "spell them alike in the samples to join them",
+            GpusegWarning,
+            stacklevel=2,
+        )
     return distinct[order], np.argsort(order)[kinds]

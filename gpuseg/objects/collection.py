@@ -76,8 +76,12 @@ class ObjectsInMemory(Objects):
     """The objects of a scene in one piece. Make them while their device is current."""
 
     def __init__(self, backend: Backend, labels: Labels, raster: Raster) -> None:
-        self.backend, self.on_device, self._raster = backend, labels, raster
-        self.grid, self.bands, self.count = raster.grid, raster.bands, labels.total
+        self.backend = backend
+        self.on_device = labels
+        self._raster = raster
+        self.grid = raster.grid
+        self.bands = raster.bands
+        self.count = labels.total
         self.threads = backend.threads
         # Nothing can be copied from a GPU that has crashed, so the CPU needs labels of its own to take over from it.
         # Pixels that came on the GPU would be lost with it in any case, and their labels stay there.
@@ -118,7 +122,8 @@ class ObjectsInMemory(Objects):
         yield self.grid.whole, self.raster(), self.labels()
 
     def batches(self, detail: Detail, geometry: bool) -> Iterator[Batch]:
-        raster, grid = self.raster(), self.grid
+        raster = self.raster()
+        grid = self.grid
 
         def describe(backend: Backend) -> Batch:
             progress.stage("attributes")

@@ -13,7 +13,8 @@ from gpuseg.io.layers import Band
 from gpuseg.objects.moments import Moments
 
 Columns = dict[str, Any]
-FIXED_FIELDS, FIELDS_A_BAND = 9, 4
+FIXED_FIELDS = 9
+FIELDS_A_BAND = 4
 _TRUE_TO_AREA = 0.01  # within a UTM zone, areas are off by at most 0.2%
 
 
@@ -34,27 +35,34 @@ def _metres_per_unit(moments: Moments, grid: Grid) -> tuple[Any, Any]:
         return factor, factor
     import pyproj
 
-    earth, radians, t = pyproj.CRS(grid.crs.to_wkt()).get_geod(), grid.crs.units_factor[1], grid.transform
+    earth = pyproj.CRS(grid.crs.to_wkt()).get_geod()
+    radians = grid.crs.units_factor[1]
+    t = grid.transform
     assert earth is not None
     xx, yy, xy = moments.scatter.T / moments.pixels
     deviation = np.sqrt(np.maximum(t.d**2 * (xx + 1 / 12) + t.e**2 * (yy + 1 / 12) + 2 * t.d * t.e * xy, 0))
     # The mean at one deviation either side of the centre is right to third order in an object's height.
     latitude = (apply(t, *moments.centre.T)[1] + np.array([[-1], [1]]) * deviation) * radians
     w = np.sqrt(1 - earth.es * np.sin(latitude) ** 2)
-    east, north = earth.a * abs(np.cos(latitude)) / w, earth.a * (1 - earth.es) / w**3
+    east = earth.a * abs(np.cos(latitude)) / w
+    north = earth.a * (1 - earth.es) / w**3
     return east.mean(axis=0) * radians, north.mean(axis=0) * radians
 
 
 def shape_columns(moments: Moments, grid: Grid) -> Columns:
     east, north = _metres_per_unit(moments, grid)
     t = grid.transform
-    a, b, d, e = t.a * east, t.b * east, t.d * north, t.e * north  # a pixel's two sides on the ground
+    a = t.a * east
+    b = t.b * east
+    d = t.d * north
+    e = t.e * north  # a pixel's two sides on the ground
     pixel_area = abs(a * e - b * d)
     area = moments.pixels * pixel_area
     perimeter = moments.sides[:, 0] * np.hypot(a, d) + moments.sides[:, 1] * np.hypot(b, e)
     xx, yy, xy = moments.scatter.T / moments.pixels
     density = np.sqrt(moments.pixels) / (1 + np.sqrt(xx + yy))
-    xx, yy = xx + 1 / 12, yy + 1 / 12  # pixels are squares, not points, so a thin line still has a width
+    xx = xx + 1 / 12
+    yy = yy + 1 / 12  # pixels are squares, not points, so a thin line still has a width
     half_trace = ((a * a + d * d) * xx + (b * b + e * e) * yy) / 2 + (a * b + d * e) * xy
     determinant = pixel_area**2 * (xx * yy - xy * xy)
     longest = half_trace + np.sqrt(np.maximum(half_trace**2 - determinant, 0))
@@ -93,7 +101,8 @@ def by_band(statistics: Columns, bands: Sequence[Band]) -> Columns:
 
 def pixel_areas(grid: Grid) -> Any:
     """Of the pixels at its corners and its centre, in the units of the attribute `area`."""
-    centres, zeros = np.array([(0, 0), (1, 0), (0, 1), (1, 1), (0.5, 0.5)]) * (grid.cols, grid.rows), np.zeros((5, 3))
+    centres = np.array([(0, 0), (1, 0), (0, 1), (1, 1), (0.5, 0.5)]) * (grid.cols, grid.rows)
+    zeros = np.zeros((5, 3))
     return shape_columns(Moments(np.ones(5), np.full((5, 2), 2), centres, *[zeros] * 6), grid)["area"]
 
 
@@ -110,7 +119,8 @@ def smallest_ground_area(grid: Grid) -> float:
     crs = pyproj.CRS(grid.crs.to_wkt())
     cols, rows = (place.reshape(-1, 1) for place in np.meshgrid(*(np.linspace(0, n - 1, 9) for n in grid.shape[::-1])))
     corners = apply(grid.transform, cols + np.array([0, 1, 1, 0]), rows + np.array([0, 0, 1, 1]))
-    earth, geodetic = crs.get_geod(), crs.geodetic_crs
+    earth = crs.get_geod()
+    geodetic = crs.geodetic_crs
     if earth is None or geodetic is None:
         return on_the_map
     try:

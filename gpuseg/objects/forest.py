@@ -42,7 +42,8 @@ TYPES = np.int32, np.int32, np.int32, np.float32, np.uint8, np.float32  # of the
 
 def feature_table(found: Moments, bands: Sequence[Band], dead: Sequence[int], textures: Any) -> Any:
     """(objects, features) float32: band means and deviations, area, shape index, density and GLCM texture."""
-    spectra, shape = columns.band_statistics(found, bands, dead), columns.shape_columns(found, Grid(1, 1))
+    spectra = columns.band_statistics(found, bands, dead)
+    shape = columns.shape_columns(found, Grid(1, 1))
     parts = spectra["mean"], spectra["std"], shape["area"], shape["shape_index"], shape["density"], textures
     return np.column_stack(parts).clip(-1e38, 1e38).astype(np.float32)
 
@@ -53,7 +54,8 @@ def count_features(bands: int) -> int:
 
 def features(scene: Scene, labels: Labels) -> Any:
     """The same of a scene's own planes."""
-    backend, runs = scene.backend, find_runs(scene.backend, *labels)
+    backend = scene.backend
+    runs = find_runs(scene.backend, *labels)
     found = moments.measure(backend, labels.image, runs, scene.planes)
     return feature_table(found, [Band()] * len(scene.planes), (), texture.of_scene(scene, labels.image, runs))
 
@@ -77,7 +79,9 @@ def examples(samples: Samples, objects: Any, area: Any) -> Examples:
     """
     objects = objects.astype(np.int64)
     _, first, overlap = np.unique(samples.group * len(area) + objects, return_index=True, return_counts=True)
-    objects, kinds, keep = objects[first], samples.kind[first], np.zeros(len(first), bool)
+    objects = objects[first]
+    kinds = samples.kind[first]
+    keep = np.zeros(len(first), bool)
     keep[largest(samples.group[first], overlap)] = True
     keep |= 2 * overlap >= area[objects]
     chosen = np.flatnonzero(keep)[largest(objects[keep], overlap[keep])]
@@ -93,9 +97,12 @@ def train(table: Any, known: Examples, trees: int, seed: int) -> Trees:
 
 
 def flattened(forest: Any) -> Trees:
-    parts, start = [], 0
+    parts = []
+    start = 0
     for tree in (estimator.tree_ for estimator in forest.estimators_):
-        left, right, mass = tree.children_left, tree.children_right, tree.impurity * tree.weighted_n_node_samples
+        left = tree.children_left
+        right = tree.children_right
+        mass = tree.impurity * tree.weighted_n_node_samples
         votes = forest.classes_[tree.value[:, 0].argmax(axis=1)]
         children = np.stack([np.where(left < 0, -1, left + start), np.where(left < 0, votes, right + start)], axis=1)
         threshold = tree.threshold.astype(np.float32)  # rounded down, so that float32 features compare as before
@@ -123,7 +130,8 @@ def _vote(trees: Trees, node: int, table: Array, i: int) -> int:
 def _walk(i: int, trees: Trees, table: Array, group_of: Array, votes: Array, out: Array) -> None:
     """out[i, c] sums the paths that end in class c, so one walk serves whichever class wins."""
     for root in trees.roots:
-        kind, node = _vote(trees, root, table, i), root
+        kind = _vote(trees, root, table, i)
+        node = root
         votes[i, kind] += 1
         while trees.children[node, 0] >= 0:
             out[i, kind, group_of[trees.feature[node]]] += trees.gain[node]
@@ -143,7 +151,9 @@ def _poll(i: int, trees: Trees, table: Array, votes: Array) -> None:
 
 def predict(backend: Backend, trees: Trees, table: Any) -> tuple[Any, Any]:
     """Each object's class, and the share of the trees that voted for it."""
-    kinds, held, found = int(kinds_of(trees).max()) + 1, backend.take(trees), []
+    kinds = int(kinds_of(trees).max()) + 1
+    held = backend.take(trees)
+    found = []
     for rows in np.array_split(table, 1 + len(table) * kinds // (1 << 22)):
         backend.launch(
             _poll, len(rows), held, backend.to_device(rows), votes := backend.zeros((len(rows), kinds), np.int32)
@@ -156,7 +166,8 @@ def predict(backend: Backend, trees: Trees, table: Any) -> tuple[Any, Any]:
 def importances(backend: Backend, trees: Trees, table: Any, group_of: Any) -> tuple[Any, Any]:
     """Each object's votes by class, and by feature group the Gini decreases on its paths to the winning class."""
     shape = len(table), int(kinds_of(trees).max()) + 1, int(group_of.max()) + 1
-    votes, sums = backend.zeros(shape[:2], np.int32), backend.zeros(shape, np.float32)
+    votes = backend.zeros(shape[:2], np.int32)
+    sums = backend.zeros(shape, np.float32)
     backend.launch(_walk, len(table), backend.take(trees), *map(backend.to_device, (table, group_of)), votes, sums)
     votes = backend.to_host(votes)
     return votes, backend.to_host(sums)[np.arange(len(table)), votes.argmax(axis=1)]

@@ -39,10 +39,12 @@ def _runs(*keys: Any) -> Any:
 def counted(owners: Any, values: Any) -> Histogram:
     """From each pixel's object and value. A NaN is left out."""
     if values.dtype.kind == "f":
-        owners, values = owners[values == values], values[values == values]
+        owners = owners[values == values]
+        values = values[values == values]
     if values.dtype.kind in "iu" and values.itemsize <= 4:
         least = np.iinfo(values.dtype).min
-        table, codes = None, values.astype(np.int64) - least
+        table = None
+        codes = values.astype(np.int64) - least
     else:
         table, codes = np.unique(values, return_inverse=True)
     keys = np.sort(owners.astype(np.int64) << 32 | codes)
@@ -65,10 +67,12 @@ def statistics(found: Histogram, count: int, stats: Sequence[str], is_reversed: 
     Percentiles interpolate as numpy's do, and of equally common values the majority is the least. Both count from the
     top if `is_reversed`, as a negative scale needs.
     """
-    out, starts = np.full((count, len(stats)), np.nan), _runs(found.owner)
+    out = np.full((count, len(stats)), np.nan)
+    starts = _runs(found.owner)
     if len(starts) == 0:
         return out
-    ends, sizes = np.cumsum(found.pixels), np.add.reduceat(found.pixels, starts)
+    ends = np.cumsum(found.pixels)
+    sizes = np.add.reduceat(found.pixels, starts)
     for k, name in enumerate(stats):
         if name == "majority":
             most = np.repeat(np.maximum.reduceat(found.pixels, starts), np.diff(starts, append=len(ends)))
@@ -76,7 +80,8 @@ def statistics(found: Histogram, count: int, stats: Sequence[str], is_reversed: 
             out[found.owner[starts], k] = (np.fmax if is_reversed else np.fmin).reduceat(winners, starts)
             continue
         share = 0.5 if name == "median" else float(name[1:]) / 100
-        rank, before = (1 - share if is_reversed else share) * (sizes - 1), ends[starts] - found.pixels[starts]
+        rank = (1 - share if is_reversed else share) * (sizes - 1)
+        before = ends[starts] - found.pixels[starts]
         low, high = (found.value[np.searchsorted(ends, before + step(rank), "right")] for step in (np.floor, np.ceil))
         out[found.owner[starts], k] = low + (high - low) * (rank % 1)
     return out

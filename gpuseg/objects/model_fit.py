@@ -44,7 +44,8 @@ def _is_reordered(ours: Sequence[Hashable], theirs: Sequence[Hashable]) -> bool:
 def require_bands(about: About, bands: Sequence[Band]) -> None:
     """Refuse a scene with other bands than the model's, or with the same in another order."""
     ours, theirs = ([name.lower() for name in names] for names in (about.bands, [band.name for band in bands]))
-    trained, found = ", ".join(about.bands), ", ".join(band.name for band in bands)
+    trained = ", ".join(about.bands)
+    found = ", ".join(band.name for band in bands)
     shown = f"the model was trained on the bands {trained}, and the image has {found}"
     pairs: list[tuple[Sequence[Hashable], Sequence[Hashable]]] = [(ours, theirs)]
     if naming.numbered_bands(len(ours)) not in (ours, theirs):  # those names say nothing
@@ -85,7 +86,8 @@ def _check_values(about: About, here: About) -> None:
         return
     (low, high), (new_low, new_high) = (np.sort([own[band] for band in bands]).T for own in ranges)
     span = high - low
-    shift, ratio = float(np.median(new_low - low)), (new_high - new_low) / span
+    shift = float(np.median(new_low - low))
+    ratio = (new_high - new_low) / span
     dark, bright = (np.median(moved / span) * np.sign(shift) for moved in (new_low - low, new_high - high))
     is_even = len(bands) > 1 and (abs(new_low - low - shift) <= abs(shift) / 4).mean() > 0.7
     is_scaled = not 1 / _OTHER_UNITS < np.median(ratio) < _OTHER_UNITS

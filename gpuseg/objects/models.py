@@ -24,7 +24,8 @@ MOST_TREES = 10_000
 _MOST_BYTES = 1 << 31
 _MOST_CLASSES = 65_534  # a map's are uint16
 # A learned tree is some tens of splits deep. These bound the splits on an object's way through one tree, and all trees.
-_DEEPEST_TREE, _LONGEST_WALK = 4096, 200 * MOST_TREES
+_DEEPEST_TREE = 4096
+_LONGEST_WALK = 200 * MOST_TREES
 
 
 class About(NamedTuple):
@@ -132,7 +133,8 @@ def _check_about(about: About) -> None:
 
 def _are_sound(about: About, trees: Trees) -> bool:
     """Kernels do not check bounds, so every index is checked here. Each node must be a root or have one parent."""
-    count, (left, right) = len(trees.feature), trees.children.T
+    count = len(trees.feature)
+    (left, right) = trees.children.T
     is_leaf = left < 0
     return bool(
         tuple(part.dtype for part in trees) == forest.TYPES
@@ -152,13 +154,16 @@ def _check_trees(about: About, trees: Trees) -> None:
         raise ValueError(f"it has {trees.roots.size:,} trees, and the limit is {MOST_TREES:,}")
     if not _are_sound(about, trees):
         raise ValueError("its parts do not fit together")
-    nodes, owners, depths = trees.roots, np.arange(len(trees.roots)), np.zeros(len(trees.roots), np.int64)
+    nodes = trees.roots
+    owners = np.arange(len(trees.roots))
+    depths = np.zeros(len(trees.roots), np.int64)
     for _ in range(_DEEPEST_TREE):
         splits = trees.children[nodes, 0] >= 0
         if not splits.any():
             break
         depths[owners[splits]] += 1
-        nodes, owners = trees.children[nodes[splits]].ravel(), owners[splits].repeat(2)
+        nodes = trees.children[nodes[splits]].ravel()
+        owners = owners[splits].repeat(2)
     if depths.max() >= _DEEPEST_TREE or depths.sum() > _LONGEST_WALK:
         raise ValueError("its trees are far deeper than any that are learned")
 

@@ -33,23 +33,39 @@ def _shapes(i: int, runs: Runs, pooling: Pooling, labels: Array, rows: Array, ou
     """Measure one piece of an object's shape. `rows` has the y of each row of the labels."""
     r, first, last, slot = piece(runs, i, pooling)
     origin_y, origin_x, _ = span(runs, runs.offsets[r])
-    count, tops, lefts = 0, 0, 0
+    count = 0
+    tops = 0
+    lefts = 0
     sum_x = sum_y = xx = yy = xy = float64(0)
     for k in range(first, last):
         y, start, stop = span(runs, k)
-        n, dx, dy = float64(stop - start), (start + stop - 1) * 0.5 - origin_x, float64(y - origin_y)
-        count, lefts = count + stop - start, lefts + (label_at(labels, y, start - 1) != r + 1)
-        sum_x, sum_y = sum_x + n * dx, sum_y + n * dy
-        xx, yy, xy = xx + n * (dx * dx + (n * n - 1) / 12), yy + n * dy * dy, xy + n * dx * dy
+        n = float64(stop - start)
+        dx = (start + stop - 1) * 0.5 - origin_x
+        dy = float64(y - origin_y)
+        count = count + stop - start
+        lefts = lefts + (label_at(labels, y, start - 1) != r + 1)
+        sum_x = sum_x + n * dx
+        sum_y = sum_y + n * dy
+        xx = xx + n * (dx * dx + (n * n - 1) / 12)
+        yy = yy + n * dy * dy
+        xy = xy + n * dx * dy
         for x in range(start, stop):
             tops += label_at(labels, y - 1, x) != r + 1
-    pixels, sides = total(pooling, slot, 0, count), (total(pooling, slot, 1, tops), total(pooling, slot, 2, lefts))
-    sum_x, sum_y = total(pooling, slot, 3, sum_x), total(pooling, slot, 4, sum_y)
-    xx, yy, xy = total(pooling, slot, 5, xx), total(pooling, slot, 6, yy), total(pooling, slot, 7, xy)
+    pixels = total(pooling, slot, 0, count)
+    sides = (total(pooling, slot, 1, tops), total(pooling, slot, 2, lefts))
+    sum_x = total(pooling, slot, 3, sum_x)
+    sum_y = total(pooling, slot, 4, sum_y)
+    xx = total(pooling, slot, 5, xx)
+    yy = total(pooling, slot, 6, yy)
+    xy = total(pooling, slot, 7, xy)
     if pooling.is_first:
-        out.pixels[r], out.sides[r, 0], out.sides[r, 1] = pixels, 2 * sides[0], 2 * sides[1]
-        out.centre[r, 0], out.centre[r, 1] = origin_x + sum_x / pixels + 0.5, rows[origin_y] + sum_y / pixels + 0.5
-        out.scatter[r, 0], out.scatter[r, 1] = xx - sum_x * sum_x / pixels, yy - sum_y * sum_y / pixels
+        out.pixels[r] = pixels
+        out.sides[r, 0] = 2 * sides[0]
+        out.sides[r, 1] = 2 * sides[1]
+        out.centre[r, 0] = origin_x + sum_x / pixels + 0.5
+        out.centre[r, 1] = rows[origin_y] + sum_y / pixels + 0.5
+        out.scatter[r, 0] = xx - sum_x * sum_x / pixels
+        out.scatter[r, 1] = yy - sum_y * sum_y / pixels
         out.scatter[r, 2] = xy - sum_x * sum_y / pixels
 
 
@@ -63,20 +79,30 @@ def _begun(value: float) -> _Sums:
 def _added(sums: _Sums, value: float) -> _Sums:
     origin, steps, squares, low, high, count = sums
     if value == value:
-        step, low, high = float64(value) - origin, min(low, float64(value)), max(high, float64(value))
-        steps, squares, count = steps + step, squares + step * step, count + 1
+        step = float64(value) - origin
+        low = min(low, float64(value))
+        high = max(high, float64(value))
+        steps = steps + step
+        squares = squares + step * step
+        count = count + 1
     return origin, steps, squares, low, high, count
 
 
 @device
 def _put_band(out: Moments, r: int, band: int, sums: _Sums, pooling: Pooling, slot: int) -> None:
-    (origin, steps, squares, low, high, count), bands = sums, out.mean.shape[1]
-    least, most = -highest(pooling, slot, band, -low), highest(pooling, slot, bands + band, high)
-    steps, squares = total(pooling, slot, 2 * bands + band, steps), total(pooling, slot, 3 * bands + band, squares)
+    (origin, steps, squares, low, high, count) = sums
+    bands = out.mean.shape[1]
+    least = -highest(pooling, slot, band, -low)
+    most = highest(pooling, slot, bands + band, high)
+    steps = total(pooling, slot, 2 * bands + band, steps)
+    squares = total(pooling, slot, 3 * bands + band, squares)
     seen = total(pooling, slot, 4 * bands + band, count)
     if pooling.is_first:
-        shift, out.counts[r, band] = steps / max(seen, float64(1)), seen
-        out.mean[r, band], out.minimum[r, band], out.maximum[r, band] = origin + shift, least, most
+        shift = steps / max(seen, float64(1))
+        out.counts[r, band] = seen
+        out.mean[r, band] = origin + shift
+        out.minimum[r, band] = least
+        out.maximum[r, band] = most
         out.spread[r, band] = max(squares - steps * shift, float64(0))
 
 
@@ -97,7 +123,8 @@ def _spectra(i: int, runs: Runs, pooling: Pooling, values: Array, out: Moments) 
 
 def measure_on_device(backend: Backend, labels: Array, runs: Runs, values: Array | None, rows: Array) -> Moments:
     """Do what `measure` does, and leave the result on the device. `rows` has the y of each row, as int32."""
-    count, bands = len(runs.offsets) - 1, 0 if values is None else len(values)
+    count = len(runs.offsets) - 1
+    bands = 0 if values is None else len(values)
     if values is not None and values.shape[1:] != labels.shape:
         raise ValueError(f"values of shape {values.shape} do not match labels of shape {labels.shape}")
     shapes = [(count,), (count, 2), (count, 2), (count, 3)] + [(count, bands)] * 5
@@ -122,8 +149,10 @@ def pooled(parts: Moments, owner: Any, count: int) -> Moments:
         operation.at(out, owner, values)
         return out
 
-    n, pixels = parts.pixels[:, None], reduce(np.add, parts.pixels)
-    centre, counts = reduce(np.add, n * parts.centre) / pixels[:, None], reduce(np.add, parts.counts)
+    n = parts.pixels[:, None]
+    pixels = reduce(np.add, parts.pixels)
+    centre = reduce(np.add, n * parts.centre) / pixels[:, None]
+    counts = reduce(np.add, parts.counts)
     mean = reduce(np.add, parts.counts * parts.mean) / np.maximum(counts, 1)
     dx, dy = (parts.centre - centre[owner]).T
     scatter = reduce(np.add, parts.scatter + n * np.stack([dx * dx, dy * dy, dx * dy], axis=1))

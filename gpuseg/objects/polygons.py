@@ -34,8 +34,13 @@ def _trace(labels: Array, label: int, start_y: int, start_x: int, seen: Array, t
     Where the object touches itself at a corner the walk turns left. That keeps each hole a ring of its own, as a
     valid polygon needs. A point is also put where the neighbour changes, so both sides of a boundary share points.
     """
-    y, x, dy, dx, writing = int64(start_y), int64(start_x), 0, 1, points.shape[0] > 0
-    outside, first = label_at(labels, y - 1, x), n
+    y = int64(start_y)
+    x = int64(start_x)
+    dy = 0
+    dx = 1
+    writing = points.shape[0] > 0
+    outside = label_at(labels, y - 1, x)
+    first = n
     while True:
         if dx == 1:
             seen[y, x] = turn
@@ -50,7 +55,8 @@ def _trace(labels: Array, label: int, start_y: int, start_x: int, seen: Array, t
         else:
             dy, dx, outside = dx, -dy, right
         if writing:
-            points[n, 0], points[n, 1] = x, y
+            points[n, 0] = x
+            points[n, 1] = y
         n += 1
         if y == start_y and x == start_x:
             if writing:
@@ -61,9 +67,11 @@ def _trace(labels: Array, label: int, start_y: int, start_x: int, seen: Array, t
 @kernel(grain=64, on_host=True)
 def _trace_objects(r: int, runs: Runs, labels: Array, seen: Array, turn: int, out: Outlines) -> None:
     """Turn 1 counts and turn 2 writes. The first ring found is the outer one."""
-    points, rings = 0, 0
+    points = 0
+    rings = 0
     if turn == 2 and r > 0:
-        points, rings = out.points_so_far[r - 1], out.rings_so_far[r - 1]
+        points = out.points_so_far[r - 1]
+        rings = out.rings_so_far[r - 1]
     for k in range(runs.offsets[r], runs.offsets[r + 1]):
         y, start, stop = span(runs, k)
         for x in range(start, stop):
@@ -73,7 +81,8 @@ def _trace_objects(r: int, runs: Runs, labels: Array, seen: Array, turn: int, ou
                     out.ring_ends[rings] = points
                 rings += 1
     if turn == 1:
-        out.points_so_far[r], out.rings_so_far[r] = points, rings
+        out.points_so_far[r] = points
+        out.rings_so_far[r] = rings
 
 
 def _reverse_rings(points: Any, offsets: Any) -> Any:
@@ -83,7 +92,8 @@ def _reverse_rings(points: Any, offsets: Any) -> Any:
 @kernel(uses_float64=True, on_host=True)
 def _to_world(k: int, points: Array, affine: Array, out: Array) -> None:
     """Put one point on the map, by the six coefficients of an affine transform."""
-    x, y = float64(points[k, 0]), float64(points[k, 1])
+    x = float64(points[k, 0])
+    y = float64(points[k, 1])
     out[k, 0] = affine[0] * x + affine[1] * y + affine[2]
     out[k, 1] = affine[3] * x + affine[4] * y + affine[5]
 
@@ -107,12 +117,14 @@ def _write_wkb(
     k: int, chosen: Array, rings: Array, objects: Array, points: Array, reverse: int, ends: Array, out: Array
 ) -> None:
     """Write one polygon. `points` has the 16 bytes of each one's little-endian coordinates."""
-    r, at = chosen[k], ends[k] + 9
+    r = chosen[k]
+    at = ends[k] + 9
     out[at - 9] = 1
     _put_number(out, at - 8, _WKB_POLYGON)
     _put_number(out, at - 4, objects[r + 1] - objects[r])
     for ring in range(objects[r], objects[r + 1]):
-        first, count = rings[ring], rings[ring + 1] - rings[ring]
+        first = rings[ring]
+        count = rings[ring + 1] - rings[ring]
         _put_number(out, at, count)
         at += 4
         for i in range(count):
@@ -124,7 +136,8 @@ def _write_wkb(
 
 def _stretches(offsets: Any, chosen: Any) -> tuple[Any, Any]:
     """The indices within the chosen ones, and their new offsets."""
-    ends = np.append(0, (lengths := np.diff(offsets)[chosen]).cumsum())
+    lengths = np.diff(offsets)[chosen]
+    ends = np.append(0, lengths.cumsum())
     return np.repeat(offsets[chosen] - ends[:-1], lengths) + np.arange(ends[-1]), ends
 
 
@@ -170,18 +183,21 @@ class Traced(NamedTuple):
         sizes = 9 + 4 * np.diff(self.objects) + 16 * np.diff(self.rings[self.objects])
         ends = np.append(0, sizes[chosen].cumsum())
         points = to_world(self.points, transform).astype("<f8", copy=False).view(np.uint8)
-        out, reverse = np.empty(ends[-1], np.uint8), int(transform.determinant < 0)
+        out = np.empty(ends[-1], np.uint8)
+        reverse = int(transform.determinant < 0)
         backend.host.launch(_write_wkb, len(chosen), chosen, self.rings, self.objects, points, reverse, ends, out)
         return out, ends
 
 
 def trace(backend: Backend, labels: Array, runs: Runs) -> Traced:
     """Return the rings of each object, which are a polygon if it is 4-connected."""
-    count, labels = len(runs.offsets) - 1, backend.to_device(labels)
+    count = len(runs.offsets) - 1
+    labels = backend.to_device(labels)
     if not backend.takes_long_walks:
         points, ends, offsets = backend.all_to_host(*ranked_rings(backend, labels, count))
         return Traced(points, np.append(0, ends), offsets.astype(np.int64))
-    seen, nothing = backend.zeros(labels.shape, np.uint8), backend.empty((0, 2), np.int32)
+    seen = backend.zeros(labels.shape, np.uint8)
+    nothing = backend.empty((0, 2), np.int32)
     sizes = Outlines(nothing, *(backend.empty(n, np.int32) for n in (0, count, count)))
     backend.launch(_trace_objects, count, runs, labels, seen, 1, sizes)
     (points_so_far, points), (rings_so_far, rings) = map(backend.positions, sizes[2:])

@@ -100,7 +100,9 @@ def _list_nodes(y: int, x: int, labels: Array, masks: Array, ends: Array, nodes:
 @kernel()
 def _link_nodes(node: int, labels: Array, masks: Array, ends: Array, nodes: Nodes, spans: Array) -> None:
     """Walk from one node to the next, and start its span. Where its object touches itself, the outline turns left."""
-    y, x, direction = int64(nodes.places[node, 0]), int64(nodes.places[node, 1]), int64(nodes.places[node, 2])
+    y = int64(nodes.places[node, 0])
+    x = int64(nodes.places[node, 1])
+    direction = int64(nodes.places[node, 2])
     dy, dx = _step(direction)
     label = nodes.owners[node] + 1
     spans[node, _LEADER] = node if direction == 0 and nodes.is_vertex[node] else _NO_LEADER
@@ -125,8 +127,10 @@ def _jump(node: int, spans: Array, longer: Array) -> None:
     A span runs from its node up to the node _NEXT, and has _VERTICES vertices. _LEADER is its least east-bound vertex,
     which lies _TO_LEADER vertices ahead. A span that meets its leader again has gone round, and gets a _NEXT of -1.
     """
-    ahead, leader = int64(spans[node, _NEXT]), int64(spans[node, _LEADER])
-    to_leader, vertices = int64(spans[node, _TO_LEADER]), int64(spans[node, _VERTICES])
+    ahead = int64(spans[node, _NEXT])
+    leader = int64(spans[node, _LEADER])
+    to_leader = int64(spans[node, _TO_LEADER])
+    vertices = int64(spans[node, _VERTICES])
     for _ in range(_JUMPS - 1):
         if ahead < 0:
             break
@@ -182,7 +186,8 @@ def _place_vertices(node: int, nodes: Nodes, spans: Array, rings: Rings, ends: A
 def _ranked_nodes(backend: Backend, labels: Array) -> tuple[Nodes, Array]:
     """Return the nodes of a label image, and for each a span that covers its whole ring."""
     corners = labels.shape[0] + 1, labels.shape[1] + 1
-    masks, counts = backend.empty(corners, np.uint8), backend.empty(corners, np.uint8)
+    masks = backend.empty(corners, np.uint8)
+    counts = backend.empty(corners, np.uint8)
     backend.launch(_find_nodes, corners, labels, masks, counts)
     ends, count = backend.positions(counts.reshape(-1))
     ends = ends.reshape(corners)
@@ -192,7 +197,8 @@ def _ranked_nodes(backend: Backend, labels: Array) -> tuple[Nodes, Array]:
         is_vertex=backend.empty(count, np.uint8),
         following=backend.empty(count, np.int32),
     )
-    spans, longer = backend.empty((count, 4), np.int32), backend.empty((count, 4), np.int32)
+    spans = backend.empty((count, 4), np.int32)
+    longer = backend.empty((count, 4), np.int32)
     backend.launch(_list_nodes, corners, labels, masks, ends, nodes)
     backend.launch(_link_nodes, count, labels, masks, ends, nodes, spans)
     reach = 1
@@ -213,7 +219,8 @@ def ranked_rings(backend: Backend, labels: Array, objects: int) -> tuple[Array, 
     is_leader = backend.empty(count, np.uint8)
     backend.launch(_mark_leaders, count, spans, is_leader)
     leaders_so_far, total = backend.positions(is_leader)
-    leaders, keys = backend.empty(total, np.int32), backend.empty(total, np.int32)
+    leaders = backend.empty(total, np.int32)
+    keys = backend.empty(total, np.int32)
     backend.launch(_list_leaders, count, is_leader, leaders_so_far, nodes.owners, leaders, keys)
     order, offsets = backend.group(keys, objects)
     rings = Rings(sizes=backend.empty(total, np.int32), of_leader=backend.empty(count, np.int32))

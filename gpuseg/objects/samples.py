@@ -77,7 +77,10 @@ def _with_classes(layers: dict[str, Any], class_column: str, crs: Any, grid: Gri
     import geopandas
     import pandas
 
-    used, skipped, headings, errors = [], [], [], []
+    used = []
+    skipped = []
+    headings = []
+    errors = []
     only_ours = all(layer.attrs.get("made by gpuseg") for layer in layers.values())
     for title, layer in layers.items():
         columns = [str(name) for name in layer.columns if layer[name].dtype != "geometry"]
@@ -108,14 +111,18 @@ def _with_classes(layers: dict[str, Any], class_column: str, crs: Any, grid: Gri
 
 def _labelled(grid: Grid, read: Callable[[Window], Any]) -> tuple[Any, Any]:
     """The flat indices, rising, of the pixels that are not 0 in an image read by windows; and their values."""
-    pixels, values, total = [], [], 0
+    pixels = []
+    values = []
+    total = 0
     for window in grid.tiles(2048):
-        y, x = np.nonzero(image := read(window))
+        image = read(window)
+        y, x = np.nonzero(image)
         pixels.append((y + window.row) * grid.cols + x + window.col)
         values.append(image[y, x].astype(np.int64))
         if (total := total + len(y)) > _MOST_PIXELS:
             raise TooLargeError(f"the samples cover over {_MOST_PIXELS:,} pixels; give a part of them, as patches")
-    order = np.argsort(pixel := np.concatenate(pixels), kind="stable")
+    pixel = np.concatenate(pixels)
+    order = np.argsort(pixel, kind="stable")
     return pixel[order], np.concatenate(values)[order]
 
 
@@ -128,10 +135,13 @@ def _from_features(features: Any, class_column: str, grid: Grid, source: object)
         raise InputError(f"no feature of {source} has a value in '{class_column}'; fill it, or pass --class-column")
     vectors.on_grid(named, grid, "samples")
     shapes, owner = vectors.single_parts(named.geometry.to_numpy())
-    unplaced, total = len(named) - len(np.unique(owner)), len(shapes)
+    unplaced = len(named) - len(np.unique(owner))
+    total = len(shapes)
     near = shapely.intersects(shapes, shapely.box(*grid.bounds))
-    shapes, (names, kinds) = shapes[near], classes.numbered(named["name"].to_numpy()[owner[near]])
-    placed, disputed = vectors.in_pixels(shapes, grid), 0
+    shapes = shapes[near]
+    (names, kinds) = classes.numbered(named["name"].to_numpy()[owner[near]])
+    placed = vectors.in_pixels(shapes, grid)
+    disputed = 0
 
     def read(window: Window) -> Any:
         nonlocal disputed
@@ -164,7 +174,8 @@ def _from_features(features: Any, class_column: str, grid: Grid, source: object)
 def _patches(pixel: Any, kind: Any, cols: int) -> Any:
     """Each pixel's patch of one class, in which corners join too."""
     starts = np.flatnonzero((np.diff(pixel, prepend=-2) != 1) | (pixel % cols == 0) | (np.diff(kind, prepend=-1) != 0))
-    run, pairs = np.searchsorted(starts, np.arange(len(pixel)), side="right") - 1, []
+    run = np.searchsorted(starts, np.arange(len(pixel)), side="right") - 1
+    pairs = []
     for across in -1, 0, 1:
         below = np.searchsorted(pixel, pixel + cols + across).clip(max=len(pixel) - 1)
         joins = (
@@ -203,7 +214,8 @@ def read_samples(
             crs = pyproj.CRS(crs)
         except pyproj.exceptions.CRSError:
             raise OptionError(f"samples_crs is {crs!r}; give a CRS such as EPSG:4326") from None
-    source, files = thing if paths.is_name(thing) else "the samples", paths.files_behind(thing)
+    source = thing if paths.is_name(thing) else "the samples"
+    files = paths.files_behind(thing)
     if paths.is_name(thing) and Path(thing).suffix.lower() in coordinates.SUFFIXES and not paths.is_remote(str(thing)):
         layers = {"": _from_table(coordinates.read_table(Path(thing), encoding), class_column, crs, grid, source)}
     elif vectors.is_vector(thing):

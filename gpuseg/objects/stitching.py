@@ -8,7 +8,8 @@ from gpuseg.backend.base import Backend
 from gpuseg.backend.kernels import Array, kernel
 from gpuseg.objects.polygons import Traced
 
-_MORE, _LAST = 1, 2  # whether a side is the last of its ring
+_MORE = 1
+_LAST = 2  # whether a side is the last of its ring
 
 
 @kernel(grain=16, on_host=True)
@@ -20,7 +21,8 @@ def _follow_rings(
     for other in range(starts[r] - 1, starts[r + 1]):
         side = topmost[r] if other < starts[r] else other
         while not seen[side]:
-            order[k], seen[side] = side, 1
+            order[k] = side
+            seen[side] = 1
             side = following[side]
             marks[k] = _LAST if seen[side] else _MORE
             k += 1
@@ -36,7 +38,8 @@ def _equal_pairs(rows: Any, *keys: Any) -> Any:
 def _splice(following: Any, place: Any, owner: Any, on_seam: Any) -> Any:
     """Lead each ring past the sides that an object has in two tiles, and return flags on those."""
     ends = np.minimum(place, place[following]), np.maximum(place, place[following])
-    twins, twin = _equal_pairs(on_seam, *ends, owner), np.full(len(place), -1)
+    twins = _equal_pairs(on_seam, *ends, owner)
+    twin = np.full(len(place), -1)
     twin[twins] = twins[::-1]
     is_gone = twin >= 0
     waiting = np.flatnonzero(is_gone[following] & ~is_gone)
@@ -54,18 +57,22 @@ def stitched(backend: Backend, parts: Traced, owners: Any, size: int) -> Traced:
     """One polygon for each distinct one of the parts' `owners`, which must rise. The tiles have this size."""
     is_start = np.ones(len(parts.points), bool)
     is_start[parts.rings[1:] - 1] = False  # a ring's last point repeats its first
-    points, rings = parts.points[is_start], parts.rings - np.arange(len(parts.rings))
+    points = parts.points[is_start]
+    rings = parts.rings - np.arange(len(parts.rings))
     following = np.arange(1, len(points) + 1)  # a side has the number of the point at which it begins
     following[rings[1:] - 1] = rings[:-1]
     starts = rings[parts.objects[np.flatnonzero(np.diff(owners, prepend=-1, append=-1))]]
     owner = np.repeat(np.arange(len(starts) - 1), np.diff(starts))
     x, y = points.T.astype(np.int64)
-    is_gone = _splice(following, place := y << 32 | x, owner, np.flatnonzero((x % size == 0) | (y % size == 0)))
+    place = y << 32 | x
+    is_gone = _splice(following, place, owner, np.flatnonzero((x % size == 0) | (y % size == 0)))
 
     topmost = np.flatnonzero(place == np.minimum.reduceat(place, starts[:-1])[owner])
-    order, marks = np.empty(len(points), np.int64), np.zeros(len(points), np.uint8)
+    order = np.empty(len(points), np.int64)
+    marks = np.zeros(len(points), np.uint8)
     backend.host.launch(_follow_rings, len(topmost), starts, topmost, following, is_gone.view(np.uint8), order, marks)
-    order, ends = order[marks > 0], np.flatnonzero(marks[marks > 0] == _LAST) + 1
+    order = order[marks > 0]
+    ends = np.flatnonzero(marks[marks > 0] == _LAST) + 1
     firsts = order[np.append(0, ends[:-1])]
     rings = np.append(0, ends) + np.arange(len(ends) + 1)
     return Traced(points[np.insert(order, ends, firsts)], rings, np.searchsorted(owner[firsts], np.arange(len(starts))))

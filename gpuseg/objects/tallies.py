@@ -41,7 +41,8 @@ class Tally(NamedTuple):
 
     def only(self, keep: Any) -> "Tally":
         ids = self.ids[keep]
-        contacts, entries = np.isin(self.contacts[:, 0], ids), np.isin(self.bins.owner, ids)
+        contacts = np.isin(self.contacts[:, 0], ids)
+        entries = np.isin(self.bins.owner, ids)
         own = rows_of(self.moments, keep), self.texture[keep], self.stats[keep]
         return Tally(ids, *own, self.contacts[contacts], self.bands[entries], rows_of(self.bins, entries))
 
@@ -79,7 +80,9 @@ def _distinct_pairs(pairs: Any) -> Any:
 
 def measure(canvas: Canvas, values: Sequence[Array] | None) -> list[Tally]:
     """Return each window's moments and neighbours. `values` has its (bands, rows, cols) pixels, with NaN in gaps."""
-    backend, labels, runs = canvas.backend, canvas.labels, canvas.runs
+    backend = canvas.backend
+    labels = canvas.labels
+    runs = canvas.runs
     stacked_values = None if values is None else canvas.stacked(values)
     on_device = moments.measure_on_device(
         backend, labels, runs, stacked_values, backend.to_device(canvas.rows_in_windows())
@@ -117,8 +120,10 @@ def _tally_of(drawing: Drawing, measured: Moments, pairs: Any) -> Tally:
 
 def _textures(canvas: Canvas, raster: Raster, wide: Window, stretch: Stretch, is_open: Any) -> tuple[Any, Histogram]:
     """Return the texture of a window's objects, and the co-occurrence counts of the open ones."""
-    backend, (drawing,) = canvas.backend, canvas.drawings
-    ids, window = drawing.ids, drawing.window
+    backend = canvas.backend
+    (drawing,) = canvas.drawings
+    ids = drawing.ids
+    window = drawing.window
     frames = []
     if drawing.frame is not None:
         beyond = np.concatenate(drawing.frame)
@@ -142,7 +147,8 @@ def of_window(canvas: Canvas, raster: Raster | None, wide: Window, wanted: Wante
     (tally,) = measure(canvas, None if values is None else [values])
     ids = drawing.ids
     is_open = drawing.is_open if wanted.spread is None else np.isin(ids, wanted.spread)
-    textures, stats = tally.texture, np.empty((*tally.moments.mean.shape, len(wanted.stats)))
+    textures = tally.texture
+    stats = np.empty((*tally.moments.mean.shape, len(wanted.stats)))
     bins = {_PAIRS: tally.bins}
     if raster is not None and wanted.grey is not None:
         textures, bins[_PAIRS] = _textures(canvas, raster, wide, wanted.grey, is_open)
@@ -161,7 +167,8 @@ def pooled(backend: Backend, parts: Sequence[Tally], bands: Sequence[Band], stat
     """Each object once, from all the windows that hold it."""
     whole = stacked(parts)
     ids, first, owner = np.unique(whole.ids, return_index=True, return_inverse=True)
-    textures, found = whole.texture[first], whole.stats[first]
+    textures = whole.texture[first]
+    found = whole.stats[first]
     for band in np.unique(whole.bands).tolist():
         bins = histograms.pooled(rows_of(whole.bins, whole.bands == band))
         rows, local = np.unique(np.searchsorted(ids, bins.owner), return_inverse=True)
@@ -171,7 +178,8 @@ def pooled(backend: Backend, parts: Sequence[Tally], bands: Sequence[Band], stat
             )
             continue
         for start in range(0, len(rows), 4096):  # a matrix takes 8 kB
-            some, (low, high) = rows[start : start + 4096], np.searchsorted(local, (start, start + 4096))
+            some = rows[start : start + 4096]
+            (low, high) = np.searchsorted(local, (start, start + 4096))
             matrices = np.zeros((len(some), texture.LEVELS**2), np.int64)
             matrices[local[low:high] - start, bins.value[low:high].astype(int)] = bins.pixels[low:high]
             textures[some] = texture.of_matrices(backend, matrices)

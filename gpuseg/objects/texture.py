@@ -39,7 +39,8 @@ def _cell(labels: Array, grey: Array, y: int, x: int, direction: int) -> int:
 
 @kernel(grain=256)
 def _count_pairs(run: int, runs: Runs, labels: Array, grey: Array, slots: Array, matrices: Array) -> None:
-    slot, y = slots[runs.owners[run]], runs.spans[run, 0]
+    slot = slots[runs.owners[run]]
+    y = runs.spans[run, 0]
     for x in range(runs.spans[run, 1], runs.spans[run, 2] if slot >= 0 else 0):
         for direction in range(4):
             cell = _cell(labels, grey, y, x, direction)
@@ -59,33 +60,54 @@ def _note(counts: Array, cells: Array, worker: int, used: int, cell: int, pairs:
 
 @kernel(uses_float64=True, grain=16)
 def _textures(
-    worker: int, batch: int, runs: Runs, labels: Array, grey: Array, slots: Array, matrices: Array, counts: Array,
-    cells: Array, out: Array,
-) -> None:  # fmt: skip
-    r, pairs, used = batch + worker, 0, 0
+    worker: int,
+    batch: int,
+    runs: Runs,
+    labels: Array,
+    grey: Array,
+    slots: Array,
+    matrices: Array,
+    counts: Array,
+    cells: Array,
+    out: Array,
+) -> None:
+    r = batch + worker
+    pairs = 0
+    used = 0
     for k in range(runs.offsets[r], runs.offsets[r + (slots[r] < 0)]):
         y, start, stop = span(runs, k)
         for x in range(start, stop):
             for direction in range(4):
                 cell = _cell(labels, grey, y, x, direction)
                 if cell >= 0:
-                    used, pairs = _note(counts, cells, worker, used, cell, 1), pairs + 1
+                    used = _note(counts, cells, worker, used, cell, 1)
+                    pairs = pairs + 1
     for cell in range(LEVELS * LEVELS * (slots[r] >= 0)):
         more = matrices[slots[r], cell]
         if more:
-            used, pairs = _note(counts, cells, worker, used, cell, more), pairs + more
+            used = _note(counts, cells, worker, used, cell, more)
+            pairs = pairs + more
     contrast = dissimilarity = homogeneity = energy = entropy = mean = squares = float64(0)
     for k in range(used):
         cell = cells[worker, k]
-        i, j, share = cell // LEVELS, cell % LEVELS, counts[worker, cell] / pairs
+        i = cell // LEVELS
+        j = cell % LEVELS
+        share = counts[worker, cell] / pairs
         each = share if i == j else share * 0.5  # off the diagonal a count stands for two cells
         counts[worker, cell] = 0
-        contrast, dissimilarity = contrast + share * (j - i) * (j - i), dissimilarity + share * (j - i)
-        homogeneity, energy = homogeneity + share / (1 + (j - i) * (j - i)), energy + share * each
+        contrast = contrast + share * (j - i) * (j - i)
+        dissimilarity = dissimilarity + share * (j - i)
+        homogeneity = homogeneity + share / (1 + (j - i) * (j - i))
+        energy = energy + share * each
         entropy -= share * logarithm(float32(each))
-        mean, squares = mean + share * (i + j) * 0.5, squares + share * (i * i + j * j) * 0.5
+        mean = mean + share * (i + j) * 0.5
+        squares = squares + share * (i * i + j * j) * 0.5
     variance = squares - mean * mean
-    out[r, 0], out[r, 1], out[r, 2], out[r, 3], out[r, 4] = contrast, dissimilarity, homogeneity, energy, entropy
+    out[r, 0] = contrast
+    out[r, 1] = dissimilarity
+    out[r, 2] = homogeneity
+    out[r, 3] = energy
+    out[r, 4] = entropy
     out[r, 5] = 1 - contrast / (2 * variance) if variance > 1e-12 else 1.0
     if pairs == 0:  # a lone pixel is as uniform as can be
         out[r, 2] = out[r, 3] = 1
@@ -99,7 +121,8 @@ def grey_levels(scene: Scene) -> Array:
 
 def _measures(backend: Backend, runs: Runs, *images_and_matrices: Array) -> Any:
     count = len(runs.offsets) - 1
-    workers, out = min(count, _WORKERS), backend.empty((count, len(NAMES)), np.float64)
+    workers = min(count, _WORKERS)
+    out = backend.empty((count, len(NAMES)), np.float64)
     counts = backend.zeros((workers, LEVELS * LEVELS), np.int64)
     cells = backend.empty((workers, math.comb(LEVELS + 1, 2)), np.int32)
     for batch in range(0, count, _WORKERS):
@@ -121,7 +144,8 @@ def measure(backend: Backend, labels: Array, grey: Array, runs: Runs, is_open: A
 
 def of_matrices(backend: Backend, matrices: Any) -> Any:
     """The measures from (objects, cells) counts of pairs."""
-    none, offsets = backend.zeros(0, np.int32), backend.zeros(len(matrices) + 1, np.int32)
+    none = backend.zeros(0, np.int32)
+    offsets = backend.zeros(len(matrices) + 1, np.int32)
     images = (backend.zeros((1, 1), kind) for kind in (np.int32, np.uint8))
     runs = Runs(backend.zeros((0, 3), np.int32), none, offsets, none)
     return _measures(backend, runs, *images, backend.arange(len(matrices)), backend.to_device(matrices))

@@ -41,7 +41,8 @@ def most_objects(raster: Raster) -> int:
 
 
 def _measures(raster: Raster, labels: Any, count: int, offered: list[int]) -> dict[str, str]:
-    backend, bands = CpuBackend(), [raster.bands[k] for k in offered]
+    backend = CpuBackend()
+    bands = [raster.bands[k] for k in offered]
     found = moments.measure(backend, labels, find_runs(backend, labels, count), on_host(raster.observed)[offered])
     statistics = columns.band_statistics(found, bands, ())
     return {
@@ -54,7 +55,8 @@ def _measures(raster: Raster, labels: Any, count: int, offered: list[int]) -> di
 
 def render(raster: Raster, ladder: Ladder, about: Mapping[str, Any]) -> str:
     """`about` holds the page's texts. All of them reach it as JSON, and are set as text."""
-    labels, offered = np.ascontiguousarray(on_host(ladder.finest.image)), offered_bands(raster)
+    labels = np.ascontiguousarray(on_host(ladder.finest.image))
+    offered = offered_bands(raster)
     data = {
         **about,
         "rows": raster.grid.rows,

@@ -5,13 +5,17 @@ from qgis.core import Qgis
 
 if hasattr(Qgis, "ProcessingParameterFlag"):
     ADVANCED = Qgis.ProcessingParameterFlag.Advanced
-    INTEGER, DOUBLE = Qgis.ProcessingNumberParameterType.Integer, Qgis.ProcessingNumberParameterType.Double
-    POLYGONS, FEATURES = Qgis.ProcessingSourceType.VectorPolygon, Qgis.ProcessingSourceType.VectorAnyGeometry
+    INTEGER = Qgis.ProcessingNumberParameterType.Integer
+    DOUBLE = Qgis.ProcessingNumberParameterType.Double
+    POLYGONS = Qgis.ProcessingSourceType.VectorPolygon
+    FEATURES = Qgis.ProcessingSourceType.VectorAnyGeometry
     RASTERS = Qgis.ProcessingSourceType.Raster
     UNCHECKED = Qgis.ProcessingFeatureSourceFlag.SkipGeometryValidityChecks
 else:
     ADVANCED = qgis.core.QgsProcessingParameterDefinition.FlagAdvanced
-    INTEGER, DOUBLE = qgis.core.QgsProcessingParameterNumber.Integer, qgis.core.QgsProcessingParameterNumber.Double
-    POLYGONS, FEATURES = qgis.core.QgsProcessing.TypeVectorPolygon, qgis.core.QgsProcessing.TypeVectorAnyGeometry
+    INTEGER = qgis.core.QgsProcessingParameterNumber.Integer
+    DOUBLE = qgis.core.QgsProcessingParameterNumber.Double
+    POLYGONS = qgis.core.QgsProcessing.TypeVectorPolygon
+    FEATURES = qgis.core.QgsProcessing.TypeVectorAnyGeometry
     RASTERS = qgis.core.QgsProcessing.TypeRaster
     UNCHECKED = qgis.core.QgsProcessingFeatureSource.FlagSkipGeometryValidityChecks

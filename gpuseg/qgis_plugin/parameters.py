@@ -31,7 +31,9 @@ def _number(option: dict[str, Any]) -> Any:
 
 
 def _made(option: dict[str, Any]) -> list[Any]:
-    kind, head, default = option["kind"], (option["name"], option["title"]), option["default"]
+    kind = option["kind"]
+    head = (option["name"], option["title"])
+    default = option["default"]
     if kind == "images":
         more = core.QgsProcessingParameterMultipleLayers(
             MORE, "More images, as further bands", names.RASTERS, None, True
@@ -82,8 +84,11 @@ class Arguments:
     """One run's. Features are copied to `folder`, so scratch layers, selections, filters and edits all count."""
 
     def __init__(self, algorithm: Any, values: dict[str, Any], context: Any, feedback: Any, folder: str) -> None:
-        self._algorithm, self._values, self._context = algorithm, values, context
-        self._feedback, self._folder = feedback, folder
+        self._algorithm = algorithm
+        self._values = values
+        self._context = context
+        self._feedback = feedback
+        self._folder = folder
         self.outputs: dict[str, str] = {}
 
     def _is_given(self, name: str) -> bool:
@@ -100,13 +105,15 @@ class Arguments:
         return found
 
     def _copied(self, name: str) -> str:
-        source, path = self._layer("Source", name), os.path.join(self._folder, f"{name.lower()}.gpkg")
+        source = self._layer("Source", name)
+        path = os.path.join(self._folder, f"{name.lower()}.gpkg")
         if source.featureCount() == 0:
             raise QgsProcessingException(
                 f"{source.sourceName()} has no features, or none is selected. Add or select some."
             )
         options = core.QgsVectorFileWriter.SaveVectorOptions()
-        options.driverName, options.fileEncoding = "GPKG", "UTF-8"
+        options.driverName = "GPKG"
+        options.fileEncoding = "UTF-8"
         options.layerOptions = ["FID=gpuseg_row", "SPATIAL_INDEX=NO"]  # a field named fid need not be unique
         shape = core.QgsWkbTypes.multiType(source.wkbType())
         writer = core.QgsVectorFileWriter.create(
@@ -135,7 +142,8 @@ class Arguments:
         return [",".join(map(repr, (box.xMinimum(), box.yMinimum(), box.xMaximum(), box.yMaximum())))]
 
     def _words(self, option: dict[str, Any]) -> list[str]:
-        kind, name = option["kind"], option["name"]
+        kind = option["kind"]
+        name = option["name"]
         if kind in ("polygons", "features"):
             return self._features_or_raster(option)
         if not self._is_given(name):

@@ -71,7 +71,9 @@ def _event(line: str) -> dict[str, Any]:
 
 def _follow(lines: queue.Queue[str | None], feedback: Any) -> tuple[dict[str, Any] | None, list[str]]:
     """Pass on the news until the command ends or the user cancels. Returns its summary, and what else it said."""
-    summary, said, stage = None, [], None
+    summary = None
+    said = []
+    stage = None
     while not feedback.isCanceled():
         try:
             line = lines.get(timeout=0.1)

@@ -18,7 +18,8 @@ from .parameters import Arguments, parameters_for
 from .styles import load_styled
 
 _HERE = Path(__file__).parent
-_SETTING, _REPORT = "GPUSEG_COMMAND", "REPORT"
+_SETTING = "GPUSEG_COMMAND"
+_REPORT = "REPORT"
 
 
 def _figures(found: dict[str, Any], path: str = "") -> dict[str, Any]:
@@ -36,7 +37,8 @@ def _shown(value: Any) -> str:
 class Algorithm(core.QgsProcessingAlgorithm):
     def __init__(self, definition: dict[str, Any], installed: list[str]) -> None:
         super().__init__()
-        self._definition, self._installed = definition, installed
+        self._definition = definition
+        self._installed = installed
 
     def createInstance(self) -> Algorithm:
         return Algorithm(self._definition, self._installed)

@@ -18,11 +18,13 @@ def _fill(colour: str, outline: str, width: str) -> Any:
 class Style(core.QgsProcessingLayerPostProcessorInterface):
     def __init__(self, summary: dict[str, Any], level: int = 0) -> None:
         super().__init__()
-        self._summary, self._level = summary, level
+        self._summary = summary
+        self._level = level
         _waiting.append(self)
 
     def postProcessLayer(self, layer: Any, context: Any, feedback: Any) -> None:
-        classes, count = self._summary.get("classes"), self._summary.get("objects", 0)
+        classes = self._summary.get("classes")
+        count = self._summary.get("objects", 0)
         if isinstance(layer, core.QgsRasterLayer):
             if classes or count <= _MOST_COLOURED:
                 layer.setRenderer(self._palette(layer, classes, count))
@@ -57,7 +59,8 @@ def load_styled(context: Any, path: str, summary: dict[str, Any] | None) -> None
         for level, name in enumerate(layers):
             own = core.QgsProcessingContext.LayerDetails(details)
             if len(layers) > 1:
-                own.name, own.forceName = f"{details.name} {name}", True
+                own.name = f"{details.name} {name}"
+                own.forceName = True
             own.setPostProcessor(Style(summary, level))
             wanted[f"{path}|layername={name}" if name else path] = own
     context.setLayersToLoadOnCompletion(wanted)

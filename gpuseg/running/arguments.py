@@ -58,7 +58,8 @@ def default_side(method: str, source: Source) -> int:
 
 def _opened_guides(request: Request, examples: object, boundaries: object) -> Guides:
     """Open the examples and the boundaries, so that a bad file is refused before the work."""
-    method, stop = request.method, request.stop
+    method = request.method
+    stop = request.stop
     for name, given in ("examples", examples), ("boundaries", boundaries):
         if given is not None and not isinstance(method, MergingMethod):
             raise OptionError(f"method '{request.name}' takes no {name}; choose one of {methods.merging()}")
@@ -84,9 +85,12 @@ def request_for(
     that attributes or polygons will be wanted, which counts in the choice of the device.
     """
     options = dict(keywords)
-    device, threads = options.pop("device", "auto"), options.pop("threads", None)
-    normalize, min_area = options.pop("normalize", "robust"), options.pop("min_area", None)
-    examples, boundaries = options.pop("examples", None), options.pop("boundaries", None)
+    device = options.pop("device", "auto")
+    threads = options.pop("threads", None)
+    normalize = options.pop("normalize", "robust")
+    min_area = options.pop("min_area", None)
+    examples = options.pop("examples", None)
+    boundaries = options.pop("boundaries", None)
     stop = Stop.taken_from(options)
     tiling = Tiling.taken_from(options)
     reading = take(Reading, options)

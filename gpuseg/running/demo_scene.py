@@ -8,7 +8,8 @@ from affine import Affine
 from gpuseg.io.grid import Grid
 
 BANDS = "red", "green", "blue", "nir"
-CRS, PIXEL_METRES = "EPSG:32631", 2.0
+CRS = "EPSG:32631"
+PIXEL_METRES = 2.0
 # Reflectance times 10,000 in each band, and the strength of the surface's texture as a share of it.
 _COVERS = {
     "crop": ((520, 930, 430, 4200), 0.05),
@@ -42,10 +43,12 @@ def _layout(size: int, random: Any) -> tuple[Any, list[int]]:
     from PIL import Image, ImageDraw
 
     y, x = np.indices((size, size), np.float32)
-    u, v = 0.97 * x + 0.24 * y, 0.97 * y - 0.24 * x + 0.24 * size  # the field pattern is turned by 14 degrees
+    u = 0.97 * x + 0.24 * y
+    v = 0.97 * y - 0.24 * x + 0.24 * size  # the field pattern is turned by 14 degrees
     reach = int(1.3 * size / _FIELD_SIDE * 2) + 2
     strips = np.searchsorted(np.cumsum(random.uniform(0.6, 1.5, reach)) * _FIELD_SIDE, v)
-    shift, width = random.uniform(0, _FIELD_SIDE, reach + 1), random.uniform(0.7, 1.5, reach + 1) * _FIELD_SIDE
+    shift = random.uniform(0, _FIELD_SIDE, reach + 1)
+    width = random.uniform(0.7, 1.5, reach + 1) * _FIELD_SIDE
     fields = strips * reach + ((u + shift[strips]) / width[strips]).astype(int)
     covers = random.choice(5, fields.max() + 1, p=(0.27, 0.2, 0.23, 0.17, 0.13)).tolist()
     canvas = Image.fromarray(fields.astype(np.int32))
@@ -56,7 +59,8 @@ def _layout(size: int, random: Any) -> tuple[Any, list[int]]:
         return len(covers) - 1
 
     t = np.linspace(0, 1, 200)
-    water, turn = new("water"), 2 * np.pi * t
+    water = new("water")
+    turn = 2 * np.pi * t
     river = np.stack([t, 0.27 + 0.05 * np.sin(9 * t) + 0.02 * np.sin(23 * t)], axis=1) * size
     pen.line(river.ravel().tolist(), water, max(4, size // 70), joint="curve")
     radius = 0.13 * (1 + 0.18 * np.sin(3 * turn + 1) + 0.08 * np.sin(5 * turn))
@@ -69,7 +73,8 @@ def _layout(size: int, random: Any) -> tuple[Any, list[int]]:
         across = along[::-1] * (1, -1)
         for distance in np.arange(0.42 * size, 0.95 * size, 26):
             for side in np.array([-1, 1])[random.random(2) < 0.7]:
-                centre, (a, b) = start + along * distance + across * side * 17, random.uniform((6, 5), (10, 8))
+                centre = start + along * distance + across * side * 17
+                (a, b) = random.uniform((6, 5), (10, 8))
                 corners = [centre + along * a * i + across * b * j for i, j in ((1, 1), (1, -1), (-1, -1), (-1, 1))]
                 pen.polygon(np.ravel(corners).tolist(), new("roof"))
         pen.line([*(start - 9 * along), *(end + 9 * along)], road, 7)

@@ -88,7 +88,8 @@ def side_of(work: Work, own: Tally, other: Tally, others: Ground) -> supervised.
 
 
 def _scene(given: tuple[Pixels, Overview, Any], backend: Backend, layout: Layout, tile: Node) -> Scene:
-    (pixels, overview, _), window = given, layout.window(tile)
+    (pixels, overview, _) = given
+    window = layout.window(tile)
     raster = pixels.read(window)
     scene = make_scene(backend, raster.values, raster.valid, rgb=raster.rgb, stretch=overview.stretch)
     return replace(scene, ordinary=scene.valid & backend.to_device(ordinary_flags(overview, window)))
@@ -107,12 +108,11 @@ def _grey(given: Any, backend: Backend, layout: Layout, tile: Node) -> Any:
 
 def richest_line(work: Work, pixels: Pixels) -> lines.Line:
     """The grey image is held whole, at two bytes a pixel."""
-    overview, grid = pixels.overview(), work.layout.grid
+    overview = pixels.overview()
+    grid = work.layout.grid
     ranked, counts = zip(*work.each(_ends, (pixels, overview, None), "greying"))
-    parts, whole = (
-        work.each(_grey, (pixels, overview, (Extremes.among(*ranked), sum(counts))), "greying"),
-        np.empty((2, *grid.shape), np.uint8),
-    )
+    parts = work.each(_grey, (pixels, overview, (Extremes.among(*ranked), sum(counts))), "greying")
+    whole = np.empty((2, *grid.shape), np.uint8)
     for tile in reversed(work.layout.tiles()):
         whole[(..., *work.layout.window(tile).slices)] = parts.pop()
     return lines.richest(Scene(work.backend.host, None, whole[1], sum(counts), ()), whole[0])[0]

@@ -38,7 +38,8 @@ class Pixels:
 class HeldPixels(Pixels):
     def __init__(self, raster: Raster) -> None:
         self.raster = replace(raster, values=on_host(raster.values), valid=on_host(raster.valid))
-        self.bands, self.dead = raster.bands, raster.dead
+        self.bands = raster.bands
+        self.dead = raster.dead
 
     def read(self, window: Window) -> Raster:
         return self.raster.part(window)
@@ -54,8 +55,13 @@ class SourcePixels(Pixels):
     def __init__(
         self, source: Source, grid: Grid, layout: Layout, overview: Overview, digests: dict[Node, bytes]
     ) -> None:
-        self.source, self._grid, self._layout, self._overview, self._digests = source, grid, layout, overview, digests
-        self.bands, self.dead = source.bands, source.dead
+        self.source = source
+        self._grid = grid
+        self._layout = layout
+        self._overview = overview
+        self._digests = digests
+        self.bands = source.bands
+        self.dead = source.dead
 
     def read(self, window: Window) -> Raster:
         raster = self.source.read_onto(self._grid, window)
@@ -116,7 +122,8 @@ class Ground:
 
     def view(self, layout: Layout, tile: Node, margin: int = 1) -> View:
         wide = layout.window(tile, margin)
-        drawn, raster = self.ids.read(wide), self.pixels.read(wide) if self.pixels else None
+        drawn = self.ids.read(wide)
+        raster = self.pixels.read(wide) if self.pixels else None
         image = drawn if raster is None or raster.valid.all() else drawn * raster.valid
         return View(layout.window(tile), wide, drawn, image, raster)
 
@@ -131,15 +138,18 @@ def measured(work: Work, ground: Ground, wanted: Wanted) -> Tally:
 
 
 def _look_up(given: tuple[Ground, dict[Node, Any]], _: Backend, layout: Layout, tile: Node) -> Any:
-    view, (y, x) = given[0].view(layout, tile, 0), given[1][tile]
+    view = given[0].view(layout, tile, 0)
+    (y, x) = given[1][tile]
     return view.image[y - view.wide.row, x - view.wide.col].astype(np.int64)
 
 
 def ids_at(work: Work, ground: Ground, y: Any, x: Any) -> Any:
     """The objects on these pixels, or 0."""
-    size, found = work.layout.size, np.zeros(len(y), np.int64)
+    size = work.layout.size
+    found = np.zeros(len(y), np.int64)
     across = -(-work.layout.grid.cols // size)
-    order = np.argsort(number := y // size * across + x // size, kind="stable")
+    number = y // size * across + x // size
+    order = np.argsort(number, kind="stable")
     used, starts = np.unique(number[order], return_index=True)
     places = {
         Node(0, *divmod(k, across)): (y[rows], x[rows]) for k, rows in zip(used.tolist(), np.split(order, starts[1:]))

@@ -30,7 +30,9 @@ class Loaded(NamedTuple):
 def load(request: Request) -> Loaded:
     """Read, stretch and prepare a scene. The request's device must be current."""
     request.require_fit()
-    source, backend, method = request.source, request.backend, request.method
+    source = request.source
+    backend = request.backend
+    method = request.method
     options = method.with_files_read(request.options, source.grid)
     raster = source.read()
     progress.stage("preparing")
@@ -55,7 +57,8 @@ def load(request: Request) -> Loaded:
 
 
 def _segmented(requests: Sequence[Request]) -> list[tuple[Preparation, Objects, Outcome, str]]:
-    backend, method = requests[0].backend, requests[0].method
+    backend = requests[0].backend
+    method = requests[0].method
     loaded = [load(request) for request in requests]
     problems = [
         Problem(scene, preparation.options, preparation.stop(request.stop))

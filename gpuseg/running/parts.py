@@ -26,13 +26,16 @@ def sample_pixels(bytes_per_pixel: int) -> int:
 def side_by_side(parts: Sequence[Any]) -> Any:
     """Host arrays of (..., rows, cols) in rows on one canvas, with a line of zeros between them."""
     shapes = np.array([part.shape[-2:] for part in parts])
-    width, places = max(shapes[:, 1].max(), math.isqrt((shapes + 1).prod(axis=1).sum())), {}
+    width = max(shapes[:, 1].max(), math.isqrt((shapes + 1).prod(axis=1).sum()))
+    places = {}
     top = left = bottom = 0
     for k in np.argsort(-shapes[:, 0], kind="stable"):
         if left + shapes[k, 1] > width:
-            top, left = bottom + 1, 0
+            top = bottom + 1
+            left = 0
         places[k] = Window(left, top, shapes[k, 1], shapes[k, 0])
-        left, bottom = left + shapes[k, 1] + 1, max(bottom, top + shapes[k, 0])
+        left = left + shapes[k, 1] + 1
+        bottom = max(bottom, top + shapes[k, 0])
     canvas = np.zeros((*parts[0].shape[:-2], bottom, max(p.col + p.cols for p in places.values())), parts[0].dtype)
     for k, place in places.items():
         canvas[(..., *place.slices)] = parts[k]
@@ -67,14 +70,18 @@ class Parts:
 
         They are spread evenly over its ordinary ground.
         """
-        marks, step, windows = on_host(self.overview.marks), self.overview.step, [self.grid.whole]
+        marks = on_host(self.overview.marks)
+        step = self.overview.step
+        windows = [self.grid.whole]
         if self.grid.rows * self.grid.cols > pixels:
-            side, places = max(math.isqrt(int(share * pixels) // patches), 8), np.argwhere(marks == ORDINARY) * step
+            side = max(math.isqrt(int(share * pixels) // patches), 8)
+            places = np.argwhere(marks == ORDINARY) * step
             shares = (np.arange(patches) + np.random.default_rng(0).random(patches)) / patches
             centres = places[(shares * len(places)).astype(int)] if len(places) else np.zeros((1, 2), int)
             corners = np.maximum(np.minimum(centres - side // 2, np.array(self.grid.shape) - side), 0).tolist()
             windows = [self.grid.clip(left, top, left + side, top + side) for top, left in corners]
-        scene, is_clear = self.scene(windows), side_by_side([ordinary_flags(self.overview, w) for w in windows])
+        scene = self.scene(windows)
+        is_clear = side_by_side([ordinary_flags(self.overview, w) for w in windows])
         return replace(scene, ordinary=scene.valid & self.backend.to_device(is_clear))
 
 

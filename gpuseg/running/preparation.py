@@ -48,7 +48,8 @@ def prepare(request: Request, options: Any, parts: Parts, n_valid: int) -> Prepa
 
     `options` are the request's, with any files that they name read.
     """
-    method, guides = request.method, request.guides
+    method = request.method
+    guides = request.guides
     implied = method.implied(options, span_of(parts.overview.stretch.levels))
     if not isinstance(method, MergingMethod) or n_valid == 0:
         return Preparation(options, implied)

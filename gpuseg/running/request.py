@@ -104,7 +104,8 @@ class Request:
         except TooLargeError:
             raise
         except MemoryError as error:
-            need, free = gigabytes(self.pixels * self.bytes_per_pixel), gigabytes(self.backend.free_bytes())
+            need = gigabytes(self.pixels * self.bytes_per_pixel)
+            free = gigabytes(self.backend.free_bytes())
             other = "" if self.backend.name == "cpu" else ", or --device cpu"
             raise TooLargeError(
                 f"{self.backend.name} ran out of memory: the scene needs about {need} and {free} is free; "

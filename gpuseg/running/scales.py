@@ -35,27 +35,34 @@ def _rounded(scale: float) -> float:
 
 def _scales_to_try(cuts: TreeCuts, pixels: int) -> list[float]:
     """Rising, from objects of a few pixels to the last merge. There are none if no merge costs anything."""
-    method, tree = cuts.method, cuts.tree
+    method = cuts.method
+    tree = cuts.tree
     counts = min(tree.finest, pixels // SMALLEST_EXAMPLE), tree.coarsest
     low, high = map(cuts.scale_for, counts)
     if not high > 0:
         return []
-    low, high = max(low, high * 1e-5) / _STEP, min(high * _STEP, method.largest_scale)
+    low = max(low, high * 1e-5) / _STEP
+    high = min(high * _STEP, method.largest_scale)
     steps = range(math.floor(math.log(min(low, high), _STEP)), math.floor(math.log(high, _STEP)) + 1)
     return [_rounded(_STEP**step) for step in steps]
 
 
 def best_ious(nested: Iterator[Any], drawn: Any) -> Iterator[Any]:
     """For each host image of labels, finest first, the IoU of each drawn object (from 1) with its best match."""
-    labels, areas = next(nested).reshape(-1), np.bincount(drawn.reshape(-1))
-    first_sizes, inside = np.bincount(labels), drawn.reshape(-1) > 0
+    labels = next(nested).reshape(-1)
+    areas = np.bincount(drawn.reshape(-1))
+    first_sizes = np.bincount(labels)
+    inside = drawn.reshape(-1) > 0
     pairs, counts = np.unique(labels[inside].astype(np.int64) * len(areas) + drawn[drawn > 0], return_counts=True)
-    (first, objects), one_pixel = np.divmod(pairs, len(areas)), np.zeros(len(first_sizes), np.int64)
+    (first, objects) = np.divmod(pairs, len(areas))
+    one_pixel = np.zeros(len(first_sizes), np.int64)
     one_pixel[labels] = np.arange(len(labels))
     while labels is not None:
-        parent, best = labels.reshape(-1)[one_pixel].astype(np.int64), np.zeros(len(areas))
+        parent = labels.reshape(-1)[one_pixel].astype(np.int64)
+        best = np.zeros(len(areas))
         pairs, place = np.unique(parent[first] * len(areas) + objects, return_inverse=True)
-        (label, example), shared = np.divmod(pairs, len(areas)), np.bincount(place, counts)
+        (label, example) = np.divmod(pairs, len(areas))
+        shared = np.bincount(place, counts)
         union = np.bincount(parent, first_sizes)[label] + areas[example] - shared
         np.maximum.at(best, example, (label > 0) * shared / union)
         yield best[1:]
@@ -69,7 +76,8 @@ def _scores(cuts: TreeCuts, scales: Sequence[float], drawn: Any, weights: Any = 
 
 def _usable(ids: Any, valid: Any) -> Any:
     """Each connected piece of an example that is large enough, numbered from 1."""
-    pieces, backend = ids * valid, CpuBackend()
+    pieces = ids * valid
+    backend = CpuBackend()
     pieces = components(backend, backend.to_device(pieces.astype(np.int32))).image
     pieces = compacted(pieces * (np.bincount(pieces.reshape(-1)) >= SMALLEST_EXAMPLE)[pieces]).image
     given, kept = (np.count_nonzero(np.unique(found)) for found in (ids, ids * (pieces > 0)))
@@ -85,10 +93,12 @@ def _usable(ids: Any, valid: Any) -> Any:
 
 
 def _like_examples(cuts: TreeCuts, drawn: Any) -> float:
-    scales, default = _scales_to_try(cuts, drawn.size), cuts.default_scale
+    scales = _scales_to_try(cuts, drawn.size)
+    default = cuts.default_scale
     if not scales:
         return max(default, 0.0)
-    scores, steps = _scores(cuts, scales, drawn), np.arange(len(scales))
+    scores = _scores(cuts, scales, drawn)
+    steps = np.arange(len(scales))
     nearness = np.exp(-0.5 * ((steps[:, None] - steps) / _BLUR) ** 2)
     smoothed = (nearness * scores).sum(axis=1) / nearness.sum(axis=1)
     straying = np.log(np.array(scales) / default) ** 2 if default > 0 else 0
@@ -96,9 +106,13 @@ def _like_examples(cuts: TreeCuts, drawn: Any) -> float:
 
 
 def learn(
-    method: MergingMethod, options: Any, parts: Parts, known: dict[str, Any], examples: Examples,
+    method: MergingMethod,
+    options: Any,
+    parts: Parts,
+    known: dict[str, Any],
+    examples: Examples,
     boundaries: Boundaries | None,
-) -> dict[str, Any]:  # fmt: skip
+) -> dict[str, Any]:
     """The scale, and any options of the method, that suit the examples."""
     progress.stage("learning")
     windows = list(examples.windows.values())

@@ -53,7 +53,8 @@ def _batch_of_chips(name: str, values: Any, valid: Any, backend: Backend) -> lis
 
 def _rare_paths(backend: Backend, planes: Any) -> list[Any]:
     """A wide plateau and a crowded group, which any scene may hold, and a small one seldom does."""
-    relief, count = backend.to_device(1 - np.eye(20, 30, dtype=np.float32)), 2 * groups.CROWD
+    relief = backend.to_device(1 - np.eye(20, 30, dtype=np.float32))
+    count = 2 * groups.CROWD
     basins = watershed(backend, relief, backend.full(relief.shape, 1, np.uint8)).image
     labels = (backend.arange(count) + 1).reshape(1, count)
     crowd = regions.measure(backend, find_runs(backend, labels, count), labels, backend.to_device(planes), True)
@@ -81,7 +82,8 @@ def _trial(name: str, backend: Backend) -> bytes:
     values, valid, classes = trial_scene()
     labels = run_method(name, values, valid, classes, backend, min_size=3)
     chips = _batch_of_chips(name, values, valid, backend)
-    values, valid = backend.to_device(values), backend.to_device(valid)
+    values = backend.to_device(values)
+    valid = backend.to_device(valid)
     raster = Raster(values, valid, Grid(_SIDE, _SIDE), (Band(),) * 3)
     columns = next(ObjectsInMemory(backend, labels, raster).batches(Detail(), geometry=False)).columns
     parts = backend.to_host(labels.image), np.array(checksum(backend, values, valid)), *columns.values()

@@ -19,13 +19,16 @@ class Stages(progress.Listener):
 
     def __init__(self, wait: Callable[[], None] = lambda: None) -> None:
         self.seconds: dict[str, float] = defaultdict(float)
-        self._wait, self._name, self._since = wait, "preparing", time.perf_counter()
+        self._wait = wait
+        self._name = "preparing"
+        self._since = time.perf_counter()
 
     def stage(self, name: str, fraction: float) -> None:
         if name != self._name:
             self._wait()
             self.seconds[self._name] += time.perf_counter() - self._since
-            self._name, self._since = name, time.perf_counter()
+            self._name = name
+            self._since = time.perf_counter()
 
 
 class Run(NamedTuple):

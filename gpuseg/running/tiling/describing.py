@@ -93,7 +93,8 @@ def _drawing_of_pieces(backend: Backend, drawing: Drawing) -> Drawing:
 
 def _measure_and_trace(output: Output, layout: Layout, tiles: Sequence[Node], backend: Backend) -> list[_Described]:
     """Do a batch of tiles' work on a device. Those that are not there yet are read."""
-    pixels, residents = output.ground.pixels, [output.resident.get(tile, backend) for tile in tiles]
+    pixels = output.ground.pixels
+    residents = [output.resident.get(tile, backend) for tile in tiles]
     drawings = [output.layer.drawing(backend, tile, own and own.labels) for tile, own in zip(tiles, residents)]
     canvas = Canvas(backend, drawings)
     if pixels is None:
@@ -117,10 +118,12 @@ def _close_tile(output: Output, cpu: Backend, tile: Node, described: _Described)
     """Return the objects that lie within a tile, and the ids of the others, whose parts are stored."""
     tally, is_open, traced, owners = described
     ids = tally.ids
-    closed, waiting = _NO_SHAPES, _Open(tally.only(is_open), _NO_RINGS, ids[:0], _NO_SHAPES)
+    closed = _NO_SHAPES
+    waiting = _Open(tally.only(is_open), _NO_RINGS, ids[:0], _NO_SHAPES)
     if output.geometry and output.detail.simplify:  # which holds the tile's border, so pieces still meet
         shapes = polygons.simplified(traced.shapes(IDENTITY), output.detail.simplify, IDENTITY)
-        waits, order = np.isin(owners, ids[is_open]), np.argsort(owners)
+        waits = np.isin(owners, ids[is_open])
+        order = np.argsort(owners)
         closed = output.on_the_map(shapes[order[~waits[order]]])
         waiting = waiting._replace(owners=owners[waits], shapes=Wkb.of(shapes[waits]))
     elif output.geometry:
@@ -133,7 +136,8 @@ def _close_tile(output: Output, cpu: Backend, tile: Node, described: _Described)
 
 def describe_tiles(output: Output, cpu: Backend, layout: Layout, tiles: Sequence[Node]) -> list[tuple[Table, Any]]:
     """Return what `_close_tile` does for each of a batch of tiles."""
-    placement, described = output.placement, []
+    placement = output.placement
+    described = []
     if placement is None:
         described = _measure_and_trace(output, layout, tiles, cpu)
     else:
@@ -146,8 +150,10 @@ def _united(owners: Any, shapes: Any) -> Any:
     """One polygon for each owner, in their order."""
     import shapely
 
-    counts, grouped = np.unique(owners, return_counts=True)[1], shapes[np.argsort(owners, kind="stable")]
-    starts, out = np.cumsum(counts) - counts, np.empty(len(counts), object)
+    counts = np.unique(owners, return_counts=True)[1]
+    grouped = shapes[np.argsort(owners, kind="stable")]
+    starts = np.cumsum(counts) - counts
+    out = np.empty(len(counts), object)
     for count in np.unique(counts):
         out[counts == count] = shapely.union_all(grouped[starts[counts == count, None] + np.arange(count)], axis=1)
     return out
@@ -165,9 +171,8 @@ def _whole_shapes(
         return output.on_the_map(_united(owners, np.concatenate(shapes)))
     chosen = list(map(np.flatnonzero, wanted))
     rings = polygons.Traced.end_to_end([part.rings.only(own) for part, own in zip(parts, chosen)])
-    order = np.argsort(
-        owners := np.concatenate([part.tally.ids[own] for part, own in zip(parts, chosen)]), kind="stable"
-    )
+    owners = np.concatenate([part.tally.ids[own] for part, own in zip(parts, chosen)])
+    order = np.argsort(owners, kind="stable")
     whole = stitched(backend, rings.only(order), owners[order], layout.size)
     return Wkb(*whole.wkb(backend, layout.grid.transform, np.arange(len(ids))))
 

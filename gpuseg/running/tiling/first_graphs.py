@@ -43,7 +43,8 @@ def _graph_within(start: Start, core: Window) -> Graph:
     def cut(image: Any) -> Any:
         return None if image is None else image[(..., *core.slices)].copy()
 
-    old, backend = start.scene, start.scene.backend
+    old = start.scene
+    backend = start.scene.backend
     if start.labels is None:
         images = {name: cut(getattr(old, name)) for name in ("planes", "valid", "ordinary", "walls")}
         return PixelGraph(replace(old, **images), start.criterion, cut(start.sides))
@@ -78,9 +79,11 @@ def _with_veto(graph: RegionGraph, weights: Array, epsilon: float) -> tuple[Guar
 
 def of_tile(plan: Plan, goal: Goal, tile: Node, raster: Raster, backend: Backend) -> tuple[RegionGraph, Border]:
     """Make a tile's first graph from its pixels, which have the method's margin."""
-    method, layout = plan.method, plan.layout
+    method = plan.method
+    layout = plan.layout
     assert isinstance(method, MergingMethod)
-    window, wide = layout.window(tile), layout.window(tile, method.margin)
+    window = layout.window(tile)
+    wide = layout.window(tile, method.margin)
     core = window.within(wide)
     scene = plan.scene(backend, raster)
     if plan.boundaries is not None:

@@ -23,7 +23,9 @@ def goals_for(
     request: Request, preparation: Preparation, parts: Parts, n_valid: int, coarser: Sequence[Stop]
 ) -> tuple[list[Goal], dict[str, Any]]:
     """Return the goals to try in turn until one leaves enough objects, and the scale that was chosen, if any."""
-    method, options, stop = request.method, preparation.options, preparation.stop(request.stop)
+    method = request.method
+    options = preparation.options
+    stop = preparation.stop(request.stop)
     assert isinstance(method, MergingMethod)
     # Without a count, a few pixels are enough to learn the criterion, since the scene's statistics are known.
     sample = parts.sample(sample_pixels(request.bytes_per_pixel)) if stop.n_segments else parts.sample(1, 1)

@@ -101,7 +101,8 @@ def _map_file(labels: Any, keep: Flags, formed: Any, levels: Sequence[Any], to_a
     formed = formed[~keep]
     if to_a_count:
         finest, *levels = levels
-        table, formed = -finest, np.zeros(finest.max(initial=0), np.int32)
+        table = -finest
+        formed = np.zeros(finest.max(initial=0), np.int32)
     above = np.zeros((len(levels), len(formed)), np.int32)
     for level, row in zip(levels, above):
         row[-1 - table] = level
@@ -127,7 +128,8 @@ def _border_by_regions(border: Border, labels: Any) -> Border:
 
 def _merge_batch(plan: Plan, goal: Goal, nodes: Sequence[Node], batch: Batch, borders: list[Border]) -> list[_Merged]:
     """Merge the first graphs of some nodes, and return what each node stores."""
-    graph, backend = batch.graph, batch.graph.backend
+    graph = batch.graph
+    backend = batch.graph.backend
     # Much of a join is settled, so every round removes little.
     min_merge_fraction = MIN_MERGE_FRACTION if nodes[0].level else graph.criterion.min_merge_fraction
     keep = _merge_what_is_clear(goal, graph, min_merge_fraction) | goal.needs_every_region
@@ -163,7 +165,9 @@ def _merge_tiles(plan: Plan, goal: Goal, tiles: Sequence[Node], warn: Warn) -> l
     windows = {tile: plan.layout.window(tile, plan.method.margin) for tile in tiles}
 
     def work(backend: Backend, rasters: Sequence[Raster]) -> tuple[list[_Merged], dict[Node, ResidentTile]]:
-        graphs, borders, kept = [], [], {}
+        graphs = []
+        borders = []
+        kept = {}
         for tile, raster in zip(tiles, rasters):
             raster = replace(raster, values=backend.to_device(raster.values))
             graph, border = first_graphs.of_tile(plan, goal, tile, raster, backend)
@@ -201,14 +205,17 @@ def _merge_joins(plan: Plan, goal: Goal, nodes: Sequence[Node], warn: Warn) -> l
 def merge_nodes(given: tuple[Plan, Goal], nodes: Sequence[Node]) -> list[Report]:
     """Merge and store those of a batch of tiles, or of joins, that an earlier run has not done."""
     plan, goal = given
-    store, warnings = plan.store, list[str]()
+    store = plan.store
+    warnings = list[str]()
     undone = [node for node in nodes if not store.has("map", node)]
     reports = {}
     merge_some: Callable[[Plan, Goal, Sequence[Node], Warn], list[_Merged]]
     if nodes[0].level:
-        merge_some, batches = _merge_joins, in_batches(undone, len(nodes))
+        merge_some = _merge_joins
+        batches = in_batches(undone, len(nodes))
     else:
-        merge_some, batches = _merge_tiles, plan.placement.at_once(undone, warnings.append)
+        merge_some = _merge_tiles
+        batches = plan.placement.at_once(undone, warnings.append)
     for batch in batches:
         for node, (device, files, _) in zip(batch, merge_some(plan, goal, batch, warnings.append)):
             for kind, arrays in files.items():

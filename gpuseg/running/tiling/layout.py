@@ -39,7 +39,8 @@ class Layout:
         return 0 <= node.row * side < self.grid.rows and 0 <= node.col * side < self.grid.cols
 
     def window(self, tile: Node, margin: int = 0) -> Window:
-        top, left = tile.row * self.size, tile.col * self.size
+        top = tile.row * self.size
+        left = tile.col * self.size
         return self.grid.around(Window(left, top, self.size, self.size), margin)
 
     def touching(self, window: Window) -> list[Node]:

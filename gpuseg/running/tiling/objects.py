@@ -44,11 +44,15 @@ class TiledObjects(Objects):
         count: int,
         resident: ResidentTiles | None = None,
     ) -> None:
-        self._claim, self.work, self.layer, self.count = claim, work, layer, count
+        self._claim = claim
+        self.work = work
+        self.layer = layer
+        self.count = count
         self.threads = work.backend.threads
         self._resident = resident or ResidentTiles()
         self.ground = Ground(RasterIds(layer, layer.grid, "segmentation"), pixels)
-        self.grid, self.bands = layer.grid, self.ground.bands
+        self.grid = layer.grid
+        self.bands = self.ground.bands
         self._loaded: Any = None
 
     def labels(self) -> Any:
@@ -61,7 +65,8 @@ class TiledObjects(Objects):
         return attempt(self.work.backend, lambda backend: backend.to_device(self.labels()))
 
     def joined(self, table: Any) -> Objects:
-        layer, count = self.layer.renumbered(table), int(table.max(initial=0))
+        layer = self.layer.renumbered(table)
+        count = int(table.max(initial=0))
         return TiledObjects(self._claim, self.work, layer, self.ground.pixels, count, self._resident)
 
     def blocks(self) -> Iterator[tuple[Window, Any]]:
@@ -77,7 +82,8 @@ class TiledObjects(Objects):
 
     @contextmanager
     def _output(self, detail: Detail, geometry: bool) -> Iterator[Output]:
-        pixels, name = self.ground.pixels, uuid.uuid4().hex
+        pixels = self.ground.pixels
+        name = uuid.uuid4().hex
         wanted = Wanted(pixels.overview().stretch if detail.texture and pixels else None)
         placement = None if self.work.has_lost_its_client else self.work.placement
         try:

@@ -56,7 +56,8 @@ class Placement:
         """Return the device of the task that calls it."""
         if self.pinned is not None:
             return self.pinned
-        work, device = self.work, self.device
+        work = self.work
+        device = self.device
         if self.cards is not None:
             number = 0
             if self.workers:
@@ -73,7 +74,8 @@ class Placement:
         """Cut a task's tiles into the batches that share their launches on its device."""
         if self.tile_bytes is None or len(tiles) < 2:
             return in_batches(tiles, max(len(tiles), 1))
-        backend, fitting = self.backend(warn), 1
+        backend = self.backend(warn)
+        fitting = 1
         if backend.name != "cpu":
             with suppress(Exception):  # a GPU that has failed is dealt with when it gets its work
                 fitting = int(USABLE_SHARE * backend.free_bytes() / (self.tile_bytes * backend.memory_margin))

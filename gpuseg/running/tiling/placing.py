@@ -67,8 +67,10 @@ def _batched_by_workers(placement: Placement, request: Request, layout: Layout, 
 
 def place(request: Request, layout: Layout) -> Placement:
     """Share out the cores and the GPUs of this machine, or leave that to the workers of a cluster."""
-    execution, backend = request.execution, request.backend
-    device, tiling = execution.device, execution.tiling or Tiling()
+    execution = request.execution
+    backend = request.backend
+    device = execution.device
+    tiling = execution.tiling or Tiling()
     work = work_of(request.name, request.source, tiles=layout.count, is_described=execution.is_described)
     work = replace(work, need=0)
     if tiling.is_remote:

@@ -34,7 +34,8 @@ def _batches(plan: Plan, goal: Goal) -> list[Sequence[Node]]:
 
 def merge_all(plan: Plan, goal: Goal, runner: Runner) -> dict[Node, Report]:
     """Merge whatever the work folder lacks. The reports are in the order of `Layout.nodes`."""
-    layout, batches = plan.layout, _batches(plan, goal)
+    layout = plan.layout
+    batches = _batches(plan, goal)
     plan.store.repair(layout, layout.root)
     task_of = {node: number for number, batch in enumerate(batches) for node in batch}
     after = [sorted({task_of[child] for node in batch for child in layout.children(node)}) for batch in batches]

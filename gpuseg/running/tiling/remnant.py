@@ -74,7 +74,8 @@ def shifted(edges: Edges, step: int) -> Edges:
 
 def end_to_end(parts: Sequence[Remnant]) -> Remnant:
     """Return one remnant with the regions of all, numbered in turn. Its arrays are new ones."""
-    moved, start = [], 0
+    moved = []
+    start = 0
     for part in parts:
         cells = np.where(part.points.cells >= 0, part.points.cells + start, part.points.cells)
         sides = part.sides._replace(region=part.sides.region + start)
@@ -92,7 +93,8 @@ def joined(parts: Sequence[Remnant], weighted: bool) -> tuple[Remnant, Edges]:
     regions, totals, edges, sides, points = end_to_end(parts)
 
     if len(sides.pixel):
-        by_pixel, cells = rows_of(sides, np.argsort(sides.pixel)), points.cells
+        by_pixel = rows_of(sides, np.argsort(sides.pixel))
+        cells = points.cells
         found = np.searchsorted(by_pixel.pixel, -1 - cells).clip(max=len(sides.pixel) - 1)
         points = points._replace(cells=np.where(by_pixel.pixel[found] == -1 - cells, by_pixel.region[found], cells))
 

@@ -89,7 +89,9 @@ class _Surveyed:
 
     def _identity(self, steps: object) -> str:
         """Return a hash of everything on which a tile's result depends."""
-        request, layout, boundaries = self.request, self.layout, self.request.guides.boundaries
+        request = self.request
+        layout = self.layout
+        boundaries = self.request.guides.boundaries
         image = self.survey.identity, str(request.source.dtype), request.source.bands, layout.grid.shape
         walls = boundaries and [boundaries.digest(layout.window(tile, 1)) for tile in layout.tiles()]
         settings = request.name, self.preparation.options, request.stop, request.normalize, layout.size, steps, walls
@@ -99,7 +101,8 @@ class _Surveyed:
     @contextmanager
     def planned(self, steps: object = ()) -> Iterator[tuple[Claim, Plan]]:
         """Claim the work folder for merging by these steps. It outlives a failure that a rerun can go on from."""
-        request, claim = self.request, Claim(self.folder, self._identity(steps))
+        request = self.request
+        claim = Claim(self.folder, self._identity(steps))
         plan = Plan(
             source=request.source,
             boundaries=request.guides.boundaries,
@@ -135,7 +138,8 @@ def _require_labels_for(count: int) -> None:
 
 
 def _merge_by_passes(run: _Surveyed, method: StableMethod) -> _Merged:
-    request, stretch = run.request, run.survey.overview.stretch
+    request = run.request
+    stretch = run.survey.overview.stretch
     whole = Whole(run.layout.grid.shape, run.survey.n_valid or request.pixels, len(stretch.bands), stretch.levels)
     with run.planned() as (claim, plan):
         tiles = StoredTiles(plan, run.runner)
@@ -167,7 +171,10 @@ def _merge_by_joins(run: _Surveyed, method: MergingMethod, coarser: Sequence[Sto
 
 def _results(run: _Surveyed, merged: _Merged, tiling: Tiling, coarser: Sequence[Stop]) -> list[Finished]:
     """Return the objects of each level. The GPUs that merged them also measure and trace them."""
-    request, layout, source, plan = run.request, run.layout, run.request.source, merged.plan
+    request = run.request
+    layout = run.layout
+    source = run.request.source
+    plan = merged.plan
     used = {report.device for report in merged.reports if report.device}
     gpus = sorted(used - {"cpu"})
     backend = request.backend.host if used == {"cpu"} else request.backend
@@ -182,9 +189,11 @@ def _results(run: _Surveyed, merged: _Merged, tiling: Tiling, coarser: Sequence[
     results = []
     for k, stop in enumerate((request.stop, *coarser)):
         objects = finest.joined(tables[k]) if k else finest
-        chosen, columns = merged.chosen, merged.columns
+        chosen = merged.chosen
+        columns = merged.columns
         if k:
-            chosen, columns = {} if stop.scale is None else {"scale": stop.scale}, {}
+            chosen = {} if stop.scale is None else {"scale": stop.scale}
+            columns = {}
         if k < len(coarser):
             columns["parent"] = np.zeros(objects.count, np.int64)
             columns["parent"][tables[k] - 1] = tables[k + 1]
@@ -195,7 +204,8 @@ def _results(run: _Surveyed, merged: _Merged, tiling: Tiling, coarser: Sequence[
 
 def run_placed(request: Request, layout: Layout, placement: Placement, coarser: Sequence[Stop] = ()) -> list[Finished]:
     """Do what `run_tiled` does, once the tiles and their devices are known."""
-    tiling, method = request.execution.tiling or Tiling(), request.method
+    tiling = request.execution.tiling or Tiling()
+    method = request.method
     folder = work_folder(tiling)
     _require_disk(request, folder)
     request.source.keep_chunks_in(folder)

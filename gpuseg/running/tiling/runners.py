@@ -49,7 +49,8 @@ def _call(shared: _Opaque, own: _Opaque, *_: object) -> Any:
 
 def _tasks(function: Callable[..., object], arguments: Arguments, after: Prerequisites = ()) -> dict[str, Any]:
     """Return by its key what `_call` takes for each task, besides the shared value."""
-    name, token = function.__name__.strip("_"), uuid.uuid4().hex
+    name = function.__name__.strip("_")
+    token = uuid.uuid4().hex
     after = after or [()] * len(arguments)
     # Dask groups tasks by the first word, and deals out a group without prerequisites as workers come free.
     keys = [f"{'join' if earlier else name}-{token}-{number:07}" for number, earlier in enumerate(after)]
@@ -101,7 +102,8 @@ class Runner:
         import dask.threaded
 
         tasks = _tasks(function, arguments, after)
-        keys, graph = list(tasks), {"shared": _Opaque(shared), **_graph("shared", tasks)}
+        keys = list(tasks)
+        graph = {"shared": _Opaque(shared), **_graph("shared", tasks)}
         done = []
 
         def finished(key: str, *_: Any) -> None:
@@ -137,12 +139,14 @@ class _Cluster(Runner):
         """The futures to cancel in the end, beginning with that of the shared value."""
         from distributed import KilledWorker
 
-        client, name = self._client, f"shared-{uuid.uuid4().hex}"
+        client = self._client
+        name = f"shared-{uuid.uuid4().hex}"
         futures = client.get({name: _Opaque(shared)}, [name], sync=False)
         try:
             with contextlib.suppress(Exception):  # Dask sends a task where its inputs are, so one worker would get all
                 client.replicate(futures[0])
-            yield (futures := list(futures))
+            futures = list(futures)
+            yield futures
         except (KilledWorker, CancelledError) as error:
             raise DeviceError(
                 f"the cluster lost a task ({first_line(error)}); run again to resume, with a smaller --tile-size "
@@ -160,7 +164,8 @@ class _Cluster(Runner):
         tasks = _tasks(function, arguments, after)
         progress.stage(stage)
         with self._holding(shared) as held:
-            held += (futures := self._client.get(_graph(held[0], tasks), list(tasks), sync=False))
+            futures = self._client.get(_graph(held[0], tasks), list(tasks), sync=False)
+            held += futures
             for done, future in enumerate(as_completed(futures, loop=self._client.loop), 1):
                 if future.status in ("error", "cancelled"):
                     future.result()
@@ -201,9 +206,14 @@ def local_cluster(workers: int, threads: int = 1) -> Any:
 
     with _deaf_children():
         return LocalCluster(
-            n_workers=workers, threads_per_worker=threads, host="127.0.0.1", memory_limit=None,
-            dashboard_address="127.0.0.1:0", silence_logs=logging.CRITICAL, scheduler_kwargs={"dashboard": False},
-        )  # fmt: skip
+            n_workers=workers,
+            threads_per_worker=threads,
+            host="127.0.0.1",
+            memory_limit=None,
+            dashboard_address="127.0.0.1:0",
+            silence_logs=logging.CRITICAL,
+            scheduler_kwargs={"dashboard": False},
+        )
 
 
 def _kill_workers() -> None:

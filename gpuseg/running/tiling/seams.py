@@ -13,7 +13,8 @@ from gpuseg.merging.walls import beside_walls
 from gpuseg.methods.base import Start
 from gpuseg.running.tiling.remnant import Sides
 
-_BOTH_VALID, _ONE_REGION = 1, 2
+_BOTH_VALID = 1
+_ONE_REGION = 2
 
 
 class _Border(NamedTuple):
@@ -42,7 +43,8 @@ def _border(core: Window, wide: Window) -> _Border:
 def _classify_edges(e: int, places: Array, valid: Array, labels: Array, is_walled: Array, flags: Array) -> None:
     """Flag one edge: whether both its pixels are valid, and whether they lie in one first region, if there are any."""
     y, x = places[1, e], places[2, e]
-    y1, x1 = y + places[0, e], x + 1 - places[0, e]
+    y1 = y + places[0, e]
+    x1 = x + 1 - places[0, e]
     flags[e] = _BOTH_VALID if valid[y, x] & valid[y1, x1] else 0
     if labels.shape[0] > 0 and labels[y, x] == labels[y1, x1] and not is_walled[labels[y, x]]:
         flags[e] |= _ONE_REGION
@@ -53,13 +55,16 @@ def border_sides(start: Start, core: Window, wide: Window, scene_cols: int) -> S
 
     `wide` is the tile with its margin, in the scene, and `core` is the tile within that.
     """
-    scene, backend = start.scene, start.scene.backend
+    scene = start.scene
+    backend = start.scene.backend
     border = _border(core, wide)
     places = backend.to_device(np.array(border[:3], np.int32))
     if start.labels is None:
-        labels, is_walled = backend.empty((0, 0), np.int32), backend.empty(0, np.uint8)
+        labels = backend.empty((0, 0), np.int32)
+        is_walled = backend.empty(0, np.uint8)
     else:  # Tiles may differ on the first regions, and a chain of joins must not bring a wall's two sides together.
-        labels, is_walled = start.labels.image, beside_walls(scene, start.labels)
+        labels = start.labels.image
+        is_walled = beside_walls(scene, start.labels)
     flags = backend.empty(len(border.row), np.uint8)
     backend.launch(_classify_edges, len(flags), places, scene.valid, labels, is_walled, flags)
     summed = edge_list.values_at(backend, values_on_sides(scene, start.sides), places)

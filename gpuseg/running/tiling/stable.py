@@ -62,9 +62,12 @@ def _start(
     plan: Plan, tile: Node, first_regions: Callable[[Scene, Any], First], margin: int
 ) -> tuple[_Ports, list[Any], Report]:
     """Also gives the port, from 1, of each pixel on the four rims. A killed run's work is used if it is whole."""
-    store, own, window = plan.store, plan.layout.window(tile), _reaching(plan.layout, tile)
+    store = plan.store
+    own = plan.layout.window(tile)
+    window = _reaching(plan.layout, tile)
     with contextlib.suppress(OutputError):
-        graph, kept = unpacked(Patches, store.load("round0", tile)), store.load("map", tile)
+        graph = unpacked(Patches, store.load("round0", tile))
+        kept = store.load("map", tile)
         return _Ports.of(graph), [kept[f"rim{k}"] for k in range(len(RIMS))], Report(0, None, [])
     wide = plan.layout.grid.around(window, margin)
 
@@ -78,7 +81,8 @@ def _start(
     rims = [np.searchsorted(graph.ports, image[rim], "right") for rim in RIMS]
     rows, cols = np.divmod(first_pixels(image), window.cols)
     store.save("round0", tile, **packed(graph))
-    labels, first = image[: own.rows, : own.cols], (rows + own.row) * plan.layout.grid.cols + cols + own.col
+    labels = image[: own.rows, : own.cols]
+    first = (rows + own.row) * plan.layout.grid.cols + cols + own.col
     kept = as_stored(labels, len(first)) | {"first": first}
     store.save("map", tile, **kept, **{f"rim{k}": rim for k, rim in enumerate(rims)})
     return _Ports.of(graph), rims, report
@@ -86,11 +90,10 @@ def _start(
 
 def _opened(plan: Plan, tile: Node, number: int, groups: Any) -> tuple[Backend, Patches]:
     """Regions that are one by way of other tiles become one here too."""
-    backend, graph = (
-        CpuBackend(plan.placement.threads),
-        unpacked(Patches, plan.store.load(f"round{number}", tile)),
-    )
-    parent, (_, group) = backend.arange(len(graph.sums)), np.unique(groups, return_inverse=True)
+    backend = CpuBackend(plan.placement.threads)
+    graph = unpacked(Patches, plan.store.load(f"round{number}", tile))
+    parent = backend.arange(len(graph.sums))
+    (_, group) = np.unique(groups, return_inverse=True)
     lowest = np.full(len(groups), len(parent), np.int32)
     np.minimum.at(lowest, group, graph.ports - 1)
     parent[graph.ports - 1] = lowest[group]
@@ -129,8 +132,12 @@ class StoredTiles:
     def __init__(self, plan: Plan, run: Runner) -> None:
         self.backend: Backend = CpuBackend()
         self.reports: list[Report] = []
-        self._plan, self._run, self._tiles = plan, run, plan.layout.tiles()
-        self._round, self._ports, self._links = 0, list[_Ports](), np.empty((2, 0), np.int64)
+        self._plan = plan
+        self._run = run
+        self._tiles = plan.layout.tiles()
+        self._round = 0
+        self._ports = list[_Ports]()
+        self._links = np.empty((2, 0), np.int64)
 
     def _pass(self, function: Callable[..., Any], args: Iterable[tuple[Any, ...]], stage: str = "") -> list[Any]:
         arguments = [(tile, *own) for tile, own in zip(self._tiles, args)]
@@ -163,8 +170,10 @@ class StoredTiles:
         return linked(len(chosen), *own[self._links])[own], chosen
 
     def _everywhere(self, act: Callable[..., Patches], last: Any) -> bool:
-        (groups, chosen), parts = self._groups(), np.concatenate([ports.sums for ports in self._ports])
-        sums, picks = np.zeros_like(parts), np.full(len(parts), NO_PICK)
+        (groups, chosen) = self._groups()
+        parts = np.concatenate([ports.sums for ports in self._ports])
+        sums = np.zeros_like(parts)
+        picks = np.full(len(parts), NO_PICK)
         np.add.at(sums, groups[chosen], parts[chosen])
 
         def told(*more: Any) -> Iterable[tuple[Any, ...]]:
@@ -179,8 +188,10 @@ class StoredTiles:
         return any(ports.has_changed for ports in self._ports)
 
     def _number(self) -> int:
-        firsts, groups = self._pass(_firsts, [(self._round,)] * len(self._tiles)), self._groups()[0]
-        least, places = np.full(len(groups), NO_PICK), [ports.regions - 1 for ports in self._ports]
+        firsts = self._pass(_firsts, [(self._round,)] * len(self._tiles))
+        groups = self._groups()[0]
+        least = np.full(len(groups), NO_PICK)
+        places = [ports.regions - 1 for ports in self._ports]
         np.minimum.at(least, groups, np.concatenate([own[place] for own, place in zip(firsts, places)]))
         for own, place, group in zip(firsts, places, self._split(groups)):
             own[place] = least[group]

@@ -152,7 +152,8 @@ class Claim:
                     break
         except OSError as error:
             raise OutputError(f"cannot keep tiles in {parent} ({error.strerror}); pass another --work-dir") from error
-        self.store, self._lock = Store(folder), lock
+        self.store = Store(folder)
+        self._lock = lock
         self.discard = weakref.finalize(self, _remove, folder, lock, os.getpid())
         weakref.finalize(self, interrupts.undo_if_stopped(self.discard, on_terminate=False))
         for other in parent.iterdir():

@@ -28,10 +28,16 @@ def as_stored(labels: Any, count: int) -> dict[str, Any]:
 class StoredLabels(Layer):
     """A tile's `map` has its own small numbers, and its `labels` the scene's for each. `table` renumbers those."""
 
-    name, dtype, is_picture = "the objects", np.dtype(np.uint32), False
+    name = "the objects"
+    dtype = np.dtype(np.uint32)
+    is_picture = False
 
     def __init__(self, store: Store, layout: Layout, table: Any = None) -> None:
-        self.grid, self.bands, self._store, self._layout, self._table = layout.grid, [Band()], store, layout, table
+        self.grid = layout.grid
+        self.bands = [Band()]
+        self._store = store
+        self._layout = layout
+        self._table = table
 
     def renumbered(self, table: Any) -> "StoredLabels":
         """With label k + 1 as table[k]."""
@@ -93,11 +99,13 @@ def seam_pairs(rims: dict[Node, list[Any]], counts: Any) -> Any:
 
     `rims` has a tile's own numbers, from 1, along each of the RIMS.
     """
-    before, pairs = dict(zip(rims, np.cumsum(counts) - counts)), [np.empty((2, 0), np.int64)]
+    before = dict(zip(rims, np.cumsum(counts) - counts))
+    pairs = [np.empty((2, 0), np.int64)]
     for tile in rims:
         for side, other in (0, tile._replace(row=tile.row - 1)), (2, tile._replace(col=tile.col - 1)):
             if other in rims:
-                ours, theirs = rims[tile][side], rims[other][side + 1]
+                ours = rims[tile][side]
+                theirs = rims[other][side + 1]
                 both = np.stack([ours + before[tile] - 1, theirs + before[other] - 1])[:, (ours > 0) & (theirs > 0)]
                 pairs.append(np.unique(both, axis=1))
     return np.hstack(pairs)
@@ -122,7 +130,8 @@ def _find_pieces(given: tuple[Ground, Store], backend: Backend, layout: Layout, 
 
 def connected(work: Work, ground: Ground) -> tuple[Claim, StoredLabels, Any]:
     """Each connected part of an object as one, numbered by first pixels as in one piece; and the id that it had."""
-    claim, tiles = Claim(work_folder(work.tiling), uuid.uuid4().hex), work.layout.tiles()
+    claim = Claim(work_folder(work.tiling), uuid.uuid4().hex)
+    tiles = work.layout.tiles()
     found = dict(zip(tiles, work.each(_find_pieces, (ground, claim.store), "labelling")))
     ground.ids.account([part.census for part in found.values()])
     counts = np.array([len(part.ids) for part in found.values()])

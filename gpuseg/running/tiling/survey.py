@@ -54,24 +54,29 @@ def require_unchanged(source: Source, raster: Raster, digest: bytes) -> None:
 
 
 def _points(source: Source, layout: Layout, window: Window, step: int, values: Any, valid: Any) -> lattice.Lattice:
-    rows, cols = range(-window.row % step, window.rows, step), range(-window.col % step, window.cols, step)
+    rows = range(-window.row % step, window.rows, step)
+    cols = range(-window.col % step, window.cols, step)
     reach = (span[-1] + 1 + lattice.REACH if span else 0 for span in (cols, rows))
     wide = layout.grid.clip(window.col, window.row, window.col + next(reach), window.row + next(reach))
     backend = CpuBackend(1)
     if wide.rows > window.rows or wide.cols > window.cols:  # the last points have their neighbours in the next tile
         raster = source.read(wide._replace(rows=max(wide.rows, 1), cols=max(wide.cols, 1)))
-        values, valid = backend.to_device(raster.values), backend.to_device(raster.valid)
+        values = backend.to_device(raster.values)
+        valid = backend.to_device(raster.valid)
     return lattice.take(backend, values, valid.view(np.uint8), rows, cols)
 
 
 def _look(source: Source, layout: Layout, tile: Node, step: int) -> _Seen:
     window = layout.window(tile)
-    raster, backend = source.read(window), CpuBackend(1)
-    values, valid = backend.to_device(raster.values), backend.to_device(raster.valid)
+    raster = source.read(window)
+    backend = CpuBackend(1)
+    values = backend.to_device(raster.values)
+    valid = backend.to_device(raster.valid)
     ends = extremes(backend, values, valid.view(np.uint8))
     points = _points(source, layout, window, step, values, valid)
     step = glance_step(layout.grid)
-    rows, cols = slice(-window.row % step, None, step), slice(-window.col % step, None, step)
+    rows = slice(-window.row % step, None, step)
+    cols = slice(-window.col % step, None, step)
     glance = raster.observed_at(rows, cols)
     digests = _digest(raster), hashlib.sha256(np.packbits(valid).data).digest()
     return _Seen(int(valid.sum()), set(raster.empty), ends, points, digests, raster.gaps, glance)
@@ -90,12 +95,15 @@ def survey(source: Source, layout: Layout, normalize: str, run: Runner) -> Surve
     def look(step: int) -> list[_Seen]:
         return run.each(_look, source, [(layout, tile, step) for tile in layout.tiles()], "surveying")
 
-    pixels, bands = layout.grid.rows * layout.grid.cols, len(source.bands)
-    seen = look(step := lattice.spacing(pixels, pixels, bands))
+    pixels = layout.grid.rows * layout.grid.cols
+    bands = len(source.bands)
+    step = lattice.spacing(pixels, pixels, bands)
+    seen = look(step)
     source.set_dead(set.intersection(*(tile.empty_bands for tile in seen)))
     seen = look(step) if source.dead else seen
     if (n_valid := sum(tile.n_valid for tile in seen)) and lattice.spacing(pixels, n_valid, bands) != step:
-        seen = look(step := lattice.spacing(pixels, n_valid, bands))
+        step = lattice.spacing(pixels, n_valid, bands)
+        seen = look(step)
     ends = Extremes.among(*(tile.extremes.ranked for tile in seen))
     if n_valid and seen[0].gaps is not None:
         gaps = reduce(Gaps.plus, (tile.gaps for tile in seen if tile.gaps))

@@ -42,7 +42,8 @@ def tiled_trial(name: str, values: NDArray[np.uint8], valid: NDArray[np.bool_], 
 
     It has a folder of its own, so that it never resumes from the tiles of another device.
     """
-    source, options = Source(values, mask=valid), methods.configure(name, {})
+    source = Source(values, mask=valid)
+    options = methods.configure(name, {})
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder, progress.listening(progress.Compiles()):
         execution = Execution(backend.name, threads=1, tiling=Tiling(tile_size=_TILE_SIZE, work_dir=folder))
         return _results(Request(source, name, options, Stop(min_size=3), "robust", backend, execution=execution))

@@ -58,7 +58,8 @@ def layout_of(grid: Grid, bytes_per_pixel: int, tiling: Tiling, most_bytes: int)
 
 def measuring_layout(grid: Grid, bytes_per_pixel: int, tiling: Tiling) -> Layout:
     """Measuring needs no disk, but the client holds a row for each object."""
-    need, free = int(grid.rows * grid.cols * _ROW_BYTES), memory.free_host_bytes()
+    need = int(grid.rows * grid.cols * _ROW_BYTES)
+    free = memory.free_host_bytes()
     if need > free and not tiling.is_asked_for:
         raise TooLargeError(
             f"the scene is too large: the table of its objects would need over {gigabytes(need)}, where "
@@ -71,7 +72,8 @@ def work_folder(tiling: Tiling) -> Path:
     if tiling.work_dir is not None:
         return Path(tiling.work_dir).absolute()
     with suppress(OSError):
-        (folder := cache_dir() / "tiles").mkdir(parents=True, exist_ok=True)
+        folder = cache_dir() / "tiles"
+        folder.mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=folder).close()
         return folder
     return Path(tempfile.gettempdir())
@@ -111,7 +113,10 @@ class Work:
         layout: Layout | None = None,
         placement: Placement | None = None,
     ) -> None:
-        self.tiling, self.backend, self.threads, self._bytes = tiling, backend, threads, bytes_per_pixel
+        self.tiling = tiling
+        self.backend = backend
+        self.threads = threads
+        self._bytes = bytes_per_pixel
         self.is_whole = layout is None and not is_tiled(grid, bytes_per_pixel, tiling)
         size = Layout(grid, max(grid.shape)) if self.is_whole else None
         self.layout = layout or size or measuring_layout(grid, bytes_per_pixel, tiling)
@@ -135,17 +140,20 @@ class Work:
         if self._open:
             yield self._open[0]
             return
-        tiling, cores = self.tiling, self.threads or available_threads()
+        tiling = self.tiling
+        cores = self.threads or available_threads()
         if self.has_lost_its_client:
             tiling = replace(tiling, client=None)
-        tasks, threads = 1, self.threads or 1
+        tasks = 1
+        threads = self.threads or 1
         if not tiling.is_remote:
             fitting = tiles_at_once(self.layout, self._bytes, memory.free_host_bytes(), "cpu")
             tasks = 1 if tiling.workers else min(cores, fitting)
             threads = max(cores // (tiling.workers or tasks), 1)
         workers = tiling.workers
         if self.placement is not None and not tiling.is_remote:
-            tasks, workers = max(tasks, self.placement.tasks), self.placement.workers
+            tasks = max(tasks, self.placement.tasks)
+            workers = self.placement.workers
         with runner(tasks, workers, tiling.scheduler, tiling.client) as run:
             self._open.append((run, threads))
             try:
