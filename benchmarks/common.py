@@ -14,8 +14,8 @@ import rasterio
 import gpuseg
 from gpuseg.backend.cpu import CpuBackend
 from gpuseg.imaging.scene import make_scene
-from gpuseg.io.label_images import compacted
-from gpuseg.io.source import Source
+from gpuseg.io.inputs.label_images import compacted
+from gpuseg.io.inputs.source import Source
 from gpuseg.running import demo_scene
 from gpuseg.running.scales import best_ious
 

@@ -21,8 +21,8 @@ SIDES = (512, 1024, 2048, 4096)
 HEAP_SIDE = 2048  # the heap takes minutes beyond
 
 
-def against_cpu_and_heap(card, values, repeats):
-    on = {"cpu": "cpu", "gpu": f"cuda:{card}"}
+def against_cpu_and_heap(index, values, repeats):
+    on = {"cpu": "cpu", "gpu": f"cuda:{index}"}
     calls = {
         f"gpuseg {name} {kind}": partial(labels_of, values, name, on[kind]) for name in methods.MODULES for kind in on
     }
@@ -30,25 +30,25 @@ def against_cpu_and_heap(card, values, repeats):
         planes = Sample("", values, None).planes
         heap.heap_merge(planes[:, :8, :8].copy(), heap.BAATZ)  # compile it
         calls["heap"] = partial(heap.heap_merge, planes, heap.BAATZ, 0.1, 0.5, threshold=900)
-    (seconds, labels) = race(calls, repeats)
+    seconds, labels = race(calls, repeats)
     rows = []
     for name in methods.MODULES:
         cpu, gpu = (f"gpuseg {name} {kind}" for kind in on)
         ratios = [seconds[peer] / seconds[gpu] if peer in seconds else None for peer in (cpu, "heap")]
         is_equal = bool((labels[cpu] == labels[gpu]).all())
-        stages = by_stage(calls[gpu], devices.open_gpu(card).wait)
+        stages = by_stage(calls[gpu], devices.open_gpu(index).wait)
         rows.append([name, seconds[cpu], seconds[gpu], *ratios, is_equal, stages])
     heads = ["", "CPU, s", "GPU, s", "x CPU", "x heap (Baatz-Schaepe)", "equal labels", "GPU time by stage"]
-    table(f"cuda:{card}, {' x '.join(map(str, values.shape[::-1]))}, host array to host labels", heads, rows)
+    table(f"cuda:{index}, {' x '.join(map(str, values.shape[::-1]))}, host array to host labels", heads, rows)
 
 
-def against_cucim(card, values, repeats):
+def against_cucim(gpu, values, repeats):
     """cuCIM has no segmentation, so these are the steps that both have."""
     import cupy
     from cucim.skimage import feature, measure
 
     band = values[0].astype(np.float32)
-    device = f"cuda:{card}"
+    device = f"cuda:{gpu}"
     labels = labels_of(values, "auto", device)
     wanted = ("area", "centroid", "intensity_mean", "intensity_min")
     pairs = {
@@ -61,10 +61,10 @@ def against_cucim(card, values, repeats):
             lambda: measure.regionprops_table(cupy.asarray(labels), cupy.asarray(band), wanted)["area"].get(),
         ),
     }
-    with cupy.cuda.Device(card):
+    with cupy.cuda.Device(gpu):
         times = {name: race(dict(zip(("gpuseg", "cuCIM"), pair)), repeats)[0] for name, pair in pairs.items()}
     rows = [[name, found["gpuseg"], found["cuCIM"], found["cuCIM"] / found["gpuseg"]] for name, found in times.items()]
-    table(f"cuda:{card} against cuCIM, {len(band)} x {len(band)}", ["", "gpuseg, s", "cuCIM, s", "x cuCIM"], rows)
+    table(f"cuda:{gpu} against cuCIM, {len(band)} x {len(band)}", ["", "gpuseg, s", "cuCIM, s", "x cuCIM"], rows)
 
 
 @cache
@@ -80,7 +80,7 @@ def _dispatcher(kernel, dimensions):
     return cuda.jit(scope["entry"], lto=False)
 
 
-def host_costs(card, path, with_peer):
+def host_costs(gpu, path, with_peer):
     """Over the mock driver: the launches of a default run to a table, and their seconds in a first and later calls."""
     warnings.simplefilter("ignore")
     image = mirrored((load(Path(path)) if path else synthetic(1000)).values, 1000)
@@ -115,14 +115,14 @@ def over_the_mock_driver(settings):
 
 def run(settings):
     try:
-        cards = range(devices.count_gpus())
+        gpus = range(devices.count_gpus())
     except gpuseg.DeviceError as error:
         print(f"\nNo GPU is timed: {error}.")
         return over_the_mock_driver(settings) if mock_driver.AVAILABLE else None
     values = timing_scenes(settings)[0].values
-    for card in cards:
-        print(f"\ncuda:{card}: {devices.describe_gpu(card)}")
+    for gpu in gpus:
+        print(f"\ncuda:{gpu}: {devices.describe_gpu(gpu)}")
         for side in SIDES:
-            against_cpu_and_heap(card, mirrored(values, side), settings.repeats)
+            against_cpu_and_heap(gpu, mirrored(values, side), settings.repeats)
         if importlib.util.find_spec("cucim"):
-            against_cucim(card, mirrored(values, SIDES[-1]), settings.repeats)
+            against_cucim(gpu, mirrored(values, SIDES[-1]), settings.repeats)

@@ -12,7 +12,7 @@ def _ratio(sample, method, kind):
     parameters = (0.1, 0.5) if kind == heap.BAATZ else start.criterion.parameters
     first = start.labels and start.labels.image
     expected = heap.heap_merge(
-        scene.planes, kind, *parameters, n_segments=result.n_segments, start=first, sides=start.sides
+        scene.planes, kind, *parameters, n_segments=result.n_segments, start=first, sides=start.edge_weights
     )
     return heap.squared_error(scene.planes, result.labels) / heap.squared_error(scene.planes, expected)
 

@@ -45,7 +45,7 @@ def _profile(values, method):
 
 def _is_vectorised(launched):
     loop = cpu._loop(launched, CpuBackend()._cache)
-    texts = (loop.code("loop", dimensions, kinds) for dimensions, kinds in loop._compiled)
+    texts = (loop.llvm_ir("loop", dimensions, kinds) for dimensions, kinds in loop._compiled)
     return any("vector.body" in str(machine.optimised(text, machine.target_machine())) for text in texts)
 
 

@@ -136,12 +136,12 @@ def main(mode, folder, *arguments):
         if not tape.is_recording:
             from tests.mock_driver import Card
 
-            card = Card()
-            card.variable("only_transfers").value = 1
+            gpu = Card()
+            gpu.variable("only_transfers").value = 1
         from gpuseg.backend import cpu
 
         # Before any module imports it by name.
-        cpu.on_host = lambda array: tape.read_back(array) if cpu.is_device_array(array) else array
+        cpu.to_numpy = lambda array: tape.read_back(array) if cpu.is_on_gpu(array) else array
         from gpuseg.backend import devices
         from gpuseg.backend.cuda import CudaBackend
 

@@ -60,7 +60,7 @@ def _fits(events, limit):
     return True
 
 
-def needs(card, paths):
+def needs(gpu, paths):
     """For each method, the least memory in which each scene runs, over the estimate before its margin."""
     warnings.simplefilter("ignore")
     scenes = [mirrored(load(Path(path)).values, SIDE) for path in paths] or [synthetic(SIDE).values]
@@ -69,7 +69,7 @@ def needs(card, paths):
     for name in methods.MODULES:
         rows.append([name])
         for values in scenes:
-            estimate = SIDE**2 * methods.get(name).bytes_a_pixel_of(len(values), values.itemsize)
+            estimate = SIDE**2 * methods.get(name).peak_bytes_per_pixel(len(values), values.itemsize)
             fits = partial(_fits, _trace(values, name))
             rows[-1].append(next(share for share in itertools.count(0.5, 0.05) if fits(share * estimate)))
     return rows

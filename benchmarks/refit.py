@@ -19,10 +19,10 @@ from benchmarks.common import counted, mean_best_iou, table
 from cpu_fallback import available_threads
 from gpuseg import methods
 from gpuseg.backend.cpu import CpuBackend
-from gpuseg.fitted import lessons, network
-from gpuseg.fitted.network import DEFAULT_SCALE, FIRST_SCALE, UNITS, Model
+from gpuseg.fitted import network, training
+from gpuseg.fitted.network import DEFAULT_SCALE, FIRST_SCALE, UNITS, Network
 from gpuseg.imaging.scene import make_scene
-from gpuseg.io.label_images import compacted
+from gpuseg.io.inputs.label_images import compacted
 
 STEPS = 2000
 BATCH = 512
@@ -89,7 +89,7 @@ def pairs_of(share, values, valid, drawn, random):
     """Features and verdicts of pairs that the plain cost meets, drawn by their weights."""
     graph = methods.get("auto").start(make_scene(CpuBackend(1), values, valid), methods.configure("auto", {})).graph()
     graph.use(replace(graph.criterion, refinement=None))
-    features, differ, weight, ground = map(np.concatenate, zip(*lessons.gather(graph, drawn, PLAIN_STEPS)))
+    features, differ, weight, ground = map(np.concatenate, zip(*training.gather(graph, drawn, PLAIN_STEPS)))
     chances = weight / (weight.sum() or 1) + GROUND * (ground > 0).mean() * ground / (ground.sum() or 1)
     if share == 1:  # a copy or a made scene is there to teach that most of its pairs are one object
         differing = np.clip(chances[differ].sum() / (chances.sum() or 1), 0.02, 0.98)
@@ -100,10 +100,10 @@ def pairs_of(share, values, valid, drawn, random):
 
 def train(parts, seed):
     """Adam on the cross-entropy, with weight decay and a rate that falls to 0."""
-    (features, differ) = map(np.concatenate, zip(*parts))
+    features, differ = map(np.concatenate, zip(*parts))
     random = np.random.default_rng(seed)
     centre, spread = (part.astype(np.float16).astype(float) for part in (features.mean(0), features.std(0) + 1e-3))
-    model = Model(centre, spread, None, None, None)
+    model = Network(centre, spread, None, None, None)
     inputs = np.ascontiguousarray(model.standardised(features), np.float32)
     weights = random.normal(0, 0.15, (inputs.shape[1] + 1) * UNITS + 1).astype(np.float32)
     hidden = weights[: -UNITS - 1].reshape(-1, UNITS)
@@ -124,7 +124,7 @@ def train(parts, seed):
         weights -= rate * momentum / (np.sqrt(energy / (1 - 0.99 ** (step + 1))) + 1e-6)
         weights[abs(weights) < 1e-10] = momentum[abs(momentum) < 1e-20] = 0  # denormals are slow
     rounded = (part.astype(np.float16).astype(float) for part in (hidden, output))
-    return shifted(Model(centre, spread, *rounded, None), 0.0)
+    return shifted(Network(centre, spread, *rounded, None), 0.0)
 
 
 def shifted(model, shift):

@@ -9,7 +9,7 @@ import numpy as np
 import gpuseg
 from benchmarks import peers, processes
 from benchmarks.common import mean_best_iou, race, reference_scenes, table, timing_scenes, write
-from gpuseg.io.label_images import compacted
+from gpuseg.io.inputs.label_images import compacted
 
 RANGES = 15, 30
 SKIMAGE = {"its defaults": (10, None), "compactness 0.1, no Lab": (0.1, False), "0.2, no Lab": (0.2, False)}

@@ -14,7 +14,7 @@ import gpuseg
 from benchmarks.common import cpu_seconds, four_band_scene, mirrored, race, table, timing_scenes, write
 from benchmarks.speed import labels_of
 from gpuseg import methods
-from gpuseg.io.source import Source
+from gpuseg.io.inputs.source import Source
 
 CORES = 16
 # Runs the command on one thread. It adds up the time of the tasks that could all run at once, and the part of that in
@@ -23,7 +23,7 @@ TIMED = """
 import atexit, sys, threading, time
 from cpu_fallback import Loop
 from gpuseg.cli import main
-from gpuseg.io.layers import FileLayer
+from gpuseg.io.rasters.layers import FileLayer
 from gpuseg.running.tiling import runners
 
 seconds, task = {"in tasks": 0, "unlocked": 0}, threading.local()

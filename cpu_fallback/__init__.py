@@ -1,7 +1,7 @@
-"""Runs index kernels on numpy arrays: compiled loops on threads, with atomics, scan and sort."""
+"""Compile index kernels for the CPU, and run them on threads. docs/cpu-backend.md explains the parts."""
 
-from cpu_fallback.loops import Loop, Store
+from cpu_fallback.loops import CodeCache, Loop
 from cpu_fallback.primitives import fill, group, scan
 from cpu_fallback.threads import available_threads
 
-__all__ = ["Loop", "Store", "available_threads", "fill", "group", "scan"]
+__all__ = ["CodeCache", "Loop", "available_threads", "fill", "group", "scan"]

@@ -1,4 +1,4 @@
-"""Runs a function of an index as a threaded loop, which is compiled once for each mix of argument types."""
+"""Run a function of an index as a threaded loop, which is compiled once for each mix of argument kinds."""
 
 import hashlib
 import math
@@ -6,76 +6,102 @@ import threading
 from collections.abc import Callable, Mapping
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import TypeAlias
 
-from cpu_fallback.kinds import kinds_of
-from cpu_fallback.threads import LOOP, share
+from cpu_fallback.kinds import Kind, kinds_of
+from cpu_fallback.threads import ENTRY_POINT, EntryPoint, run_on_threads
 
-# Gives the code that is kept under a name, and calls the function if there is none.
-Store = Callable[[str, Callable[[], bytes]], bytes]
-_TASKS_PER_THREAD = 16
+Body: TypeAlias = Callable[..., object]
+GlobalsOf: TypeAlias = Callable[[Body], Mapping[str, object]]  # gives the global names that a function sees
+# Returns the machine code that is cached under a name, and calls the function to build it if there is none.
+CodeCache: TypeAlias = Callable[[str, Callable[[], bytes]], bytes]
+_TASKS_PER_THREAD = 16  # enough that threads finish together when some rows cost more than others
 
 
 @cache
-def _own_source() -> str:
+def _package_digest() -> str:
+    """Return a hash of this package's source, so that a change of the compiler invalidates all cached code."""
     files = sorted(Path(__file__).parent.glob("*.py"))
     return hashlib.sha256(b"".join(path.read_bytes() for path in files)).hexdigest()
 
 
-class Loop:
-    """Runs `body(*index, *args)` over a 1-D, 2-D or 3-D range.
+def _module_globals(function: Body) -> Mapping[str, object]:
+    """Return the globals of the function's own module."""
+    return function.__globals__
 
-    `digest` identifies the body and all that it reaches, so that stored code can never be stale. `globals_of` gives
-    the names that a function sees. `grain` is the least number of indices that is worth a thread. If it
-    `is_abreast`, no index of a row touches a cell that another writes.
+
+class Loop:
+    """A loop that calls `body(*index, *args)` over a 1-D, 2-D or 3-D range.
+
+    Parameters
+    ----------
+    body
+        The kernel.
+    digest
+        A hash of the body and of all that it calls, so that cached code can never be stale.
+    code_cache
+        Where machine code is kept.
+    grain
+        The fewest indices that are worth a thread.
+    globals_of
+        Gives the global names that a function sees, so that a caller can substitute some.
+    is_simd
+        Whether the indices of a row may run as SIMD lanes, because none touches a cell that another writes.
     """
 
     def __init__(
         self,
-        body: Any,
+        body: Body,
         digest: str,
-        store: Store,
+        code_cache: CodeCache,
         grain: int,
-        globals_of: Callable[[Any], Mapping[str, Any]] = lambda function: function.__globals__,
-        is_abreast: bool = False,
+        globals_of: GlobalsOf = _module_globals,
+        is_simd: bool = False,
     ) -> None:
+        from cpu_fallback.packing import packer
+
         self.body = body
         self.globals_of = globals_of
         self._digest = digest
-        self._store = store
+        self._code_cache = code_cache
         self._grain = grain
-        self._is_abreast = is_abreast
-        self._compiled: dict[Any, Any] = {}  # by the dimensions and kinds
-        self._by_key: dict[bytes, Any] = {}
+        self._is_simd = is_simd
+        self._pack = packer(code_cache)
+        self._compiled: dict[tuple[int, tuple[Kind, ...]], EntryPoint] = {}  # by dimensions and kinds
+        self._by_key: dict[bytes, EntryPoint] = {}  # the same, by the packer's key, which is quicker to get
         self._lock = threading.Lock()
-        from cpu_fallback.packing import packer
 
-        self._pack = packer(store)
-
-    def __call__(self, shape: tuple[int, ...], args: tuple[Any, ...], threads: int) -> None:
+    def __call__(self, shape: tuple[int, ...], args: tuple[object, ...], threads: int) -> None:
+        """Run the body for every index in `shape`, on at most `threads` threads."""
         size = math.prod(shape)
         if size == 0:
             return
         threads = min(threads, size // self._grain)
-        block, key = self._pack((0, threads * _TASKS_PER_THREAD if threads > 1 else 1, *shape), args)
-        if (loop := self._by_key.get(key)) is None:
-            variant = len(shape), kinds_of(args)
-            with self._lock:
-                loop = self._by_key[key] = self._compiled[variant] = self._compiled.get(variant) or self._load(*variant)
+        tasks = threads * _TASKS_PER_THREAD if threads > 1 else 1
+        block, key = self._pack((0, tasks, *shape), args)
+        entry_point = self._by_key.get(key)
+        if entry_point is None:
+            entry_point = self._entry_point(len(shape), kinds_of(args))
+            self._by_key[key] = entry_point
         if threads > 1:
-            share(loop, block, threads)
+            run_on_threads(entry_point, block, threads)
         else:
-            loop(block)
+            entry_point(block)
 
-    def code(self, name: str, dimensions: int, kinds: tuple[Any, ...]) -> str:
-        from cpu_fallback.entry import code_of
+    def llvm_ir(self, name: str, dimensions: int, kinds: tuple[Kind, ...]) -> str:
+        """Return the LLVM IR of the loop, as a function of this name. It imports numba, which is slow."""
+        from cpu_fallback.entry import entry_point_ir
 
-        return code_of(name, self.body, self.globals_of, dimensions, kinds, self._is_abreast)
+        return entry_point_ir(name, self.body, self.globals_of, dimensions, kinds, self._is_simd)
 
-    def _load(self, dimensions: int, kinds: tuple[Any, ...]) -> Any:
+    def _entry_point(self, dimensions: int, kinds: tuple[Kind, ...]) -> EntryPoint:
+        """Return the compiled loop for these arguments: from memory, from the cache, or newly compiled."""
         from cpu_fallback import machine
 
-        about = self._digest, self._is_abreast, dimensions, kinds, _own_source()
-        name = machine.name_for(self.body.__name__.strip("_"), *about)
-        code = self._store(name, lambda: machine.compiled(self.code(name, dimensions, kinds)))
-        return machine.loaded(code, **{name: LOOP})[name]
+        with self._lock:
+            if (dimensions, kinds) not in self._compiled:
+                stem = self.body.__name__.strip("_")
+                name = machine.code_name(stem, self._digest, self._is_simd, dimensions, kinds, _package_digest())
+                code = self._code_cache(name, lambda: machine.compile_ir(self.llvm_ir(name, dimensions, kinds)))
+                self._compiled[dimensions, kinds] = ENTRY_POINT(machine.load(code, [name])[name])
+            return self._compiled[dimensions, kinds]

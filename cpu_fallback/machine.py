@@ -1,18 +1,18 @@
-"""From LLVM's text to this processor's code, and from that to a function. Loading needs no numba."""
+"""Compile LLVM IR for this processor, and load the machine code. Loading needs no numba."""
 
 import contextlib
 import hashlib
 import os
 import threading
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from functools import cache
-from typing import Any
 
 import llvmlite
 import llvmlite.binding as llvm
 
 _loading = threading.Lock()
-_engines: list[tuple[Any, dict[str, bytes]]] = []  # each with the code behind its names
+# Each engine, with the code behind each of its function names. They are kept, since they own the loaded code.
+_engines: list[tuple[llvm.ExecutionEngine, dict[str, bytes]]] = []
 # A child must not inherit the lock, and half an engine, from a thread that it lacks.
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(before=_loading.acquire, after_in_parent=_loading.release, after_in_child=_loading.release)
@@ -20,14 +20,14 @@ if hasattr(os, "register_at_fork"):
 
 @cache
 def identity() -> tuple[str, ...]:
-    """All that the code depends on here: the triple, the processor, its features and the compilers."""
+    """Return all that machine code depends on: the target triple, the processor, its features and the compilers."""
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
     from importlib.metadata import version  # numba gives the arithmetic, and importing it is slow
 
     processor = os.environ.get("NUMBA_CPU_NAME", "")
     features = os.environ.get("NUMBA_CPU_FEATURES", "")
-    if not processor:  # one is named for code that must run on other machines too
+    if not processor:  # users name one for code that must also run on other machines
         processor = llvm.get_host_cpu_name()
         features = ""
         with contextlib.suppress(RuntimeError):  # some systems do not tell
@@ -35,19 +35,21 @@ def identity() -> tuple[str, ...]:
     return llvm.get_process_triple(), processor, features, f"{llvmlite.__version__} {version('numba')}"
 
 
-def name_for(stem: str, *about: Any) -> str:
-    """For code that depends on these values, and on this machine."""
+def code_name(stem: str, *about: object) -> str:
+    """Return a unique name for code that depends on the values in `about`, and on this machine."""
     return f"{stem}_{hashlib.sha256(repr((about, identity())).encode()).hexdigest()[:24]}"
 
 
-def target_machine() -> Any:
+def target_machine() -> llvm.TargetMachine:
+    """Return LLVM's description of the processor to compile for."""
     triple, processor, features, _ = identity()
     target = llvm.Target.from_triple(triple)
     relocation = {"x86": "static", "ppc": "pic"}.get(target.name[:3], "default")  # what the loader can link
     return target.create_target_machine(processor, features, opt=3, reloc=relocation, codemodel="jitdefault", jit=True)
 
 
-def optimised(text: str, target: Any, level: int = 3) -> Any:
+def optimised(text: str, target: llvm.TargetMachine, level: int = 3) -> llvm.ModuleRef:
+    """Parse LLVM IR, and return the module after optimisation at this level."""
     module = llvm.parse_assembly(text)
     module.triple = target.triple
     module.data_layout = str(target.target_data)
@@ -60,35 +62,37 @@ def optimised(text: str, target: Any, level: int = 3) -> Any:
     return module
 
 
-def compiled(text: str, level: int = 3) -> bytes:
+def compile_ir(text: str, level: int = 3) -> bytes:
+    """Compile LLVM IR to an object file."""
     target = target_machine()
-    return target.emit_object(optimised(text, target, level))
+    return bytes(target.emit_object(optimised(text, target, level)))
 
 
-def provide(addresses: Mapping[str, Any]) -> None:
-    """For code that is loaded later, and names them."""
+def add_symbols(addresses: Mapping[str, int | None]) -> None:
+    """Register the addresses of external symbols, for code that is loaded later."""
     for name, address in addresses.items():
         llvm.add_symbol(name, address)
 
 
-def _new_engine() -> tuple[Any, dict[str, bytes]]:
+def _new_engine() -> tuple[llvm.ExecutionEngine, dict[str, bytes]]:
+    """Return an empty execution engine, and its empty table of loaded code."""
     target = target_machine()
     empty = llvm.parse_assembly("")
     empty.triple = target.triple
     return llvm.create_mcjit_compiler(empty, target), {}
 
 
-def loaded(code: bytes, **signatures: Any) -> dict[str, Any]:
-    """The functions of these names, each as an instance of its ctypes prototype.
+def load(code: bytes, names: Collection[str]) -> dict[str, int]:
+    """Load an object file, and return the address of each named function.
 
     Making an engine takes longer than loading a kernel, so one is used until a name comes again with other code.
     """
     with _loading:
-        if not _engines or any(_engines[-1][1].get(name, code) != code for name in signatures):
+        if not _engines or any(_engines[-1][1].get(name, code) != code for name in names):
             _engines.append(_new_engine())
-        engine, held = _engines[-1]
-        if not signatures.keys() <= held.keys():
+        engine, code_by_name = _engines[-1]
+        if any(name not in code_by_name for name in names):
             engine.add_object_file(llvm.ObjectFileRef.from_data(code))
             engine.finalize_object()
-            held |= dict.fromkeys(signatures, code)
-        return {name: prototype(engine.get_function_address(name)) for name, prototype in signatures.items()}
+            code_by_name.update(dict.fromkeys(names, code))
+        return {name: engine.get_function_address(name) for name in names}

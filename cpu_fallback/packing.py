@@ -1,7 +1,10 @@
-"""Packs a launch's arguments into one block of 64-bit words.
+"""Pack a launch's arguments into one block of 64-bit words.
 
-Python would take a microsecond for each, and a small image is hundreds of launches of some twenty. So this is compiled
-code, which calls only CPython's stable interface.
+This is compiled code, because a small image is hundreds of launches of some twenty arguments, and Python would pack
+them while it holds the GIL. It calls only CPython's stable interface, and reads only fields that numpy's ABI fixes.
+
+One walk over the arguments fills two lists of words. The *block* holds their values. The *key* holds their types and
+layouts, and so selects the compiled loop. The walk runs twice: to count the words, and to store them.
 """
 
 import ctypes
@@ -9,28 +12,29 @@ import re
 from collections.abc import Callable
 from functools import cache
 from string import Template
-from typing import Any
 
 import numpy as np
 
 from cpu_fallback import machine
-from cpu_fallback.kinds import PACKED, WIDEST
+from cpu_fallback.kinds import CONTIGUOUS_AND_ALIGNED, MAX_NARROW_COLUMNS
 
-_OWN = object.__basicsize__ // 8  # an object's first word after its type
-# numpy's ABI fixes the words of an array, and that of a dtype which holds its kind, code, byte order and number.
-WORDS = {
-    "type": _OWN - 1,
-    "scalar": _OWN,
-    "letters": _OWN + 1,
-    "data": _OWN,
-    "axes": _OWN + 1,
-    "shape": _OWN + 2,
-    "strides": _OWN + 3,
-    "dtype": _OWN + 5,
-    "flags": _OWN + 6,
+Packer = Callable[[tuple[int, ...], tuple[object, ...]], tuple[bytes, bytes]]
+_HEADER_WORDS = object.__basicsize__ // 8  # of every Python object; the last is its type
+# Offsets in words. "scalar" is a numpy scalar's value, and "letters" holds a dtype's kind, code, byte order and number.
+# The rest are the fields of an array.
+WORD_OFFSETS = {
+    "type": _HEADER_WORDS - 1,
+    "scalar": _HEADER_WORDS,
+    "letters": _HEADER_WORDS + 1,
+    "data": _HEADER_WORDS,
+    "axes": _HEADER_WORDS + 1,
+    "shape": _HEADER_WORDS + 2,
+    "strides": _HEADER_WORDS + 3,
+    "dtype": _HEADER_WORDS + 5,
+    "flags": _HEADER_WORDS + 6,
 }
-_TYPES = int, bool, float, tuple, np.ndarray, np.generic
-_CODE = """
+_KNOWN_TYPES = int, bool, float, tuple, np.ndarray, np.generic
+_PACKER_IR = """
 declare i64 @PyTuple_Size(ptr)
 declare ptr @PyTuple_GetItem(ptr, i64)
 declare i32 @PyType_IsSubtype(ptr, ptr)
@@ -41,7 +45,7 @@ declare ptr @Py_BuildValue(ptr, ...)
 declare i64 @llvm.umin.i64(i64, i64)
 @pair = private constant [5 x i8] c"(NN)\\00"
 
-; A list is its words and their number. One that has no words only counts.
+; Append a word to a list, which is a pointer and a count. A list with a null pointer only counts.
 define internal void @put(ptr %list, i64 %word) {
   %count_at = getelementptr i64, ptr %list, i64 1
   %words = load ptr, ptr %list
@@ -58,24 +62,28 @@ done:
   ret void
 }
 
+; Read word k of an object.
 define internal i64 @word(ptr %object, i64 %k) {
   %at = getelementptr i64, ptr %object, i64 %k
   %word = load i64, ptr %at
   ret i64 %word
 }
 
+; Read word k of an object, as a pointer.
 define internal ptr @part(ptr %object, i64 %k) {
   %word = call i64 @word(ptr %object, i64 %k)
   %part = inttoptr i64 %word to ptr
   ret ptr %part
 }
 
+; Test whether a type is a subtype of another.
 define internal i1 @is_a(ptr %type, ptr %base) {
   %answer = call i32 @PyType_IsSubtype(ptr %type, ptr %base)
   %is = icmp ne i32 %answer, 0
   ret i1 %is
 }
 
+; Append an array's dtype, dimensions and flags to the key, and its last axis as far as `kinds_of` can depend on it.
 define internal void @describe(ptr %array, ptr %key) {
   %dtype = call ptr @part(ptr %array, i64 $dtype)
   %letters = call i64 @word(ptr %dtype, i64 $letters)
@@ -94,14 +102,15 @@ width:
   %last = call i64 @word(ptr %shape, i64 %axis)
   %widest = mul i64 %axis, $widest
   %wide = add i64 %widest, 1
-  %told = call i64 @llvm.umin.i64(i64 %last, i64 %wide)
-  call void @put(ptr %key, i64 %told)
+  %capped = call i64 @llvm.umin.i64(i64 %last, i64 %wide)
+  call void @put(ptr %key, i64 %capped)
   br label %done
 done:
   ret void
 }
 
-; A number lies at the start of its word. An array's word is the address of its object.
+; Append one value to the block, and its type to the key. A number lies at the start of its word. An array's word is
+; the address of its object. An index is always an integer, so its type is left out.
 define internal void @walk(ptr %value, i1 %is_index, ptr %block, ptr %key) {
   br i1 %is_index, label %int, label %any
 any:
@@ -151,6 +160,7 @@ other:
   ret void
 }
 
+; Append each item of a tuple.
 define internal void @walk_all(ptr %tuple, i1 %is_index, ptr %block, ptr %key) {
 start:
   %count = call i64 @PyTuple_Size(ptr %tuple)
@@ -169,7 +179,7 @@ done:
   ret void
 }
 
-; Fills the lists from their starts.
+; Fill both lists from their starts, with the indices in `head` and then the arguments.
 define internal void @fill(ptr %head, ptr %args, ptr %block, ptr %block_words, ptr %key, ptr %key_words) {
   %new_block = insertvalue {ptr, i64} zeroinitializer, ptr %block_words, 0
   %new_key = insertvalue {ptr, i64} zeroinitializer, ptr %key_words, 0
@@ -180,12 +190,14 @@ define internal void @fill(ptr %head, ptr %args, ptr %block, ptr %block_words, p
   ret void
 }
 
+; Copy some words into a Python bytes object.
 define internal ptr @bytes(ptr %words, i64 %count) {
   %size = mul i64 %count, 8
   %bytes = call ptr @PyBytes_FromStringAndSize(ptr %words, i64 %size)
   ret ptr %bytes
 }
 
+; Return the Python tuple (block, key).
 define ptr @pack(ptr %head, ptr %args) {
   %block = alloca {ptr, i64}
   %key = alloca {ptr, i64}
@@ -204,17 +216,17 @@ define ptr @pack(ptr %head, ptr %args) {
 
 
 @cache
-def packer(
-    store: Callable[[str, Callable[[], bytes]], bytes],
-) -> Callable[[tuple[int, ...], tuple[Any, ...]], tuple[bytes, bytes]]:
-    """A function of some indices and the arguments. It returns their block, and a key.
+def packer(code_cache: Callable[[str, Callable[[], bytes]], bytes]) -> Packer:
+    """Return the function `pack(indices, args) -> (block, key)`.
 
     Arguments with equal keys have equal `kinds_of`, for as long as their types exist.
     """
-    text = Template(_CODE).substitute(WORDS, packed=PACKED, widest=WIDEST)
-    types = {f"type_{kind.__name__}": id(kind) for kind in _TYPES}
-    text += "".join(f"@{name} = external global i8\n" for name in types)
-    calls = {name: ctypes.cast(ctypes.pythonapi[name], ctypes.c_void_p).value for name in re.findall(r"@(Py\w+)", text)}
-    machine.provide(types | calls)
-    code = store(machine.name_for("pack", text), lambda: machine.compiled(text, level=1))
-    return machine.loaded(code, pack=ctypes.PYFUNCTYPE(ctypes.py_object, ctypes.py_object, ctypes.py_object))["pack"]
+    text = Template(_PACKER_IR).substitute(WORD_OFFSETS, packed=CONTIGUOUS_AND_ALIGNED, widest=MAX_NARROW_COLUMNS)
+    type_addresses = {f"type_{known.__name__}": id(known) for known in _KNOWN_TYPES}
+    text += "".join(f"@{name} = external global i8\n" for name in type_addresses)
+    python_calls = re.findall(r"@(Py\w+)", text)
+    machine.add_symbols(type_addresses)
+    machine.add_symbols({name: ctypes.cast(ctypes.pythonapi[name], ctypes.c_void_p).value for name in python_calls})
+    code = code_cache(machine.code_name("pack", text), lambda: machine.compile_ir(text, level=1))
+    prototype = ctypes.PYFUNCTYPE(ctypes.py_object, ctypes.py_object, ctypes.py_object)  # keeps the GIL
+    return prototype(machine.load(code, ["pack"])["pack"])

@@ -1,50 +1,70 @@
-"""Helper threads. Between launches they wait in compiled code, since waking one through Python takes 0.1 ms.
+"""A thread pool whose helpers spin in compiled code between launches, since waking one through Python takes 0.1 ms.
+
+Each calling thread has its own pool. A launch offers *worker slots*. Each helper that claims one runs the loop, as the
+caller does. An idle helper spins for a few milliseconds, then sleeps on its wake event, and ends after some seconds.
 
 numba's own pool is not used: its default layers are unsafe either across a fork or when several Python threads call at
-once. Here each calling thread has a team of its own, whose members sleep after a moment and end after some seconds.
+once.
 """
 
 import contextlib
 import ctypes
 import os
+import sys
 import threading
+from collections.abc import Callable
 from functools import cache
-from typing import Any
+from typing import NamedTuple, TypeAlias
 
 from cpu_fallback.cgroups import cores_allowed
 
-LOOP = ctypes.CFUNCTYPE(None, ctypes.c_void_p)  # a call releases the GIL
-_FUNCTION, _BLOCK, _SEATS, _FINISHED, _AWAKE, _OFFERED, _YIELD = range(7)  # the words that a team shares
-_PATIENCE = 800
-_LIFE = 5.0  # turns of a few microseconds before a helper sleeps; seconds before it ends
-_CODE = """
-define internal void @rest(ptr %team) {
-  %at = getelementptr i64, ptr %team, i64 YIELD
+ENTRY_POINT = ctypes.CFUNCTYPE(None, ctypes.c_void_p)  # a call releases the GIL
+EntryPoint: TypeAlias = Callable[[bytes], None]  # a compiled loop, which takes the block of its arguments
+
+# The 64-bit words that a pool's threads share, in order.
+_STATE = (
+    "FUNCTION",  # the address of the launch's loop
+    "BLOCK",  # the address of its arguments
+    "SLOTS",  # the worker slots that are still free
+    "FINISHED",  # the helpers that have claimed a slot and finished
+    "AWAKE",  # the helpers that are spinning or working
+    "OFFERED",  # the slots that the open launch offered, or 0 if none is open
+    "YIELD",  # the address of the system's call that yields the processor
+)
+_SPINS_BEFORE_SLEEP = 800  # of a few microseconds each, which outlasts the Python between two launches
+_PAUSES_PER_SPIN = 24  # x86's pause instruction, which leaves the core to its other hyperthread
+_IDLE_SECONDS = 5.0  # after which a sleeping helper ends
+_MIN_HELPER_LIMIT = 4  # helpers that may be asked for even on fewer cores
+_POOL_IR = """
+; Yield the processor for one spin.
+define internal void @rest(ptr %pool) {
+  %at = getelementptr i64, ptr %pool, i64 YIELD
   %yield = load ptr, ptr %at
   call void %yield()
   PAUSES
   ret void
 }
 
-define internal void @work(ptr %team) {
-  %at = getelementptr i64, ptr %team, i64 BLOCK
-  %function = load ptr, ptr %team
+; Run the launch's loop.
+define internal void @work(ptr %pool) {
+  %at = getelementptr i64, ptr %pool, i64 BLOCK
+  %function = load ptr, ptr %pool
   %block = load ptr, ptr %at
   call void %function(ptr %block)
   ret void
 }
 
-; If a launch is open: work, close the seats that are left, and wait for those who took one.
-define void @finish(ptr %team) {
-  %offered = getelementptr i64, ptr %team, i64 OFFERED
+; If a launch is open: work, withdraw the free slots, and wait for the helpers that claimed one.
+define void @finish(ptr %pool) {
+  %offered = getelementptr i64, ptr %pool, i64 OFFERED
   %helpers = atomicrmw xchg ptr %offered, i64 0 monotonic
   %closed = icmp eq i64 %helpers, 0
   br i1 %closed, label %done, label %open
 open:
-  call void @work(ptr %team)
-  %seats = getelementptr i64, ptr %team, i64 SEATS
-  %finished = getelementptr i64, ptr %team, i64 FINISHED
-  %left = atomicrmw xchg ptr %seats, i64 0 seq_cst
+  call void @work(ptr %pool)
+  %slots = getelementptr i64, ptr %pool, i64 SLOTS
+  %finished = getelementptr i64, ptr %pool, i64 FINISHED
+  %left = atomicrmw xchg ptr %slots, i64 0 seq_cst
   %taken = sub i64 %helpers, %left
   br label %look
 look:
@@ -52,63 +72,64 @@ look:
   %all = extractvalue {i64, i1} %pair, 1
   br i1 %all, label %done, label %wait
 wait:
-  call void @rest(ptr %team)
+  call void @rest(ptr %pool)
   br label %look
 done:
   ret void
 }
 
-; Offer seats. If enough helpers are awake, finish too, and return 1.
-define i64 @begin(ptr %team, i64 %helpers, ptr %function, ptr %block) {
-  %at = getelementptr i64, ptr %team, i64 BLOCK
-  %seats = getelementptr i64, ptr %team, i64 SEATS
-  %awake = getelementptr i64, ptr %team, i64 AWAKE
-  %offered = getelementptr i64, ptr %team, i64 OFFERED
+; Open a launch, and offer its slots. If enough helpers are awake, finish too, and return 1.
+define i64 @begin(ptr %pool, i64 %helpers, ptr %function, ptr %block) {
+  %at = getelementptr i64, ptr %pool, i64 BLOCK
+  %slots = getelementptr i64, ptr %pool, i64 SLOTS
+  %awake = getelementptr i64, ptr %pool, i64 AWAKE
+  %offered = getelementptr i64, ptr %pool, i64 OFFERED
   store i64 %helpers, ptr %offered
-  store ptr %function, ptr %team
+  store ptr %function, ptr %pool
   store ptr %block, ptr %at
-  store atomic i64 %helpers, ptr %seats seq_cst, align 8
+  store atomic i64 %helpers, ptr %slots seq_cst, align 8
   %count = load atomic i64, ptr %awake seq_cst, align 8
   %few = icmp slt i64 %count, %helpers
   br i1 %few, label %wake, label %go
 go:
-  call void @finish(ptr %team)
+  call void @finish(ptr %pool)
   ret i64 1
 wake:
   ret i64 0
 }
 
-; Take seats until none has been offered for a while. A last look after leaving misses no offer that counted on us.
-define void @serve(ptr %team) {
-  %seats = getelementptr i64, ptr %team, i64 SEATS
-  %finished = getelementptr i64, ptr %team, i64 FINISHED
-  %awake = getelementptr i64, ptr %team, i64 AWAKE
+; Claim slots and work, until none has been offered for a while. `begin` may have counted this helper as awake just
+; before it left, so it checks once more afterwards.
+define void @serve(ptr %pool) {
+  %slots = getelementptr i64, ptr %pool, i64 SLOTS
+  %finished = getelementptr i64, ptr %pool, i64 FINISHED
+  %awake = getelementptr i64, ptr %pool, i64 AWAKE
   br label %arrive
 arrive:
   atomicrmw add ptr %awake, i64 1 seq_cst
   br label %look
 look:
-  %turn = phi i64 [0, %arrive], [0, %claim], [0, %seated], [%next, %wait]
-  %free = load atomic i64, ptr %seats seq_cst, align 8
+  %turn = phi i64 [0, %arrive], [0, %claim], [0, %claimed], [%next, %wait]
+  %free = load atomic i64, ptr %slots seq_cst, align 8
   %any = icmp sgt i64 %free, 0
   br i1 %any, label %claim, label %wait
 claim:
   %fewer = sub i64 %free, 1
-  %pair = cmpxchg ptr %seats, i64 %free, i64 %fewer seq_cst seq_cst
+  %pair = cmpxchg ptr %slots, i64 %free, i64 %fewer seq_cst seq_cst
   %won = extractvalue {i64, i1} %pair, 1
-  br i1 %won, label %seated, label %look
-seated:
-  call void @work(ptr %team)
+  br i1 %won, label %claimed, label %look
+claimed:
+  call void @work(ptr %pool)
   atomicrmw add ptr %finished, i64 1 seq_cst
   br label %look
 wait:
-  call void @rest(ptr %team)
+  call void @rest(ptr %pool)
   %next = add i64 %turn, 1
-  %tired = icmp eq i64 %next, PATIENCE
-  br i1 %tired, label %leave, label %look
+  %is_idle = icmp eq i64 %next, SPINS
+  br i1 %is_idle, label %leave, label %look
 leave:
   atomicrmw sub ptr %awake, i64 1 seq_cst
-  %last = load atomic i64, ptr %seats seq_cst, align 8
+  %last = load atomic i64, ptr %slots seq_cst, align 8
   %late = icmp sgt i64 %last, 0
   br i1 %late, label %arrive, label %done
 done:
@@ -118,82 +139,108 @@ declare void @llvm.x86.sse2.pause()
 """
 
 
-_quota = cache(cores_allowed)  # waiting threads would use it up
+_cpu_quota = cache(cores_allowed)
 
 
 def available_threads() -> int:
-    """The cores this process may use, or NUMBA_NUM_THREADS where that is set."""
+    """Return the number of cores that this process may use, or NUMBA_NUM_THREADS where that is set."""
     setting = os.environ.get("NUMBA_NUM_THREADS", "")
     if setting.isdigit() and int(setting) > 0:
         return int(setting)
-    return int(min(len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1, _quota()))
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return int(min(cores, _cpu_quota()))  # spinning threads beyond a container's quota would use it up
+
+
+class _PoolFunctions(NamedTuple):
+    """The compiled functions of `_POOL_IR`."""
+
+    begin: Callable[..., int]
+    finish: Callable[..., None]
+    serve: Callable[..., None]
 
 
 @cache
-def _functions() -> dict[str, Any]:
+def _pool_functions() -> _PoolFunctions:
+    """Compile and load `_POOL_IR`."""
     from cpu_fallback import machine
 
-    pauses = "call void @llvm.x86.sse2.pause()\n" * 24 * machine.identity()[0].startswith("x86")
-    text = _CODE.replace("PAUSES", pauses)
+    is_x86 = machine.identity()[0].startswith("x86")
+    pauses = "call void @llvm.x86.sse2.pause()\n" * _PAUSES_PER_SPIN if is_x86 else ""
+    text = _POOL_IR.replace("PAUSES", pauses).replace("SPINS", str(_SPINS_BEFORE_SLEEP))
+    for offset, name in enumerate(_STATE):
+        text = text.replace(name, str(offset))
+    addresses = machine.load(machine.compile_ir(text, level=0), _PoolFunctions._fields)
     pointer = ctypes.c_void_p
-    word = ctypes.c_int64
-    for name in "BLOCK", "SEATS", "FINISHED", "AWAKE", "OFFERED", "YIELD", "PATIENCE":
-        text = text.replace(name, str(globals()[f"_{name}"]))
-    return machine.loaded(
-        machine.compiled(text, level=0),
-        begin=ctypes.CFUNCTYPE(word, pointer, word, pointer, pointer),
-        finish=LOOP,
-        serve=LOOP,
-    )
+    begin = ctypes.CFUNCTYPE(ctypes.c_int64, pointer, ctypes.c_int64, pointer, pointer)
+    return _PoolFunctions(begin(addresses["begin"]), ENTRY_POINT(addresses["finish"]), ENTRY_POINT(addresses["serve"]))
 
 
-class _Team:
+def _yield_address() -> int:
+    """Return the address of the system's call that yields the processor."""
+    if sys.platform == "win32":
+        function = ctypes.windll.kernel32.SwitchToThread
+    else:
+        function = ctypes.CDLL(None).sched_yield
+    return ctypes.cast(function, ctypes.c_void_p).value or 0
+
+
+class _ThreadPool:
+    """The helper threads of one calling thread."""
+
     def __init__(self) -> None:
-        self._words = (ctypes.c_int64 * (_YIELD + 1))()
-        self._begin = _functions()["begin"]
-        give_way = ctypes.windll.kernel32.SwitchToThread if os.name == "nt" else ctypes.CDLL(None).sched_yield  # type: ignore[attr-defined]
-        self._words[_YIELD] = ctypes.cast(give_way, ctypes.c_void_p).value or 0
-        self._most = max(available_threads(), 4)  # helpers, whatever is asked for
-        self._bells: list[threading.Event] = []
-        self._roster = threading.Lock()
+        self._functions = _pool_functions()
+        self._state = (ctypes.c_int64 * len(_STATE))()
+        self._state[_STATE.index("YIELD")] = _yield_address()
+        self._max_helpers = max(available_threads(), _MIN_HELPER_LIMIT)
+        self._wake_events: list[threading.Event] = []  # one for each living helper
+        self._lock = threading.Lock()  # guards that list
 
-    def _help(self, bell: threading.Event) -> None:
+    def _run_helper(self, wake_event: threading.Event) -> None:
+        """Serve launches whenever woken, and end after a long sleep."""
         while True:
-            if not bell.wait(_LIFE):
-                with self._roster:
-                    if not bell.is_set():
-                        return self._bells.remove(bell)
-            bell.clear()
-            _functions()["serve"](self._words)
+            if not wake_event.wait(_IDLE_SECONDS):
+                with self._lock:
+                    if not wake_event.is_set():
+                        self._wake_events.remove(wake_event)
+                        return
+            wake_event.clear()
+            self._functions.serve(self._state)
 
     def _wake(self, helpers: int) -> None:
-        with self._roster:
+        """Wake this many helpers, and start those that do not exist."""
+        with self._lock:
             with contextlib.suppress(RuntimeError):  # if the system refuses a thread, fewer do the work
-                while len(self._bells) < helpers:
-                    bell = threading.Event()
-                    threading.Thread(target=self._help, args=(bell,), name="cpu_fallback", daemon=True).start()
-                    self._bells.append(bell)
-            for bell in self._bells[:helpers]:
-                bell.set()
+                while len(self._wake_events) < helpers:
+                    wake_event = threading.Event()
+                    helper = threading.Thread(
+                        target=self._run_helper, args=(wake_event,), name="cpu_fallback", daemon=True
+                    )
+                    helper.start()
+                    self._wake_events.append(wake_event)
+            for wake_event in self._wake_events[:helpers]:
+                wake_event.set()
 
-    def share(self, loop: Any, block: Any, helpers: int) -> None:
-        is_done = False
-        helpers = min(helpers, self._most)
+    def run(self, entry_point: EntryPoint, block: bytes, helpers: int) -> None:
+        """Call `entry_point(block)` on this thread and on up to `helpers` others, and wait for them."""
+        helpers = min(helpers, self._max_helpers)
+        is_done = 0
         try:
-            if not (is_done := self._begin(self._words, helpers, loop, block)):
+            is_done = self._functions.begin(self._state, helpers, entry_point, block)
+            if not is_done:
                 self._wake(helpers)
         finally:
             if not is_done:  # even after Ctrl-C, since a helper may be at work on the arrays
-                _functions()["finish"](self._words)
+                self._functions.finish(self._state)
 
 
-_own = threading.local()
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=lambda: vars(_own).clear())
+_thread_local = threading.local()
+if hasattr(os, "register_at_fork"):  # a child process has none of the helpers
+    os.register_at_fork(after_in_child=lambda: vars(_thread_local).clear())
 
 
-def share(loop: Any, block: Any, threads: int) -> None:
-    """Call `loop(block)` here and on up to `threads - 1` helpers. Each call must take tasks until none is left."""
-    if (team := getattr(_own, "team", None)) is None:
-        team = _own.team = _Team()
-    team.share(loop, block, threads - 1)
+def run_on_threads(entry_point: EntryPoint, block: bytes, threads: int) -> None:
+    """Call `entry_point(block)` on up to `threads` threads, this one included. Each takes tasks until none is left."""
+    pool = getattr(_thread_local, "pool", None)
+    if pool is None:
+        pool = _thread_local.pool = _ThreadPool()
+    pool.run(entry_point, block, threads - 1)

@@ -1,46 +1,65 @@
-"""Numbers and arrays while code is being generated.
+"""Represent numbers and arrays while code is being generated, and emit the operations on them.
 
 Every type and every operation on numbers is numba's, so they are those that numba-cuda gives the same kernel.
 """
 
 import operator
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cache, reduce
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias, TypeVar, cast, overload
 
 import numpy as np
 from llvmlite import ir
 from numba import from_dtype, types
+from numba.core.base import BaseContext
 from numba.core.callconv import create_error_model
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import cpu_target
+from numba.core.typing import Signature
+
+T = TypeVar("T")
+# What a name in a kernel holds at compile time: a Number, an ArrayView, a tuple of values, or a Python object such as
+# a function or a module.
+Value: TypeAlias = object
+ValueType: TypeAlias = object  # numba's type of a number, or a tuple of value types; None for any other value
 
 WORD = ir.IntType(64)
-_ATOMICS = {"atomic_add": "add", "atomic_min": "min", "atomic_max": "max", "atomic_exchange": "xchg"}
-_REPLACES = {"atomic_min": "<", "atomic_max": ">"}  # how a value must compare with the old one to take its place
+_SUPPORTED_DTYPES = "?bBhHiIlLqQfd"  # booleans, integers, float32 and float64
+_LLVM_ATOMICS = {"atomic_add": "add", "atomic_min": "min", "atomic_max": "max", "atomic_exchange": "xchg"}
+_REPLACES_IF = {"atomic_min": "<", "atomic_max": ">"}  # how a value must compare with the old one to take its place
 _BIT_CASTS = {"float_to_bits": (types.float32, types.int32), "bits_to_float": (types.int32, types.float32)}
 
 
 @dataclass(frozen=True, eq=False)
 class Number:
-    kind: Any  # numba's type
-    code: Any  # LLVM's value
+    """A scalar in generated code."""
+
+    type: types.Type
+    code: ir.Value
 
 
 @dataclass(frozen=True, eq=False)
-class View:
-    """An array, or the part of one that some leading indices select."""
+class ArrayView:
+    """An array in generated code, or the part of one that some leading indices select."""
 
-    kind: Any  # of an element
-    start: Any
+    type: types.Type  # of an element
+    start: ir.Value  # a pointer to the first element
     shape: tuple[Number, ...]
-    strides: tuple[Any, ...] | None  # in bytes; None if it is contiguous and aligned
+    strides: tuple[ir.Value, ...] | None  # in bytes; None if it is contiguous and aligned
+
+
+def expect(value: Value, expected: type[T]) -> T:
+    """Return the value, or raise TypeError if the kernel has put something else in its place."""
+    if not isinstance(value, expected):
+        raise TypeError(f"{type(value).__name__} stands where {expected.__name__} is needed")
+    return value
 
 
 @cache
-def _context() -> Any:
+def _context() -> BaseContext:
+    """Return numba's CPU context, set so that division by zero does not raise and nothing is allocated."""
     context = cpu_target.target_context
     context.refresh()
     return context.subtarget(error_model=create_error_model("numpy", context), enable_nrt=False)
@@ -48,76 +67,95 @@ def _context() -> Any:
 
 @contextmanager
 def generating() -> Iterator[None]:
-    """All code is generated within this. Operations on numbers link to no library."""
+    """Hold numba's compiler lock while code is generated. Operations on numbers link to no library."""
     with global_compiler_lock, _context().push_code_library(None):
         yield
 
 
 @cache
-def _operation(function: Callable[..., Any], *kinds: Any) -> tuple[Any, Any]:
+def _operation(function: Hashable, *arg_types: types.Type) -> tuple[Signature, Callable[..., ir.Value]]:
+    """Return numba's signature and code generator for a function of numbers."""
     typing = _context().typing_context
     callee = typing.resolve_value_type(function)
-    if (signature := typing.resolve_function_type(callee, kinds, {})) is None:
-        raise TypeError(f"{function.__name__} does not take {kinds}")
+    signature = typing.resolve_function_type(callee, arg_types, {})
+    if signature is None:
+        raise TypeError(f"{getattr(function, '__name__', function)} does not take {arg_types}")
     return signature, _context().get_function(callee, signature)
 
 
-def kind_of(dtype: Any) -> Any:
-    if np.dtype(dtype).char not in "?bBhHiIlLqQfd" or not np.dtype(dtype).isnative:
+def numba_type(dtype: np.dtype) -> types.Type:
+    """Convert a dtype to numba's type, or raise TypeError if kernels do not support it."""
+    if dtype.char not in _SUPPORTED_DTYPES or not dtype.isnative:
         raise TypeError(f"a kernel cannot take values of type {dtype}")
-    return from_dtype(np.dtype(dtype))
+    return from_dtype(dtype)
 
 
-def llvm_type(kind: Any) -> Any:
-    return _context().get_value_type(kind)
+def llvm_type(number_type: types.Type) -> ir.Type:
+    """Convert numba's type to LLVM's."""
+    return _context().get_value_type(number_type)
 
 
-def constant(value: Any) -> Any:
-    """A Python float is a float32. What is neither a number nor a tuple stays as it is."""
+@overload
+def constant(value: float) -> Number: ...
+@overload
+def constant(value: object) -> Value: ...
+def constant(value: object) -> Value:
+    """Convert a Python number, or a tuple of them, to a constant. A float becomes a float32.
+
+    Anything else is returned as it is.
+    """
     if isinstance(value, tuple):
-        return like(value, [constant(item) for item in value])
+        return tuple_like(value, [constant(item) for item in value])
     if not isinstance(value, int | float | np.number | np.bool_):
         return value
     number = np.array(value, np.float32 if type(value) is float else None)
-    kind = kind_of(number.dtype)
-    return Number(kind, llvm_type(kind)(number.item()))
+    number_type = numba_type(number.dtype)
+    return Number(number_type, llvm_type(number_type)(number.item()))
 
 
-def like(model: tuple[Any, ...], items: Sequence[Any]) -> tuple[Any, ...]:
-    return getattr(model, "_make", tuple)(items)
+def tuple_like(template: object, items: Sequence[T]) -> tuple[T, ...]:
+    """Return the items as a tuple, of the template's class if that is a named tuple."""
+    make: Callable[[Sequence[T]], tuple[T, ...]] = getattr(template, "_make", tuple)
+    return make(items)
 
 
-def kinds_of(value: Any) -> Any:
-    """Of a number, or of tuples of them. Anything else has None."""
+def type_of(value: Value) -> ValueType:
+    """Return the type of a number, or of nested tuples of numbers. Anything else has None."""
     if isinstance(value, tuple):
-        kinds = [*map(kinds_of, value)]
-        return None if None in kinds else like(value, kinds)
-    return value.kind if isinstance(value, Number) else None
+        item_types = [type_of(item) for item in value]
+        return None if None in item_types else tuple_like(value, item_types)
+    return value.type if isinstance(value, Number) else None
 
 
-def unified(first: Any, second: Any) -> Any:
-    """The kinds that hold values of both, or None."""
+def unify(first: ValueType, second: ValueType) -> ValueType:
+    """Return the type that holds the values of both types, or None if there is none."""
     if isinstance(first, tuple) and isinstance(second, tuple) and len(first) == len(second):
-        kinds = [*map(unified, first, second)]
-        return None if None in kinds else like(first, kinds)
-    are_numbers = isinstance(first, types.Type) and isinstance(second, types.Type)
-    return _context().typing_context.unify_pairs(first, second) if are_numbers else None
+        item_types = [unify(*pair) for pair in zip(first, second)]
+        return None if None in item_types else tuple_like(first, item_types)
+    if isinstance(first, types.Type) and isinstance(second, types.Type):
+        return _context().typing_context.unify_pairs(first, second)
+    return None
 
 
-def leaves(value: Any) -> list[Any]:
-    return [leaf for item in value for leaf in leaves(item)] if isinstance(value, tuple) else [value]
+def numbers_in(value: Value) -> list[Number]:
+    """Flatten nested tuples of numbers."""
+    if isinstance(value, tuple):
+        return [number for item in value for number in numbers_in(item)]
+    return [expect(value, Number)]
 
 
-class _Note(NamedTuple):
-    """Stands for metadata in NOTES, which llvmlite cannot build since it refers to itself."""
+class _MetadataReference(NamedTuple):
+    """A reference to a node of SIMD_METADATA, which llvmlite cannot build since it refers to itself."""
 
     name: str
 
     def get_reference(self) -> str:
+        """Return the text by which an instruction refers to the node."""
         return self.name
 
 
-NOTES = """
+# An access group, and the hints of a loop over it: independent iterations, as masked vectors of 16 lanes.
+SIMD_METADATA = """
 !90000 = distinct !{}
 !90001 = distinct !{!90001, !{!"llvm.loop.parallel_accesses", !90000}, !{!"llvm.loop.vectorize.width", i32 16},
     !{!"llvm.loop.vectorize.predicate.enable", i1 true}, !{!"llvm.loop.interleave.count", i32 1},
@@ -125,142 +163,183 @@ NOTES = """
 """
 
 
-def mark_abreast(blocks: Sequence[Any]) -> None:
-    """The blocks of a loop, from its top: its passes are independent, and are to be taken as masked vectors."""
-    for instruction in (instruction for block in blocks for instruction in block.instructions):
-        if instruction.opname in ("load", "store"):
-            instruction.set_metadata("llvm.access.group", _Note("!90000"))
-        elif instruction.opname == "br" and instruction.operands[0] is blocks[0]:
-            instruction.set_metadata("llvm.loop", _Note("!90001"))
+def mark_simd_loop(blocks: Sequence[ir.Block]) -> None:
+    """Attach SIMD_METADATA to the basic blocks of a loop, whose header comes first."""
+    for block in blocks:
+        for instruction in block.instructions:
+            if instruction.opname in ("load", "store"):
+                instruction.set_metadata("llvm.access.group", _MetadataReference("!90000"))
+            elif instruction.opname == "br" and instruction.operands[0] is blocks[0]:
+                instruction.set_metadata("llvm.loop", _MetadataReference("!90001"))
 
 
-class Builder(ir.IRBuilder):
-    is_alone: ir.Value  # an i1 that says that no other thread runs this launch; `code_of` sets it
+class Builder(ir.IRBuilder):  # type: ignore[misc]  # llvmlite has no types
+    """An IR builder that also emits casts, arithmetic, indexing and atomics for `Number` and `ArrayView`."""
 
-    def cast(self, value: Any, kinds: Any) -> Any:
-        if isinstance(kinds, tuple):
-            return like(kinds, [*map(self.cast, value, kinds)])
-        return value if value.kind == kinds else Number(kinds, _context().cast(self, value.code, value.kind, kinds))
+    is_single_threaded: ir.Value  # an i1 that says that no other thread runs this launch; the entry point sets it
 
-    def word(self, number: Number) -> Any:
-        if not isinstance(number.kind, types.Integer | types.Boolean):
-            raise TypeError(f"a {number.kind} stands where a whole number must")
+    def cast(self, value: Value, target: types.Type) -> Number:
+        """Convert a number to a type."""
+        number = expect(value, Number)
+        if number.type == target:
+            return number
+        return Number(target, _context().cast(self, number.code, number.type, target))
+
+    def word(self, value: Value) -> ir.Value:
+        """Convert an integer to an i64."""
+        number = expect(value, Number)
+        if not isinstance(number.type, types.Integer | types.Boolean):
+            raise TypeError(f"a {number.type} stands where a whole number must")
         return self.cast(number, types.int64).code
 
-    def truth(self, number: Number) -> Any:
-        return self.cast(number, types.boolean).code
+    def truth(self, value: Value) -> ir.Value:
+        """Convert a number to an i1."""
+        return self.cast(value, types.boolean).code
 
-    def either(self, condition: Any, chosen: Any, otherwise: Any) -> Any:
+    def select_number(self, condition: ir.Value, chosen: Number, otherwise: Number) -> Number:
+        """Select one of two numbers without a branch, in the type that holds both."""
+        common = unify(chosen.type, otherwise.type)
+        return Number(common, self.select(condition, self.cast(chosen, common).code, self.cast(otherwise, common).code))
+
+    def select_value(self, condition: ir.Value, chosen: Value, otherwise: Value) -> Value:
+        """Select one of two numbers, arrays or tuples without a branch."""
         if isinstance(chosen, tuple):
-            return like(chosen, [self.either(condition, *pair) for pair in zip(chosen, otherwise, strict=True)])
-        if isinstance(chosen, View):
-            if chosen.kind != otherwise.kind or chosen.strides or otherwise.strides:
+            pairs = zip(chosen, expect(otherwise, tuple), strict=True)
+            return tuple_like(chosen, [self.select_value(condition, *pair) for pair in pairs])
+        if isinstance(chosen, ArrayView):
+            other = expect(otherwise, ArrayView)
+            if chosen.type != other.type or chosen.strides or other.strides:
                 raise TypeError("a kernel chooses only among contiguous arrays of one type")
-            start = self.select(condition, chosen.start, otherwise.start)
-            return View(chosen.kind, start, self.either(condition, chosen.shape, otherwise.shape), None)
-        kind = unified(chosen.kind, otherwise.kind)
-        return Number(kind, self.select(condition, self.cast(chosen, kind).code, self.cast(otherwise, kind).code))
+            start = self.select(condition, chosen.start, other.start)
+            shape = tuple(self.select_number(condition, *pair) for pair in zip(chosen.shape, other.shape, strict=True))
+            return ArrayView(chosen.type, start, shape, None)
+        return self.select_number(condition, expect(chosen, Number), expect(otherwise, Number))
 
-    def apply(self, function: Any, *args: Any) -> Number:
+    def apply(self, function: Callable[..., object], *values: Value) -> Number:
+        """Apply an operator, a cast, `min`, `max` or a function of `math` to numbers."""
+        args = [expect(value, Number) for value in values]
         if function in (min, max):
-            return reduce(lambda a, b: self._extreme(operator.lt if function is min else operator.gt, a, b), args)
+            beats = operator.lt if function is min else operator.gt
+            return reduce(lambda best, other: self._extreme(beats, best, other), args)
         if isinstance(function, type) and issubclass(function, np.number):
-            return self.cast(args[0], kind_of(function))
-        signature, generate = _operation(function, *(arg.kind for arg in args))
-        return Number(signature.return_type, generate(self, [arg.code for arg in self.cast(args, signature.args)]))
+            return self.cast(args[0], numba_type(np.dtype(function)))
+        signature, generate = _operation(cast(Hashable, function), *(arg.type for arg in args))
+        operands = [self.cast(arg, target).code for arg, target in zip(args, signature.args)]
+        return Number(signature.return_type, generate(self, operands))
 
-    def _extreme(self, beats: Callable[..., Any], held: Number, other: Number) -> Number:
-        held, other = self.cast((held, other), (unified(held.kind, other.kind),) * 2)
-        return self.either(self.apply(beats, other, held).code, other, held)
+    def _extreme(self, beats: Callable[..., object], best: Number, other: Number) -> Number:
+        """Select `other` if it beats `best`, as Python's `min` and `max` do."""
+        common = unify(best.type, other.type)
+        best = self.cast(best, common)
+        other = self.cast(other, common)
+        return self.select_number(self.apply(beats, other, best).code, other, best)
 
-    def intrinsic(self, name: str, *args: Any) -> Number:
-        """A bit cast, or an atomic operation on an element of a 1-D array, which gives the old value."""
+    def intrinsic(self, name: str, *args: Value) -> Number:
+        """Emit a bit cast, or an atomic operation on an element of a 1-D array, which gives the old value."""
         if name in _BIT_CASTS:
             source, target = _BIT_CASTS[name]
             return Number(target, self.bitcast(self.cast(args[0], source).code, llvm_type(target)))
-        array, index, *operands = args
-        if array.kind not in (types.int32, types.int64) or len(array.shape) != 1:
+        array = expect(args[0], ArrayView)
+        if array.type not in (types.int32, types.int64) or len(array.shape) != 1:
             raise TypeError(f"{name} takes a 1-D array of int32 or int64")
-        place = self._within(array, (index,)).start
-        values = [self.cast(value, array.kind).code for value in operands]
-        with self.if_else(self.is_alone) as (alone, shared):
-            with alone:
-                plain = self._unlocked(name, place, values)
-                plain_block = self.block
-            with shared:
-                locked = self._locked(name, place, values)
+        pointer = self._subarray(array, args[1]).start
+        operands = [self.cast(value, array.type).code for value in args[2:]]
+        with self.if_else(self.is_single_threaded) as (single_threaded, multithreaded):
+            with single_threaded:
+                unlocked = self._unlocked_atomic(name, pointer, operands)
+                unlocked_block = self.block
+            with multithreaded:
+                locked = self._locked_atomic(name, pointer, operands)
                 locked_block = self.block
-        old = self.phi(plain.type)
-        old.add_incoming(plain, plain_block)
+        old = self.phi(unlocked.type)
+        old.add_incoming(unlocked, unlocked_block)
         old.add_incoming(locked, locked_block)
-        return Number(array.kind, old)
+        return Number(array.type, old)
 
-    def _unlocked(self, name: str, place: Any, values: Sequence[Any]) -> Any:
-        """Do an atomic operation for a thread that is alone. A locked one would also stall all the loads around it."""
-        new = values[-1]
-        size = values[-1].type.width // 8
-        old = self.load_atomic(place, "unordered", size)  # a plain move, which is never vectorised
+    def _unlocked_atomic(self, name: str, pointer: ir.Value, operands: Sequence[ir.Value]) -> ir.Value:
+        """Emit an atomic operation for a launch on one thread. A locked one would stall all the loads around it."""
+        new = operands[-1]
+        size = new.type.width // 8
+        old = self.load_atomic(pointer, "unordered", size)  # a plain move, which is never vectorised
         if name == "atomic_add":
             new = self.add(old, new)
         elif name == "atomic_cas":
-            new = self.select(self.icmp_signed("==", old, values[0]), new, old)
-        elif name in _REPLACES:
-            new = self.select(self.icmp_signed(_REPLACES[name], new, old), new, old)
-        self.store_atomic(new, place, "unordered", size)
+            new = self.select(self.icmp_signed("==", old, operands[0]), new, old)
+        elif name in _REPLACES_IF:
+            new = self.select(self.icmp_signed(_REPLACES_IF[name], new, old), new, old)
+        self.store_atomic(new, pointer, "unordered", size)
         return old
 
-    def _locked(self, name: str, place: Any, values: Sequence[Any]) -> Any:
+    def _locked_atomic(self, name: str, pointer: ir.Value, operands: Sequence[ir.Value]) -> ir.Value:
+        """Emit an atomic operation for a launch on several threads."""
         if name == "atomic_cas":
-            return self.extract_value(self.cmpxchg(place, *values, "monotonic", "monotonic"), 0)
-        if name in _REPLACES:  # a locked instruction is dear, and most would change nothing
-            seen = self.load_atomic(place, "monotonic", values[0].type.width // 8)
-            before = self.block
-            with self.if_then(self.icmp_signed(_REPLACES[name], values[0], seen)):
-                old = self.atomic_rmw(_ATOMICS[name], place, *values, "monotonic")
-                after = self.block
-            found = self.phi(seen.type)
-            found.add_incoming(seen, before)
-            found.add_incoming(old, after)
-            return found
-        return self.atomic_rmw(_ATOMICS[name], place, *values, "monotonic")
+            return self.extract_value(self.cmpxchg(pointer, *operands, "monotonic", "monotonic"), 0)
+        (value,) = operands
+        if name not in _REPLACES_IF:
+            return self.atomic_rmw(_LLVM_ATOMICS[name], pointer, value, "monotonic")
+        # A locked instruction is slow, and most minima and maxima would change nothing, so look first.
+        seen = self.load_atomic(pointer, "monotonic", value.type.width // 8)
+        unchanged_block = self.block
+        with self.if_then(self.icmp_signed(_REPLACES_IF[name], value, seen)):
+            replaced = self.atomic_rmw(_LLVM_ATOMICS[name], pointer, value, "monotonic")
+            replaced_block = self.block
+        old = self.phi(seen.type)
+        old.add_incoming(seen, unchanged_block)
+        old.add_incoming(replaced, replaced_block)
+        return old
 
-    def view(self, kind: Any, address: Any, shape: Sequence[Any], strides: tuple[Any, ...] | None = None) -> View:
-        start = self.bitcast(address, _context().get_data_type(kind).as_pointer())
-        return View(kind, start, tuple(Number(types.int64, side) for side in shape), strides)
+    def view(
+        self,
+        element_type: types.Type,
+        address: ir.Value,
+        shape: Sequence[ir.Value],
+        strides: tuple[ir.Value, ...] | None = None,
+    ) -> ArrayView:
+        """Return the array that starts at an address."""
+        start = self.bitcast(address, _context().get_data_type(element_type).as_pointer())
+        return ArrayView(element_type, start, tuple(Number(types.int64, length) for length in shape), strides)
 
-    def _within(self, array: View, indices: tuple[Number, ...]) -> View:
-        """No index is negative, so none wraps around."""
-        words = [*map(self.word, indices)]
-        rest = array.shape[len(indices) :]
-        if len(words) > len(array.shape):
-            raise TypeError(f"an array of {len(array.shape)} dimensions has {len(words)} indices")
+    def _subarray(self, array: ArrayView, index: Value) -> ArrayView:
+        """Return the part of an array that one index, or a tuple of them, selects. No index wraps around."""
+        indices = [self.word(item) for item in (index if isinstance(index, tuple) else (index,))]
+        if len(indices) > len(array.shape):
+            raise TypeError(f"an array of {len(array.shape)} dimensions has {len(indices)} indices")
+        shape = array.shape[len(indices) :]
         if array.strides is not None:
-            offset = reduce(self.add, map(self.mul, words, array.strides))
+            offset = reduce(self.add, map(self.mul, indices, array.strides))
             start = self.gep(self.bitcast(array.start, ir.IntType(8).as_pointer()), [offset], inbounds=True)
-            return View(array.kind, self.bitcast(start, array.start.type), rest, array.strides[len(words) :])
-        offset = words[0]
-        for axis, side in enumerate(array.shape[1:], 1):
-            offset = self.mul(offset, side.code, flags=["nsw"])
-            offset = self.add(offset, words[axis], flags=["nsw"]) if axis < len(words) else offset
-        return View(array.kind, self.gep(array.start, [offset], inbounds=True), rest, None)
+            return ArrayView(array.type, self.bitcast(start, array.start.type), shape, array.strides[len(indices) :])
+        offset = indices[0]
+        for axis in range(1, len(array.shape)):
+            offset = self.mul(offset, array.shape[axis].code, flags=["nsw"])
+            if axis < len(indices):
+                offset = self.add(offset, indices[axis], flags=["nsw"])
+        return ArrayView(array.type, self.gep(array.start, [offset], inbounds=True), shape, None)
 
-    def item(self, owner: Any, index: Any) -> Any:
+    def _tuple_item(self, items: tuple[Value, ...], index: Number) -> Value:
+        """Return a tuple's item. An index that is not constant selects among all of them."""
+        if isinstance(index.code, ir.Constant):
+            return items[index.code.constant]
+        selected = items[0]
+        for position in range(1, len(items)):
+            is_match = self.icmp_signed("==", self.word(index), WORD(position))
+            selected = self.select_value(is_match, items[position], selected)
+        return selected
+
+    def item(self, owner: Value, index: Value) -> Value:
+        """Emit `owner[index]`, for a tuple or an array."""
         if isinstance(owner, tuple):
-            if isinstance(index.code, ir.Constant):
-                return owner[index.code.constant]
-            found = owner[0]
-            for place, other in enumerate(owner[1:], 1):
-                found = self.either(self.icmp_signed("==", self.word(index), WORD(place)), other, found)
-            return found
-        part = self._within(owner, index if isinstance(index, tuple) else (index,))
+            return self._tuple_item(owner, expect(index, Number))
+        part = self._subarray(expect(owner, ArrayView), index)
         if part.shape:
             return part
         stored = self.load(part.start, align=None if part.strides is None else 1)
-        return Number(part.kind, _context().data_model_manager[part.kind].from_data(self, stored))
+        return Number(part.type, _context().data_model_manager[part.type].from_data(self, stored))
 
-    def set_item(self, array: View, index: Any, value: Number) -> None:
-        part = self._within(array, index if isinstance(index, tuple) else (index,))
+    def set_item(self, array: Value, index: Value, value: Value) -> None:
+        """Emit `array[index] = value`."""
+        part = self._subarray(expect(array, ArrayView), index)
         if part.shape:
             raise TypeError("a kernel sets one element at a time")
-        stored = _context().data_model_manager[part.kind].as_data(self, self.cast(value, part.kind).code)
+        stored = _context().data_model_manager[part.type].as_data(self, self.cast(value, part.type).code)
         self.store(stored, part.start, align=None if part.strides is None else 1)

@@ -4,7 +4,7 @@ The public interface is what `__all__` names. It is imported on first use, so th
 """
 
 import importlib
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from gpuseg._version import __version__
 from gpuseg.errors import DeviceError, GpusegError, GpusegWarning, InputError, OptionError, OutputError, TooLargeError
@@ -19,7 +19,8 @@ if TYPE_CHECKING:
     from gpuseg.api.segment import segment
     from gpuseg.api.segment_many import segment_many
 
-_HOMES = {
+# The module of gpuseg.api that defines each public name.
+_MODULE_OF = {
     "Classification": "classify",
     "Hierarchy": "hierarchy",
     "Segmentation": "results",
@@ -53,11 +54,15 @@ __all__ = [
 ]
 
 
-def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
-        raise AttributeError(f"module 'gpuseg' has no attribute {name!r}")
-    return getattr(importlib.import_module(f"gpuseg.api.{_HOMES[name]}"), name)
+if not TYPE_CHECKING:  # so that a type checker reports a misspelt name
+
+    def __getattr__(name: str) -> object:
+        """Import a public name on its first use."""
+        if name not in _MODULE_OF:
+            raise AttributeError(f"module 'gpuseg' has no attribute {name!r}")
+        return getattr(importlib.import_module(f"gpuseg.api.{_MODULE_OF[name]}"), name)
 
 
 def __dir__() -> list[str]:
+    """List the public names."""
     return __all__

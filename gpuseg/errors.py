@@ -30,7 +30,7 @@ class GpusegWarning(UserWarning):
 
 
 def first_line(error: BaseException) -> str:
-    """The root cause of another library's error, fit to quote in one of ours."""
+    """Return the first line of an error's root cause, fit to quote in one of our messages."""
     while error.__cause__ is not None:
         error = error.__cause__
     return (str(error).strip().splitlines() or [type(error).__name__])[0].rstrip(".")

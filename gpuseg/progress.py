@@ -6,13 +6,13 @@ from contextvars import ContextVar
 
 
 class Listener:
-    """Ignores every event. Subclass it to show or time them."""
+    """A receiver of progress events, which ignores them all. Subclass it to show or time them."""
 
     def stage(self, name: str, fraction: float) -> None:
-        """The named stage is under way, and this share of it is done."""
+        """Receive the name of the stage that is under way, and the fraction of it that is done."""
 
     def compiling(self) -> None:
-        """A kernel was not in the cache and is being compiled."""
+        """Receive the news that a kernel was not in the cache, and is being compiled."""
 
 
 _listener: ContextVar[Listener | None] = ContextVar("listener", default=None)
@@ -20,7 +20,7 @@ _listener: ContextVar[Listener | None] = ContextVar("listener", default=None)
 
 @contextmanager
 def listening(listener: Listener) -> Iterator[None]:
-    """Send this thread's events to `listener`."""
+    """Send this thread's events to `listener` within the block."""
     token = _listener.set(listener)
     try:
         yield
@@ -29,29 +29,33 @@ def listening(listener: Listener) -> Iterator[None]:
 
 
 def install(listener: Listener) -> None:
-    """The same for the rest of this thread's life."""
+    """Send this thread's events to `listener` for the rest of the thread's life."""
     _listener.set(listener)
 
 
 def current() -> Listener:
+    """Return this thread's listener, or one that ignores everything."""
     return _listener.get() or Listener()
 
 
-class Compiles(Listener):
-    """Passes on only the news of compiling, to the listener that was current when it was made."""
+class CompilingOnly(Listener):
+    """A listener that forwards only `compiling`, to the listener that was current when it was made."""
 
     def __init__(self) -> None:
         self._outer = current()
 
     def compiling(self) -> None:
+        """Forward the event."""
         self._outer.compiling()
 
 
 def stage(name: str, fraction: float = 0.0) -> None:
+    """Report that this fraction of the named stage is done."""
     if listener := _listener.get():
         listener.stage(name, fraction)
 
 
 def compiling() -> None:
+    """Report that a kernel is being compiled."""
     if listener := _listener.get():
         listener.compiling()

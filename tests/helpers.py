@@ -76,7 +76,7 @@ def run(image, method, **options):
     return gpuseg.segment(image, method, **{"device": "cpu"} | options)
 
 
-def kernels_for_cards():
+def gpu_kernels():
     names = [found.name for found in pkgutil.walk_packages(gpuseg.__path__, "gpuseg.")]
     names = [name for name in names if "qgis_plugin." not in name]
     if not importlib.util.find_spec("cupy"):

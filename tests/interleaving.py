@@ -14,7 +14,7 @@ from greenlet import getcurrent, greenlet
 
 from gpuseg.backend import kernels
 from gpuseg.backend.cpu import CpuBackend
-from gpuseg.backend.translate import Translator, reached
+from gpuseg.backend.translate import Translator, globals_used
 
 _WATCHED_LAUNCHES, _WATCHED_THREADS = 4, 600
 
@@ -107,7 +107,7 @@ def _with_python_integers(function):
 
 @functools.cache
 def has_atomics(function, substitutions):
-    names = reached(function, substitutions)
+    names = globals_used(function, substitutions)
     helpers = (helper for helper in names.values() if getattr(helper, "on_device", False))
     return any(name.startswith("atomic_") for name in names) or any(has_atomics(h, substitutions) for h in helpers)
 
@@ -137,7 +137,7 @@ def _wrapped(value, wrap):
 
 
 class Interleaved(CpuBackend):
-    lanes, longest_walk = 1, 12
+    lanes, max_thread_steps = 1, 12
     sharing, _watched = set(), collections.Counter()  # what any instance has found
 
     def __init__(self, seed):

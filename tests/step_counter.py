@@ -1,4 +1,4 @@
-"""A backend with a card's settings, which counts the passes through loops that each thread makes."""
+"""A backend with a GPU's settings, which counts the passes through loops that each thread makes."""
 
 import functools
 import operator
@@ -8,11 +8,11 @@ import numpy as np
 
 import cpu_fallback
 from cpu_fallback.emitter import Emitter
-from cpu_fallback.entry import code_of
+from cpu_fallback.entry import entry_point_ir
 from cpu_fallback.values import constant
 from gpuseg.backend import cpu
 from gpuseg.backend.cpu import CpuBackend
-from gpuseg.backend.kernels import WALK, abreast
+from gpuseg.backend.kernels import MAX_THREAD_STEPS, simd_range
 
 
 def _count(steps):
@@ -26,7 +26,7 @@ def _end_thread(steps):
 class _CountingLoop(cpu_fallback.Loop):
     """Takes two more arguments: where each index is mirrored, and [this thread's steps, the most of any]."""
 
-    def code(self, name, dimensions, kinds):
+    def llvm_ir(self, name, dimensions, kinds):
         body = self.body
 
         class Counting(Emitter):
@@ -34,18 +34,18 @@ class _CountingLoop(cpu_fallback.Loop):
 
             def call(self, function, args):
                 if function is not body or self.steps:
-                    return super().call(range if function is abreast else function, args)
+                    return super().call(range if function is simd_range else function, args)
                 (last, self.steps), apply = args[-2:], self.builder.apply
                 index = [apply(abs, apply(operator.sub, *pair)) for pair in zip(last, args)]
                 self.builder.set_item(self.steps, constant(0), constant(0))
                 super().call(body, (*index, *args[dimensions:-2]))
                 return super().call(_end_thread, [self.steps])
 
-            def begin_pass(self):
+            def begin_iteration(self):
                 if self.steps:
                     self.call(_count, [self.steps])
 
-        return code_of(name, body, self.globals_of, dimensions, kinds, False, Counting)
+        return entry_point_ir(name, body, self.globals_of, dimensions, kinds, False, Counting)
 
 
 @functools.cache
@@ -57,7 +57,7 @@ def _loop(kernel, store):
 class StepCounter(CpuBackend):
     """`backwards` starts from the last index, which makes the longest chains of unions."""
 
-    lanes, longest_walk = 1, 4 * WALK
+    lanes, max_thread_steps = 1, 4 * MAX_THREAD_STEPS
 
     def __init__(self, backwards=False):
         super().__init__(1)

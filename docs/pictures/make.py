@@ -17,7 +17,7 @@ import gpuseg
 from gpuseg import methods
 from gpuseg.cli import cli
 from gpuseg.io.grid import Window
-from gpuseg.io.preview import side_by_side
+from gpuseg.io.writing.preview import side_by_side
 from gpuseg.running import demo_scene
 from tests import browser
 

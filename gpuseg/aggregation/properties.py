@@ -1,4 +1,4 @@
-"""What each aggregate knows of itself, and how differences in that weaken the couplings."""
+"""The properties of each aggregate, and how differences in them weaken the couplings."""
 
 import math
 from dataclasses import replace
@@ -6,11 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpuseg.aggregation.coarsen import WEAKEST, Couplings, Interpolation, Members, allocate, luck_at, member
+from gpuseg.aggregation.coarsen import WEAKEST, Couplings, Interpolation, Members, allocate, member, tie_break_at
+from gpuseg.arrays import DeviceArray
 from gpuseg.backend.base import Backend
-from gpuseg.backend.kernels import Array, device, float32, kernel, narrow
-from gpuseg.backend.maths import decay, square
-from gpuseg.imaging.filters import tamed
+from gpuseg.backend.kernels import device, float32, kernel, narrow
+from gpuseg.backend.maths import exp_negative, square
+from gpuseg.imaging.filters import winsorize
 from gpuseg.imaging.gradients import Tensor, structure_tensor
 from gpuseg.imaging.scene import Scene
 
@@ -24,19 +25,22 @@ SPECTRUM = DEVIATIONS + SCALES
 X, Y, XX, YY, XY = range(5)  # columns of `moments`: the centre, and the central second moments
 _TEXTURE_PIXELS = 50.0  # texture counts half at this size: a smaller aggregate is an element of one, not a sample
 _SMOOTH = 2.0  # slopes and deviations well under this many grey levels count as none
-_FULL_SCALE = 255.0
+_FULL_SCALE = 255.0  # the range of stretched values
+_FILTER_SIGMA = 0.5  # pixels of smoothing before the filter responses
 
 
 @narrow
 class Nodes(NamedTuple):
-    volume: Array  # in pixels
-    traits: Array
-    moments: Array
-    luck: Array  # int32: that of its seed, which settles which of two like nodes becomes one
+    """The properties of one level's aggregates, one row each."""
+
+    volume: DeviceArray  # in pixels
+    traits: DeviceArray
+    moments: DeviceArray
+    tie_break: DeviceArray  # int32: that of its seed, which settles which of two like nodes becomes one
 
 
-class Weights(NamedTuple):
-    """Each is the exponent of the damping by a difference over the full range."""
+class DampingWeights(NamedTuple):
+    """The exponents of the damping by each kind of difference, when that spans the full range."""
 
     spectrum: float
     texture: float
@@ -44,7 +48,11 @@ class Weights(NamedTuple):
 
 
 @kernel()
-def _couple_pixels(y: int, x: int, planes: Array, valid: Array, contrast: float, out: Couplings) -> None:
+def _couple_pixels(y: int, x: int, planes: DeviceArray, valid: DeviceArray, contrast: float, out: Couplings) -> None:
+    """Write one pixel's row of the graph.
+
+    A coupling to a 4-neighbour falls with their RMS difference.
+    """
     rows, cols = valid.shape
     i = y * cols + x
     degree = 0
@@ -53,7 +61,7 @@ def _couple_pixels(y: int, x: int, planes: Array, valid: Array, contrast: float,
             total = 0.0
             for band in range(planes.shape[0]):
                 total += square(planes[band, y, x] - planes[band, y1, x1])
-            weight = decay(contrast * math.sqrt(total / float32(planes.shape[0])) / _FULL_SCALE)
+            weight = exp_negative(contrast * math.sqrt(total / float32(planes.shape[0])) / _FULL_SCALE)
             out.neighbour[4 * i + degree] = y1 * cols + x1
             out.weight[4 * i + degree] = max(weight, WEAKEST)
             degree += 1
@@ -63,13 +71,14 @@ def _couple_pixels(y: int, x: int, planes: Array, valid: Array, contrast: float,
 
 
 @kernel()
-def _describe_pixels(y: int, x: int, planes: Array, tensor: Tensor, out: Nodes) -> None:
+def _describe_pixels(y: int, x: int, planes: DeviceArray, tensor: Tensor, out: Nodes) -> None:
+    """Write the properties of one pixel as an aggregate of its own."""
     i = y * planes.shape[2] + x
     xx = tensor.xx[y, x]
     xy = tensor.xy[y, x]
     yy = tensor.yy[y, x]
     energies = xx, yy, 0.5 * (xx + yy) + xy, 0.5 * (xx + yy) - xy
-    steepest = max(max(energies[0], energies[1]), max(energies[2], energies[3]), 0.01)  # flat ground has no direction
+    steepest = max(max(energies[0], energies[1]), max(energies[2], energies[3]), 0.01)  # a flat area has no direction
     for k in range(4):
         out.traits[i, FILTERS + k] = math.sqrt(max(energies[k], 0.0))
         out.traits[i, ORIENTATIONS + k] = 1.0 if energies[k] == steepest else 0.0
@@ -80,21 +89,24 @@ def _describe_pixels(y: int, x: int, planes: Array, tensor: Tensor, out: Nodes) 
     out.volume[i] = 1.0
     out.moments[i, X] = x
     out.moments[i, Y] = y
-    out.luck[i] = luck_at(y, x)
-    out.moments[i, XX] = 1.0 / 12.0
+    out.tie_break[i] = tie_break_at(y, x)
+    out.moments[i, XX] = 1.0 / 12.0  # the second moment of a unit square
     out.moments[i, YY] = 1.0 / 12.0
     out.moments[i, XY] = 0.0
 
 
 def _empty_nodes(backend: Backend, count: int, width: int) -> Nodes:
+    """Allocate `count` aggregates with `width` traits, without setting them."""
     volume, traits, moments = (backend.empty(shape, np.float32) for shape in (count, (count, width), (count, 5)))
     return Nodes(volume, traits, moments, backend.empty(count, np.int32))
 
 
 def pixel_level(scene: Scene, contrast: float) -> tuple[Couplings, Nodes]:
+    """Return the graph and the properties of the pyramid's lowest level, whose nodes are the pixels."""
     backend = scene.backend
     count = scene.valid.size
-    tensor = structure_tensor(replace(scene, planes=tamed(scene, scene.planes)), 0.5)  # a glint is not a texture
+    # Winsorized, since a glint is not a texture.
+    tensor = structure_tensor(replace(scene, planes=winsorize(scene, scene.planes)), _FILTER_SIGMA)
     graph = allocate(backend, count, 4 * count)
     nodes = _empty_nodes(backend, count, SPECTRUM + len(scene.planes))
     backend.launch(_couple_pixels, scene.shape, scene.planes, scene.valid, contrast, graph)
@@ -103,8 +115,8 @@ def pixel_level(scene: Scene, contrast: float) -> tuple[Couplings, Nodes]:
 
 
 @device
-def _distance(a: Array, i: int, b: Array, j: int, first: int, last: int) -> float:
-    """The RMS difference over some columns."""
+def _distance(a: DeviceArray, i: int, b: DeviceArray, j: int, first: int, last: int) -> float:
+    """Return the RMS difference of two rows over some columns."""
     total = 0.0
     for k in range(first, last):
         total += square(a[i, k] - b[j, k])
@@ -113,8 +125,9 @@ def _distance(a: Array, i: int, b: Array, j: int, first: int, last: int) -> floa
 
 @kernel(grain=1024)
 def _aggregate(
-    k: int, nodes: Nodes, is_seed: Array, p: Interpolation, members: Members, level: int, out: Nodes
+    k: int, nodes: Nodes, is_seed: DeviceArray, p: Interpolation, members: Members, level: int, out: Nodes
 ) -> None:
+    """Pool the properties of one aggregate's members: first the means, and then the moments about them."""
     width = out.traits.shape[1]
     volume = 0.0
     centre_x = 0.0
@@ -124,7 +137,7 @@ def _aggregate(
     for m in range(members.offsets[k + 1], members.offsets[k + 2]):
         i, share = member(members, p, m)
         if is_seed[i]:
-            out.luck[k] = nodes.luck[i]
+            out.tie_break[k] = nodes.tie_break[i]
         volume += share * nodes.volume[i]
         pull = share * nodes.volume[i] / volume  # a running mean leaves equal values exactly equal
         centre_x += pull * (nodes.moments[i, X] - centre_x)
@@ -157,15 +170,21 @@ def _aggregate(
         out.traits[k, DEVIATIONS + level - 1] = math.sqrt(variance)
 
 
-def aggregate(backend: Backend, nodes: Nodes, is_seed: Array, p: Interpolation, members: Members, level: int) -> Nodes:
+def aggregate(
+    backend: Backend, nodes: Nodes, is_seed: DeviceArray, p: Interpolation, members: Members, level: int
+) -> Nodes:
+    """Return the properties of the aggregates of the next level."""
     out = _empty_nodes(backend, len(members.offsets) - 2, nodes.traits.shape[1])
     backend.launch(_aggregate, len(out.volume), nodes, is_seed, p, members, level, out)
     return out
 
 
 @device
-def _unlikeness(traits: Array, i: int, j: int, first: int, last: int) -> float:
-    """The difference over the sum, from 0 to 1: roughness is told apart by its ratio."""
+def _relative_difference(traits: DeviceArray, i: int, j: int, first: int, last: int) -> float:
+    """Return the difference of two rows over their sum, from 0 to 1.
+
+    Roughness is told apart by its ratio.
+    """
     difference = 0.0
     total = _SMOOTH * float32(last - first)
     for k in range(first, last):
@@ -175,24 +194,27 @@ def _unlikeness(traits: Array, i: int, j: int, first: int, last: int) -> float:
 
 
 @kernel(grain=512)
-def _damp(i: int, graph: Couplings, nodes: Nodes, weights: Weights, saliency: Array) -> None:
+def _damp(i: int, graph: Couplings, nodes: Nodes, weights: DampingWeights, saliency: DeviceArray) -> None:
+    """Weaken one node's couplings by its differences from each neighbour, and write its saliency."""
     traits = nodes.traits
     external = 0.0
     for k in range(graph.start[i], graph.start[i] + graph.degree[i]):
         j = graph.neighbour[k]
         exponent = weights.spectrum * _distance(traits, i, traits, j, SPECTRUM, traits.shape[1]) / _FULL_SCALE
         smaller = min(nodes.volume[i], nodes.volume[j])
-        texture = _unlikeness(traits, i, j, FILTERS, ORIENTATIONS) + _unlikeness(traits, i, j, DEVIATIONS, SPECTRUM)
+        texture = _relative_difference(traits, i, j, FILTERS, ORIENTATIONS) + _relative_difference(
+            traits, i, j, DEVIATIONS, SPECTRUM
+        )
         texture += 2.0 * _distance(traits, i, traits, j, ORIENTATIONS, ELONGATION)
         shape = _distance(traits, i, traits, j, ELONGATION, DEVIATIONS)
         exponent += (weights.texture * texture + weights.shape * shape) * smaller / (smaller + _TEXTURE_PIXELS)
-        graph.weight[k] = max(graph.weight[k] * decay(exponent), WEAKEST)
+        graph.weight[k] = max(graph.weight[k] * exp_negative(exponent), WEAKEST)
         external += graph.weight[k]
     saliency[i] = external / max(graph.internal[i], WEAKEST)
 
 
-def damp(backend: Backend, graph: Couplings, nodes: Nodes, weights: Weights) -> Array:
-    """Weaken the couplings in place. Returns each node's saliency: external over internal coupling."""
+def damp(backend: Backend, graph: Couplings, nodes: Nodes, weights: DampingWeights) -> DeviceArray:
+    """Weaken the couplings in place, and return each node's saliency: its external over its internal coupling."""
     saliency = backend.empty(len(nodes.volume), np.float32)
     backend.launch(_damp, len(saliency), graph, nodes, weights, saliency)
     return saliency

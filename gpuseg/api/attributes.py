@@ -1,5 +1,7 @@
 """`attributes`: a row for each object. Its shape is its own, whatever the image that it is measured on lacks."""
 
+from __future__ import annotations
+
 import warnings
 from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -8,87 +10,102 @@ import numpy as np
 
 from gpuseg.api.pairing import NO_OBJECT, MeasuringRequest, grid_of, open_objects, separated
 from gpuseg.api.signatures import taking
+from gpuseg.arrays import HostArray
 from gpuseg.backend.base import Backend
 from gpuseg.errors import GpusegWarning, InputError, OptionError
-from gpuseg.io import limits, vectors
+from gpuseg.io import limits
 from gpuseg.io.grid import Grid, Window
-from gpuseg.io.label_images import Census, Ids, PolygonIds, distinct, polygon_features, warn_of_objects
+from gpuseg.io.inputs.label_images import Census, IdReader, PolygonIds, distinct, polygon_features, warn_of_objects
+from gpuseg.io.inputs.source import Source
 from gpuseg.io.paths import is_name
-from gpuseg.io.reading import Reading
-from gpuseg.io.source import Source
-from gpuseg.objects import columns, histograms, tallies
+from gpuseg.io.rasters.reading import Reading
+from gpuseg.io.vectors import rasterising, vector_input
+from gpuseg.objects import columns, histograms, zonal_statistics
 from gpuseg.objects.collection import Detail
-from gpuseg.objects.tallies import Tally, Wanted
-from gpuseg.options import Spec
+from gpuseg.objects.zonal_statistics import ExtraStatistics, ZonalStatistics
+from gpuseg.options import check_value
 from gpuseg.running.ground import Ground, View
 from gpuseg.running.tiling import Tiling
 from gpuseg.running.tiling.layout import Layout, Node
 from gpuseg.running.tiling.work import Work
 
 if TYPE_CHECKING:
+    import geopandas as gpd
+    import pandas as pd
     from pandas import DataFrame
 
 
 class _Pass(NamedTuple):
     ground: Ground
-    wanted: Wanted
+    wanted: ExtraStatistics
     area: Source | None  # whose mask, window or bounds cut the objects
 
 
 class _Found(NamedTuple):
-    shapes: list[Tally]  # of the whole objects
-    values: list[Tally]  # of their valid pixels
+    shapes: list[ZonalStatistics]  # of the whole objects
+    values: list[ZonalStatistics]  # of their valid pixels
     census: Census
 
 
-def _apart(ids: Ids, wide: Window, image: Any, covered: Any) -> Iterator[Any]:
+def _apart(ids: IdReader, wide: Window, image: HostArray, covered: HostArray) -> Iterator[Any]:
     """Polygons that overlap are measured in separate images, so that each has all its pixels."""
     if not isinstance(ids, PolygonIds) or len(covered) == 0:
         yield image
         return
-    near = vectors.near(ids.shapes, wide)
-    for rows in vectors.apart(len(near), *vectors.overlapping_pairs(ids.shapes[near])):
-        yield np.append(0, near[rows] + 1)[vectors.burn_window(ids.shapes[near[rows]], wide)]
+    near = rasterising.near(ids.shapes, wide)
+    for rows in rasterising.apart(len(near), *rasterising.overlapping_pairs(ids.shapes[near])):
+        yield np.append(0, near[rows] + 1)[rasterising.burn_window(ids.shapes[near[rows]], wide)]
 
 
 def _measure(given: _Pass, backend: Backend, layout: Layout, tile: Node) -> _Found:
     ids = given.ground.ids
-    (window, wide, drawn, _, raster) = given.ground.view(layout, tile)
+    window, wide, drawn, _, raster = given.ground.view(layout, tile)
     found = _Found([], [], ids.census(wide, drawn))
     inside = given.area.area_on(layout.grid, wide) if given.area and given.area.is_narrowed else True
     for image in _apart(ids, wide, drawn, found.census.covered):
         image = image * inside
         seen = image if raster is None or raster.valid[image > 0].all() else image * raster.valid
-        found.values.append(View(window, wide, image, seen, raster).tally(backend, given.wanted))
-        own = found.values[-1] if seen is image else View(window, wide, image, image, None).tally(backend, Wanted())
+        found.values.append(View(window, wide, image, seen, raster).zonal(backend, given.wanted))
+        own = (
+            found.values[-1]
+            if seen is image
+            else View(window, wide, image, image, None).zonal(backend, ExtraStatistics())
+        )
         found.shapes.append(own.without_values())
     return found
 
 
-def _ids_in(ids: Ids, _: Backend, layout: Layout, tile: Node) -> Any:
+def _ids_in(ids: IdReader, _: Backend, layout: Layout, tile: Node) -> HostArray:
     window = layout.window(tile)
-    return vectors.near(ids.shapes, window) + 1 if isinstance(ids, PolygonIds) else distinct(ids.read(window))
+    return rasterising.near(ids.shapes, window) + 1 if isinstance(ids, PolygonIds) else distinct(ids.read(window))
 
 
-def _tallied(work: Work, ground: Ground, wanted: Wanted, area: Source | None) -> tuple[Tally, Tally, list[Census]]:
+def _tallied(
+    work: Work, ground: Ground, wanted: ExtraStatistics, area: Source | None
+) -> tuple[ZonalStatistics, ZonalStatistics, list[Census]]:
     spread = np.empty(0, np.int64)
     if not work.is_whole and (wanted.grey or wanted.stats):
         ids, tiles = np.unique(np.concatenate(work.each(_ids_in, ground.ids, "finding")), return_counts=True)
         spread = ids[tiles > 1]
     found = work.each(_measure, _Pass(ground, wanted._replace(spread=spread), area), "measuring")
-    shapes, values = ([tally for part in found for tally in part[k]] for k in (0, 1))
+    shapes, values = ([zonal for part in found for zonal in part[k]] for k in (0, 1))
     backend = work.backend.host
-    pooled = tallies.pooled(backend, shapes, ()), tallies.pooled(backend, values, ground.bands, wanted.stats)
+    pooled = (
+        zonal_statistics.pooled(backend, shapes, ()),
+        zonal_statistics.pooled(backend, values, ground.bands, wanted.stats),
+    )
     return *pooled, [part.census for part in found]
 
 
-def _table(tally: Tally, grid: Grid, ground: Ground | None = None, ndvi: Any = None, stats: Sequence[str] = ()) -> Any:
+def _table(
+    zonal: ZonalStatistics, grid: Grid, ground: Ground | None = None, ndvi: Any = None, stats: Sequence[str] = ()
+) -> pd.DataFrame:
     import pandas
 
     bands, dead = (ground.bands, ground.dead) if ground else ((), ())
     scales, offsets = columns.units(bands, dead)
-    extra = {name.replace(".", "_"): tally.stats[..., k] * scales + offsets for k, name in enumerate(stats)}
-    return pandas.DataFrame(tally.describe(grid, bands, dead, ndvi) | columns.by_band(extra, bands), tally.ids)
+    extra = {name.replace(".", "_"): zonal.stats[..., k] * scales + offsets for k, name in enumerate(stats)}
+    return pandas.DataFrame(zonal.describe(grid, bands, dead, ndvi) | columns.by_band(extra, bands), zonal.ids)
 
 
 def _grids(labels: Any, source: Source) -> tuple[Grid, Grid]:
@@ -96,7 +113,7 @@ def _grids(labels: Any, source: Source) -> tuple[Grid, Grid]:
     grid = grid_of(labels)
     grid = grid if grid and grid.is_placed else source.grid
     grid.require_overlap(source.grid, source.layers[0].name)
-    if grid.rows * grid.cols > 4 * limits.MOST_PIXELS and grid.share_covered_by(source.grid) < 0.1:
+    if grid.rows * grid.cols > 4 * limits.MAX_PIXELS and grid.share_covered_by(source.grid) < 0.1:
         message = (
             "the objects' raster is far larger than the image, so objects are cut at the image's edge; use a part of it"
         )
@@ -105,27 +122,29 @@ def _grids(labels: Any, source: Source) -> tuple[Grid, Grid]:
     return grid, source.grid.part(source.grid.footprint_of(grid)) if source.grid.pixel_area_in(grid) < 1 else grid
 
 
-def _on_image(request: MeasuringRequest, source: Source, detail: Detail, stats: tuple[str, ...]) -> tuple[Any, Any]:
+def _on_image(
+    request: MeasuringRequest, source: Source, detail: Detail, stats: tuple[str, ...]
+) -> tuple[pd.DataFrame, gpd.GeoDataFrame | None]:
     """The table by id, with `partial` and `valid_share`; and the features of its rows, if they are polygons."""
-    (grid, finer) = _grids(request.labels, source)
+    grid, finer = _grids(request.labels, source)
     features = None
     work = request.work_on(finer)
     source.fills = source.fills and detail.texture
-    if vectors.is_vector(request.labels):
+    if vector_input.is_vector(request.labels):
         features, names, rows = polygon_features(request.labels, grid, "segmentation")
-        ids: Ids = PolygonIds(features, names, rows, grid, "segmentation")
+        ids: IdReader = PolygonIds(features, names, rows, grid, "segmentation")
     else:
         ids = open_objects(request.labels, work, "segmentation")
     with work.opened():
         pixels = request.pixels(work)
         ground = Ground(ids, pixels)
-        wanted = Wanted(pixels.overview().stretch if pixels and detail.texture else None, stats)
+        wanted = ExtraStatistics(pixels.overview().stretch if pixels and detail.texture else None, stats)
         shapes, values, censuses = _tallied(work, ground, wanted, source)
         reach = _table(shapes, finer)["pixels"]
         if finer is not grid:
             coarse = work.on(grid)
             own = Ground(open_objects(request.labels, coarse, "segmentation"), None)
-            shapes = _tallied(coarse, own, Wanted(), source)[0]
+            shapes = _tallied(coarse, own, ExtraStatistics(), source)[0]
     outline = _table(shapes, grid)
     table = _table(values, finer, ground, detail.ndvi, stats).reindex(outline.index)
     rim = 0 if finer is grid else outline["perimeter"] * (table["area"] / table["pixels"]) ** 0.5
@@ -137,12 +156,12 @@ def _on_image(request: MeasuringRequest, source: Source, detail: Detail, stats: 
         reach.reindex(table.index),
     )
     if isinstance(ids, PolygonIds) and not source.is_narrowed:
-        whole = whole + vectors.area_off(ids.shapes, grid)[table.index - 1]
+        whole = whole + rasterising.area_off(ids.shapes, grid)[table.index - 1]
     table["valid_share"] = (table["pixels"] / whole).fillna(0).clip(upper=1)
     if features is None:
         return table.assign(label=ids.names(table.index.to_numpy())), None
     if isinstance(ids, PolygonIds) and any(len(census.covered) for census in censuses):
-        counts = np.bincount(vectors.overlapping_pairs(ids.shapes)[0] + 1, minlength=len(ids.shapes) + 1)
+        counts = np.bincount(rasterising.overlapping_pairs(ids.shapes)[0] + 1, minlength=len(ids.shapes) + 1)
         table["neighbours"] = counts[table.index].astype(np.int32)
     table.index = rows[table.index - 1]
     if len(table) < len(features) and not source.is_narrowed:  # those that hold no pixel's centre keep their rows
@@ -151,7 +170,7 @@ def _on_image(request: MeasuringRequest, source: Source, detail: Detail, stats: 
     return table.assign(label=names[table.index], is_off=~table.index.isin(rows)), features.iloc[table.index]
 
 
-def described(request: MeasuringRequest, detail: Detail, stats: Any) -> tuple[Any, Any]:
+def described(request: MeasuringRequest, detail: Detail, stats: Any) -> tuple[pd.DataFrame, gpd.GeoDataFrame | None]:
     """The table, and the features of its rows if the objects are polygons."""
     names = histograms.checked(() if stats is None else stats)
     features = None
@@ -163,7 +182,7 @@ def described(request: MeasuringRequest, detail: Detail, stats: Any) -> tuple[An
     if request.source is None:
         with request.paired() as (work, ground):
             grey = ground.pixels.overview().stretch if ground.pixels and detail.texture else None
-            values = _tallied(work, ground, Wanted(grey, names), None)[1]
+            values = _tallied(work, ground, ExtraStatistics(grey, names), None)[1]
         table = _table(values, work.layout.grid, ground, detail.ndvi, names)
         table = table.assign(label=ground.ids.names(values.ids), partial=False, valid_share=1.0)
     else:
@@ -179,7 +198,7 @@ def described(request: MeasuringRequest, detail: Detail, stats: Any) -> tuple[An
     return table.drop(columns=["valid_share"] * (stats is None)).reset_index(drop=True), features
 
 
-def outlines(request: MeasuringRequest, labels: Any) -> tuple[Grid, Any]:
+def outlines(request: MeasuringRequest, labels: HostArray) -> tuple[Grid, HostArray]:
     """The grid of a label raster, and for these rising ids its polygons, with several parts where an object has."""
     import shapely
 
@@ -209,7 +228,7 @@ def attributes(
     device: str = "auto",
     threads: int | None = None,
     **options: Any,
-) -> "DataFrame":
+) -> DataFrame:
     """A pandas DataFrame with one row for each object: its `label`, shape, neighbour count and band statistics.
 
     The two are matched by where they lie. An object keeps its row and its shape where the image has no data;
@@ -232,8 +251,8 @@ def attributes(
         however they were filtered or sorted. Otherwise rows are numbered from 0, and if this is not given, a warning
         says when the two differ.
     """
-    index = labels.index if not is_name(labels) and vectors.is_vector(labels) else None
-    if keep_index is not None and Spec("", bool).check("keep_index", keep_index):
+    index = labels.index if not is_name(labels) and vector_input.is_vector(labels) else None
+    if keep_index is not None and check_value("keep_index", keep_index, bool):
         if index is None:
             raise OptionError("keep_index is for a GeoDataFrame or GeoSeries; leave it out, and join on `label`")
         if not index.is_unique:

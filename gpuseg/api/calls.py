@@ -12,7 +12,7 @@ import numpy as np
 
 from gpuseg import methods
 from gpuseg.io.paths import is_name, is_remote
-from gpuseg.io.reading import Reading
+from gpuseg.io.rasters.reading import Reading
 from gpuseg.running.tiling import Tiling
 
 _DEFAULTS = {"normalize": "robust"} | {field.name: field.default for field in dataclasses.fields(Reading)}

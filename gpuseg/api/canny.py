@@ -4,13 +4,14 @@ from collections.abc import Sequence
 from typing import Any
 
 from gpuseg.api.signatures import taking
+from gpuseg.arrays import HostArray
 from gpuseg.errors import OptionError
 from gpuseg.imaging.canny import edge_strength
-from gpuseg.io.raster import Raster
-from gpuseg.io.reading import Reading
-from gpuseg.io.source import Source
+from gpuseg.io.inputs.source import Source
+from gpuseg.io.rasters.raster import Raster
+from gpuseg.io.rasters.reading import Reading
 from gpuseg.methods.edge_guided import EdgeGuidedOptions
-from gpuseg.options import Spec, Stop
+from gpuseg.options import Stop, check_list
 from gpuseg.running.one_piece import load
 from gpuseg.running.request import Request
 from gpuseg.running.self_check import backend_for
@@ -18,13 +19,13 @@ from gpuseg.running.self_check import backend_for
 
 def detect(
     source: Source, options: EdgeGuidedOptions, thresholds: Any, normalize: str, device: str, threads: int | None
-) -> tuple[Any, Raster]:
+) -> tuple[HostArray, Raster]:
     if thresholds is not None:
-        thresholds = Spec("", many=True).check("thresholds", thresholds)
+        thresholds = check_list("thresholds", thresholds, float)
         if len(thresholds) != 2 or thresholds[0] > thresholds[1]:
             raise OptionError(f"thresholds is {thresholds}; give the low one and then the high one")
 
-    def work(request: Request) -> tuple[Any, Raster]:
+    def work(request: Request) -> tuple[HostArray, Raster]:
         raster, scene, _ = load(request)
         strength = edge_strength(scene, options.sigma, options.high_quantile, options.low_ratio, thresholds)
         return request.backend.to_host(strength), raster
@@ -35,7 +36,7 @@ def detect(
 
 @taking(Reading)
 def canny(
-    image: Any,
+    image: HostArray,
     *,
     sigma: float = 1.0,
     high_quantile: float = 0.7,
@@ -45,7 +46,7 @@ def canny(
     device: str = "auto",
     threads: int | None = None,
     **reading: Any,
-) -> Any:
+) -> HostArray:
     """Find thin edges in all bands at once, so also between colours of equal brightness.
 
     Parameters

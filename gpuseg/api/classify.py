@@ -1,36 +1,44 @@
 """`classify`: from objects and class samples, or a saved model, to a map with an honest estimate of its accuracy."""
 
+from __future__ import annotations
+
 import json
 import re
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from gpuseg import progress
 from gpuseg.api.pairing import MeasuringRequest, placed, separated
 from gpuseg.api.results import FORMATS as OBJECT_FORMATS
-from gpuseg.api.results import PathLike, Segmentation, save_layers
+from gpuseg.api.results import Segmentation, save_layers
 from gpuseg.api.signatures import taking
-from gpuseg.backend.recovery import attempt
+from gpuseg.arrays import HostArray
+from gpuseg.backend.recovery import run_with_recovery
 from gpuseg.errors import GpusegWarning, InputError, OptionError, OutputError
 from gpuseg.evaluation import accuracy
-from gpuseg.imaging.labels import linked
-from gpuseg.io import preview, write_raster
+from gpuseg.imaging.labels import host_components
+from gpuseg.input_types import PathLike
 from gpuseg.io.grid import Window
-from gpuseg.io.legend import Legend
 from gpuseg.io.paths import files_behind, is_name
-from gpuseg.io.reading import Reading
+from gpuseg.io.rasters.reading import Reading
+from gpuseg.io.writing import preview, write_raster
+from gpuseg.io.writing.legend import Legend
 from gpuseg.objects import forest, model_fit, models
 from gpuseg.objects.collection import Detail, Objects
-from gpuseg.objects.models import Model
+from gpuseg.objects.models import Classifier
 from gpuseg.objects.samples import Samples, read_samples
-from gpuseg.objects.tallies import Tally, Wanted
-from gpuseg.options import Spec
+from gpuseg.objects.zonal_statistics import ExtraStatistics, ZonalStatistics
+from gpuseg.options import check_value
 from gpuseg.running.ground import ids_at, measured
 from gpuseg.running.tiling import Tiling
+
+if TYPE_CHECKING:
+    import geopandas as gpd
+
 
 FORMATS = (*OBJECT_FORMATS, models.SUFFIX)
 FIELDS = "class", "class_id", "confidence", "source_id"
@@ -39,10 +47,10 @@ FIELDS = "class", "class_id", "confidence", "source_id"
 class _Classified(Segmentation):
     """Objects whose raster and picture show their class."""
 
-    model: Model
+    model: Classifier
     legend: Legend
 
-    def _painted(self, values: Any, blank: int) -> Iterator[tuple[Window, Any]]:
+    def _painted(self, values: HostArray, blank: int) -> Iterator[tuple[Window, Any]]:
         table = np.append(blank, values).astype(np.uint16)
         return ((window, table[block]) for window, block in self._objects.blocks())
 
@@ -85,7 +93,7 @@ class Classification:
         self.report = report
         self.classes = objects.chosen["classes"]
 
-    def to_geodataframe(self) -> Any:
+    def to_geodataframe(self) -> gpd.GeoDataFrame:
         """One polygon an object, with `class`, `class_id`, `confidence` (0 to 1) and its attributes."""
         return self._objects.to_geodataframe()
 
@@ -122,8 +130,8 @@ def legend_of(names: Sequence[str], keep_codes: bool) -> Legend:
     return Legend(list(names), [code or 0 for code in codes])
 
 
-def load_model(model: Any) -> Model:
-    if isinstance(model, Classification | Model):
+def load_model(model: Any) -> Classifier:
+    if isinstance(model, Classification | Classifier):
         return model._objects.model if isinstance(model, Classification) else model
     if not is_name(model):
         raise OptionError(f"model is {model!r}; give a file that save_model wrote, or a Classification")
@@ -140,19 +148,19 @@ def _recipe(labels: Any) -> dict[str, Any]:
     return {"method": labels.method, **options}
 
 
-def _tested(model: Model, samples: Samples, said: Any) -> dict[str, Any]:
+def _tested(model: Classifier, samples: Samples, said: HostArray) -> dict[str, Any]:
     """The accuracy of a saved model on new samples, whose classes it may not all know."""
     names = list(dict.fromkeys([*model.about.classes, *samples.names.tolist()]))
     true = np.array([names.index(name) for name in samples.names.tolist()])[samples.kind]
     return accuracy.report(names, true, said, samples.group)
 
 
-def _dissolved(objects: Objects, tally: Tally, columns: Mapping[str, Any]) -> tuple[Objects, dict[str, Any]]:
+def _dissolved(objects: Objects, zonal: ZonalStatistics, columns: Mapping[str, Any]) -> tuple[Objects, dict[str, Any]]:
     """Neighbours of one class as one object, with their confidence by area and the id of their largest."""
-    (a, b) = (tally.contacts - 1).T
-    area = tally.moments.pixels
+    a, b = (zonal.contacts - 1).T
+    area = zonal.moments.pixels
     alike = columns["class_id"][a] == columns["class_id"][b]
-    group = linked(len(area), a[alike], b[alike])
+    group = host_components(len(area), a[alike], b[alike])
     joined = {name: values[forest.largest(group, area)] for name, values in columns.items()}
     joined["confidence"] = np.bincount(group, area * columns["confidence"]) / np.bincount(group, area)
     return objects.joined(group + 1), joined
@@ -200,10 +208,10 @@ def classify(
     dissolve : bool
         Join neighbours of one class.
     """
-    trees = Spec("", int, 1, models.MOST_TREES).check("trees", trees)
-    seed = Spec("", int, high=2**32 - 1).check("seed", seed)
-    keep_codes = Spec("", bool).check("keep_codes", keep_codes)
-    dissolve = Spec("", bool).check("dissolve", dissolve)
+    trees = check_value("trees", trees, int, 1, models.MAX_TREES)
+    seed = check_value("seed", seed, int, high=2**32 - 1)
+    keep_codes = check_value("keep_codes", keep_codes, bool)
+    dissolve = check_value("dissolve", dissolve, bool)
     request = MeasuringRequest.of(labels, image, device, threads, options)
     saved = None if model is None else load_model(model)
     holder = request.source or request.objects
@@ -229,17 +237,17 @@ def classify(
             under = under[under >= 0]
             about = about if saved else about._replace(classes=known.names.tolist())
         legend = legend_of(about.classes, keep_codes)
-        tally = measured(work, ground, Wanted(about.grey(ground.bands)))
+        zonal = measured(work, ground, ExtraStatistics(about.grey(ground.bands)))
 
     progress.stage("learning")
-    table = forest.feature_table(tally.moments, ground.bands, ground.dead, tally.texture)
-    area = tally.moments.pixels
+    table = forest.feature_table(zonal.moments, ground.bands, ground.dead, zonal.texture)
+    area = zonal.moments.pixels
     if saved is None:
         assert known is not None
         report = accuracy.cross_validated(work.backend.host, table, area, known, under, trees, seed)
         about = about._replace(keep_codes=keep_codes, segmentation=_recipe(labels), report=report)
-        learned = Model(about, forest.train(table, forest.examples(known, under, area), trees, seed))
-        if len(unseen := np.delete(known.names, forest.kinds_of(learned.trees))):
+        learned = Classifier(about, forest.train(table, forest.training_set_of(known, under, area), trees, seed))
+        if len(unseen := np.delete(known.names, forest.classes_of(learned.trees))):
             warnings.warn(
                 f"no object is an example of {', '.join(unseen)}, so the map lacks that: the samples share their "
                 "objects with other classes; segment more finely, or add samples",
@@ -247,11 +255,11 @@ def classify(
                 stacklevel=2,
             )
     used = saved or learned
-    kinds, confidence = attempt(work.backend, lambda backend: forest.predict(backend, used.trees, table))
+    kinds, confidence = run_with_recovery(work.backend, lambda backend: forest.predict(backend, used.trees, table))
     report = _tested(saved, known, kinds[under]) if saved and known is not None else about.report
     columns = dict(zip(FIELDS, (np.array(legend.names)[kinds], np.array(legend.codes)[kinds], confidence, source_id)))
     if dissolve:
-        objects, columns = _dissolved(objects, tally, columns)
+        objects, columns = _dissolved(objects, zonal, columns)
     settings = {"trees": len(used.trees.roots), "seed": seed, "objects": labels.method if request.objects else "given"}
     inputs = files_behind(labels, samples, request.source, model if is_name(model) else None)
     classified = _Classified(

@@ -12,10 +12,10 @@ from gpuseg.evaluation import supervised, unsupervised
 from gpuseg.evaluation.overlaps import Overlaps
 from gpuseg.imaging import lines
 from gpuseg.io.grid import Grid
-from gpuseg.io.limits import MOST_PIXELS
-from gpuseg.io.reading import Reading
-from gpuseg.objects.tallies import Tally
-from gpuseg.options import Spec
+from gpuseg.io.limits import MAX_PIXELS
+from gpuseg.io.rasters.reading import Reading
+from gpuseg.objects.zonal_statistics import ZonalStatistics
+from gpuseg.options import check_list, check_value
 from gpuseg.running import evaluating
 from gpuseg.running.ground import Ground, ids_at
 from gpuseg.running.tiling import Tiling
@@ -51,10 +51,10 @@ def evaluate(
     tolerance : int
         How many pixels apart two boundaries may lie and still match.
     """
-    size_classes = Spec("", int, many=True).check("size_classes", size_classes)
+    size_classes = check_list("size_classes", size_classes, int)
     if len(size_classes) != 2 or size_classes[0] > size_classes[1]:
         raise OptionError(f"size_classes is {size_classes}; give two rising pixel counts")
-    tolerance = Spec("", int, high=50).check("tolerance", tolerance)
+    tolerance = check_value("tolerance", tolerance, int, high=50)
     request = MeasuringRequest.of(labels, image, device, threads, options)
     if image is None and reference is None and request.objects is None:
         raise OptionError("there is nothing to measure against; give an image, a reference, or both")
@@ -79,7 +79,7 @@ def evaluate(
             evaluating.side_of(work, found, compared.drawn, others),
         )
         result |= supervised.measures(_overlaps(compared, found), *sides, compared.counts, size_classes)
-        if ends is None and ground.pixels and grid.rows * grid.cols <= MOST_PIXELS:
+        if ends is None and ground.pixels and grid.rows * grid.cols <= MAX_PIXELS:
             ends = evaluating.richest_line(work, ground.pixels)
         if ends is not None:
             ours, theirs = (ids_at(work, one, *ends.pixels()) for one in (ground, others))
@@ -87,7 +87,7 @@ def evaluate(
     return result
 
 
-def _overlaps(compared: evaluating.Compared, found: Tally) -> Overlaps:
+def _overlaps(compared: evaluating.Compared, found: ZonalStatistics) -> Overlaps:
     drawn, segment, pixels = compared.pairs
     keys = np.searchsorted(compared.drawn.ids, drawn) * len(found.ids) + np.searchsorted(found.ids, segment)
     keys, place = np.unique(keys, return_inverse=True)
@@ -95,7 +95,7 @@ def _overlaps(compared: evaluating.Compared, found: Tally) -> Overlaps:
 
 
 def _checked_line(line: Sequence[int], grid: Grid) -> lines.Line:
-    ends = Spec("", int, many=True).check("line", line)
+    ends = check_list("line", line, int)
     if len(ends) != 4 or max(ends[::2]) >= grid.cols or max(ends[1::2]) >= grid.rows:
         raise OptionError(f"line is {ends}; give col, row, col, row within the {grid.cols} x {grid.rows} pixels")
     return lines.Line(*ends)

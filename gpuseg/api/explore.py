@@ -8,8 +8,8 @@ import numpy as np
 
 from gpuseg.api.calls import Call, flag, in_shell
 from gpuseg.io.grid import Window
-from gpuseg.io.raster import Raster
-from gpuseg.methods.base import Ladder
+from gpuseg.io.rasters.raster import Raster
+from gpuseg.methods.base import CutSeries
 from gpuseg.page import contents
 from gpuseg.running.request import Request
 from gpuseg.running.tiling.work import ONE_PIECE
@@ -69,13 +69,15 @@ def window_for(request: Request) -> Window | None:
     return window.moved(area.col, area.row)
 
 
-def _said(name: str, value: Any) -> dict[str, str]:
+def _said(name: str, value: float) -> dict[str, str]:
     return {"shell": in_shell(flag(name, value)), "python": f"{name}={value!r}".removesuffix(".0")}
 
 
-def page_of(call: Call, whole: tuple[Call, Request] | None, request: Request, raster: Raster, ladder: Ladder) -> Page:
+def page_of(
+    call: Call, whole: tuple[Call, Request] | None, request: Request, raster: Raster, ladder: CutSeries
+) -> Page:
     """`whole` is the scene, if the call and the request are for a window of it."""
-    counts = ladder.finest.total - np.bincount(ladder.rung, minlength=len(ladder.choices)).cumsum()
+    counts = ladder.finest.total - np.bincount(ladder.first_cut, minlength=len(ladder.choices)).cumsum()
     is_exact = request.method.cuts_exactly
     rungs = []
     for choice, count in zip(ladder.choices, counts.tolist()):
@@ -92,7 +94,7 @@ def page_of(call: Call, whole: tuple[Call, Request] | None, request: Request, ra
     part = f"{grid.cols:,} \u00d7 {grid.rows:,} pixels"
     notes = []
     if whole:
-        (col, row, *_) = call.keywords["window"]
+        col, row, *_ = call.keywords["window"]
         scene = whole[1].source.placement[0]
         part = f"A window of {part} at column {col:,} and row {row:,}, of {scene.cols:,} \u00d7 {scene.rows:,}"
         notes.append("The window was segmented on its own, at full resolution. Choose another with --window.")

@@ -11,16 +11,18 @@ import numpy as np
 from gpuseg import methods, progress
 from gpuseg.api.calls import Call
 from gpuseg.api.explore import SUFFIXES, Page, page_of, window_for
-from gpuseg.api.results import PathLike, Segmentation, save_layers
+from gpuseg.api.results import Segmentation, save_layers
 from gpuseg.api.signatures import taking
+from gpuseg.arrays import HostArray
 from gpuseg.errors import InputError, OptionError
-from gpuseg.io import staging
-from gpuseg.io.layers import changed
-from gpuseg.io.raster import Raster
-from gpuseg.io.reading import Reading
+from gpuseg.input_types import PathLike
+from gpuseg.io.rasters.layers import changed
+from gpuseg.io.rasters.raster import Raster
+from gpuseg.io.rasters.reading import Reading
+from gpuseg.io.writing import staging
 from gpuseg.methods.base import Cuts, Outcome
 from gpuseg.objects.collection import Detail, ObjectsInMemory
-from gpuseg.options import Spec, Stop
+from gpuseg.options import Spec, Stop, check_list
 from gpuseg.page.contents import most_objects
 from gpuseg.running.arguments import least_pixels, request_for
 from gpuseg.running.finished import finished
@@ -166,7 +168,7 @@ class Hierarchy:
     def _page(self, whole: tuple[Call, Request] | None) -> Page:
         def work() -> Page:
             progress.stage("packing")
-            ladder = self._cuts.ladder(most_objects(self._raster), self._preparation.stop(Stop()))
+            ladder = self._cuts.series(most_objects(self._raster), self._preparation.stop(Stop()))
             raster = ObjectsInMemory(self._request.backend, ladder.finest, self._raster).raster()
             return page_of(self._call, whole, self._request, raster, ladder)
 
@@ -193,12 +195,12 @@ class Hierarchy:
         return f"<Hierarchy of {cols} x {rows} pixels, by {self.method}>"
 
 
-def ordered_requests(n_segments: Any, scales: Any, levels: Any) -> list[tuple[Any, Any, Any]]:
+def ordered_requests(n_segments: Any, scales: Any, levels: range | None) -> list[tuple[Any, Any, Any]]:
     """(scale, count, level) for each cut, finest first."""
     if sum(given is not None for given in (n_segments, scales, levels)) != 1:
         raise OptionError("give exactly one of n_segments (--segments), scales (--scale) and levels, as a list")
     if scales is not None:
-        return [(scale, None, None) for scale in sorted(set(Spec("", many=True).check("scales", scales)))]
+        return [(scale, None, None) for scale in sorted(set(check_list("scales", scales, float)))]
     numbers = sorted(
         set(
             Spec("", int, low=1, many=True).check(
@@ -253,8 +255,8 @@ def hierarchy(
     image: Any,
     method: str = methods.DEFAULT,
     *,
-    examples: Any = None,
-    boundaries: Any = None,
+    examples: HostArray | None = None,
+    boundaries: HostArray | None = None,
     normalize: str = "robust",
     device: str = "auto",
     threads: int | None = None,

@@ -8,17 +8,18 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpuseg.api.results import Segmentation
+from gpuseg.arrays import HostArray
 from gpuseg.backend.base import Backend
 from gpuseg.backend.devices import is_device_name
-from gpuseg.backend.recovery import attempt
+from gpuseg.backend.recovery import run_with_recovery
 from gpuseg.errors import InputError
 from gpuseg.imaging.labels import Labels
-from gpuseg.io import label_images
 from gpuseg.io.grid import Grid
-from gpuseg.io.label_images import ArrayIds, Ids
-from gpuseg.io.layers import ArrayLayer
-from gpuseg.io.raster import Raster
-from gpuseg.io.source import Source
+from gpuseg.io.inputs import label_images
+from gpuseg.io.inputs.label_images import ArrayIds, IdReader
+from gpuseg.io.inputs.source import Source
+from gpuseg.io.rasters.layers import ArrayLayer
+from gpuseg.io.rasters.raster import Raster
 from gpuseg.objects.collection import Objects, ObjectsInMemory
 from gpuseg.running.ground import Ground, HeldPixels, Pixels, pixels_on
 from gpuseg.running.self_check import backend_for
@@ -45,7 +46,7 @@ class MeasuringRequest(NamedTuple):
         cls, labels: Any, image: Any, device: str, threads: int | None, options: dict[str, Any], as_stored: bool = False
     ) -> "MeasuringRequest":
         """With `as_stored`, an image with a colour table gives its classes."""
-        tiling = Tiling.taken_from(options)
+        tiling = Tiling.pop_from(options)
         return cls(labels, None if image is None else Source(image, as_stored, **options), tiling, device, threads)
 
     @property
@@ -105,12 +106,14 @@ def grid_of(labels: Any) -> Grid | None:
     return labels._objects.grid if isinstance(labels, Segmentation) else label_images.grid_of(labels)
 
 
-def open_objects(labels: Any, work: Work, role: str) -> Ids:
+def open_objects(labels: Any, work: Work, role: str) -> IdReader:
     ids = label_images.open_objects(placed(labels), work.layout.grid, role)
-    return ids.held() if work.is_whole else ids
+    if work.is_whole:
+        ids.hold_in_memory()
+    return ids
 
 
-def separated(work: Work, ground: Ground) -> tuple[Objects, Ground, Any]:
+def separated(work: Work, ground: Ground) -> tuple[Objects, Ground, HostArray]:
     """Each connected part as an object, numbered by first pixels; and what the user called the object it came from."""
     grid = work.layout.grid
     pixels = ground.pixels
@@ -118,10 +121,10 @@ def separated(work: Work, ground: Ground) -> tuple[Objects, Ground, Any]:
         window, _, drawn, image, raster = ground.view(work.layout, work.layout.root)
         ground.ids.account([ground.ids.census(window, drawn, raster and raster.valid)])
 
-        def split(backend: Backend) -> tuple[Backend, Any, Any]:
+        def split(backend: Backend) -> tuple[Backend, HostArray, HostArray]:
             return backend, *pieces_of(backend, image)[:2]
 
-        backend, labels, ids = attempt(work.backend, split)
+        backend, labels, ids = run_with_recovery(work.backend, split)
         raster = replace(raster, grid=grid) if raster else Raster(np.empty((0, *grid.shape)), labels > 0, grid, ())
         objects: Objects = ObjectsInMemory(backend, Labels(labels, len(ids)), raster)
         parts = Ground(ArrayIds(labels, grid), pixels)

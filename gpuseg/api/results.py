@@ -1,27 +1,38 @@
 """What users get back."""
 
+from __future__ import annotations
+
 import io
 import json
 import os
 from collections.abc import Generator, Mapping, Sequence
 from contextlib import closing
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from gpuseg import progress
 from gpuseg._version import __version__
+from gpuseg.arrays import HostArray
 from gpuseg.errors import OutputError
-from gpuseg.io import geopackage, preview, staging, write_raster, write_vector
-from gpuseg.io.formats import check_formats, warn_of_place
-from gpuseg.io.write_gdal import GdalWriter, write_with_gdal
-from gpuseg.io.write_vector import Batch
+from gpuseg.io.paths import PARTS_SUFFIX
+from gpuseg.io.writing import geopackage, preview, staging, write_raster, write_vector
+from gpuseg.io.writing.formats import check_formats, warn_of_place
+from gpuseg.io.writing.write_gdal import GdalWriter, write_with_gdal
+from gpuseg.io.writing.write_vector import FeatureBatch
 from gpuseg.objects.collection import Detail, Objects
 
-FORMATS = (*write_raster.SUFFIXES, *write_vector.SUFFIXES, write_vector.FOLDER, ".png")
+if TYPE_CHECKING:
+    import geopandas as gpd
+    from affine import Affine
+    from rasterio.crs import CRS
+
+    from gpuseg.input_types import PathLike
+
+
+FORMATS = (*write_raster.SUFFIXES, *write_vector.SUFFIXES, PARTS_SUFFIX, ".png")
 METADATA_FORMAT = 1
-PathLike = str | os.PathLike[str]
 
 
 class Segmentation:
@@ -59,7 +70,7 @@ class Segmentation:
         self._is_taught = is_taught
 
     @property
-    def labels(self) -> Any:
+    def labels(self) -> HostArray:
         """numpy (rows, cols) uint32: 0 is nodata, and objects are 1..N, each 4-connected."""
         return self._objects.labels()
 
@@ -73,16 +84,18 @@ class Segmentation:
         return self._objects.count
 
     @property
-    def transform(self) -> Any:
+    def transform(self) -> Affine:
         """The affine transform from (col, row) to map coordinates."""
         return self._objects.grid.transform
 
     @property
-    def crs(self) -> Any:
+    def crs(self) -> CRS | None:
         """rasterio's CRS, or None."""
         return self._objects.grid.crs
 
-    def to_geodataframe(self, *, simplify: float = 0.0, texture: bool = False, ndvi: Any = None) -> Any:
+    def to_geodataframe(
+        self, *, simplify: float = 0.0, texture: bool = False, ndvi: bool | None = None
+    ) -> gpd.GeoDataFrame:
         """One polygon an object, with its attributes.
 
         Parameters
@@ -104,7 +117,12 @@ class Segmentation:
         return geopandas.GeoDataFrame(table, geometry=geometry, crs=self.crs.to_wkt() if self.crs else None)
 
     def save(
-        self, *paths: PathLike, overwrite: bool = False, simplify: float = 0.0, texture: bool = False, ndvi: Any = None
+        self,
+        *paths: PathLike,
+        overwrite: bool = False,
+        simplify: float = 0.0,
+        texture: bool = False,
+        ndvi: bool | None = None,
     ) -> None:
         """Write one or more files, all or none. The format follows the extension.
 
@@ -124,7 +142,7 @@ class Segmentation:
         self._picture(1200).save(stream, "PNG")
         return stream.getvalue()
 
-    def _batches(self, detail: Detail, geometry: bool) -> Generator[Batch, None, None]:
+    def _batches(self, detail: Detail, geometry: bool) -> Generator[FeatureBatch, None, None]:
         self._objects.check(detail)
         return (batch.with_own(self._columns) for batch in self._objects.batches(detail, geometry))
 
@@ -197,11 +215,11 @@ def write_layers(
         for name, layer in layers.items():
             with closing(layer._batches(detail, True)) as batches:  # a failure must not leave their workers running
                 write_vector.write_features(draft, name, batches, grid, layer._tags(), gdal_writer=gdal_writer)
-    elif suffix == write_vector.FOLDER:
+    elif suffix == PARTS_SUFFIX:
         draft.mkdir()
         for name, layer in layers.items():
             prefix = f"{name}-" * (len(layers) > 1)
-            layer._objects.write_parts(detail, write_vector.Parts(draft, prefix, layer._columns, grid, tags))
+            layer._objects.write_parts(detail, write_vector.PartsFolder(draft, prefix, layer._columns, grid, tags))
     elif suffix not in write_vector.SUFFIXES:
         first._write_other(draft)
     else:

@@ -5,7 +5,7 @@ from typing import Any
 from gpuseg import methods
 from gpuseg.api.results import Segmentation
 from gpuseg.api.signatures import taking
-from gpuseg.io.reading import Reading
+from gpuseg.io.rasters.reading import Reading
 from gpuseg.running.arguments import request_for
 from gpuseg.running.pipeline import run
 from gpuseg.running.tiling import Tiling

@@ -8,18 +8,17 @@ import numpy as np
 from cpu_fallback import available_threads
 from gpuseg import methods
 from gpuseg.api.results import Segmentation
-from gpuseg.backend.cpu import is_device_array
-from gpuseg.backend.kernels import Array
+from gpuseg.arrays import DeviceArray, is_on_gpu
 from gpuseg.errors import OptionError
 from gpuseg.running.arguments import request_for
 from gpuseg.running.chips import is_chip, run_in_order
 
 
-def _own_copy(image: Array) -> object:
+def _own_copy(image: DeviceArray) -> object:
     """Copy a small array, since a loader may fill the same one again before it has been segmented."""
     if isinstance(image, np.ndarray) and is_chip(image.size):
         return image.copy()
-    if is_device_array(image) and hasattr(image, "copy") and is_chip(image.size):
+    if is_on_gpu(image) and hasattr(image, "copy") and is_chip(image.size):
         with image.device:  # CuPy copies to the current GPU
             return image.copy()
     return image

@@ -8,52 +8,63 @@ a product is rounded before it is added to anything.
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cache
-from typing import Any, TypeAlias, TypeVar
+from typing import TYPE_CHECKING, TypeAlias, TypeVar
 
 import numpy as np
 
-Array: TypeAlias = Any  # numpy's or CuPy's on the host, numba's inside a kernel
-Function: TypeAlias = Callable[..., Any]
-Substitutions: TypeAlias = tuple[tuple[Any, Any], ...]
+from gpuseg.arrays import DeviceArray
+
+Function: TypeAlias = Callable[..., object]
+# Pairs of (old helper, new helper), or of (a constant's name, its new value).
+Substitutions: TypeAlias = tuple[tuple[Function | str, object], ...]
 F = TypeVar("F", bound=Function)
 
-# Casts for use in kernels. float32 times any integer is a float64, so cast the integer first.
-float32: Any = np.float32
-float64: Any = np.float64
-int32: Any = np.int32
-int64: Any = np.int64
+# Casts for use in kernels. float32 times any integer is a float64, so cast the integer first. In a kernel's
+# annotations, `float` and `int` stand for numbers of any width, and so the casts give those.
+if TYPE_CHECKING:
+    float32 = float64 = float
+    int32 = int64 = int
+else:
+    float32 = np.float32
+    float64 = np.float64
+    int32 = np.int32
+    int64 = np.int64
 
-# The most steps that a thread takes along a row, a path or a tree. A GPU's thread is slow, and Windows resets a card
+# The most steps that a thread takes along a row, a path or a tree. A GPU's thread is slow, and Windows resets a GPU
 # whose kernel runs for 2 s.
-WALK = 1024
+MAX_THREAD_STEPS = 1024
 
 
 def device(function: F) -> F:
     """Mark a helper that kernels call. It stays callable from Python."""
-    function.on_device = True  # type: ignore[attr-defined]
+    setattr(function, "on_device", True)  # noqa: B010
     return function
 
 
 @device
-def columns(part: int, lanes: int, cols: int) -> tuple[int, int]:
-    """A thread's first column under `launch_rows`, and the one after its last. They stay in a CPU's cache."""
+def column_range(part: int, lanes: int, cols: int) -> tuple[int, int]:
+    """Return a thread's first column under `launch_rows`, and the one after its last."""
     return part * lanes, min((part + 1) * lanes, cols)
 
 
 @device
-def places(ends: Array, y: int, part: int, lanes: int, cols: int) -> tuple[int, int]:
-    """A thread's stretch of a list, by `count_rows`.
+def output_range(ends: DeviceArray, y: int, part: int, lanes: int, cols: int) -> tuple[int, int]:
+    """Return the start and the end of a thread's items in a list. `ends` is from `count_rows`.
 
-    To fill it with no branch to mispredict, write each candidate to the next place, and move on if it counts.
+    To fill the range with no branch to mispredict, write each candidate to the next place, and move on if it counts.
     """
-    k = y * ((cols + lanes - 1) // lanes) + part
-    return int64(ends[k - 1]) if k else 0, int64(ends[k])
+    parts = (cols + lanes - 1) // lanes
+    thread = y * parts + part
+    return int64(ends[thread - 1]) if thread else 0, int64(ends[thread])
 
 
-def narrow(kind: F) -> F:
-    """Mark a named tuple of tables with few columns. A CPU's code is made for those very numbers, and unrolls them."""
-    kind.is_narrow = True  # type: ignore[attr-defined]
-    return kind
+def narrow(named_tuple: F) -> F:
+    """Mark a named tuple of tables with few columns.
+
+    The CPU's code is specialised for their widths, and unrolled.
+    """
+    setattr(named_tuple, "is_narrow", True)  # noqa: B010
+    return named_tuple
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,22 +74,26 @@ class Kernel:
     function: Function
     uses_float64: bool  # most GPUs are 32 to 64 times slower at it, so it has to be declared
     grain: int  # the fewest indices that are worth a CPU thread
-    on_host: bool = False  # one index may be a walk of any length, so a GPU refuses it
-    is_stencil: bool = False  # the indices of a row are `abreast`
+    on_host: bool = False  # one thread may loop for any time, so a GPU refuses it
+    is_stencil: bool = False  # the indices of a row may run as SIMD lanes, as in a `simd_range`
     substitutions: Substitutions = ()
 
-    def using(self, *substitutions: tuple[Any, Any]) -> "Kernel":
-        """This kernel with each (old, new) helper, or (name, value) of a constant, replaced wherever it is reached."""
+    def using(self, *substitutions: tuple[Function | str, object]) -> "Kernel":
+        """Return this kernel with each (old, new) helper, or (name, value) of a constant, replaced throughout."""
         return _specialised(self, substitutions)
 
 
 @cache
 def _specialised(original: Kernel, substitutions: Substitutions) -> Kernel:
+    """Return the one `Kernel` object for these substitutions, since backends key their code by identity."""
     return replace(original, substitutions=original.substitutions + substitutions) if substitutions else original
 
 
 def for_bands(original: Kernel, bands: int) -> Kernel:
-    """A kernel whose tuple BANDS counts to this, so that a pixel's bands stay in registers."""
+    """Return a kernel whose module's tuple BANDS is 0..bands-1.
+
+    Loops over it unroll, and stay in registers.
+    """
     return original.using(("BANDS", tuple(range(bands))))
 
 
@@ -90,55 +105,63 @@ def kernel(
 
 
 def _intrinsic(function: F) -> F:
-    function.is_intrinsic = True  # type: ignore[attr-defined]
+    """Mark a function that each backend implements. Its Python body only defines the meaning."""
+    setattr(function, "is_intrinsic", True)  # noqa: B010
     return function
 
 
 @_intrinsic
-def abreast(start: int, stop: int) -> range:
-    """A range whose passes touch no cell that another writes, so that a CPU may take 16 at once, however few there are.
+def simd_range(start: int, stop: int) -> range:
+    """Return a range whose iterations are independent, so that a CPU may run 16 at once as masked vectors.
 
-    They may add to whole numbers. Any loop inside must be over a tuple.
+    No iteration may touch a cell that another writes, but all may add to an integer. A loop inside must be over a
+    tuple.
     """
     return range(start, stop)
 
 
 # Atomics take 1-D arrays of int32 or int64, whose results cannot depend on order as float sums do.
-# Each returns the old value. These bodies define the meaning; the backends supply the real ones.
 
 
 @_intrinsic
-def atomic_exchange(array: Array, index: int, value: int) -> int:
-    old = array[index]
+def atomic_exchange(array: DeviceArray, index: int, value: int) -> int:
+    """Set an element, and return its old value."""
+    old: int = array[index]
     array[index] = value
     return old
 
 
 @_intrinsic
-def atomic_add(array: Array, index: int, value: int) -> int:
+def atomic_add(array: DeviceArray, index: int, value: int) -> int:
+    """Add to an element, and return its old value."""
     return atomic_exchange(array, index, array[index] + value)
 
 
 @_intrinsic
-def atomic_min(array: Array, index: int, value: int) -> int:
+def atomic_min(array: DeviceArray, index: int, value: int) -> int:
+    """Lower an element to the value, and return its old value."""
     return atomic_exchange(array, index, min(array[index], value))
 
 
 @_intrinsic
-def atomic_max(array: Array, index: int, value: int) -> int:
+def atomic_max(array: DeviceArray, index: int, value: int) -> int:
+    """Raise an element to the value, and return its old value."""
     return atomic_exchange(array, index, max(array[index], value))
 
 
 @_intrinsic
-def atomic_cas(array: Array, index: int, expected: int, value: int) -> int:
+def atomic_cas(array: DeviceArray, index: int, expected: int, value: int) -> int:
+    """Set an element if it equals `expected`, and return its old value."""
     return atomic_exchange(array, index, value if array[index] == expected else array[index])
 
 
 @_intrinsic
 def float_to_bits(value: float) -> int:
+    """Reinterpret a float32 as an int32."""
     return int(np.float32(value).view(np.int32))
 
 
 @_intrinsic
 def bits_to_float(bits: int) -> float:
+    """Reinterpret an int32 as a float32."""
     return float(np.int32(bits).view(np.float32))

@@ -7,7 +7,14 @@ LOW_32 = 0xFFFFFFFF
 
 
 @device
+def ceil_div(count: int, size: int) -> int:
+    """Return how many parts of this size hold `count` things."""
+    return (count + size - 1) // size
+
+
+@device
 def square(value: float) -> float:
+    """Return value * value."""
     return value * value
 
 
@@ -16,47 +23,54 @@ def square(value: float) -> float:
 
 @device
 def if_less(a: int, b: int) -> int:
-    """The mask of a < b, for numbers whose difference fits in 64 bits."""
+    """Return the mask of a < b, for numbers whose difference fits in 64 bits."""
     return (int64(a) - int64(b)) >> 63
 
 
 @device
 def if_equal(a: int, b: int) -> int:
+    """Return the mask of a == b."""
     return ((a ^ b) - 1) >> 63 & ~((a ^ b) >> 63)
 
 
 @device
 def select(mask: int, chosen: int, otherwise: int) -> int:
+    """Return `chosen` where the mask is all ones, and `otherwise` where it is 0."""
     return otherwise + ((chosen - otherwise) & mask)
 
 
 @device
 def ordered_bits(value: float) -> int:
-    """A signed 32-bit integer that sorts as the float does, negative values included."""
+    """Return a signed 32-bit integer that sorts as the float does, negative values included."""
     bits = int64(float_to_bits(value))
     return bits ^ ((bits >> 31) & 0x7FFFFFFF)
 
 
 @device
 def from_ordered_bits(bits: int) -> float:
+    """Undo `ordered_bits`."""
     return bits_to_float(int32(bits ^ ((bits >> 31) & 0x7FFFFFFF)))
 
 
 @device
 def scramble(value: int, salt: int) -> int:
-    """A hash that maps 32-bit values one to one. `unscramble` undoes it."""
+    """Hash a 32-bit value, one to one. `unscramble` undoes it."""
     mixed = ((value ^ salt) * 0x2C1B3C6D) & LOW_32
     return mixed ^ (mixed >> 16)
 
 
 @device
 def unscramble(mixed: int, salt: int) -> int:
+    """Undo `scramble`, by the multiplier's inverse modulo 2**32."""
     return (((mixed ^ (mixed >> 16)) * 0x64EA2D65) & LOW_32) ^ salt
 
 
 @device
-def decay(x: float) -> float:
-    """exp(-x) for x >= 0, to a few parts in a million. It stops falling at x = 80, short of the denormals."""
+def exp_negative(x: float) -> float:
+    """Return exp(-x) for x >= 0, to a few parts in a million.
+
+    It is a power of two times a Taylor series of the rest. It stops falling at x = 80, short of the denormals.
+    """
     power = min(x, 80.0) * 1.442695041
     whole = int32(power + 0.5)
     rest = (float32(whole) - power) * 0.693147181
@@ -66,7 +80,7 @@ def decay(x: float) -> float:
 
 @device
 def logarithm(x: float) -> float:
-    """ln(x) for a normal x > 0, to float32 precision."""
+    """Return ln(x) for a normal x > 0, to float32 precision, by the series of artanh on the mantissa."""
     bits = int64(float_to_bits(x))
     exponent = (bits - 0x3F3504F3) >> 23  # leaves a mantissa between 1 / sqrt(2) and sqrt(2)
     mantissa = bits_to_float(int32(bits - (exponent << 23)))

@@ -1,55 +1,71 @@
 """How much RAM this process can still take."""
 
 import contextlib
-import os
 import sys
 from collections.abc import Iterator
+from pathlib import Path
+from typing import NamedTuple
 
 from cpu_fallback import cgroups
 
-# For cgroup versions 2 and 1: the limits, the use, and the entry of memory.stat for cached files, which give way.
+
+class _CgroupFiles(NamedTuple):
+    """Where a version of cgroups states its limits and its use of memory."""
+
+    limits: tuple[str, ...]
+    usage: str
+    cache_entries: tuple[str, ...]  # of memory.stat
+
+
 _FILES = {
-    2: (("memory.max", "memory.high"), "memory.current", ("active_file", "inactive_file")),
-    1: (("memory.limit_in_bytes",), "memory.usage_in_bytes", ("total_active_file", "total_inactive_file")),
+    2: _CgroupFiles(("memory.max", "memory.high"), "memory.current", ("active_file", "inactive_file")),
+    1: _CgroupFiles(("memory.limit_in_bytes",), "memory.usage_in_bytes", ("total_active_file", "total_inactive_file")),
 }
-_RESERVE = 64 << 20
-_COMPILER = 200 << 20
+_STACK_BYTES = 64 << 20  # of address space, for threads that are yet to start
+_COMPILER_BYTES = 200 << 20  # of address space, for loading LLVM
+
+
+def _used_bytes(folder: Path, version: int) -> int:
+    """Return the memory that a control group uses, less its cached files, which give way."""
+    files = _FILES[version]
+    used = 0
+    with contextlib.suppress(OSError, ValueError):
+        used = int((folder / files.usage).read_text())
+        counts = dict(line.split() for line in (folder / "memory.stat").read_text().splitlines())
+        used -= sum(int(counts.get(entry, 0)) for entry in files.cache_entries)
+    return used
 
 
 def _room_in_containers() -> Iterator[int]:
-    """Others in a group use its limit up too."""
+    """Yield the free bytes under each control group's limit. Other processes in a group use it up too."""
     for version, folder in cgroups.folders("memory"):
-        (limits, use, caches) = _FILES[version]
-        used = 0
-        with contextlib.suppress(OSError, ValueError):
-            used = int((folder / use).read_text())
-            counts = dict(line.split() for line in (folder / "memory.stat").read_text().splitlines())
-            used -= sum(int(counts.get(cache, 0)) for cache in caches)
-        for limit in limits:
+        used = _used_bytes(folder, version)
+        for limit in _FILES[version].limits:
             with contextlib.suppress(OSError, ValueError):  # "max" is no limit
                 yield int((folder / limit).read_text()) - used
 
 
 def _room_in_process() -> Iterator[int]:
-    """`ulimit -v` and `ulimit -d`. They also count the compiler and the threads' stacks, which are still to come."""
-    if os.name == "nt":
+    """Yield the free bytes under `ulimit -v` and `ulimit -d`, less what the stacks and the compiler will take."""
+    if sys.platform == "win32":
         return
     import resource
 
     import psutil
 
-    for kind, field in (resource.RLIMIT_AS, "vms"), (resource.RLIMIT_DATA, "data"):
-        if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
-            yield (
-                limit
-                - getattr(psutil.Process().memory_info(), field, 0)
-                - _RESERVE
-                - _COMPILER * ("llvmlite.binding" not in sys.modules)
-            )
+    reserved = _STACK_BYTES
+    if "llvmlite.binding" not in sys.modules:
+        reserved += _COMPILER_BYTES
+    for kind, usage_field in (resource.RLIMIT_AS, "vms"), (resource.RLIMIT_DATA, "data"):
+        limit = resource.getrlimit(kind)[0]
+        if limit != resource.RLIM_INFINITY:
+            used = getattr(psutil.Process().memory_info(), usage_field, 0)
+            yield limit - used - reserved
 
 
 def free_host_bytes() -> int:
-    """Within the limits of the machine, the container and the process."""
+    """Return the RAM that is free within the limits of the machine, the container and the process."""
     import psutil
 
-    return max(0, min(psutil.virtual_memory().available, *_room_in_containers(), *_room_in_process(), 1 << 62))
+    available: int = psutil.virtual_memory().available
+    return max(0, min([available, *_room_in_containers(), *_room_in_process()]))

@@ -1,4 +1,4 @@
-"""When a GPU fails in the middle of the work."""
+"""Recover on the CPU when a GPU fails in the middle of the work."""
 
 import warnings
 from collections.abc import Callable
@@ -12,31 +12,39 @@ Warn = Callable[[str], None]
 
 
 def warn_user(message: str) -> None:
+    """Issue a GpusegWarning."""
     warnings.warn(message, GpusegWarning, stacklevel=4)
 
 
-def attempt(backend: Backend, work: Callable[[Backend], T], warn: Warn = warn_user) -> T:
-    """Run work with a device current. If a GPU that gpuseg chose fails, the CPU does it all again."""
+def run_with_recovery(backend: Backend, work: Callable[[Backend], T], warn: Warn = warn_user) -> T:
+    """Run `work` on a device.
+
+    If that is a GPU that gpuseg chose and it fails, run it again on the CPU.
+    """
     try:
         with backend.active():
             result = work(backend)
             backend.wait()  # a kernel's crash shows only at the next wait
             return result
     except Exception as error:
-        if not backend.is_own_fault(error) or (isinstance(error, GpusegError) and not backend.is_optional):
+        if not backend.is_device_error(error):
+            raise
+        if isinstance(error, GpusegError) and not backend.falls_back_to_cpu:
             raise
         is_full = isinstance(error, MemoryError)
-        cause = f"{backend.name} {'has too little memory' if is_full else 'failed'} ({first_line(error).split(';')[0]})"
-        if not backend.is_optional and is_full:
+        problem = "has too little memory" if is_full else "failed"
+        detail = first_line(error).split(";")[0]
+        cause = f"{backend.name} {problem} ({detail})"
+        if not backend.falls_back_to_cpu and is_full:
             raise TooLargeError(f"{cause}; use a smaller --tile-size or --window, or --device cpu") from error
-        if not backend.is_optional:
+        if not backend.falls_back_to_cpu:
             raise DeviceError(f"{cause}; run `gpuseg doctor` for details, or use --device cpu") from error
     backend.release()  # only now, since the error held the arrays
     try:
         result = work(backend.host)
     except Exception as error:
         # After a crash, every copy from the GPU fails too.
-        if not backend.is_own_fault(error) or isinstance(error, GpusegError | MemoryError):
+        if not backend.is_device_error(error) or isinstance(error, GpusegError | MemoryError):
             raise
         raise DeviceError(
             f"{cause}, and the data that it holds cannot be read back; "

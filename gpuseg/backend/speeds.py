@@ -1,4 +1,4 @@
-"""Whether a GPU should finish before the CPU: by what `gpuseg doctor` measured, or else by a cautious estimate."""
+"""Predict whether a GPU beats the CPU: from what `gpuseg doctor` measured, or else by a cautious estimate."""
 
 import json
 import os
@@ -19,13 +19,14 @@ GPU_SECONDS = 0.01e-6  # the same on a GPU, from the kernels' traffic at 100 GB/
 TILE_SECONDS = 0.05
 DESCRIBING_SECONDS = 0.09e-6  # of one core, to measure and trace one pixel, which a GPU would do instead
 WRITING_SECONDS = 0.06e-6  # for one pixel's share of the polygons; describing overlaps with that
-LOADED = 0.0
-ON_DISK = 2.0
-UNCOMPILED = 60.0  # before the first launch, by where the method's GPU kernels are
+# The seconds before the first launch, by where the method's GPU kernels are.
+START_LOADED = 0.0
+START_ON_DISK = 2.0
+START_UNCOMPILED = 60.0
 MARGIN = 1.5  # by which the estimate must favour the GPU
-_CALLS_A_TILE = 0.5  # since tiles share their merge rounds, each costs the host this share of a small scene
-CPU = -1
-loaded: set[tuple[int, str]] = set()  # the devices (a card, or CPU) and methods that this process has used
+_HOST_SHARE_PER_TILE = 0.5  # since tiles share their merge rounds, each costs the host this share of a small scene
+CPU = -1  # in place of a GPU's index
+loaded: set[tuple[int, str]] = set()  # the devices (a GPU's index, or CPU) and methods that this process has used
 
 
 class Load(NamedTuple):
@@ -44,30 +45,42 @@ class Timing(NamedTuple):
 
 
 class Measured(NamedTuple):
+    """The timings of one method on every device, as they are stored."""
+
     sizes: list[float]
     threads: int
     cpu: Timing
-    cards: dict[int, Timing]
+    gpus: dict[int, Timing]
 
 
 def size_of(pixels: int, bands: int) -> float:
-    """In pixels of four bands. Those take about half of a run's time."""
+    """Return a scene's size in pixels of four bands.
+
+    Half of the time for those goes with the number of bands.
+    """
     return pixels * (bands + 4) / 8
 
 
 def _path(method: str) -> Path:
-    """Machines may share a home folder, and the cards' numbers follow the environment."""
+    """Return the file of a method's timings.
+
+    Its name holds the machine, which may share a home folder, and the environment, which numbers the GPUs.
+    """
     place = [platform.node(), *map(os.environ.get, ("CUDA_VISIBLE_DEVICES", "CUDA_DEVICE_ORDER"))]
     key = key_of(FORMAT, place, installed.versions())
     return cache_dir() / "gpu-speeds" / f"{method}-{key}.json"
 
 
 def save(method: str, measured: Measured) -> None:
+    """Store a method's timings."""
     write_whole(_path(method), json.dumps(measured).encode())
 
 
 def _seconds(size: float, sizes: list[float], warm: list[float]) -> float:
-    """Beyond the largest size it rises as it did up to there, but no less than half in proportion."""
+    """Interpolate the warm time at a size.
+
+    Beyond the largest size it rises as it did up to there, but no less than half in proportion.
+    """
     slope = max((warm[-1] - warm[-2]) / (sizes[-1] - sizes[-2]), warm[-1] / sizes[-1] / 2)
     return float(np.interp(size, sizes, warm)) + slope * max(size - sizes[-1], 0)
 
@@ -78,7 +91,7 @@ def _describing(load: Load, threads: int) -> float:
 
 
 def should_win(load: Load, threads: int, start: float) -> bool:
-    """Whether a GPU that has not been timed should beat so many cores, if it takes `start` seconds to get ready.
+    """Estimate whether an untimed GPU beats so many cores, if it takes `start` seconds to get ready.
 
     Reading and writing cost the same on both, and so do not count.
     """
@@ -86,23 +99,30 @@ def should_win(load: Load, threads: int, start: float) -> bool:
     return MARGIN * on_gpu < load.size * CPU_SECONDS / threads + _describing(load, threads)
 
 
-def winners(method: str, load: Load, threads: int) -> list[int] | None:
+def faster_gpus(method: str, load: Load, threads: int) -> list[int] | None:
     """Return the GPUs that should beat the CPU, fastest first. None if nothing usable was measured."""
     if not (cache_dir() / "gpu-speeds").exists():
         return None
     try:
-        sizes, measured_threads, (start, warm), cards = json.loads(_path(method).read_text())
-        on_cpu = start * ((CPU, method) not in loaded) + _seconds(load.size, sizes, warm) * measured_threads / threads
-        on_cpu += _describing(load, threads)
-        on_cards = {}
-        for card, (start, warm) in cards.items():
+        sizes, measured_threads, cpu_timing, gpu_timings = json.loads(_path(method).read_text())
+        cpu = Timing(*cpu_timing)
+        cpu_seconds = _seconds(load.size, sizes, cpu.warm) * measured_threads / threads + _describing(load, threads)
+        if (CPU, method) not in loaded:
+            cpu_seconds += cpu.start
+        gpu_seconds = {}
+        for index, timing in gpu_timings.items():
+            gpu = Timing(*timing)
             # The smallest scene's time is nearly all the host's, and each tile pays a part of that again.
-            work = _seconds(load.size, sizes, warm) + (load.tiles - 1) * _CALLS_A_TILE * warm[0]
-            on_cards[int(card)] = work if (int(card), method) in loaded else start + work
-    except (OSError, ValueError, TypeError, LookupError, AttributeError, ArithmeticError):
+            seconds = _seconds(load.size, sizes, gpu.warm) + (load.tiles - 1) * _HOST_SHARE_PER_TILE * gpu.warm[0]
+            if (int(index), method) not in loaded:
+                seconds += gpu.start
+            gpu_seconds[int(index)] = seconds
+    except (OSError, ValueError, TypeError, LookupError, AttributeError, ArithmeticError):  # a damaged file
         return None
-    return sorted((card for card in on_cards if on_cards[card] < on_cpu), key=on_cards.__getitem__)
+    faster = [index for index, seconds in gpu_seconds.items() if seconds < cpu_seconds]
+    return sorted(faster, key=gpu_seconds.__getitem__)
 
 
 def is_loaded(method: str) -> bool:
-    return any(card != CPU and name == method for card, name in tuple(loaded))
+    """Return whether this process has already used the method on some GPU."""
+    return any(gpu != CPU and name == method for gpu, name in tuple(loaded))

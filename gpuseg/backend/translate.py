@@ -1,4 +1,4 @@
-"""Turns a kernel and the helpers it reaches into functions that numba-cuda can compile."""
+"""Rewrite a kernel and the helpers that it calls into functions that numba-cuda can compile, and hash their code."""
 
 import ast
 import copy
@@ -10,21 +10,23 @@ from collections.abc import Callable, Mapping
 from functools import cache
 from pathlib import Path
 from types import CodeType
-from typing import Any
+from typing import cast
 
 import numpy as np
 
-from gpuseg.backend.kernels import Function, Substitutions, abreast
+from gpuseg.backend.kernels import Function, Substitutions, simd_range
 
 
 def _call(name: str, *args: ast.expr) -> ast.Call:
+    """Return the syntax of a call to a named function."""
     return ast.Call(ast.Name(name, ast.Load()), list(args), [])
 
 
 class _Dialect(ast.NodeTransformer):
-    """Float literals become float32, and indices unsigned, which drops the test for wrapping around."""
+    """Makes float literals float32, and indices unsigned, which drops the test for wrapping around."""
 
     def visit_FunctionDef(self, node: ast.FunctionDef) -> ast.AST:
+        """Remove the decorators and the annotations."""
         node.decorator_list = []
         node.returns = None
         for argument in node.args.args:
@@ -32,9 +34,11 @@ class _Dialect(ast.NodeTransformer):
         return self.generic_visit(node)
 
     def visit_Constant(self, node: ast.Constant) -> ast.AST:
+        """Cast a float literal."""
         return _call("_float32", node) if isinstance(node.value, float) else node
 
     def visit_Subscript(self, node: ast.Subscript) -> ast.AST:
+        """Cast each index that is not a literal."""
         self.generic_visit(node)
         if isinstance(node.slice, ast.Tuple):
             node.slice.elts = [_call("_unsigned", index) for index in node.slice.elts]
@@ -42,71 +46,92 @@ class _Dialect(ast.NodeTransformer):
             node.slice = _call("_unsigned", node.slice)
         return node
 
+    def visit_AnnAssign(self, node: ast.AnnAssign) -> ast.AST:
+        """Remove a variable's annotation."""
+        if node.value is None:
+            return ast.copy_location(ast.Pass(), node)
+        return self.generic_visit(ast.copy_location(ast.Assign([node.target], node.value), node))
 
-class _Named(ast.NodeTransformer):
+
+class _ReplaceName(ast.NodeTransformer):
+    """Replaces one name by a constant."""
+
     def __init__(self, name: str, value: int) -> None:
         self._name = name
         self._value = value
 
     def visit_Name(self, node: ast.Name) -> ast.AST:
+        """Replace the name if it matches."""
         return ast.Constant(self._value) if node.id == self._name else node
 
 
-class _Unrolled(ast.NodeTransformer):
-    """numba has no `tuple(item for k in CONSTANT)`, so it is written out."""
+class _UnrollGenerators(ast.NodeTransformer):
+    """Writes out `tuple(item for k in CONSTANT)`, which numba lacks."""
 
-    def __init__(self, names: Mapping[str, Any]) -> None:
+    def __init__(self, names: Mapping[str, object]) -> None:
         self._names = names
 
-    def visit_Call(self, node: Any) -> ast.AST:
+    def visit_Call(self, node: ast.Call) -> ast.AST:
+        """Replace a call on a generator expression by the tuple of its items."""
         self.generic_visit(node)
-        if not (node.args and isinstance(each := node.args[0], ast.GeneratorExp)):
+        generator = node.args[0] if node.args else None
+        if not isinstance(generator, ast.GeneratorExp):
             return node
-        name = ast.unparse(each.generators[0].target)
-        values = self._names[ast.unparse(each.generators[0].iter)]
-        return ast.Tuple([_Named(name, value).visit(copy.deepcopy(each.elt)) for value in values], ast.Load())
+        (loop,) = generator.generators
+        name = ast.unparse(loop.target)
+        values = cast(tuple[int, ...], self._names[ast.unparse(loop.iter)])
+        return ast.Tuple(
+            [_ReplaceName(name, value).visit(copy.deepcopy(generator.elt)) for value in values], ast.Load()
+        )
 
 
-class _RoundedProducts(ast.NodeTransformer):
-    """CUDA fuses a * b + c into one rounding and the CPU does not, so there each product is a call."""
+class _RoundProducts(ast.NodeTransformer):
+    """Turns each product into a call, since CUDA would fuse a * b + c into one rounding, unlike the CPU."""
 
     def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
+        """Replace `a * b`."""
         self.generic_visit(node)
         return _call("_product", node.left, node.right) if isinstance(node.op, ast.Mult) else node
 
     def visit_AugAssign(self, node: ast.AugAssign) -> ast.AST:
+        """Refuse `a *= b`, which would escape that."""
         if isinstance(node.op, ast.Mult):
             raise SyntaxError("write a = a * b in a kernel, not a *= b")
         return self.generic_visit(node)
 
 
-def _codes(code: CodeType) -> list[CodeType]:
-    """With those of its comprehensions."""
-    return [code, *(part for inner in code.co_consts if isinstance(inner, CodeType) for part in _codes(inner))]
+def _code_objects(code: CodeType) -> list[CodeType]:
+    """Return a code object, and those of its comprehensions."""
+    return [code, *(part for inner in code.co_consts if isinstance(inner, CodeType) for part in _code_objects(inner))]
 
 
-def reached(function: Function, substitutions: Substitutions) -> dict[str, Any]:
-    """The global names that a function uses, and their values."""
-    swaps = dict(substitutions)
-    scope = function.__globals__
-    found = {name: scope[name] for code in _codes(function.__code__) for name in code.co_names if name in scope}
-    return {name: swaps.get(value if inspect.isfunction(value) else name, value) for name, value in found.items()}
+def globals_used(function: Function, substitutions: Substitutions) -> dict[str, object]:
+    """Return the global names that a function uses, with their values after the substitutions."""
+    replacements = dict(substitutions)
+    used = {}
+    for code in _code_objects(function.__code__):
+        for name in code.co_names:
+            if name in function.__globals__:
+                value = function.__globals__[name]
+                used[name] = replacements.get(value if inspect.isfunction(value) else name, value)
+    return used
 
 
 @cache
 def _own_source() -> bytes:
+    """Return this module's source and Python's version, on both of which the translated code depends."""
     return Path(__file__).read_bytes() + sys.version.encode()
 
 
 @cache
 def digest(function: Function, substitutions: Substitutions) -> str:
-    """A hash of a function's code, of every helper that it reaches and of the constants that they read."""
-    parts: list[Any] = []
-    for code in _codes(function.__code__):
-        plain = [value for value in code.co_consts if not isinstance(value, CodeType)]
-        parts += code.co_code, plain, code.co_names, code.co_varnames, code.co_cellvars, code.co_freevars
-    for value in reached(function, substitutions).values():
-        if getattr(value, "on_device", False):
+    """Return a hash of a function's code, of every helper that it calls and of the constants that they read."""
+    parts: list[object] = []
+    for code in _code_objects(function.__code__):
+        literals = [value for value in code.co_consts if not isinstance(value, CodeType)]
+        parts += code.co_code, literals, code.co_names, code.co_varnames, code.co_cellvars, code.co_freevars
+    for value in globals_used(function, substitutions).values():
+        if callable(value) and getattr(value, "on_device", False):
             parts.append(digest(value, substitutions))
         else:
             parts.append((getattr(value, "__name__", value), getattr(value, "_fields", ())))
@@ -114,34 +139,48 @@ def digest(function: Function, substitutions: Substitutions) -> str:
 
 
 class Translator:
-    """Clones call graphs for one target. `intrinsics` may hold a `product` to stand for every `*`."""
+    """Clones call graphs for one target.
 
-    def __init__(self, jit: Callable[[Function], Any], intrinsics: Mapping[str, Any]) -> None:
+    `jit` compiles a function. `intrinsics` holds the target's intrinsics by name, and may hold a `product` to stand
+    for every `*`.
+    """
+
+    def __init__(self, jit: Callable[[Function], Function], intrinsics: Mapping[str, Function]) -> None:
         self._jit = jit
         self._intrinsics = intrinsics
-        self._done: dict[str, Any] = {}
+        self._by_digest: dict[str, Function] = {}
 
-    def __call__(self, function: Function, substitutions: Substitutions) -> Any:
+    def __call__(self, function: Function, substitutions: Substitutions) -> Function:
+        """Return the target's version of a function."""
         key = digest(function, substitutions)
-        if key not in self._done:
-            self._done[key] = self._jit(self._clone(function, substitutions, key))
-        return self._done[key]
+        if key not in self._by_digest:
+            self._by_digest[key] = self._jit(self._clone(function, substitutions, key))
+        return self._by_digest[key]
+
+    def _translate_global(self, value: object, substitutions: Substitutions) -> object:
+        """Return what stands on the target for a helper, an intrinsic or a constant."""
+        if value is simd_range:
+            return range
+        if callable(value) and getattr(value, "is_intrinsic", False):
+            return self._intrinsics[cast(Function, value).__name__]
+        if callable(value) and getattr(value, "on_device", False):
+            return self(value, substitutions)
+        return np.float32(value) if type(value) is float else value
 
     def _clone(self, function: Function, substitutions: Substitutions, key: str) -> Function:
-        names = reached(function, substitutions)
-        tree = _Dialect().visit(_Unrolled(names).visit(ast.parse(textwrap.dedent(inspect.getsource(function)))))
-        scope: dict[str, Any] = {"__name__": function.__module__, "_float32": np.float32, "_unsigned": np.uint64}
+        """Define a rewritten copy of a function, whose globals are translated too."""
+        names = globals_used(function, substitutions)
+        tree = ast.parse(textwrap.dedent(inspect.getsource(function)))
+        tree = _UnrollGenerators(names).visit(tree)
+        tree = _Dialect().visit(tree)
+        scope: dict[str, object] = {"__name__": function.__module__, "_float32": np.float32, "_unsigned": np.uint64}
         if "product" in self._intrinsics:
-            tree = _RoundedProducts().visit(tree)
+            tree = _RoundProducts().visit(tree)
             scope["_product"] = self._intrinsics["product"]
         for name, value in names.items():
-            if getattr(value, "is_intrinsic", False):
-                value = range if value is abreast else self._intrinsics[value.__name__]
-            elif getattr(value, "on_device", False):
-                value = self(value, substitutions)
-            scope[name] = np.float32(value) if type(value) is float else value
+            scope[name] = self._translate_global(value, substitutions)
         ast.increment_lineno(ast.fix_missing_locations(tree), function.__code__.co_firstlineno - 1)
         exec(compile(tree, function.__code__.co_filename, "exec"), scope)
-        clone = scope[function.__name__]
+        clone = cast(Function, scope[function.__name__])
         clone.__qualname__ = f"{function.__name__}_{key[:12]}"
         return clone

@@ -77,7 +77,7 @@ def main() -> None:
         sys.stdout.reconfigure(errors="replace")  # class and file names need not fit the console's code page
     gc.set_threshold(200_000)  # imports make many objects and little garbage
     try:
-        with interrupts.ending_the_process():
+        with interrupts.exit_on_signal():
             cli(prog_name="gpuseg", obj=Console(owns_process=True))
     finally:
         gc.freeze()  # nor need they be searched for cycles at exit

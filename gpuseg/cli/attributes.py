@@ -1,5 +1,7 @@
 """gpuseg attributes"""
 
+from __future__ import annotations
+
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -10,10 +12,11 @@ from gpuseg.api.pairing import MeasuringRequest
 from gpuseg.api.results import describe_run
 from gpuseg.cli import console, shared
 from gpuseg.cli.outputs import check_before_work, output_paths
-from gpuseg.io import fields, geopackage, vectors, write_vector
-from gpuseg.io.formats import check_formats, warn_of_place
 from gpuseg.io.grid import Grid
-from gpuseg.io.staging import staged
+from gpuseg.io.vectors import fields, vector_input
+from gpuseg.io.writing import geopackage, write_vector
+from gpuseg.io.writing.formats import check_formats, warn_of_place
+from gpuseg.io.writing.staging import staged
 from gpuseg.objects import histograms
 from gpuseg.objects.collection import Detail
 
@@ -23,7 +26,7 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
 
-def _own_fields(objects: str, features: "GeoDataFrame", table: "DataFrame") -> "pa.Table":
+def _own_fields(objects: str, features: GeoDataFrame, table: DataFrame) -> pa.Table:
     """Return the polygons' own fields for the rows of the table, under names that the table does not have."""
     own = fields.read_fields(objects)
     if own.num_columns == 0:
@@ -79,7 +82,7 @@ def command(
             grid, shapes = outlines(request, table["label"].to_numpy())
         warn_of_place(paths, grid)
         own = None if features is None else _own_fields(objects, features, table)
-        batch = write_vector.Batch({name: table[name].to_numpy() for name in table}, shapes, own)
+        batch = write_vector.FeatureBatch({name: table[name].to_numpy() for name in table}, shapes, own)
         check_formats(paths, grid, len(batch.columns) + (0 if own is None else own.num_columns))
         with staged(paths, overwrite) as drafts:
             for draft in drafts:
@@ -88,13 +91,13 @@ def command(
     console.conclude(paths, objects=len(table), layers=[geopackage.ONE_LAYER])
 
 
-def _write(draft: Path, batch: write_vector.Batch, grid: Grid, tags: dict[str, str]) -> None:
+def _write(draft: Path, batch: write_vector.FeatureBatch, grid: Grid, tags: dict[str, str]) -> None:
     import shapely
 
     shapes = None if draft.suffix == ".csv" else shapely.force_2d(batch.polygons)
     kind = "Polygon"
     if shapes is not None and (shapely.get_type_id(shapes) != shapely.GeometryType.POLYGON).any():
-        parts, owner = vectors.single_parts(shapes)
+        parts, owner = vector_input.single_parts(shapes)
         areas = shapely.get_dimensions(parts) == 2
         kind = "MultiPolygon"
         shapes = shapely.multipolygons(parts[areas], indices=owner[areas])

@@ -11,19 +11,19 @@ from gpuseg.api.segment import segment
 from gpuseg.cli import console, shared
 from gpuseg.cli.outputs import check_before_work, output_paths
 from gpuseg.errors import InputError, OptionError
-from gpuseg.io import geopackage
-from gpuseg.io.formats import check_formats
-from gpuseg.io.reading import Reading
-from gpuseg.io.source import Source
+from gpuseg.io.inputs.source import Source
+from gpuseg.io.rasters.reading import Reading
+from gpuseg.io.writing import geopackage
+from gpuseg.io.writing.formats import check_formats
 from gpuseg.objects import model_fit, models
 from gpuseg.objects.collection import Detail
 from gpuseg.objects.samples import read_samples
-from gpuseg.options import Stop, take
+from gpuseg.options import Stop, pop_fields
 from gpuseg.running.tiling import Tiling
 from gpuseg.running.tiling.work import measuring_bytes, measuring_layout
 
 
-def _recipe(model: models.Model | None, given: dict[str, Any]) -> dict[str, Any]:
+def _recipe(model: models.Classifier | None, given: dict[str, Any]) -> dict[str, Any]:
     """How to segment: as the user says, or else as the model's scene was. A file sets only a method's options."""
     stored = model.about.segmentation if model else {}
     if "method" not in stored or given.get("method", stored["method"]) != stored["method"]:
@@ -31,7 +31,7 @@ def _recipe(model: models.Model | None, given: dict[str, Any]) -> dict[str, Any]
     try:
         own = stored.keys() & methods.option_fields(stored["method"]).keys() - {"samples"}
         methods.configure(stored["method"], {name: stored[name] for name in own})
-        Stop.taken_from(dict(stored))
+        Stop.pop_from(dict(stored))
     except OptionError as error:
         cause = str(error).partition(";")[0]
         raise InputError(
@@ -106,11 +106,11 @@ def command(
     if save_model:
         require_model_name(save_model)
     paths = output_paths(output, (*more, *[save_model] * bool(save_model)), preview)
-    reading = take(Reading, given)  # type: ignore[arg-type]
-    running = take(Tiling, given) | {name: given.pop(name) for name in ("device", "threads")}
+    reading = pop_fields(Reading, given)  # type: ignore[arg-type]
+    running = pop_fields(Tiling, given) | {name: given.pop(name) for name in ("device", "threads")}
     source = Source(list(inputs), **reading)
     detail = Detail(simplify)
-    measuring_layout(source.grid, measuring_bytes(len(source.bands), 4), Tiling.taken_from(dict(running)))
+    measuring_layout(source.grid, measuring_bytes(len(source.bands), 4), Tiling.pop_from(dict(running)))
     check_before_work(paths, FORMATS, overwrite, source, samples, objects, model_file)
     check_formats(paths, source.grid, detail.count_fields(len(source.bands)) + len(FIELDS))
     model = load_model(model_file) if model_file else None

@@ -13,11 +13,11 @@ from gpuseg.api.results import Segmentation
 from gpuseg.api.segment import segment
 from gpuseg.cli import console, shared
 from gpuseg.errors import InputError, OptionError
-from gpuseg.io import preview
-from gpuseg.io.label_images import read_id_image
+from gpuseg.io.inputs.label_images import read_id_image
+from gpuseg.io.inputs.source import Source
 from gpuseg.io.limits import require_room
-from gpuseg.io.source import Source
-from gpuseg.io.staging import check_outputs, staged
+from gpuseg.io.writing import preview
+from gpuseg.io.writing.staging import check_outputs, staged
 
 _MEASURES = "relative_variance", "morans_i", "global_score", "best_iou", "rms", "boundary_recall", "boundary_precision"
 _BYTES_PER_PIXEL = 100

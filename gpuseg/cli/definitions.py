@@ -9,6 +9,7 @@ import click
 
 from gpuseg import methods
 from gpuseg.cli.shared import Data
+from gpuseg.options import spec_of
 
 # For each algorithm: its help, the options that are not under "Advanced", its numeric outputs, and its report's key.
 _ALGORITHMS = {
@@ -67,7 +68,7 @@ def _of_methods(name: str) -> dict[str, Any]:
     """A method's own option. Left unset, it has the default of whichever method runs."""
     owners = {method: field for method in methods.MODULES if (field := methods.option_fields(method).get(name))}
     field = next(iter(owners.values()))
-    spec = field.metadata["spec"]
+    spec = spec_of(field)
     title = f"{name.replace('_', ' ').capitalize()} ({', '.join(owners)})"
     about = {"title": title, "help": spec.help + ("" if field.default is None else f" By default {field.default}.")}
     if spec.kind is bool:
@@ -76,7 +77,7 @@ def _of_methods(name: str) -> dict[str, Any]:
         return about | {"kind": "features"}
     if spec.choices:
         return about | {"kind": "choice", "choices": spec.choices}
-    specs = [field.metadata["spec"] for field in owners.values()]
+    specs = [spec_of(field) for field in owners.values()]
     high = max(spec.high for spec in specs)
     return about | {"low": min(spec.low for spec in specs), "high": high if high < math.inf else None}
 

@@ -12,8 +12,8 @@ from gpuseg.cli.segment import report
 from gpuseg.errors import OutputError
 from gpuseg.io.grid import Grid
 from gpuseg.io.limits import require_room
-from gpuseg.io.staging import check_outputs, staged
-from gpuseg.io.write_raster import write_geotiff
+from gpuseg.io.writing.staging import check_outputs, staged
+from gpuseg.io.writing.write_raster import write_geotiff
 from gpuseg.objects.collection import Detail
 from gpuseg.running import demo_scene
 

@@ -13,10 +13,11 @@ from gpuseg import methods
 from gpuseg.api.segment import segment
 from gpuseg.backend import devices, installed, speeds
 from gpuseg.backend.cpu import CpuBackend
+from gpuseg.backend.maths import ceil_div
 from gpuseg.cli import console, shared
 from gpuseg.errors import DeviceError, GpusegError, first_line
 from gpuseg.io.grid import Grid
-from gpuseg.io.write_raster import write_geotiff
+from gpuseg.io.writing.write_raster import write_geotiff
 from gpuseg.running import demo_scene, timing
 from gpuseg.running.demo_scene import Landscape
 from gpuseg.running.self_check import work_of
@@ -27,35 +28,33 @@ _SMALLEST = 128
 KEPT_FROM = 1024  # smaller scenes say too little of large ones
 
 
-def _open(card: int) -> float | None:
+def _open(gpu: int) -> float | None:
     """Describe a card. Returns the seconds that it takes to open, or None if it refuses."""
     began = time.perf_counter()
     try:
-        about = devices.describe_gpu(card) | {"free": f"{devices.open_gpu(card).free_bytes() / 1e9:.1f} GB"}
+        about = devices.describe_gpu(gpu) | {"free": f"{devices.open_gpu(gpu).free_bytes() / 1e9:.1f} GB"}
     except Exception as error:  # the report matters most when something is broken
-        console.tell(f"cuda:{card} cannot be opened, so it may be busy or exclusive: {first_line(error)}")
+        console.tell(f"cuda:{gpu} cannot be opened, so it may be busy or exclusive: {first_line(error)}")
         return None
-    console.tell(f"cuda:{card}: " + ", ".join(f"{key} {value}" for key, value in about.items()))
+    console.tell(f"cuda:{gpu}: " + ", ".join(f"{key} {value}" for key, value in about.items()))
     return time.perf_counter() - began
 
 
-def _try(card: int, name: str, scenes: list[Landscape], cpu: Series) -> Series | None:
+def _try(gpu: int, name: str, scenes: list[Landscape], cpu: Series) -> Series | None:
     """Prints the check, and gives the times if the card passes."""
     began = time.perf_counter()
-    failure = devices.gpu_failure(card, work_of(name, tiles=1), remember=False)
+    failure = devices.gpu_failure(gpu, work_of(name, tiles=1), remember=False)
     checking = time.perf_counter() - began
     try:
         if failure is None:
-            found = timing.series(name, devices.open_gpu(card), scenes)
+            found = timing.series(name, devices.open_gpu(gpu), scenes)
             if all((ours.labels == theirs.labels).all() for ours, theirs in zip(found.warm, cpu.warm)):
-                console.tell(
-                    f"{name} on cuda:{card}: labels equal; the check took {checking:.1f} s, with any compiling"
-                )
+                console.tell(f"{name} on cuda:{gpu}: labels equal; the check took {checking:.1f} s, with any compiling")
                 return found
             failure = "its labels differ from the CPU's"
     except Exception as error:
         failure = f"{type(error).__name__}: {first_line(error)}"
-    console.tell(f"{name} on cuda:{card} FAILED: {failure}")
+    console.tell(f"{name} on cuda:{gpu} FAILED: {failure}")
     return None
 
 
@@ -71,19 +70,19 @@ def _rows(device: str, found: Series, start: float, cpu: Series) -> list[list[st
 def _compare(name: str, opening: dict[int, float], scenes: list[Landscape], keep: bool) -> list[str]:
     """Returns the cards that pass."""
     backend = CpuBackend()
-    cards = {}
+    gpus = {}
     cpu = timing.series(name, backend, scenes)
     rows = [["device", "side", "cold s", "warm s", "speed-up", "warm s by stage"], *_rows("cpu", cpu, cpu.loading, cpu)]
-    for card, seconds in opening.items():
-        if found := _try(card, name, scenes, cpu):
-            cards[card] = speeds.Timing(seconds + found.loading, [run.seconds for run in found.warm])
-            rows += _rows(f"cuda:{card}", found, cards[card].start, cpu)
+    for gpu, seconds in opening.items():
+        if found := _try(gpu, name, scenes, cpu):
+            gpus[gpu] = speeds.Timing(seconds + found.loading, [run.seconds for run in found.warm])
+            rows += _rows(f"cuda:{gpu}", found, gpus[gpu].start, cpu)
     console.tell(console.table(rows))
-    if keep and cards:
+    if keep and gpus:
         sizes = [speeds.size_of(scene.objects.size, len(scene.values)) for scene in scenes]
         on_cpu = speeds.Timing(cpu.loading, [run.seconds for run in cpu.warm])
-        speeds.save(name, speeds.Measured(sizes, backend.threads, on_cpu, cards))
-    return [f"cuda:{card}" for card in cards]
+        speeds.save(name, speeds.Measured(sizes, backend.threads, on_cpu, gpus))
+    return [f"cuda:{gpu}" for gpu in gpus]
 
 
 def _file_to_file(image: Path, tile_size: int, device: str) -> tuple[float, bytes]:
@@ -107,11 +106,11 @@ def _compare_in_tiles(names: list[str], scene: Landscape) -> list[str]:
     with tempfile.TemporaryDirectory() as folder:
         image = Path(folder, "scene.tif")
         write_geotiff(image, grid, bands, scene.values.dtype.name, 0, {})
-        on_cpu, expected = _file_to_file(image, -(-grid.cols // 2), "cpu")
+        on_cpu, expected = _file_to_file(image, ceil_div(grid.cols, 2), "cpu")
         console.tell(f"In 2 x 2 tiles, from file to file, the CPU takes {on_cpu:.2f} s")
         for device in names:
             try:
-                seconds, labels = _file_to_file(image, -(-grid.cols // 2), device)
+                seconds, labels = _file_to_file(image, ceil_div(grid.cols, 2), device)
                 verdict = f"{seconds:.2f} s, {on_cpu / seconds:.2f}x" if labels == expected else "FAILED: labels differ"
                 good += [device] if labels == expected else []
             except GpusegError as error:
@@ -141,13 +140,13 @@ def command(size: int) -> None:
     about: dict[str, Any] = {"packages": found, "threads": cpu.threads, "free_bytes": cpu.free_bytes()}
     began = time.perf_counter()
     try:
-        cards = devices.count_gpus()
+        gpus = devices.count_gpus()
     except DeviceError as error:
         console.tell(f"GPU: none usable. {error}.")
-        console.conclude([], **about, cards=0, passed={}, reason=str(error))
+        console.conclude([], **about, gpus=0, passed={}, reason=str(error))
         return
     importing = time.perf_counter() - began
-    opening = {card: importing + seconds for card in range(cards) if (seconds := _open(card)) is not None}
+    opening = {gpu: importing + seconds for gpu in range(gpus) if (seconds := _open(gpu)) is not None}
     passed = {}
     if opening:
         console.tell("Cold is a new process with its kernels on disk, and warm is any later call.")
@@ -155,8 +154,8 @@ def command(size: int) -> None:
         passed = {name: _compare(name, opening, scenes, size >= KEPT_FROM) for name in methods.MODULES}
         if passed[methods.DEFAULT]:
             passed[methods.DEFAULT] = _compare_in_tiles(passed[methods.DEFAULT], scenes[-1])
-    console.conclude([], **about, cards=cards, passed=passed)
-    if any(len(good) < cards for good in (opening, *passed.values())):
+    console.conclude([], **about, gpus=gpus, passed=passed)
+    if any(len(good) < gpus for good in (opening, *passed.values())):
         raise DeviceError(
             "a GPU could not be used or did not match the CPU; use --device cpu, and report the output above"
         )

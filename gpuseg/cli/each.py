@@ -11,8 +11,8 @@ from gpuseg.api.segment_many import segment_many
 from gpuseg.cli import console
 from gpuseg.cli.outputs import gdal_writer_for, output_paths
 from gpuseg.errors import GpusegError, GpusegWarning, InputError, OptionError, OutputError
-from gpuseg.io import geopackage, staging
-from gpuseg.io.mosaic_files import is_folder, rasters_in
+from gpuseg.io.rasters.mosaic_files import is_folder, rasters_in
+from gpuseg.io.writing import geopackage, staging
 from gpuseg.objects.collection import Detail
 
 _NAME = "{name}"  # stands for an image's name, less its extension
@@ -82,7 +82,7 @@ def segment_each(
         for image, paths in zip(images, outputs):
             progress.stage("images", len(summaries) / len(images))
             try:
-                with progress.listening(progress.Compiles()):
+                with progress.listening(progress.CompilingOnly()):
                     result = next(results)
                     save_layers({geopackage.ONE_LAYER: result}, paths, overwrite, detail, gdal_writer=gdal_writer)
             except GpusegError as error:

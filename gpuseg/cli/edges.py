@@ -10,9 +10,9 @@ from gpuseg.api.canny import detect
 from gpuseg.api.results import describe_run
 from gpuseg.cli import console, shared
 from gpuseg.cli.outputs import check_before_work
-from gpuseg.io import write_raster
-from gpuseg.io.source import Source
-from gpuseg.io.staging import staged
+from gpuseg.io.inputs.source import Source
+from gpuseg.io.writing import write_raster
+from gpuseg.io.writing.staging import staged
 from gpuseg.methods.edge_guided import EdgeGuidedOptions
 
 

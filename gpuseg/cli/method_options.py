@@ -7,6 +7,7 @@ import click
 from gpuseg import methods
 from gpuseg.cli.console import show
 from gpuseg.cli.shared import Numbers
+from gpuseg.options import spec_of
 
 
 def _flag(name: str) -> str:
@@ -21,7 +22,7 @@ class WithMethodOptions(click.Command):
         self._flags: dict[str, click.Option] = {}
         for method in methods.MODULES:
             for name, field in methods.option_fields(method).items():
-                spec = field.metadata["spec"]
+                spec = spec_of(field)
                 kind = Numbers(spec.kind) if spec.many else spec.kind if spec.kind in (int, float) else str
                 names = f"{_flag(name)}/--no-{_flag(name)[2:]}" if spec.kind is bool else _flag(name)
                 self._flags[name] = click.Option(
@@ -33,7 +34,7 @@ class WithMethodOptions(click.Command):
         for method in methods.MODULES:
             rows = []
             for name, field in methods.option_fields(method).items():
-                spec = field.metadata["spec"]
+                spec = spec_of(field)
                 flag = self._flags[name]
                 value = "|".join(spec.choices) or ("FILE" if spec.kind is object else flag.make_metavar(ctx))
                 usage = " / ".join(flag.opts + flag.secondary_opts) if flag.is_flag else f"{flag.opts[0]} {value}"

@@ -7,10 +7,10 @@ from pathlib import Path
 
 from gpuseg.cli import console
 from gpuseg.errors import GpusegError, OutputError
-from gpuseg.io import geopackage, staging, writer_process
-from gpuseg.io.layers import FileLayer
-from gpuseg.io.source import Source
-from gpuseg.io.write_gdal import DRIVERS, GdalWriter, write_with_gdal
+from gpuseg.io.inputs.source import Source
+from gpuseg.io.rasters.files import FileLayer
+from gpuseg.io.writing import geopackage, staging, writer_process
+from gpuseg.io.writing.write_gdal import DRIVERS, GdalWriter, write_with_gdal
 
 
 def _require_meant_as_output(path: Path, source: Source, has_other_outputs: bool) -> None:

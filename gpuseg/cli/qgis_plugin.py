@@ -12,7 +12,7 @@ import click
 from gpuseg import qgis_plugin
 from gpuseg._version import __version__
 from gpuseg.cli import console, definitions, shared
-from gpuseg.io.staging import check_outputs, staged
+from gpuseg.io.writing.staging import check_outputs, staged
 
 FOLDER = "gpuseg_qgis"
 _METADATA = f"""[general]

@@ -15,13 +15,14 @@ from gpuseg.cli.method_options import WithMethodOptions
 from gpuseg.cli.outputs import check_before_work, gdal_writer_for, output_paths
 from gpuseg.cli.shared import Numbers
 from gpuseg.errors import InputError, OptionError
-from gpuseg.io import geopackage, write_vector
-from gpuseg.io.formats import check_formats
-from gpuseg.io.reading import Reading
-from gpuseg.io.source import Source
+from gpuseg.io.inputs.source import Source
+from gpuseg.io.paths import PARTS_SUFFIX
+from gpuseg.io.rasters.reading import Reading
+from gpuseg.io.writing import geopackage, write_vector
+from gpuseg.io.writing.formats import check_formats
 from gpuseg.objects.collection import Detail
 from gpuseg.objects.columns import ndvi_bands
-from gpuseg.options import AUTOMATIC, take
+from gpuseg.options import AUTOMATIC, pop_fields
 from gpuseg.running.arguments import default_side, is_large, request_for
 from gpuseg.running.pipeline import run
 
@@ -83,7 +84,7 @@ def _checked_source(
     inputs: list[str], paths: list[Path], overwrite: bool, detail: Detail, given: dict[str, Any]
 ) -> Source:
     """Open the image, and refuse outputs that could not be written for it."""
-    source = Source(inputs, **take(Reading, dict(given)))
+    source = Source(inputs, **pop_fields(Reading, dict(given)))
     is_nested = _is_nested(**given)
     layers_named = geopackage.LEVELS if is_nested else geopackage.ONE_LAYER
     others = (given.get(name) for name in ("samples", "examples", "boundaries"))
@@ -150,7 +151,7 @@ def command(
     with gdal_writer_for(paths) as gdal_writer:  # first, so that it is ready when a small scene is
         source = _checked_source(list(inputs), paths, overwrite, detail, given)
         with console.working():
-            is_described = any(path.suffix.lower() in (*write_vector.SUFFIXES, write_vector.FOLDER) for path in paths)
+            is_described = any(path.suffix.lower() in (*write_vector.SUFFIXES, PARTS_SUFFIX) for path in paths)
             layers = _layers(list(inputs), source, is_described, **given)
             if any(result.n_segments == 0 for result in layers.values()):
                 raise InputError(f"every pixel of {inputs[0]} is nodata or masked; check the file, --nodata and --mask")

@@ -18,7 +18,7 @@ class Numbers(click.ParamType):
         self.kind = kind
         self.name = "N,N" if kind is int else "X,X"
 
-    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> tuple[Any, ...]:
+    def convert(self, value: str, param: click.Parameter | None, ctx: click.Context | None) -> tuple[Any, ...]:
         try:
             return tuple(self.kind(part) for part in value.split(",")) if isinstance(value, str) else value
         except ValueError:
@@ -33,7 +33,7 @@ class Scale(click.ParamType):
     def __init__(self, numbers: click.ParamType) -> None:
         self.numbers = numbers
 
-    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+    def convert(self, value: str, param: click.Parameter | None, ctx: click.Context | None) -> Any:
         return value if value == "auto" else self.numbers.convert(value, param, ctx)
 
 
@@ -139,7 +139,7 @@ device_options = combine(
 
 
 def _of_console(*names: str, **about: Any) -> Decorator:
-    def keep(ctx: click.Context, param: click.Parameter, value: Any) -> None:
+    def keep(ctx: click.Context, param: click.Parameter, value: bool | str) -> None:
         setattr(console.current(), str(param.name), value)
 
     return click.option(*names, expose_value=False, callback=keep, **about)

@@ -14,9 +14,9 @@ from gpuseg import methods, progress
 from gpuseg.backend.cache import cache_dir
 from gpuseg.cli import console, shared
 from gpuseg.errors import OptionError, OutputError
+from gpuseg.io.inputs.source import Source
 from gpuseg.io.limits import require_bands
-from gpuseg.io.source import Source
-from gpuseg.io.write_raster import write_geotiff
+from gpuseg.io.writing.write_raster import write_geotiff
 from gpuseg.running import demo_scene
 from gpuseg.running.self_check import backend_for, work_of
 

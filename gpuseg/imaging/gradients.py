@@ -11,29 +11,32 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpuseg.backend.kernels import Array, abreast, columns, device, for_bands, kernel
+from gpuseg.arrays import DeviceArray
+from gpuseg.backend.kernels import column_range, device, for_bands, kernel, simd_range
 from gpuseg.backend.maths import square
 from gpuseg.imaging.scene import Scene
 
-_AT_ONCE = 1 << 22  # values; small planes share their launches
+_VALUES_PER_LAUNCH = 1 << 22  # values that are smoothed in one launch, so that small planes share it
 BANDS = (0,)  # see `for_bands`
 
 
 class Tensor(NamedTuple):
-    """J'J, averaged over the bands, in squared units of value per pixel."""
+    """The structure tensor J'J at each pixel, averaged over the bands, in squared units of value per pixel."""
 
-    xx: Array
-    xy: Array
-    yy: Array
+    xx: DeviceArray
+    xy: DeviceArray
+    yy: DeviceArray
 
 
 @kernel()
-def pad(k: int, y: int, x: int, planes: Array, margin: int, out: Array) -> None:
+def pad(k: int, y: int, x: int, planes: DeviceArray, margin: int, out: DeviceArray) -> None:
+    """Copy one value into an array that has a margin on every side."""
     out[k, y + margin, x + margin] = planes[k, y, x]
 
 
 @kernel(is_stencil=True)
-def _blur_rows(k: int, y: int, x: int, planes: Array, weights: tuple[float, ...], out: Array) -> None:
+def _blur_rows(k: int, y: int, x: int, planes: DeviceArray, weights: tuple[float, ...], out: DeviceArray) -> None:
+    """Convolve one value of a padded plane along its row."""
     total = 0.0
     for tap in range(len(weights)):
         total += weights[tap] * planes[k, y, x + tap]
@@ -42,8 +45,9 @@ def _blur_rows(k: int, y: int, x: int, planes: Array, weights: tuple[float, ...]
 
 @kernel(is_stencil=True)
 def _blur_columns(
-    k: int, y: int, x: int, planes: Array, weights: tuple[float, ...], divisor: Array, out: Array
+    k: int, y: int, x: int, planes: DeviceArray, weights: tuple[float, ...], divisor: DeviceArray, out: DeviceArray
 ) -> None:
+    """Convolve one value along its column, and divide it by the blurred mask, `divisor`."""
     total = 0.0
     for tap in range(len(weights)):
         total += weights[tap] * planes[k, y + tap, x]
@@ -52,31 +56,34 @@ def _blur_columns(
 
 @cache
 def _weights(sigma: float) -> tuple[float, ...]:
-    """A tuple, whose length the compiler knows. The floor keeps some weight on the next pixel at any sigma."""
+    """Return a Gaussian kernel as a tuple, whose length the compiler knows.
+
+    The floor keeps some weight on the next pixel at any sigma.
+    """
     radius = max(2, math.ceil(3 * sigma - 0.5))
     weights = np.maximum(np.exp(-0.5 * (np.arange(-radius, radius + 1) / max(sigma, 0.01)) ** 2), 1e-6)
     return tuple((weights / weights.sum()).astype(np.float32))
 
 
-def smoothed(scene: Scene, planes: Array, sigma: float) -> Iterator[Array]:
+def smoothed(scene: Scene, planes: DeviceArray, sigma: float) -> Iterator[DeviceArray]:
     """Yield the planes' Gaussian means over the valid pixels, a few planes at a time, in an array that is reused.
 
     They have a margin of one pixel.
     """
     backend = scene.backend
     weights = _weights(sigma)
-    (rows, cols) = scene.shape
+    rows, cols = scene.shape
     margin = len(weights) // 2 + 1
-    batch = min(max(_AT_ONCE // (rows * cols), 1), len(planes))
+    batch = min(max(_VALUES_PER_LAUNCH // (rows * cols), 1), len(planes))
     padded = backend.zeros((batch, rows + 2 * margin, cols + 2 * margin), np.float32)
-    half = backend.empty((batch, rows + 2 * margin, cols + 2), np.float32)
+    row_blurred = backend.empty((batch, rows + 2 * margin, cols + 2), np.float32)
     out, coverage = (backend.empty((count, rows + 2, cols + 2), np.float32) for count in (batch, 1))
 
-    def blur(some: Array, divisor: Array, result: Array) -> Array:
-        backend.launch(pad, some.shape, some, margin, padded)
-        backend.launch(_blur_rows, (len(some), *half.shape[1:]), padded, weights, half)
-        backend.launch(_blur_columns, (len(some), *result.shape[1:]), half, weights, divisor, result)
-        return result[: len(some)]
+    def blur(chosen_planes: DeviceArray, divisor: DeviceArray, result: DeviceArray) -> DeviceArray:
+        backend.launch(pad, chosen_planes.shape, chosen_planes, margin, padded)
+        backend.launch(_blur_rows, (len(chosen_planes), *row_blurred.shape[1:]), padded, weights, row_blurred)
+        backend.launch(_blur_columns, (len(chosen_planes), *result.shape[1:]), row_blurred, weights, divisor, result)
+        return result[: len(chosen_planes)]
 
     out[0] = 1
     blur(scene.valid[None], out[0], coverage)
@@ -86,24 +93,24 @@ def smoothed(scene: Scene, planes: Array, sigma: float) -> Iterator[Array]:
 
 @device
 def _sobel(falling: float, rising: float, across: float, down: float) -> tuple[float, float]:
-    """The derivatives along x and y, from the differences between the opposite neighbours of a pixel."""
+    """Return the derivatives along x and y, from the differences between a pixel's opposite neighbours."""
     return 0.25 * across + 0.125 * (falling + rising), 0.25 * down + 0.125 * (falling - rising)
 
 
 @device
-def derivatives(plane: Array, y: int, x: int) -> tuple[float, float]:
-    """On a plane with a margin of one."""
+def derivatives(plane: DeviceArray, y: int, x: int) -> tuple[float, float]:
+    """Return Sobel's derivatives along x and y at a pixel of a plane that has a margin of one."""
     falling = plane[y + 2, x + 2] - plane[y, x]
     rising = plane[y, x + 2] - plane[y + 2, x]
     return _sobel(falling, rising, plane[y + 1, x + 2] - plane[y + 1, x], plane[y + 2, x + 1] - plane[y, x + 1])
 
 
 @kernel(grain=2)
-def _add_bands(y: int, part: int, lanes: int, planes: Array, share: float, tensor: Tensor) -> None:
+def _add_bands(y: int, part: int, lanes: int, planes: DeviceArray, share: float, tensor: Tensor) -> None:
     """Add the products of some smoothed planes' derivatives to the tensor, for some columns of a row."""
-    first, last = columns(part, lanes, tensor.xx.shape[1])
+    first, last = column_range(part, lanes, tensor.xx.shape[1])
     for band in range(planes.shape[0]):
-        for x in abreast(first, last):
+        for x in simd_range(first, last):
             dx, dy = derivatives(planes[band], y, x)
             tensor.xx[y, x] += share * dx * dx
             tensor.xy[y, x] += share * dx * dy
@@ -111,6 +118,7 @@ def _add_bands(y: int, part: int, lanes: int, planes: Array, share: float, tenso
 
 
 def structure_tensor(scene: Scene, sigma: float) -> Tensor:
+    """Return the structure tensor of the scene after Gaussian smoothing."""
     tensor = Tensor(*(scene.backend.zeros(scene.shape, np.float32) for _ in range(3)))
     for planes in smoothed(scene, scene.planes, sigma):
         scene.backend.launch_rows(_add_bands, scene.shape, planes, 1 / len(scene.planes), tensor)
@@ -119,21 +127,30 @@ def structure_tensor(scene: Scene, sigma: float) -> Tensor:
 
 @device
 def largest_eigenvalue(xx: float, xy: float, yy: float) -> float:
-    """Chen et al. 2012, Eq. 13, whose root should hold the difference of xx and yy, not their sum."""
+    """Return the larger eigenvalue of a 2 x 2 symmetric matrix.
+
+    This is Eq. 13 of Chen et al. 2012, whose root should hold the difference of xx and yy, not their sum.
+    """
     return 0.5 * (xx + yy + math.sqrt(square(xx - yy) + 4.0 * xy * xy))
 
 
 @device
-def step_to(plane: Array, valid: Array, y: int, x: int, dy: int, dx: int, otherwise: float) -> float:
-    """A neighbour's value less the pixel's own, or `otherwise` for nodata and beyond the image."""
+def step_to(plane: DeviceArray, valid: DeviceArray, y: int, x: int, dy: int, dx: int, otherwise: float) -> float:
+    """Return a neighbour's value less the pixel's own, or `otherwise` for nodata and beyond the image."""
     if (0 <= y + dy < valid.shape[0]) & (0 <= x + dx < valid.shape[1]):
-        step = plane[y + dy, x + dx] - plane[y, x]
+        step: float = plane[y + dy, x + dx] - plane[y, x]
         return step if valid[y + dy, x + dx] else otherwise
     return otherwise
 
 
 @kernel(is_stencil=True)
-def _sharp_slope(y: int, x: int, planes: Array, valid: Array, share: float, out: Array) -> None:
+def _unsmoothed_gradient(
+    y: int, x: int, planes: DeviceArray, valid: DeviceArray, share: float, out: DeviceArray
+) -> None:
+    """Write one pixel's multispectral gradient magnitude.
+
+    A missing neighbour is extrapolated from the others.
+    """
     xx = 0.0
     xy = 0.0
     yy = 0.0
@@ -152,21 +169,22 @@ def _sharp_slope(y: int, x: int, planes: Array, valid: Array, share: float, out:
     out[y, x] = math.sqrt(largest_eigenvalue(share * xx, share * xy, share * yy)) if valid[y, x] else 0.0
 
 
-def sharp_slope(scene: Scene) -> Array:
-    """The `magnitude` of a few planes without smoothing, in one pass."""
+def unsmoothed_gradient(scene: Scene) -> DeviceArray:
+    """Return the `magnitude` of a few planes without smoothing, in one pass."""
     out = scene.backend.empty(scene.shape, np.float32)
     bands = len(scene.planes)
-    scene.backend.launch(for_bands(_sharp_slope, bands), scene.shape, scene.planes, scene.valid, 1 / bands, out)
+    scene.backend.launch(for_bands(_unsmoothed_gradient, bands), scene.shape, scene.planes, scene.valid, 1 / bands, out)
     return out
 
 
 @kernel()
-def _magnitude(y: int, x: int, tensor: Tensor, out: Array) -> None:
+def _magnitude(y: int, x: int, tensor: Tensor, out: DeviceArray) -> None:
+    """Write the root of one pixel's larger eigenvalue."""
     out[y, x] = math.sqrt(largest_eigenvalue(tensor.xx[y, x], tensor.xy[y, x], tensor.yy[y, x]))
 
 
-def magnitude(scene: Scene, tensor: Tensor) -> Array:
-    """The steepest change in any direction."""
+def magnitude(scene: Scene, tensor: Tensor) -> DeviceArray:
+    """Return each pixel's steepest change in any direction."""
     out = scene.backend.empty(scene.shape, np.float32)
     scene.backend.launch(_magnitude, scene.shape, tensor, out)
     return out

@@ -2,35 +2,46 @@
 
 In order of rank, each pixel that is still free seeds a region, and takes the free 4-connected pixels within the
 threshold of its own grey value. Here seeds flood together, and a lower rank takes pixels from a higher one. A region
-that was robbed, or that can grow further, is erased and flooded again. The lowest such rank is right after every pass,
+that lost pixels, or that can grow further, is erased and flooded again. The lowest such rank is right after every pass,
 and only the sequential result is stable, so the order of the threads cannot matter.
+
+The kernels share these arrays. `claims` has each pixel's owner, with a margin of one pixel. `redo` flags the ranks that
+must flood, and `lost_pixels` those from which a lower rank took any. `pending` has two flags: that some region must be
+flooded again, and that some seed has yet to start.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from gpuseg.arrays import DeviceArray, HostArray
 from gpuseg.backend.base import Backend
-from gpuseg.backend.kernels import Array, abreast, atomic_min, columns, device, int64, kernel
+from gpuseg.backend.kernels import atomic_min, column_range, device, int64, kernel, simd_range
 from gpuseg.backend.maths import scramble
 from gpuseg.imaging.labels import Labels, number_trees
 
 # A claim is (rank << 16 | the seed's grey << 8 | the step that reached the pixel), so one atomic takes all three.
-_FREE = (1 << 62) - 1
-_BLOCKED = -1
-_SEED = 4
-_BATCH_GROWTH = 8
-_FEWEST_THREADS = 4  # estimated to flood faster than one, with the mending that they cause; two do not
+_FREE = (1 << 62) - 1  # higher than every claim
+_BLOCKED = -1  # lower than every claim: nodata and the margin
+_SEED = 4  # in place of a step, which is 0 to 3
+_BATCH_GROWTH = 8  # by which the number of started ranks grows; larger batches flood more seeds in vain
+_SIMD_WIDTH = 16
+_MIN_FLOOD_THREADS = 4  # estimated to flood faster than one, with the reflooding that they cause; two do not
 
 
-class Order(NamedTuple):
-    rank: Array  # (rows, cols)
-    pixel: Array  # of each rank that is used
+class SeedOrder(NamedTuple):
+    """The order in which pixels become seeds."""
+
+    rank: DeviceArray  # (rows, cols)
+    pixel: DeviceArray  # of each rank that is used
 
 
 @kernel()
-def _shuffle(i: int, bits: int, salt: int, first: int, rank: Array) -> None:
-    """A seeded permutation of 0..2**bits - 1: each step is reversible."""
+def _shuffle(i: int, bits: int, salt: int, first: int, rank: DeviceArray) -> None:
+    """Give one pixel its rank: `first` plus a seeded permutation of 0..2**bits - 1.
+
+    Each step is reversible.
+    """
     mask = (1 << bits) - 1
     value = i
     for turn in range(3):
@@ -40,17 +51,19 @@ def _shuffle(i: int, bits: int, salt: int, first: int, rank: Array) -> None:
 
 
 @kernel()
-def _put_first(k: int, pixels: Array, rank: Array) -> None:
+def _put_first(k: int, pixels: DeviceArray, rank: DeviceArray) -> None:
+    """Give the k-th leading pixel the rank k."""
     rank[pixels[k]] = k
 
 
 @kernel()
-def _invert(i: int, rank: Array, pixel: Array) -> None:
+def _invert(i: int, rank: DeviceArray, pixel: DeviceArray) -> None:
+    """Record one pixel under its rank."""
     pixel[rank[i]] = i
 
 
-def seed_order(backend: Backend, shape: tuple[int, int], leading: Any, seed: int) -> Order:
-    """The `leading` pixels (flat indices) in their order, and then all others at random."""
+def seed_order(backend: Backend, shape: tuple[int, int], leading: HostArray, seed: int) -> SeedOrder:
+    """Rank the `leading` pixels (flat indices) first, in their order, and then all others at random."""
     size = shape[0] * shape[1]
     bits = max((size - 1).bit_length(), 1)
     rank = backend.empty(size, np.int32)
@@ -58,22 +71,26 @@ def seed_order(backend: Backend, shape: tuple[int, int], leading: Any, seed: int
     backend.launch(_shuffle, size, bits, scramble(seed, 1), len(leading), rank)
     backend.launch(_put_first, len(leading), backend.to_device(leading), rank)
     backend.launch(_invert, size, rank, pixel)
-    return Order(rank.reshape(shape), pixel)
+    return SeedOrder(rank.reshape(shape), pixel)
 
 
 @kernel()
-def _clear(y: int, x: int, valid: Array, claims: Array) -> None:
+def _clear(y: int, x: int, valid: DeviceArray, claims: DeviceArray) -> None:
+    """Set one pixel's claim to free, or to blocked if it is nodata."""
     claims[y + 1, x + 1] = _FREE if valid[y, x] else _BLOCKED
 
 
 @device
-def _wants(claim: int, held: int, grey: int, threshold: int) -> bool:
+def _can_take(claim: int, held: int, grey: int, threshold: int) -> bool:
+    """Return whether `claim` outranks the one that is `held` on a pixel, and is near enough in grey value."""
     return (claim >= 0) & (claim >> 16 < held >> 16) & (abs(((claim >> 8) & 255) - int64(grey)) <= threshold)
 
 
 @device
-def _deserving(y: int, x: int, claims: Array, grey: Array, rank: Array, threshold: int, limit: int) -> int:
-    """The lowest rank that ought to have this pixel and does not, or -1."""
+def _rightful_rank(
+    y: int, x: int, claims: DeviceArray, grey: DeviceArray, rank: DeviceArray, threshold: int, limit: int
+) -> int:
+    """Return the lowest rank below `limit` that ought to have this pixel and does not, or -1."""
     held = claims[y + 1, x + 1]
     best = int64(rank[y, x])
     here = int64(grey[y, x])
@@ -88,149 +105,189 @@ def _find_unfinished(
     y: int,
     part: int,
     lanes: int,
-    claims: Array,
-    grey: Array,
-    rank: Array,
+    claims: DeviceArray,
+    grey: DeviceArray,
+    rank: DeviceArray,
     threshold: int,
     limit: int,
     begun: int,
-    redo: Array,
-    found_any: Array,
+    redo: DeviceArray,
+    pending: DeviceArray,
 ) -> None:
-    """Most pixels are finished, which a vector's worth at a time can show.
+    """Flag in `redo` the ranks that ought to have a pixel of one part of a row.
 
-    `found_any` has a flag for the ranks below `begun`, which may hold pixels already, and one for the others.
+    Most pixels are finished, which a vector's worth at a time can show. Ranks below `begun` may hold pixels already.
     """
-    start, stop = columns(part, lanes, grey.shape[1])
-    for first in range(start, stop, 16):
+    start, stop = column_range(part, lanes, grey.shape[1])
+    for first in range(start, stop, _SIMD_WIDTH):
         found = 0
-        last = min(first + 16, stop)
-        for x in abreast(first, last):
-            found += int64(_deserving(y, x, claims, grey, rank, threshold, limit) >= 0)
+        last = min(first + _SIMD_WIDTH, stop)
+        for x in simd_range(first, last):
+            found += int64(_rightful_rank(y, x, claims, grey, rank, threshold, limit) >= 0)
         for x in range(first, last if found else first):
-            best = _deserving(y, x, claims, grey, rank, threshold, limit)
+            best = _rightful_rank(y, x, claims, grey, rank, threshold, limit)
             if best >= 0:
                 redo[best] = 1
-                found_any[int64(best >= begun)] = 1
+                pending[int64(best >= begun)] = 1
 
 
 @kernel()
-def _erase(i: int, claims: Array, redo: Array, robbed: Array) -> None:
-    if (claims[i] >= 0) & (claims[i] != _FREE) and redo[claims[i] >> 16] | robbed[claims[i] >> 16]:
+def _erase(i: int, claims: DeviceArray, redo: DeviceArray, lost_pixels: DeviceArray) -> None:
+    """Free one pixel if its region must be flooded again."""
+    if (claims[i] >= 0) & (claims[i] != _FREE) and redo[claims[i] >> 16] | lost_pixels[claims[i] >> 16]:
         claims[i] = _FREE
 
 
 @device
-def _take(claims: Array, i: int, claim: int, robbed: Array, busy: Array) -> bool:
+def _take(claims: DeviceArray, i: int, claim: int, lost_pixels: DeviceArray, pending: DeviceArray) -> bool:
+    """Claim a pixel, and return whether that succeeded. A region that loses it is flagged."""
     before = atomic_min(claims, i, claim)
     if before >> 16 > claim >> 16 and before != _FREE:
-        robbed[before >> 16] = 1
-        busy[0] = 1
+        lost_pixels[before >> 16] = 1
+        pending[0] = 1
     return before > claim
 
 
 @device
-def _walk(
-    origin: int, mine: int, cols: int, grey: Array, threshold: int, most: int, claims: Array, robbed: Array, busy: Array
+def _flood_from(
+    origin: int,
+    own_claim: int,
+    cols: int,
+    grey: DeviceArray,
+    threshold: int,
+    max_steps: int,
+    claims: DeviceArray,
+    lost_pixels: DeviceArray,
+    pending: DeviceArray,
 ) -> int:
-    """Depth first with no stack: the way back is in the claims. `grey` and `claims` have a margin of one pixel.
+    """Flood depth first from `origin` with the claim `own_claim`. There is no stack: the way back is in the claims.
 
-    Returns the steps that it took, which are `most` at most, and 4 if there was nothing to take.
+    Returns the steps that it took, which are `max_steps` at most, and 4 if there was nothing to take.
     """
     i = origin
     steps = (-1, 1, -cols - 2, cols + 2)
-    side = 0
-    for taken in range(most):
-        if side < 4:
-            j = i + steps[side]
-            if _wants(mine, claims[j], grey[j], threshold) and _take(claims, j, mine | side, robbed, busy):
+    direction = 0
+    for taken in range(max_steps):
+        if direction < 4:
+            j = i + steps[direction]
+            if _can_take(own_claim, claims[j], grey[j], threshold) and _take(
+                claims, j, own_claim | direction, lost_pixels, pending
+            ):
                 i = j
-                side = -1
+                direction = -1
         else:
             claim = claims[i]
-            side = claim & 255
-            if i == origin or claim >> 16 != mine >> 16 or side == _SEED:
+            direction = claim & 255
+            if i == origin or claim >> 16 != own_claim >> 16 or direction == _SEED:
                 return taken
-            i -= steps[side]
-        side += 1
-    return most
+            i -= steps[direction]
+        direction += 1
+    return max_steps
 
 
-@kernel(grain=1 << 18)  # threads flood out of order, and mending that costs more than a small batch does
+@kernel(grain=1 << 18)  # threads flood out of order, and reflooding after that costs more than a small batch does
 def _flood(
     rank: int,
-    pixels: Array,
+    pixels: DeviceArray,
     cols: int,
-    grey: Array,
+    grey: DeviceArray,
     threshold: int,
-    redo: Array,
-    again: Array,
-    claims: Array,
-    robbed: Array,
-    busy: Array,
-    most: int,
-    unfinished: Array,
+    redo: DeviceArray,
+    lost_before: DeviceArray,
+    claims: DeviceArray,
+    lost_pixels: DeviceArray,
+    pending: DeviceArray,
+    max_steps: int,
+    unfinished: DeviceArray,
 ) -> None:
-    if not redo[rank] | again[rank]:
+    """Flood from the seed of one rank, if it is flagged.
+
+    Set `unfinished[0]` if the thread ran out of steps.
+    """
+    if not redo[rank] | lost_before[rank]:
         return
-    redo[rank] = again[rank] = 0
-    i = pixels[rank] + 2 * (pixels[rank] // cols) + cols + 3
-    mine = (rank << 16) | (int64(grey[i]) << 8)
-    if claims[i] < mine or not _take(claims, i, mine | _SEED, robbed, busy):
+    redo[rank] = lost_before[rank] = 0
+    i = pixels[rank] + 2 * (pixels[rank] // cols) + cols + 3  # the same pixel, with the margin
+    own_claim = (rank << 16) | (int64(grey[i]) << 8)
+    if claims[i] < own_claim or not _take(claims, i, own_claim | _SEED, lost_pixels, pending):
         return
-    if _walk(i, mine, cols, grey, threshold, most, claims, robbed, busy) == most:
+    if _flood_from(i, own_claim, cols, grey, threshold, max_steps, claims, lost_pixels, pending) == max_steps:
         unfinished[0] = 1
 
 
 @kernel()
 def _extend(
-    i: int, cols: int, grey: Array, threshold: int, claims: Array, robbed: Array, busy: Array, most: int, grew: Array
+    i: int,
+    cols: int,
+    grey: DeviceArray,
+    threshold: int,
+    claims: DeviceArray,
+    lost_pixels: DeviceArray,
+    pending: DeviceArray,
+    max_steps: int,
+    grew: DeviceArray,
 ) -> None:
-    """Where a flood was cut short, every pixel of its front goes on at once."""
+    """Go on flooding from one claimed pixel.
+
+    So the whole front of a flood that was cut short advances at once.
+    """
     claim = claims[i]
-    if 0 <= claim < _FREE and _walk(i, claim & ~255, cols, grey, threshold, most, claims, robbed, busy) > 4:
+    if (
+        0 <= claim < _FREE
+        and _flood_from(i, claim & ~255, cols, grey, threshold, max_steps, claims, lost_pixels, pending) > 4
+    ):
         grew[0] = 1
 
 
 @kernel()
-def _point_at_seeds(y: int, x: int, claims: Array, pixels: Array, parent: Array) -> None:
+def _point_at_seeds(y: int, x: int, claims: DeviceArray, pixels: DeviceArray, parent: DeviceArray) -> None:
+    """Link one pixel to its region's seed, or to -1 for nodata."""
     claim = claims[y + 1, x + 1]
     parent[y, x] = pixels[claim >> 16] if claim >= 0 else -1
 
 
-def grow(backend: Backend, grey: Array, valid: Array, order: Order, threshold: int, first_batch: int) -> Labels:
-    """Ranks start in growing batches, since most seeds are covered before their turn and need never flood."""
+def grow(
+    backend: Backend, grey: DeviceArray, valid: DeviceArray, order: SeedOrder, threshold: int, first_batch: int
+) -> Labels:
+    """Grow regions on a uint8 image from seeds in this order, and return their labels.
+
+    Ranks start in growing batches, since most seeds are covered before their turn and need never flood.
+    """
     rows, cols = grey.shape
+    ranks = len(order.pixel)
     claims = backend.full((rows + 2, cols + 2), _BLOCKED, np.int64)
-    framed = backend.zeros((rows + 2, cols + 2), np.uint8)
-    framed[1:-1, 1:-1] = grey
+    padded_grey = backend.zeros((rows + 2, cols + 2), np.uint8)
+    padded_grey[1:-1, 1:-1] = grey
     backend.launch(_clear, grey.shape, valid, claims)
-    redo, robbed, spare = (backend.zeros(len(order.pixel), np.uint8) for _ in range(3))
-    limit = min(max(first_batch, 1), len(redo))
+    redo, lost_pixels, lost_before = (backend.zeros(ranks, np.uint8) for _ in range(3))
+    flat_claims = claims.reshape(-1)
+    flooding = backend.serial_below(_MIN_FLOOD_THREADS)
+    pending = backend.zeros(2, np.uint8)
+    limit = min(max(first_batch, 1), ranks)  # ranks below this may flood
     begun = 0
-    flat = claims.reshape(-1)
-    flooding = backend.alone_below(_FEWEST_THREADS)
-    busy = backend.zeros(2, np.uint8)
     while True:
-        backend.launch_rows(_find_unfinished, grey.shape, claims, grey, order.rank, threshold, limit, begun, redo, busy)
-        must_mend, has_seeds = backend.to_host(busy).tolist()  # a robbery sets the first flag too
-        if must_mend or has_seeds:
-            busy = backend.zeros(2, np.uint8)
-            (robbed, spare) = (spare, robbed)
-            if must_mend:
-                backend.launch(_erase, len(flat), flat, redo, spare)
-            ground = (cols, framed.reshape(-1), threshold)
-            state = (flat, robbed, busy, backend.longest_walk)
-            more = backend.zeros(1, np.uint8)
-            flooding.launch(_flood, limit, order.pixel, *ground, redo, spare, *state, more)
-            while backend.item(more, 0):
-                backend.launch(_extend, len(flat), *ground, *state, more := backend.zeros(1, np.uint8))
-        elif limit == len(redo):
+        backend.launch_rows(
+            _find_unfinished, grey.shape, claims, grey, order.rank, threshold, limit, begun, redo, pending
+        )
+        must_reflood, has_seeds = backend.to_host(pending).tolist()
+        if must_reflood or has_seeds:
+            pending = backend.zeros(2, np.uint8)
+            lost_pixels, lost_before = lost_before, lost_pixels
+            if must_reflood:
+                backend.launch(_erase, len(flat_claims), flat_claims, redo, lost_before)
+            image = (cols, padded_grey.reshape(-1), threshold)
+            state = (flat_claims, lost_pixels, pending, backend.max_thread_steps)
+            unfinished = backend.zeros(1, np.uint8)
+            flooding.launch(_flood, limit, order.pixel, *image, redo, lost_before, *state, unfinished)
+            while backend.item(unfinished, 0):
+                unfinished = backend.zeros(1, np.uint8)
+                backend.launch(_extend, len(flat_claims), *image, *state, unfinished)
+        elif limit == ranks:
             break
         begun = limit
-        if not (must_mend or backend.item(busy, 0)):
-            limit = min(limit * _BATCH_GROWTH, len(redo))
+        if not (must_reflood or backend.item(pending, 0)):
+            limit = min(limit * _BATCH_GROWTH, ranks)
     parent = backend.empty(grey.shape, np.int32)
     backend.launch(_point_at_seeds, grey.shape, claims, order.pixel, parent)
-    image, total = number_trees(backend, parent.reshape(-1))
-    return Labels(image.reshape(grey.shape), total)
+    labels, total = number_trees(backend, parent.reshape(-1))
+    return Labels(labels.reshape(grey.shape), total)

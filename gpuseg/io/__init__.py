@@ -1,1 +1,4 @@
-"""Rasters and vectors in and out, and previews."""
+"""Input and output.
+
+The modules here are what reading and writing share: grids, names of files, and limits.
+"""

@@ -1,5 +1,7 @@
 """Names of files: keeping a name from being read as a URI, and finding every file that lies behind an input."""
 
+from __future__ import annotations
+
 import contextlib
 import html
 import os
@@ -7,36 +9,47 @@ import re
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, TypeGuard
 from urllib.parse import unquote
 
+if TYPE_CHECKING:
+    from rasterio.io import DatasetReader
+
+    from gpuseg.input_types import PathLike
+
+
+PARTS_SUFFIX = ".parts"  # of a folder of GeoParquet files
+PART_NAME = r"part-(level_\d+-)?\d{13}\.parquet"  # the pattern of their names
 _URI_SYNTAX = re.compile("[!;?\t\r\n\ud800-\udfff]")  # and bytes that are not UTF-8, which GDAL cannot be given
 _REMOTE = re.compile(r"(?i)\b(https?|ftp|s3|gs|az|adls?|oss)://|/vsi(curl|s3|gs|az|adls|oss|swift|webhdfs)")
 _VIRTUAL = re.compile(rb"<(OGR)?VRTDataS(et|ource)", re.IGNORECASE)
 _SOURCE_TAGS = re.compile(r"<(?:SourceFilename|SourceDataset|SrcDataSource|IndexDataset)\b[^>]*>([^<]+)", re.IGNORECASE)
 
 
-def is_name(thing: Any) -> bool:
+def is_name(thing: object) -> TypeGuard[PathLike]:
+    """Return whether an input is a path or a URL."""
     return isinstance(thing, str | os.PathLike)
 
 
 def is_remote(name: str) -> bool:
+    """Return whether a name refers to a server."""
     return _REMOTE.search(name) is not None and not os.path.exists(name)
 
 
-def located(name: Any) -> str:
-    """A file that exists as an absolute path, which has no scheme and outlasts a change of directory."""
+def absolute_name(name: PathLike) -> str:
+    """Return the absolute path of a file that exists, which has no scheme and outlasts a change of directory."""
     name = os.fspath(name)
     return str(Path(name).absolute()) if os.path.exists(name) else name
 
 
 def plain_name(name: str) -> str:
+    """Replace the characters that pyogrio would take for URI syntax."""
     return _URI_SYNTAX.sub("_", name)
 
 
 @contextlib.contextmanager
-def plainly(name: str) -> Iterator[str]:
-    """A name for a local file, present or to come, in which pyogrio finds no URI syntax. It may be a link.
+def pyogrio_name(name: str) -> Iterator[str]:
+    """Yield a name for a local file, present or to come, in which pyogrio finds no URI syntax. It may be a link.
 
     pyogrio would read `new!fields.shp` as `fields.shp` in the archive `new`. It leaves Windows paths alone.
     """
@@ -56,7 +69,7 @@ def plainly(name: str) -> Iterator[str]:
 
 
 def _named_in(name: str) -> list[str]:
-    """The local files in a name such as `NETCDF:"a.nc":band`, `vrt://a.tif?bands=1` or `/vsisubfile/0,a.tif`."""
+    """Return the local files in a name such as `NETCDF:"a.nc":band` or `vrt://a.tif?bands=1`."""
     if os.path.exists(name) or is_remote(name):
         return [name]
     pieces = re.split(r'://|/vsi\w+[/?]|[:",?=&!{}|]', unquote(name))
@@ -64,7 +77,7 @@ def _named_in(name: str) -> list[str]:
 
 
 def _referred_to(file: Path) -> list[str]:
-    """The parts of a folder that is a data set, or the sources of a virtual raster or vector file."""
+    """Return the parts of a folder that is a data set, or the sources of a virtual raster or vector file."""
     try:
         if file.is_dir():
             return [str(part) for part in file.iterdir() if part.is_file()]
@@ -79,22 +92,25 @@ def _referred_to(file: Path) -> list[str]:
     return [*names, *(str(file.parent / name) for name in names)]
 
 
-def _direct(thing: Any) -> list[Any]:
+def _own_file_names(thing: object) -> list[object]:
+    """Return whatever an input of any type gives as the names of its files. Some of those may not be names."""
     if is_name(thing):
         return [thing]
-    if type(thing) in (list, tuple):  # but not into nested lists, which are pixels
-        return [name for part in thing if not isinstance(part, int | float | list) for name in _direct(part)]
+    if isinstance(thing, list | tuple) and type(thing) in (list, tuple):  # but not into nested lists, which are pixels
+        return [name for part in thing if not isinstance(part, int | float | list) for name in _own_file_names(part)]
     if hasattr(thing, "dims"):  # xarray
-        variables = thing.data_vars.values() if hasattr(thing, "data_vars") else ()
-        return [part.encoding.get("source") for part in (thing, *variables)]
+        variables = getattr(thing, "data_vars", {}).values()
+        return [getattr(part, "encoding", {}).get("source") for part in (thing, *variables)]
     if hasattr(thing, "read_masks"):  # rasterio
-        return [thing.name, *thing.files, *_direct(getattr(thing, "src_dataset", None))]
+        dataset: DatasetReader = thing
+        return [dataset.name, *dataset.files, *_own_file_names(getattr(dataset, "src_dataset", None))]
+    # A memory map, or one of our own layers or results.
     return [getattr(thing, "filename", None), *getattr(thing, "files", ()), *getattr(thing, "_inputs", ())]
 
 
-def files_behind(*things: Any) -> tuple[str, ...]:
-    """The local files from which these inputs come, through any depth of virtual files."""
-    waiting = [os.fspath(name) for thing in things for name in _direct(thing) if is_name(name)]
+def files_behind(*things: object) -> tuple[str, ...]:
+    """Return the local files from which these inputs come, through any depth of virtual files."""
+    waiting = [os.fspath(name) for thing in things for name in _own_file_names(thing) if is_name(name)]
     found: dict[str, None] = {}
     while waiting:
         for name in _named_in(waiting.pop()):

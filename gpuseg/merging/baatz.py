@@ -8,22 +8,30 @@ from gpuseg.backend.maths import square
 from gpuseg.merging.criterion import Criterion, own_cost
 from gpuseg.merging.regions import Regions, band_count, box, mean, perimeter, size, size_factor, spread
 
+_SHORT_CHAINS = 1 / 24  # of the threshold; the order of merges that cheap hardly changes the objects
 
-class Weights(NamedTuple):
+
+class FusionWeights(NamedTuple):
+    """The weights of the three terms of heterogeneity."""
+
     colour: float  # w, shared out over the bands
     compactness: float  # (1 - w) * w_compact
     smoothness: float  # (1 - w) * (1 - w_compact)
 
 
 @device
-def _heterogeneity(n: float, deviations: float, outline: float, box_outline: float, weights: Weights) -> float:
-    """n times the weighted sum of the deviation, l / sqrt(n) and l / b. `deviations` is the sum of n * sigma."""
+def _heterogeneity(n: float, deviations: float, outline: float, box_outline: float, weights: FusionWeights) -> float:
+    """Return n times the weighted sum of the deviation, l / sqrt(n) and l / b.
+
+    `deviations` is the sum over the bands of n * sigma, l is the `outline`, and b that of the bounding box.
+    """
     shape = weights.compactness * math.sqrt(n) + weights.smoothness * n / box_outline
     return weights.colour * deviations + shape * outline
 
 
 @device
-def region_heterogeneity(regions: Regions, r: int, weights: Weights) -> float:
+def region_heterogeneity(regions: Regions, r: int, weights: FusionWeights) -> float:
+    """Return the heterogeneity of one region."""
     n = size(regions, r)
     deviations = 0.0
     for band in range(band_count(regions)):
@@ -33,8 +41,8 @@ def region_heterogeneity(regions: Regions, r: int, weights: Weights) -> float:
 
 
 @device
-def fusion(regions: Regions, a: int, b: int, length: float, weight: float, weights: Weights) -> float:
-    """f: the heterogeneity of the merged object less that of its parts."""
+def fusion(regions: Regions, a: int, b: int, length: float, weight: float, weights: FusionWeights) -> float:
+    """Return the fusion value f: the heterogeneity of the merged object less that of its parts."""
     n = size(regions, a) + size(regions, b)
     factor = size_factor(size(regions, a), size(regions, b))
     deviations = 0.0
@@ -51,5 +59,12 @@ def fusion(regions: Regions, a: int, b: int, length: float, weight: float, weigh
 
 
 def baatz_schaepe(bands: int, shape: float, compactness: float) -> Criterion:
-    weights = Weights((1 - shape) / bands, shape * compactness, shape * (1 - compactness))
-    return Criterion(fusion, Weights(*map(float32, weights)), region_heterogeneity, needs_spreads=True, slight=1 / 24)
+    """Return the criterion for these weights of shape and compactness."""
+    weights = FusionWeights((1 - shape) / bands, shape * compactness, shape * (1 - compactness))
+    return Criterion(
+        fusion,
+        FusionWeights(*map(float32, weights)),
+        region_heterogeneity,
+        needs_spreads=True,
+        short_chain_fraction=_SHORT_CHAINS,
+    )

@@ -1,4 +1,4 @@
-"""Several graphs as one, so that they share their launches and waits. See `rules`."""
+"""Join several graphs into one batch, so that they share their launches and waits. See `rules`."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -6,7 +6,7 @@ from itertools import accumulate
 
 import numpy as np
 
-from gpuseg.backend.kernels import Array
+from gpuseg.arrays import DeviceArray
 from gpuseg.imaging.labels import Labels, relabel
 from gpuseg.merging.edges import Edges
 from gpuseg.merging.graph import RegionGraph
@@ -14,7 +14,7 @@ from gpuseg.merging.regions import Regions
 
 
 def are_alike(one: RegionGraph, other: RegionGraph) -> bool:
-    """Whether two graphs can be members of one batch."""
+    """Return whether two graphs can be members of one batch."""
 
     def layout(graph: RegionGraph) -> tuple[object, ...]:
         is_weighted = len(graph.edges.weight) > 0
@@ -24,6 +24,7 @@ def are_alike(one: RegionGraph, other: RegionGraph) -> bool:
 
 
 def _union(graphs: Sequence[RegionGraph]) -> RegionGraph:
+    """Return the disjoint union of the graphs, with their regions numbered one after the other."""
     backend = graphs[0].backend
     ends = list(accumulate(map(len, graphs)))
     regions = Regions(*map(backend.concatenate, zip(*(graph.regions for graph in graphs))))
@@ -44,15 +45,15 @@ def _union(graphs: Sequence[RegionGraph]) -> RegionGraph:
 
 
 @dataclass(frozen=True)
-class Batch:
+class GraphBatch:
     """One `graph` to merge in place of several, and the way back to each member's leaves."""
 
     graph: RegionGraph
     leaves: list[range]  # each member's among the graph's
-    images: Sequence[Array] = ()  # for each member, the labels of those leaves from 1, if they stand for pixels
+    images: Sequence[DeviceArray] = ()  # for each member, the labels of those leaves from 1, if they stand for pixels
 
     @classmethod
-    def of(cls, graphs: Sequence[RegionGraph]) -> "Batch":
+    def of(cls, graphs: Sequence[RegionGraph]) -> "GraphBatch":
         """Join graphs that `are_alike`. They are used up."""
         if len(graphs) == 1:
             return cls(graphs[0], graphs[0].members)
@@ -66,12 +67,12 @@ class Batch:
             return [cut]
         backend = self.graph.backend
         table = backend.to_host(cut.image)
-        found = []
+        results = []
         before = 0
         for k, leaves in enumerate(self.leaves):
             own = table[leaves.start : leaves.stop] - np.int32(before)
             count = int(own.max(initial=0))
             own = backend.to_device(own)
-            found.append(Labels(relabel(backend, self.images[k], own) if self.images else own, count))
+            results.append(Labels(relabel(backend, self.images[k], own) if self.images else own, count))
             before += count
-        return found
+        return results

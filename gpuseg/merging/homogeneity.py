@@ -1,30 +1,32 @@
 """How uniform regions are inside, and how like their neighbours: the two terms of the Global Score."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from gpuseg.arrays import DeviceArray, HostArray
 from gpuseg.backend.base import Backend
-from gpuseg.backend.kernels import Array, atomic_add, float32, float64, int64, kernel
+from gpuseg.backend.kernels import atomic_add, float32, float64, int64, kernel
+from gpuseg.backend.maths import ceil_div
 from gpuseg.imaging.scene import Scene
 from gpuseg.imaging.stretch import OUTERMOST
 from gpuseg.merging.edges import Edges
 from gpuseg.merging.graph import RegionGraph
 from gpuseg.merging.regions import SIZE
 
-_BLOCK = 2048
+_BLOCK = 2048  # regions or edges that one thread sums, in a fixed order
 _UNIT = 1 << 26  # edges lie in any order, so their products are summed as integers
 
 
 class Homogeneity(NamedTuple):
-    """One value a band."""
+    """The terms of the Global Score, with one value for each band."""
 
-    variance: Any  # within objects, weighted by area
-    image_variance: Any
-    morans_i: Any  # of the objects' means, with weight 1 between neighbours
+    variance: HostArray  # within objects, weighted by area
+    image_variance: HostArray
+    morans_i: HostArray  # of the objects' means, with weight 1 between neighbours
 
     def terms(self) -> tuple[float, float]:
-        """The variance over the image's, and Moran's I, as means over the bands that vary."""
+        """Return the variance over the image's, and Moran's I, as means over the bands that vary."""
         varies = self.image_variance > 0
         if not varies.any():
             return 0.0, 0.0
@@ -32,7 +34,13 @@ class Homogeneity(NamedTuple):
 
 
 @kernel(uses_float64=True, grain=8)
-def _sum_regions(band: int, block: int, pixels: Array, means: Array, spreads: Array, sums: Array) -> None:
+def _sum_regions(
+    band: int, block: int, pixels: DeviceArray, means: DeviceArray, spreads: DeviceArray, sums: DeviceArray
+) -> None:
+    """Write seven sums over one block of regions in one band.
+
+    Means are taken relative to the first region's.
+    """
     area = within = weighted = weighted_squares = plain = squares = count = float64(0)
     for r in range(block * _BLOCK, min((block + 1) * _BLOCK, means.shape[0])):
         n = float64(pixels[r])
@@ -51,8 +59,16 @@ def _sum_regions(band: int, block: int, pixels: Array, means: Array, spreads: Ar
 
 @kernel(uses_float64=True, grain=8)
 def _sum_edges(
-    band: int, block: int, edges: Edges, pixels: Array, means: Array, centre: Array, scale: Array, sums: Array
+    band: int,
+    block: int,
+    edges: Edges,
+    pixels: DeviceArray,
+    means: DeviceArray,
+    centre: DeviceArray,
+    scale: DeviceArray,
+    sums: DeviceArray,
 ) -> None:
+    """Sum the products of neighbours' deviations from the mean, and count them, for one block of edges in one band."""
     total = 0
     count = 0
     middle = means[0, band] + centre[band]
@@ -66,17 +82,22 @@ def _sum_edges(
     sums[1, band, block] = count
 
 
-def of_statistics(backend: Backend, pixels: Array, means: Array, spreads: Array, edges: Edges) -> Homogeneity:
-    """Regions whose `pixels` are 0 do not count."""
+def of_statistics(
+    backend: Backend, pixels: DeviceArray, means: DeviceArray, spreads: DeviceArray, edges: Edges
+) -> Homogeneity:
+    """Return the homogeneity of regions with these sizes and moments.
+
+    Those whose `pixels` are 0 do not count.
+    """
     regions, bands = means.shape
-    sums = backend.empty((7, bands, -(-regions // _BLOCK)), np.float64)
+    sums = backend.empty((7, bands, ceil_div(regions, _BLOCK)), np.float64)
     backend.launch(_sum_regions, sums.shape[1:], pixels, means, spreads, sums)
     area, within, weighted, weighted_squares, plain, squares, count = backend.to_host(sums).sum(axis=2)
     area = np.maximum(area, 1)
     centre = plain / np.maximum(count, 1)
     scatter = squares / np.maximum(count, 1) - centre**2
     scale = np.divide(_UNIT, scatter, np.zeros(bands), where=scatter > 1e-200)
-    sums = backend.empty((2, bands, -(-len(edges.first) // _BLOCK)), np.int64)
+    sums = backend.empty((2, bands, ceil_div(len(edges.first), _BLOCK)), np.int64)
     backend.launch(_sum_edges, sums.shape[1:], edges, pixels, means, *map(backend.to_device, (centre, scale)), sums)
     products, pairs = backend.to_host(sums).sum(axis=2)
     morans_i = products / _UNIT / np.maximum(pairs, 1)
@@ -84,23 +105,28 @@ def of_statistics(backend: Backend, pixels: Array, means: Array, spreads: Array,
 
 
 @kernel()
-def _count_intruders(y: int, x: int, labels: Array, ordinary: Array, counts: Array) -> None:
-    if labels[y, x] and not ordinary[y, x]:
+def _count_outliers(y: int, x: int, labels: DeviceArray, clear: DeviceArray, counts: DeviceArray) -> None:
+    """Count one pixel for its region if it is an outlier."""
+    if labels[y, x] and not clear[y, x]:
         atomic_add(counts, labels[y, x] - 1, 1)
 
 
 @kernel()
-def _ordinary_sizes(r: int, geometry: Array, others: Array, out: Array) -> None:
+def _clear_sizes(r: int, geometry: DeviceArray, outlier_counts: DeviceArray, out: DeviceArray) -> None:
+    """Write one region's size, or 0 if it is tiny or a quarter of it is outliers."""
     size = geometry[r, SIZE]
-    out[r] = size if size >= float32(OUTERMOST) and float32(others[r]) < 0.25 * size else 0.0
+    out[r] = size if size >= float32(OUTERMOST) and float32(outlier_counts[r]) < 0.25 * size else 0.0
 
 
 def of_graph(graph: RegionGraph, scene: Scene) -> Homogeneity:
-    """Over the regions that lie mostly on ordinary ground, less specks, one of which could sway Moran's I."""
+    """Return the homogeneity of a graph's regions that are mostly clear, less the tiny ones.
+
+    One tiny region of extreme colour could sway Moran's I.
+    """
     backend = graph.backend
-    (geometry, means, spreads) = graph.regions
-    others = backend.zeros(len(graph), np.int64)
+    geometry, means, spreads = graph.regions
+    outlier_counts = backend.zeros(len(graph), np.int64)
     pixels = backend.empty(len(graph), np.float32)
-    backend.launch(_count_intruders, scene.shape, graph.labels().image, scene.ordinary, others)
-    backend.launch(_ordinary_sizes, len(graph), geometry, others, pixels)
+    backend.launch(_count_outliers, scene.shape, graph.labels().image, scene.clear, outlier_counts)
+    backend.launch(_clear_sizes, len(graph), geometry, outlier_counts, pixels)
     return of_statistics(backend, pixels, means, spreads, graph.edges)

@@ -8,82 +8,123 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gpuseg.arrays import DeviceArray
 from gpuseg.backend.base import Backend
-from gpuseg.backend.kernels import Array, device, float32, float64, int32, int64, kernel, narrow
+from gpuseg.backend.kernels import device, float32, float64, int32, int64, kernel, narrow
 from gpuseg.backend.maths import square
-from gpuseg.imaging.runs import Pooling, Runs, for_walks, highest, launch_by_pieces, piece, span, total
+from gpuseg.imaging.runs import (
+    Pooling,
+    Runs,
+    for_band_passes,
+    launch_by_pieces,
+    piece,
+    pooled_max,
+    pooled_sum,
+    run_span,
+)
 
+# The columns of `Regions.geometry`, and their number.
 SIZE, PERIMETER, TOP, LEFT, BOTTOM, RIGHT, OWN_COST, GEOMETRY_COLUMNS = 0, 1, 2, 3, 4, 5, 6, 7
-TOGETHER = 0, 1, 2  # the bands that one walk sums; see `for_walks`
-_SHAPE_COLUMNS = 5  # of what pieces pool: three sides of the box, the size and the outline
+TOGETHER = 0, 1, 2  # the bands that one pass over the runs sums; see `for_band_passes`
+_BANDS_PER_PASS = 8  # whose sums stay in registers
+_BOX_COLUMNS = 3  # of what pieces pool: the maxima of -left, bottom and right
+_SHAPE_COLUMNS = 5  # those, and the sums of the size and the outline
 
 
 @narrow
 class Regions(NamedTuple):
-    geometry: Array  # (regions, GEOMETRY_COLUMNS) float32
-    means: Array  # (regions, bands) float32
-    spreads: Array  # sums of squared deviations from the means, or no columns if the criterion has no use for them
+    """The statistics of regions, one row each."""
+
+    geometry: DeviceArray  # (regions, GEOMETRY_COLUMNS) float32
+    means: DeviceArray  # (regions, bands) float32
+    spreads: (
+        DeviceArray  # sums of squared deviations from the means, or no columns if the criterion has no use for them
+    )
 
 
-class Pixels(NamedTuple):
-    planes: Array  # (bands, rows * cols)
+class PixelRegions(NamedTuple):
+    """An image that stands for `Regions`, with one region for each pixel."""
+
+    planes: DeviceArray  # (bands, rows * cols)
     cols: int
 
 
 def allocate(backend: Backend, count: int, bands: int, with_spreads: bool) -> Regions:
+    """Allocate `count` regions without setting them."""
     widths = GEOMETRY_COLUMNS, bands, bands if with_spreads else 0
     return Regions(*(backend.empty((count, width), np.float32) for width in widths))
 
 
 @device
 def band_count(regions: Regions) -> int:
+    """Return the number of bands."""
     return regions.means.shape[1]
 
 
 @device
 def size(regions: Regions, r: int) -> float:
-    return regions.geometry[r, SIZE]
+    """Return a region's pixels."""
+    return float32(regions.geometry[r, SIZE])
 
 
 @device
 def perimeter(regions: Regions, r: int) -> float:
-    return regions.geometry[r, PERIMETER]
+    """Return a region's perimeter in pixel edges."""
+    return float32(regions.geometry[r, PERIMETER])
 
 
 @device
 def box(regions: Regions, r: int) -> tuple[float, float, float, float]:
-    """Top, left, bottom and right of the bounding box, as pixel edges."""
+    """Return the top, left, bottom and right of a region's bounding box, as pixel edges."""
     geometry = regions.geometry
     return geometry[r, TOP], geometry[r, LEFT], geometry[r, BOTTOM], geometry[r, RIGHT]
 
 
 @device
 def mean(regions: Regions, r: int, band: int) -> float:
-    return regions.means[r, band]
+    """Return a region's mean in a band."""
+    return float32(regions.means[r, band])
 
 
 @device
 def spread(regions: Regions, r: int, band: int) -> float:
-    return regions.spreads[r, band]
+    """Return a region's sum of squared deviations in a band."""
+    return float32(regions.spreads[r, band])
 
 
 @device
-def _pixel_band_count(pixels: Pixels) -> int:
+def pixel_columns(regions: Regions) -> int:
+    """Return the image's width. Only kernels that run with `AS_PIXELS` may call this."""
+    raise NotImplementedError
+
+
+@device
+def _pixel_columns(pixels: PixelRegions) -> int:
+    """Stand for `pixel_columns`."""
+    return pixels.cols
+
+
+@device
+def _pixel_band_count(pixels: PixelRegions) -> int:
+    """Stand for `band_count`."""
     return pixels.planes.shape[0]
 
 
 @device
-def _pixel_size(pixels: Pixels, r: int) -> float:
+def _pixel_size(pixels: PixelRegions, r: int) -> float:
+    """Stand for `size`."""
     return 1.0
 
 
 @device
-def _pixel_perimeter(pixels: Pixels, r: int) -> float:
+def _pixel_perimeter(pixels: PixelRegions, r: int) -> float:
+    """Stand for `perimeter`."""
     return 4.0
 
 
 @device
-def _pixel_box(pixels: Pixels, r: int) -> tuple[float, float, float, float]:
+def _pixel_box(pixels: PixelRegions, r: int) -> tuple[float, float, float, float]:
+    """Stand for `box`."""
     y = int32(r) // int32(pixels.cols)
     top = float32(y)
     left = float32(r - y * pixels.cols)
@@ -91,16 +132,19 @@ def _pixel_box(pixels: Pixels, r: int) -> tuple[float, float, float, float]:
 
 
 @device
-def _pixel_mean(pixels: Pixels, r: int, band: int) -> float:
-    return pixels.planes[band, r]
+def _pixel_mean(pixels: PixelRegions, r: int, band: int) -> float:
+    """Stand for `mean`."""
+    return float32(pixels.planes[band, r])
 
 
 @device
-def _pixel_spread(pixels: Pixels, r: int, band: int) -> float:
+def _pixel_spread(pixels: PixelRegions, r: int, band: int) -> float:
+    """Stand for `spread`."""
     return 0.0
 
 
 AS_PIXELS = (
+    (pixel_columns, _pixel_columns),
     (band_count, _pixel_band_count),
     (size, _pixel_size),
     (perimeter, _pixel_perimeter),
@@ -112,28 +156,34 @@ AS_PIXELS = (
 
 @device
 def size_factor(size_a: float, size_b: float) -> float:
-    """n1 n2 / (n1 + n2): times the squared distance of the means, it is the growth in squared error."""
+    """Return n1 n2 / (n1 + n2).
+
+    Times the squared distance of the means, it is the growth in squared error.
+    """
     return size_a * size_b / (size_a + size_b)
 
 
 @device
 def squared_distance_from(regions: Regions, a: int, b: int, first_band: int) -> float:
-    found = 0.0
+    """Return the squared distance between two regions' means, over the bands from `first_band`."""
+    distance = 0.0
     for band in range(first_band, band_count(regions)):
-        found += square(mean(regions, a, band) - mean(regions, b, band))
-    return found
+        distance += square(mean(regions, a, band) - mean(regions, b, band))
+    return distance
 
 
 @device
 def squared_distance(regions: Regions, a: int, b: int) -> float:
+    """Return the squared distance between two regions' means."""
     return squared_distance_from(regions, a, b, 0)
 
 
 @device
 def combine(regions: Regions, a: int, others: Regions, b: int, times: float, out: Regions, o: int) -> None:
-    """out[o] is region a pooled with region b (Chan et al.), taken once or, with b = a, no times.
+    """Write to out[o] region a pooled with region b of `others`, by the formula of Chan et al.
 
-    The caller takes the shared boundary off the perimeter. `regions` may be `out`.
+    `times` is 1, or 0 to copy region a with no branch, when b must be a. The caller takes the shared border off the
+    perimeter. `regions` may be `out`.
     """
     size_a = size(regions, a)
     size_b = times * size(others, b)
@@ -157,6 +207,7 @@ def combine(regions: Regions, a: int, others: Regions, b: int, times: float, out
 
 @device
 def _added(sums: tuple[float, float], step: float) -> tuple[float, float]:
+    """Return (sum, sum of squares) with one more value."""
     return sums[0] + float64(step), sums[1] + float64(step) * float64(step)
 
 
@@ -171,9 +222,13 @@ def _put_moments(
     pooling: Pooling,
     slot: int,
 ) -> None:
+    """Pool one piece's sums in a band. For a first piece, write the region's mean and spread.
+
+    The sums are of differences from `origin`, the region's first pixel, which keeps them accurate.
+    """
     column = _SHAPE_COLUMNS + 2 * band
-    steps = total(pooling, slot, column, sums[0])
-    squares = total(pooling, slot, column + 1, sums[1])
+    steps = pooled_sum(pooling, slot, column, sums[0])
+    squares = pooled_sum(pooling, slot, column + 1, sums[1])
     if pooling.is_first:
         out.means[r, band] = origin + steps / pixels
         if out.spreads.shape[1]:
@@ -182,13 +237,20 @@ def _put_moments(
 
 @device
 def _put_shape(
-    out: Regions, r: int, top: int, found: tuple[int, int, int, int, int], pooling: Pooling, slot: int
+    out: Regions, r: int, top: int, shape: tuple[int, int, int, int, int], pooling: Pooling, slot: int
 ) -> float:
-    """Returns the object's size."""
-    left, bottom, right, pixels, outline = found
-    ends = highest(pooling, slot, 0, -left), highest(pooling, slot, 1, bottom), highest(pooling, slot, 2, right)
-    whole = total(pooling, slot, 3, pixels)
-    around = total(pooling, slot, 4, 2 * outline)
+    """Pool one piece's box, size and outline, and return the size.
+
+    For a first piece, write the region's geometry.
+    """
+    left, bottom, right, pixels, outline = shape
+    ends = (
+        pooled_max(pooling, slot, 0, -left),
+        pooled_max(pooling, slot, 1, bottom),
+        pooled_max(pooling, slot, 2, right),
+    )
+    whole = pooled_sum(pooling, slot, 3, pixels)
+    around = pooled_sum(pooling, slot, 4, 2 * outline)
     geometry = out.geometry
     if pooling.is_first:
         geometry[r, SIZE] = whole
@@ -201,16 +263,22 @@ def _put_shape(
 
 
 @kernel(uses_float64=True, grain=64)
-def _measure(i: int, runs: Runs, pooling: Pooling, labels: Array, cols: int, planes: Array, out: Regions) -> None:
-    """The images are flat. Runs are short, so walking them costs more than the sums, and one walk does all it can."""
+def _measure(
+    i: int, runs: Runs, pooling: Pooling, labels: DeviceArray, cols: int, planes: DeviceArray, out: Regions
+) -> None:
+    """Measure one piece of one region. The images are flat.
+
+    Runs are short, so visiting them costs more than the sums, and one pass does all that it can. Only left and upper
+    pixel edges are counted, since they are half of the perimeter.
+    """
     r, first, last, slot = piece(runs, i, pooling)
     if first >= last:
         return
-    top, start, stop = span(runs, runs.offsets[r])
+    top, start, stop = run_span(runs, runs.offsets[r])
     origin = int64(top) * cols + start
     pixels = float64(0)
-    for one in range(0, planes.shape[0], len(TOGETHER)):
-        bands = tuple(min(one + k, planes.shape[0] - 1) for k in TOGETHER)
+    for first_band in range(0, planes.shape[0], len(TOGETHER)):
+        bands = tuple(min(first_band + k, planes.shape[0] - 1) for k in TOGETHER)
         origins = tuple(planes[bands[k], origin] for k in TOGETHER)
         sums = tuple((float64(0), float64(0)) for k in TOGETHER)
         left = cols
@@ -219,9 +287,9 @@ def _measure(i: int, runs: Runs, pooling: Pooling, labels: Array, cols: int, pla
         count = 0
         outline = 0
         for run in range(first, last):
-            y, start, stop = span(runs, run)
+            y, start, stop = run_span(runs, run)
             row = int64(y) * cols
-            up = cols * (y > 0)
+            up = cols if y > 0 else 0
             left = min(left, start)
             bottom = y + 1
             right = max(right, stop)
@@ -230,17 +298,18 @@ def _measure(i: int, runs: Runs, pooling: Pooling, labels: Array, cols: int, pla
             for at in range(row + start, row + stop):
                 outline += (up == 0) | (labels[at - up] != r + 1)
                 sums = tuple(_added(sums[k], planes[bands[k], at] - origins[k]) for k in TOGETHER)
-        if one == 0:
+        if first_band == 0:
             pixels = _put_shape(out, r, top, (left, bottom, right, count, outline), pooling, slot)
         for k in TOGETHER:
             _put_moments(out, r, bands[k], origins[k], sums[k], pixels, pooling, slot)
 
 
-def measure(backend: Backend, runs: Runs, labels: Array, planes: Array, with_spreads: bool) -> Regions:
-    """The statistics of each object of a label image in which every label is used."""
+def measure(backend: Backend, runs: Runs, labels: DeviceArray, planes: DeviceArray, with_spreads: bool) -> Regions:
+    """Return the statistics of each object of a label image in which every label is used."""
     count = len(runs.offsets) - 1
     out = allocate(backend, count, len(planes), with_spreads)
-    kernel = for_walks(_measure, len(planes), 8)
+    kernel = for_band_passes(_measure, len(planes), _BANDS_PER_PASS)
     images = labels.reshape(-1), labels.shape[1], planes.reshape(len(planes), -1)
-    launch_by_pieces(backend, kernel, runs, 3, _SHAPE_COLUMNS - 3 + 2 * len(planes), *images, out)
+    sums = _SHAPE_COLUMNS - _BOX_COLUMNS + 2 * len(planes)
+    launch_by_pieces(backend, kernel, runs, _BOX_COLUMNS, sums, *images, out)
     return out

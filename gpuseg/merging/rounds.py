@@ -5,17 +5,17 @@ import math
 import numpy as np
 
 from gpuseg import progress
-from gpuseg.backend.kernels import Array
+from gpuseg.arrays import DeviceArray
 from gpuseg.backend.maths import INFINITY, scramble
 from gpuseg.merging.criterion import Criterion
 from gpuseg.merging.graph import Graph, PixelGraph, RegionGraph
 from gpuseg.merging.groups import form_groups
 from gpuseg.merging.picks import NO_PICK
 from gpuseg.merging.rules import COARSE, IDLE, Rule
-from gpuseg.merging.tree import Tree, decode_costs
+from gpuseg.merging.tree import MergeTree, decode_costs
 
 _FEW_REGIONS = 256  # below this, chains of picks are too short to matter, so costs are compared exactly
-# A dear merge made early misses the better neighbours that grow up beside it. So once the graph is this many times
+# A costly merge made early misses the better neighbours that grow up beside it. So once the graph is this many times
 # smaller, and rounds are cheap, only this share of the picks go ahead, which follows a heap more closely.
 _LATE = 16
 _LATE_SHARE = 0.4
@@ -25,16 +25,18 @@ def _for_member(rule: Rule, criterion: Criterion, regions: range, number: int) -
     """Complete a rule for one member of a batch, in the round with this number."""
     rule = rule._replace(salt=scramble(number + 1, 0), first=regions.start, regions=len(regions))
     if len(regions) < _FEW_REGIONS or criterion.tie_rule is not None:
-        return rule._replace(slight=-INFINITY)
-    return rule._replace(late_bits=COARSE, eager=criterion.eager)
+        return rule._replace(short_chain_cost=-INFINITY)
+    return rule._replace(late_bits=COARSE, long_chain_cost=criterion.long_chain_cost)
 
 
-def slight_cost(criterion: Criterion, threshold: float) -> float:
+def short_chain_limit(criterion: Criterion, threshold: float) -> float:
     """Return the cost below which a region may join a pair that merges in the same round."""
-    return criterion.slight * threshold if criterion.slight and threshold < INFINITY else -INFINITY
+    if criterion.short_chain_fraction and threshold < INFINITY:
+        return criterion.short_chain_fraction * threshold
+    return -INFINITY
 
 
-def merge_pixels(graph: PixelGraph, threshold: float, tree: Tree | None = None) -> RegionGraph:
+def merge_pixels(graph: PixelGraph, threshold: float, tree: MergeTree | None = None) -> RegionGraph:
     """Do the first round, which pairs single pixels."""
     progress.stage("merging")
     rule = _for_member(Rule(float(threshold)), graph.criterion, range(len(graph)), 0)
@@ -45,7 +47,8 @@ def merge_pixels(graph: PixelGraph, threshold: float, tree: Tree | None = None) 
     return graph.contracted(groups, count)
 
 
-def _round(graph: RegionGraph, rules: list[Rule], tree: Tree | None) -> None:
+def _round(graph: RegionGraph, rules: list[Rule], tree: MergeTree | None) -> None:
+    """Do one round: choose, group and contract."""
     backend = graph.backend
     before = len(graph)
     target, best, table = graph.choose(rules)
@@ -65,17 +68,17 @@ def merge(
     graph: Graph,
     threshold: float,
     size_limit: float = INFINITY,
-    tree: Tree | None = None,
+    tree: MergeTree | None = None,
     min_merge_fraction: float = 0.0,
-    slight: float | None = None,
+    short_chain_cost: float | None = None,
 ) -> RegionGraph:
     """Merge until no pair costs less than the threshold, of those with a region under `size_limit` pixels.
 
     Merging also ends with the first round that removes less than `min_merge_fraction` of the regions, which leaves
     the last few pairs to a merge that follows. Each member of a batch ends by itself.
     """
-    slight = slight_cost(graph.criterion, threshold) if slight is None else slight
-    usual = Rule(float(threshold), float(size_limit), slight=float(slight))
+    short_chain_cost = short_chain_limit(graph.criterion, threshold) if short_chain_cost is None else short_chain_cost
+    active_rule = Rule(float(threshold), float(size_limit), short_chain_cost=float(short_chain_cost))
     if isinstance(graph, PixelGraph):
         at_start = [len(graph)]
         graph = merge_pixels(graph, threshold, tree)
@@ -90,7 +93,7 @@ def merge(
         before = graph.members
         rules = []
         for k, regions in enumerate(before):
-            rule = usual if is_active[k] else IDLE
+            rule = active_rule if is_active[k] else IDLE
             # Picks that wait on a frozen region would fill the share for good.
             if may_hold_back and len(regions) * _LATE <= at_start[k] and not graph.has_frozen[k]:
                 rule = rule._replace(share=_LATE_SHARE)
@@ -101,7 +104,7 @@ def merge(
     return graph
 
 
-def waiting(graph: RegionGraph, threshold: float) -> Array:
+def has_pending_merge(graph: RegionGraph, threshold: float) -> DeviceArray:
     """Flag the regions that still have a pair under the threshold."""
     rules = [_for_member(Rule(float(threshold)), graph.criterion, regions, 0) for regions in graph.members]
     return graph.choose(rules).best != NO_PICK
@@ -110,23 +113,24 @@ def waiting(graph: RegionGraph, threshold: float) -> Array:
 def absorb_small(graph: RegionGraph, min_size: int) -> RegionGraph:
     """Merge each region under `min_size` pixels into its cheapest neighbour, whatever any veto says."""
     if min_size > 1:
-        graph.constrain(False)
+        graph.set_veto(False)
         merge(graph, INFINITY, min_size)
-        graph.constrain(True)
+        graph.set_veto(True)
     return graph
 
 
-def new_tree(graph: Graph) -> Tree:
+def new_tree(graph: Graph) -> MergeTree:
+    """Return an empty merge tree whose leaves are the graph's current regions."""
     if isinstance(graph, PixelGraph):
-        return Tree(graph.backend, len(graph), graph.scene.n_valid, graph.scene.shape)
+        return MergeTree(graph.backend, len(graph), graph.scene.n_valid, graph.scene.shape)
     image = graph.labels().image
-    return Tree(graph.backend, len(graph), len(graph), image.shape, image)
+    return MergeTree(graph.backend, len(graph), len(graph), image.shape, image)
 
 
-def build_tree(graph: Graph) -> Tree:
-    """Merge all the way, and keep the record."""
+def build_tree(graph: Graph) -> MergeTree:
+    """Merge all the way, and return the tree of those merges."""
     tree = new_tree(graph)
     if isinstance(graph, RegionGraph):
-        graph.constrain(False)
+        graph.set_veto(False)
     merge(graph, INFINITY, tree=tree)
     return tree

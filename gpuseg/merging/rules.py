@@ -9,8 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gpuseg.arrays import DeviceArray
 from gpuseg.backend.base import Backend
-from gpuseg.backend.kernels import Array, bits_to_float, device, int64
+from gpuseg.backend.kernels import bits_to_float, device, int64
 from gpuseg.backend.maths import INFINITY, LOW_32
 
 COARSE = 18  # cost bits that rank after the hash: costs within 3% may tie
@@ -22,8 +23,8 @@ class Rule(NamedTuple):
     threshold: float  # only cheaper merges happen
     size_limit: float = INFINITY  # only smaller regions pick
     share: float = 1.0  # only about this share of the regions, those with the cheapest picks, may merge
-    slight: float = -INFINITY  # at a lower cost, a region may join a pair that merges in this round
-    eager: float = -INFINITY  # at a lower cost, a region goes wherever its pick goes
+    short_chain_cost: float = -INFINITY  # below this, a region may join a pair that merges in this round
+    long_chain_cost: float = -INFINITY  # below this, a region goes wherever its pick goes
     salt: int = 0  # of the hash that breaks ties
     late_bits: int = 0  # 0 for exact order, or COARSE
     first: int = 0  # the member's first region, from which the hash counts
@@ -31,10 +32,12 @@ class Rule(NamedTuple):
 
 
 IDLE = Rule(-INFINITY)
-_THRESHOLD, _SIZE_LIMIT, _SHARE, _SLIGHT, _EAGER, _SALT, _LATE_BITS, _FIRST, _REGIONS = range(len(Rule._fields))
+_THRESHOLD, _SIZE_LIMIT, _SHARE, _SHORT_CHAIN, _LONG_CHAIN, _SALT, _LATE_BITS, _FIRST, _REGIONS = range(
+    len(Rule._fields)
+)
 
 
-def rule_table(backend: Backend, rules: Sequence[Rule]) -> Array:
+def rule_table(backend: Backend, rules: Sequence[Rule]) -> DeviceArray:
     """Return the rules as an int32 table on the device, one row a member. A float is held as its float32 bits."""
     table = np.empty((len(rules), len(Rule._fields)), np.int32)
     with np.errstate(over="ignore"):  # a threshold beyond float32 is infinite
@@ -44,7 +47,7 @@ def rule_table(backend: Backend, rules: Sequence[Rule]) -> Array:
 
 
 @device
-def member_of(rules: Array, r: int) -> int:
+def member_of(rules: DeviceArray, r: int) -> int:
     """Return the member that holds a region, by bisection."""
     member = 0
     count = rules.shape[0]
@@ -56,19 +59,20 @@ def member_of(rules: Array, r: int) -> int:
 
 
 @device
-def _real(rules: Array, member: int, column: int) -> float:
+def _float_field(rules: DeviceArray, member: int, column: int) -> float:
+    """Return a float field of a `rule_table`."""
     return bits_to_float(rules[member, column])
 
 
 @device
-def rule_of(rules: Array, member: int) -> Rule:
+def rule_of(rules: DeviceArray, member: int) -> Rule:
     """Return one row of a `rule_table`."""
     return Rule(
-        _real(rules, member, _THRESHOLD),
-        _real(rules, member, _SIZE_LIMIT),
-        _real(rules, member, _SHARE),
-        _real(rules, member, _SLIGHT),
-        _real(rules, member, _EAGER),
+        _float_field(rules, member, _THRESHOLD),
+        _float_field(rules, member, _SIZE_LIMIT),
+        _float_field(rules, member, _SHARE),
+        _float_field(rules, member, _SHORT_CHAIN),
+        _float_field(rules, member, _LONG_CHAIN),
         int64(rules[member, _SALT]) & LOW_32,
         int64(rules[member, _LATE_BITS]),
         int64(rules[member, _FIRST]),

@@ -1,11 +1,14 @@
 """The registry. A method is a module with a `METHOD`, and one line here."""
 
+from __future__ import annotations
+
 import dataclasses
 import importlib
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from gpuseg.errors import OptionError
+from gpuseg.options import Options
 
 if TYPE_CHECKING:
     from gpuseg.methods.base import Method
@@ -25,33 +28,36 @@ MODULES = {
 DEFAULT = "auto"
 
 
-def get(name: str) -> "Method":
+def get(name: str) -> Method[Options]:
+    """Import and return the method of this name."""
     if not isinstance(name, str) or name not in MODULES:
         raise OptionError(f"there is no method {name!r}; choose one of {', '.join(MODULES)}")
-    return importlib.import_module(f"{__name__}.{MODULES[name]}").METHOD
+    method: Method[Options] = importlib.import_module(f"{__name__}.{MODULES[name]}").METHOD
+    return method
 
 
-def merging() -> str:
-    """The names of the merging methods, for a message."""
+def merging_names() -> str:
+    """Return the names of the merging methods, for a message."""
     return ", ".join(name for name in MODULES if get(name).stops_at_count)
 
 
-def in_tiles() -> str:
+def tiled_names() -> str:
+    """Return the names of the methods that work in tiles, for a message."""
     return ", ".join(name for name in MODULES if get(name).works_in_tiles)
 
 
-def option_fields(name: str) -> dict[str, dataclasses.Field[Any]]:
+def option_fields(name: str) -> dict[str, dataclasses.Field[object]]:
+    """Return the dataclass fields of a method's options, by name."""
     return {field.name: field for field in dataclasses.fields(get(name).options)}
 
 
-def configure(name: str, given: Mapping[str, Any]) -> Any:
-    """A method's options from keyword arguments, in which None means the default."""
-    own = option_fields(name)
+def configure(name: str, given: Mapping[str, object]) -> Options:
+    """Return a method's options from keyword arguments, in which None means the default."""
+    own_fields = option_fields(name)
     for key in given:
-        if key not in own:
-            owners = [other for other in MODULES if key in option_fields(other)]
-            cause = (
-                f"belongs to {' and '.join(owners)}, not to '{name}'" if owners else "is not an option of any method"
-            )
-            raise OptionError(f"{key} {cause}; the options of '{name}' are: {', '.join(own) or 'none'}")
+        if key in own_fields:
+            continue
+        owners = [other for other in MODULES if key in option_fields(other)]
+        cause = f"belongs to {' and '.join(owners)}, not to '{name}'" if owners else "is not an option of any method"
+        raise OptionError(f"{key} {cause}; the options of '{name}' are: {', '.join(own_fields) or 'none'}")
     return get(name).options(**{key: value for key, value in given.items() if value is not None})

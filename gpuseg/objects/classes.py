@@ -1,20 +1,30 @@
 """Class names: kept as typed, in the order that people expect."""
 
+from __future__ import annotations
+
 import re
 import unicodedata
 import warnings
 from collections import defaultdict
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
+from gpuseg.arrays import HostArray
 from gpuseg.errors import GpusegWarning
+
+if TYPE_CHECKING:
+    import pandas as pd
+
 
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 
 
-def as_text(column: Any) -> Any:
-    """A pandas column as names, with "" for none. A field of whole numbers that has gaps arrives as floats."""
+def as_text(column: pd.Series) -> HostArray:
+    """Return a pandas column as names, with "" for none.
+
+    A field of whole numbers that has gaps arrives as floats.
+    """
     given = column.notna().to_numpy()
     values = column[given]
     if values.dtype.kind == "f" and ((values % 1 == 0) & (values.abs() < 2**53)).all():
@@ -25,22 +35,27 @@ def as_text(column: Any) -> Any:
     return names
 
 
-def _rank(name: str) -> tuple[int, float, str]:
+def _sort_key(name: str) -> tuple[int, float, str]:
+    """Return a sort key that puts numbers first, in order of value."""
     return (0, float(name), name) if _NUMBER.fullmatch(name) else (1, 0.0, name)
 
 
-def _likeness(name: str) -> object:
+def _spelling_key(name: str) -> object:
+    """Return a key that spellings of one name share, whatever their case, spaces and final full stop."""
     plain = " ".join(unicodedata.normalize("NFKC", name).casefold().split())
     return float(plain) if _NUMBER.fullmatch(plain) else plain.rstrip(".\u3002 ")
 
 
-def numbered(names: Any) -> tuple[Any, Any]:
-    """The distinct names, numbers first and by value, and each name's index among them."""
+def numbered(names: HostArray) -> tuple[HostArray, HostArray]:
+    """Return the distinct names in order, and each name's index among them.
+
+    Warn of similar spellings.
+    """
     distinct, kinds = np.unique(np.asarray(names, str), return_inverse=True)
-    order = sorted(range(len(distinct)), key=lambda k: _rank(str(distinct[k])))
+    order = sorted(range(len(distinct)), key=lambda k: _sort_key(str(distinct[k])))
     alike = defaultdict(list)
     for name in distinct[order].tolist():
-        alike[_likeness(name)].append(name)
+        alike[_spelling_key(name)].append(name)
     if twins := [" / ".join(map(repr, group)) for group in alike.values() if len(group) > 1]:
         warnings.warn(
             f"these look like spellings of one class, but count as separate classes: {'; '.join(twins)}; "

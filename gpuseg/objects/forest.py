@@ -1,79 +1,91 @@
 """A random forest on the features of objects, and what each object's own paths through it rely on."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from gpuseg.arrays import DeviceArray, HostArray
 from gpuseg.backend.base import Backend
-from gpuseg.backend.kernels import Array, device, int64, kernel
+from gpuseg.backend.kernels import device, int64, kernel
+from gpuseg.backend.maths import ceil_div
 from gpuseg.imaging.labels import Labels
 from gpuseg.imaging.runs import find_runs
 from gpuseg.imaging.scene import Scene
 from gpuseg.io.grid import Grid
-from gpuseg.io.layers import Band
+from gpuseg.io.rasters.layers import Band
 from gpuseg.objects import columns, moments, texture
 from gpuseg.objects.moments import Moments
 from gpuseg.objects.samples import Samples
 
-_MOST_EXAMPLES = 2000  # of a class; more cost time and add little
+if TYPE_CHECKING:
+    from sklearn.ensemble import RandomForestClassifier
+
+_VOTES_PER_LAUNCH = 1 << 22  # objects times classes, which bounds the memory
+_MAX_EXAMPLES = 2000  # of a class; more cost time and add little
 
 
-class Examples(NamedTuple):
-    objects: Any  # from 0
-    kinds: Any
+class TrainingSet(NamedTuple):
+    """The objects on which a forest is trained, and their classes."""
+
+    objects: HostArray  # from 0
+    kinds: HostArray
 
 
 class Trees(NamedTuple):
-    """All trees' nodes in one table."""
+    """The nodes of all trees, as columns. The names of the fields are those in a model's file."""
 
-    roots: Array
-    children: Array  # (nodes, 2); a leaf's are -1 and its class
-    feature: Array
-    threshold: Array
-    gap_side: Array  # the child that takes a NaN
-    gain: (
-        Array  # the fall in Gini impurity, not weighted by the node's size: the root would then decide for every object
-    )
+    roots: HostArray
+    children: HostArray  # (nodes, 2); a leaf's are -1 and its class
+    feature: HostArray
+    threshold: HostArray
+    gap_side: HostArray  # the child that takes a NaN
+    # The fall in Gini impurity. It is not weighted by the node's size, or the root would decide for every object.
+    gain: HostArray
 
 
 TYPES = np.int32, np.int32, np.int32, np.float32, np.uint8, np.float32  # of the fields of Trees
 
 
-def feature_table(found: Moments, bands: Sequence[Band], dead: Sequence[int], textures: Any) -> Any:
-    """(objects, features) float32: band means and deviations, area, shape index, density and GLCM texture."""
-    spectra = columns.band_statistics(found, bands, dead)
-    shape = columns.shape_columns(found, Grid(1, 1))
+def feature_table(measured: Moments, bands: Sequence[Band], dead: Sequence[int], textures: HostArray) -> HostArray:
+    """Return the (objects, features) float32 table: band means and deviations, shape, and GLCM texture."""
+    spectra = columns.band_statistics(measured, bands, dead)
+    shape = columns.shape_columns(measured, Grid(1, 1))
     parts = spectra["mean"], spectra["std"], shape["area"], shape["shape_index"], shape["density"], textures
     return np.column_stack(parts).clip(-1e38, 1e38).astype(np.float32)
 
 
 def count_features(bands: int) -> int:
+    """Return the number of columns of a `feature_table`."""
     return 2 * bands + 3 + len(texture.NAMES)
 
 
-def features(scene: Scene, labels: Labels) -> Any:
-    """The same of a scene's own planes."""
+def features(scene: Scene, labels: Labels) -> HostArray:
+    """Return the `feature_table` of a scene's own planes."""
     backend = scene.backend
     runs = find_runs(scene.backend, *labels)
-    found = moments.measure(backend, labels.image, runs, scene.planes)
-    return feature_table(found, [Band()] * len(scene.planes), (), texture.of_scene(scene, labels.image, runs))
+    measured = moments.measure(backend, labels.image, runs, scene.planes)
+    return feature_table(measured, [Band()] * len(scene.planes), (), texture.of_scene(scene, labels.image, runs))
 
 
-def largest(owner: Any, amount: Any) -> Any:
-    """For each distinct owner, the index of its entry with the largest amount."""
+def largest(owner: HostArray, amount: HostArray) -> HostArray:
+    """Return for each distinct owner the index of its entry with the largest amount."""
     order = np.lexsort((-amount, owner))
     return order[np.flatnonzero(np.diff(owner[order], prepend=-1))]
 
 
-def majority(owner: Any, value: Any, weight: Any) -> Any:
-    """For owners 0..N-1, the small whole value with the most weight."""
+def majority(owner: HostArray, value: HostArray, weight: HostArray) -> HostArray:
+    """Return for each owner in 0..N-1 the value, a small whole number, that has the most weight."""
     width = value.max() + 1
-    return np.bincount(owner * width + value, weight, (owner.max() + 1) * width).reshape(-1, width).argmax(axis=1)
+    totals = np.bincount(owner * width + value, weight, (owner.max() + 1) * width)
+    winners: HostArray = totals.reshape(-1, width).argmax(axis=1)
+    return winners
 
 
-def examples(samples: Samples, objects: Any, area: Any) -> Examples:
-    """Objects that lie mostly in a sample, and for each sample the object that holds most of it.
+def training_set_of(samples: Samples, objects: HostArray, area: HostArray) -> TrainingSet:
+    """Choose the objects to train on: those that lie mostly in a sample, and the one that holds most of each sample.
 
     `objects` are those (from 0) on the samples' pixels, and `area` has the pixels of every object.
     """
@@ -86,17 +98,21 @@ def examples(samples: Samples, objects: Any, area: Any) -> Examples:
     keep |= 2 * overlap >= area[objects]
     chosen = np.flatnonzero(keep)[largest(objects[keep], overlap[keep])]
     by_kind = [chosen[kinds[chosen] == kind] for kind in np.unique(kinds[chosen])]
-    chosen = np.concatenate([part[:: -(-len(part) // _MOST_EXAMPLES)] for part in by_kind])
-    return Examples(objects[chosen], kinds[chosen])
+    chosen = np.concatenate([part[:: ceil_div(len(part), _MAX_EXAMPLES)] for part in by_kind])
+    return TrainingSet(objects[chosen], kinds[chosen])
 
 
-def train(table: Any, known: Examples, trees: int, seed: int) -> Trees:
+def train(table: HostArray, training_set: TrainingSet, trees: int, seed: int) -> Trees:
+    """Fit a random forest to some rows of a feature table."""
     from sklearn.ensemble import RandomForestClassifier
 
-    return flattened(RandomForestClassifier(trees, random_state=seed).fit(table[known.objects], known.kinds))
+    return flattened(
+        RandomForestClassifier(trees, random_state=seed).fit(table[training_set.objects], training_set.kinds)
+    )
 
 
-def flattened(forest: Any) -> Trees:
+def flattened(forest: RandomForestClassifier) -> Trees:
+    """Convert scikit-learn's forest to plain arrays."""
     parts = []
     start = 0
     for tree in (estimator.tree_ for estimator in forest.estimators_):
@@ -114,21 +130,30 @@ def flattened(forest: Any) -> Trees:
 
 
 @device
-def _next(trees: Trees, node: int, table: Array, i: int) -> int:
+def _next(trees: Trees, node: int, table: DeviceArray, i: int) -> int:
+    """Return the child of a node to which object i goes."""
     value = table[i, trees.feature[node]]
-    return trees.children[node, int64(value > trees.threshold[node]) if value == value else int64(trees.gap_side[node])]
+    side = int64(value > trees.threshold[node]) if value == value else int64(trees.gap_side[node])
+    child: int = trees.children[node, side]
+    return child
 
 
 @device
-def _vote(trees: Trees, node: int, table: Array, i: int) -> int:
+def _vote(trees: Trees, node: int, table: DeviceArray, i: int) -> int:
+    """Return the class of the leaf that object i reaches from a node."""
     while trees.children[node, 0] >= 0:
         node = _next(trees, node, table, i)
-    return trees.children[node, 1]
+    return int64(trees.children[node, 1])
 
 
 @kernel(grain=32)
-def _walk(i: int, trees: Trees, table: Array, group_of: Array, votes: Array, out: Array) -> None:
-    """out[i, c] sums the paths that end in class c, so one walk serves whichever class wins."""
+def _sum_gains(
+    i: int, trees: Trees, table: DeviceArray, group_of: DeviceArray, votes: DeviceArray, out: DeviceArray
+) -> None:
+    """Count one object's votes, and sum the gains along its paths into `out[i, class, group_of[feature]]`.
+
+    So one walk serves whichever class wins.
+    """
     for root in trees.roots:
         kind = _vote(trees, root, table, i)
         node = root
@@ -138,36 +163,40 @@ def _walk(i: int, trees: Trees, table: Array, group_of: Array, votes: Array, out
             node = _next(trees, node, table, i)
 
 
-def kinds_of(trees: Trees) -> Any:
-    """The classes that the forest can give."""
+def classes_of(trees: Trees) -> HostArray:
+    """Return the classes that the forest can give."""
     return np.unique(trees.children[trees.children[:, 0] < 0, 1])
 
 
 @kernel(grain=32)
-def _poll(i: int, trees: Trees, table: Array, votes: Array) -> None:
+def _count_votes(i: int, trees: Trees, table: DeviceArray, votes: DeviceArray) -> None:
+    """Count one object's votes."""
     for root in trees.roots:
         votes[i, _vote(trees, root, table, i)] += 1
 
 
-def predict(backend: Backend, trees: Trees, table: Any) -> tuple[Any, Any]:
-    """Each object's class, and the share of the trees that voted for it."""
-    kinds = int(kinds_of(trees).max()) + 1
-    held = backend.take(trees)
-    found = []
-    for rows in np.array_split(table, 1 + len(table) * kinds // (1 << 22)):
-        backend.launch(
-            _poll, len(rows), held, backend.to_device(rows), votes := backend.zeros((len(rows), kinds), np.int32)
-        )
-        votes = backend.to_host(votes)
-        found.append((votes.argmax(axis=1), votes.max(axis=1) / len(trees.roots)))
-    return np.concatenate([part[0] for part in found]), np.concatenate([part[1] for part in found])
+def predict(backend: Backend, trees: Trees, table: HostArray) -> tuple[HostArray, HostArray]:
+    """Return each object's class, and the share of the trees that voted for it."""
+    class_count = int(classes_of(trees).max()) + 1
+    on_device = backend.upload(trees)
+    classes = []
+    shares = []
+    for rows in np.array_split(table, 1 + len(table) * class_count // _VOTES_PER_LAUNCH):
+        counts = backend.zeros((len(rows), class_count), np.int32)
+        backend.launch(_count_votes, len(rows), on_device, backend.to_device(rows), counts)
+        votes = backend.to_host(counts)
+        classes.append(votes.argmax(axis=1))
+        shares.append(votes.max(axis=1) / len(trees.roots))
+    return np.concatenate(classes), np.concatenate(shares)
 
 
-def importances(backend: Backend, trees: Trees, table: Any, group_of: Any) -> tuple[Any, Any]:
-    """Each object's votes by class, and by feature group the Gini decreases on its paths to the winning class."""
-    shape = len(table), int(kinds_of(trees).max()) + 1, int(group_of.max()) + 1
+def importances(backend: Backend, trees: Trees, table: HostArray, group_of: HostArray) -> tuple[HostArray, HostArray]:
+    """Return each object's votes by class, and by feature group the Gini decreases on its paths to the winner."""
+    shape = len(table), int(classes_of(trees).max()) + 1, int(group_of.max()) + 1
     votes = backend.zeros(shape[:2], np.int32)
     sums = backend.zeros(shape, np.float32)
-    backend.launch(_walk, len(table), backend.take(trees), *map(backend.to_device, (table, group_of)), votes, sums)
-    votes = backend.to_host(votes)
-    return votes, backend.to_host(sums)[np.arange(len(table)), votes.argmax(axis=1)]
+    backend.launch(
+        _sum_gains, len(table), backend.upload(trees), *map(backend.to_device, (table, group_of)), votes, sums
+    )
+    host_votes = backend.to_host(votes)
+    return host_votes, backend.to_host(sums)[np.arange(len(table)), host_votes.argmax(axis=1)]

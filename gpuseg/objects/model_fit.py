@@ -7,19 +7,23 @@ from collections.abc import Hashable, Sequence
 import numpy as np
 
 from gpuseg.errors import GpusegWarning, InputError
-from gpuseg.io import naming
-from gpuseg.io.layers import Band
-from gpuseg.objects.models import About
+from gpuseg.io.rasters import naming
+from gpuseg.io.rasters.layers import Band
+from gpuseg.objects.models import ModelHeader
 
 # These are in the model's spans, from a band's 1st to its 99th percentile. Between the halves of 33 public scenes, the
 # median band's dark end moved by at most 0.22, and its span changed by a factor of at most 4.2, under cloud.
 _LARGE_SHIFT = 0.25
 _EVEN_SHIFT = 0.1  # is enough where it is the same amount in every band, and the bright end follows
-_OTHER_UNITS = 5
+_OTHER_UNITS = 5  # the factor between the spans
+_EVEN_BANDS = 0.7  # the share of the bands that must have moved by about the same amount
+_COLLAPSED = 0.01  # a band whose span has shrunk to this
+_OTHER_PIXELS = 2  # the factor between the pixels' areas
 _OTHER_SEASON = 45  # days
 
 
 def _warn(message: str) -> None:
+    """Issue a warning at the user's call."""
     warnings.warn(message, GpusegWarning, stacklevel=5)
 
 
@@ -38,10 +42,11 @@ def _identities(names: Sequence[str]) -> list[list[Hashable]]:
 
 
 def _is_reordered(ours: Sequence[Hashable], theirs: Sequence[Hashable]) -> bool:
+    """Return whether two lists hold the same items in different orders."""
     return list(ours) != list(theirs) and sorted(map(repr, ours)) == sorted(map(repr, theirs))
 
 
-def require_bands(about: About, bands: Sequence[Band]) -> None:
+def require_bands(about: ModelHeader, bands: Sequence[Band]) -> None:
     """Refuse a scene with other bands than the model's, or with the same in another order."""
     ours, theirs = ([name.lower() for name in names] for names in (about.bands, [band.name for band in bands]))
     trained = ", ".join(about.bands)
@@ -75,12 +80,15 @@ def _check_names(ours: Sequence[str], theirs: Sequence[str]) -> None:
                 return _warn(f"{found} stands where the model has {trained}; give dates from the same time of the year")
 
 
-def _check_values(about: About, here: About) -> None:
+def _usual_ranges(about: ModelHeader) -> dict[int, tuple[float, float]]:
+    """Return the 1st and 99th percentiles of each band that varies, from the stretch."""
+    stretch = zip(about.grey_bands, about.grey_low, about.grey_gain)
+    return {band: (low, low + 255 / gain) for band, low, gain in stretch if gain}
+
+
+def _check_values(about: ModelHeader, here: ModelHeader) -> None:
     """Warn of values that are shifted or scaled against those on which the model was trained."""
-    ranges = [
-        {band: (low, low + 255 / gain) for band, low, gain in zip(s.grey_bands, s.grey_low, s.grey_gain) if gain}
-        for s in (about, here)
-    ]
+    ranges = [_usual_ranges(about), _usual_ranges(here)]
     bands = sorted(ranges[0].keys() & ranges[1].keys())
     if not bands:
         return
@@ -89,9 +97,9 @@ def _check_values(about: About, here: About) -> None:
     shift = float(np.median(new_low - low))
     ratio = (new_high - new_low) / span
     dark, bright = (np.median(moved / span) * np.sign(shift) for moved in (new_low - low, new_high - high))
-    is_even = len(bands) > 1 and (abs(new_low - low - shift) <= abs(shift) / 4).mean() > 0.7
+    is_even = len(bands) > 1 and (abs(new_low - low - shift) <= abs(shift) / 4).mean() > _EVEN_BANDS
     is_scaled = not 1 / _OTHER_UNITS < np.median(ratio) < _OTHER_UNITS
-    is_apart = (new_low > high) | (new_high < low) | (ratio < 0.01)
+    is_apart = (new_low > high) | (new_high < low) | (ratio < _COLLAPSED)
     if not is_scaled and (dark > _LARGE_SHIFT or (dark > _EVEN_SHIFT and is_even and bright > dark / 2)):
         _warn(
             f"the values lie about {abs(shift):.4g} {'above' if shift > 0 else 'below'} those that the model was "
@@ -105,13 +113,17 @@ def _check_values(about: About, here: About) -> None:
         )
 
 
-def check_scene(about: About, here: About) -> None:
+def check_scene(about: ModelHeader, here: ModelHeader) -> None:
     """Compare what the pixels and the grid of a scene show with what the model was trained on."""
     if lost := sorted(set(here.dead) - set(about.dead)):
         raise InputError(f"the model needs {about.bands[lost[0]]}, which is all nodata here; give a scene that has it")
     _check_names(about.bands, here.bands)
     _check_values(about, here)
-    if about.pixel_area and here.pixel_area and not 0.5 < here.pixel_area / about.pixel_area < 2:
+    if (
+        about.pixel_area
+        and here.pixel_area
+        and not 1 / _OTHER_PIXELS < here.pixel_area / about.pixel_area < _OTHER_PIXELS
+    ):
         _warn(
             f"the model was trained on pixels of {about.pixel_area**0.5:.3g} m and these are "
             f"{here.pixel_area**0.5:.3g} m, so sizes and textures differ; resample the scene, or train again"

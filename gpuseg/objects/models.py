@@ -3,33 +3,38 @@
 import json
 import math
 import zipfile
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from gpuseg._version import __version__
+from gpuseg.arrays import HostArray
 from gpuseg.errors import InputError, first_line
 from gpuseg.imaging.stretch import Stretch
 from gpuseg.io import limits
 from gpuseg.io.grid import Grid
-from gpuseg.io.layers import Band
+from gpuseg.io.rasters.layers import Band
 from gpuseg.objects import columns, forest
 from gpuseg.objects.forest import Trees
+from gpuseg.options import Json
 
 FORMAT = 1  # of the file, and of the features that its trees refer to
 SUFFIX = ".npz"
-MOST_TREES = 10_000
-_MOST_BYTES = 1 << 31
-_MOST_CLASSES = 65_534  # a map's are uint16
+MAX_TREES = 10_000  # far more than add any accuracy
+_MAX_BYTES = 1 << 31  # unpacked, so that a small archive cannot fill the memory
+_MAX_CLASSES = 65_534  # a map's are uint16
 # A learned tree is some tens of splits deep. These bound the splits on an object's way through one tree, and all trees.
 _DEEPEST_TREE = 4096
-_LONGEST_WALK = 200 * MOST_TREES
+_LONGEST_WALK = 200 * MAX_TREES
 
 
-class About(NamedTuple):
-    """All but the trees, in JSON types. Values are in the data's units, after any scale and offset."""
+class ModelHeader(NamedTuple):
+    """All of a classifier but its trees, in JSON types. The names of the fields are those in its file.
+
+    Values are in the data's units, after any scale and offset.
+    """
 
     classes: list[str]
     keep_codes: bool
@@ -40,63 +45,84 @@ class About(NamedTuple):
     grey_low: list[float]
     grey_gain: list[float]
     pixel_area: float | None
-    segmentation: dict[str, Any]  # the method and options that made the objects, if gpuseg did
-    report: dict[str, Any]
+    segmentation: dict[str, Json]  # the method and options that made the objects, if gpuseg did
+    report: dict[str, Json]
 
     def grey(self, bands: Sequence[Band]) -> Stretch:
-        """The training scene's stretch in another scene's stored units."""
+        """Return the training scene's stretch in another scene's stored units."""
         scales, offsets = _units(bands, self.grey_bands)
         return Stretch(np.array(self.grey_bands, np.int32), (self.grey_low - offsets) / scales, self.grey_gain * scales)
 
 
-class Model(NamedTuple):
-    about: About
+class Classifier(NamedTuple):
+    """A trained classifier."""
+
+    about: ModelHeader
     trees: Trees
 
 
-def _units(bands: Sequence[Band], chosen: Any) -> Any:
+def _units(bands: Sequence[Band], chosen: Iterable[int]) -> HostArray:
+    """Return the (2, chosen) scales and offsets of some bands."""
     return np.array([(bands[k].scale or 1.0, bands[k].offset) for k in chosen]).T
 
 
 def _pixel_area(grid: Grid) -> float | None:
+    """Return the area of the middle pixel in square metres, or None if there is no CRS."""
     return float(columns.pixel_areas(grid)[-1]) if grid.crs else None
 
 
-def about_scene(bands: Sequence[Band], dead: Sequence[int], stretch: Stretch, grid: Grid) -> About:
-    """With nothing learned yet."""
+def about_scene(bands: Sequence[Band], dead: Sequence[int], stretch: Stretch, grid: Grid) -> ModelHeader:
+    """Describe a scene as a model does, with nothing learned yet."""
     scales, offsets = _units(bands, stretch.bands)
-    grey = stretch.bands.tolist(), (stretch.low * scales + offsets).tolist(), (stretch.gain / scales).tolist()
-    named = [band.name for band in bands], all(band.is_named for band in bands)
-    return About([], False, *named, list(dead), *grey, _pixel_area(grid), {}, {})
+    return ModelHeader(
+        classes=[],
+        keep_codes=False,
+        bands=[band.name for band in bands],
+        are_named=all(band.is_named for band in bands),
+        dead=list(dead),
+        grey_bands=stretch.bands.tolist(),
+        grey_low=(stretch.low * scales + offsets).tolist(),
+        grey_gain=(stretch.gain / scales).tolist(),
+        pixel_area=_pixel_area(grid),
+        segmentation={},
+        report={},
+    )
 
 
-def save(model: Model, path: Path) -> None:
+def save(model: Classifier, path: Path) -> None:
+    """Write a model's file."""
     text = json.dumps({"format": FORMAT, "gpuseg": __version__, **model.about._asdict()})
     with path.open("wb") as stream:
         np.savez_compressed(stream, about=np.frombuffer(text.encode(), np.uint8), **model.trees._asdict())
 
 
 def _is_list_of(items: object, *kinds: type) -> bool:
+    """Return whether a value is a list whose items have exactly these types."""
     return isinstance(items, list) and all(type(item) in kinds for item in items)
 
 
 def _are_band_indexes(items: list[int], bands: int) -> bool:
+    """Return whether a value is a list of distinct bands, from 0."""
     return _is_list_of(items, int) and len(set(items)) == len(items) and all(0 <= item < bands for item in items)
 
 
-def _is_for_each_grey_band(values: list[float], about: About) -> bool:
+def _is_for_each_grey_band(values: list[float], about: ModelHeader) -> bool:
+    """Return whether a value is a list with a finite number for each of the grey bands."""
     return _is_list_of(values, int, float) and len(values) == len(about.grey_bands) and all(map(math.isfinite, values))
 
 
-def _is_recipe(recipe: object) -> bool:
-    """Whether it holds plain options alone. Their values are checked as a user's are, when they are used."""
+def _is_options(recipe: object) -> bool:
+    """Return whether a value holds plain options alone.
+
+    They are checked as a user's are, when they are used.
+    """
     return isinstance(recipe, dict) and all(
         type(value) in (str, bool, int, float) or _is_list_of(value, int, float) for value in recipe.values()
     )
 
 
 def _is_report(report: object) -> bool:
-    """Whether it has a report's keys, with numbers in tables of at most two levels."""
+    """Return whether a value has a report's keys, with numbers in tables of at most two levels."""
 
     def holds_numbers(value: object, levels: int) -> bool:
         if isinstance(value, dict):
@@ -107,14 +133,14 @@ def _is_report(report: object) -> bool:
     return isinstance(report, dict) and all(key in report and holds_numbers(report[key], n) for key, n in keys.items())
 
 
-def _check_about(about: About) -> None:
+def _check_about(about: ModelHeader) -> None:
     """Raise a ValueError that names the first field that cannot be right."""
     json.dumps(about, ensure_ascii=False).encode()  # which fails on text that is not Unicode
-    checks = {
+    checks: dict[str, Callable[[], bool]] = {
         "classes": lambda: _is_list_of(about.classes, str) and len(set(about.classes)) == len(about.classes),
-        "number of classes": lambda: 0 < len(about.classes) <= _MOST_CLASSES,
+        "number of classes": lambda: 0 < len(about.classes) <= _MAX_CLASSES,
         "keep_codes": lambda: isinstance(about.keep_codes, bool),
-        "bands": lambda: _is_list_of(about.bands, str) and 0 < len(about.bands) <= limits.MOST_BANDS,
+        "bands": lambda: _is_list_of(about.bands, str) and 0 < len(about.bands) <= limits.MAX_BANDS,
         "are_named": lambda: isinstance(about.are_named, bool),
         "dead": lambda: _are_band_indexes(about.dead, len(about.bands)),
         "grey_bands": lambda: _are_band_indexes(about.grey_bands, len(about.bands)) and len(about.grey_bands) > 0,
@@ -123,7 +149,7 @@ def _check_about(about: About) -> None:
         "pixel_area": lambda: (
             about.pixel_area is None or (isinstance(about.pixel_area, float) and 0 <= about.pixel_area < math.inf)
         ),
-        "segmentation": lambda: _is_recipe(about.segmentation),
+        "segmentation": lambda: _is_options(about.segmentation),
         "report": lambda: _is_report(about.report),
     }
     for field, is_sound in checks.items():
@@ -131,15 +157,19 @@ def _check_about(about: About) -> None:
             raise ValueError(f"its {field} cannot be right")
 
 
-def _are_sound(about: About, trees: Trees) -> bool:
-    """Kernels do not check bounds, so every index is checked here. Each node must be a root or have one parent."""
+def _are_sound(about: ModelHeader, trees: Trees) -> bool:
+    """Return whether every index is in range, and each node is a root or has one parent.
+
+    Kernels do not check bounds, so this must.
+    """
     count = len(trees.feature)
-    (left, right) = trees.children.T
+    left, right = trees.children.T
     is_leaf = left < 0
     return bool(
-        tuple(part.dtype for part in trees) == forest.TYPES
+        all(part.dtype == expected for part, expected in zip(trees, forest.TYPES))
         and {part.shape for part in (left, *trees[2:])} == {(count,)}
-        and trees.roots.ndim == 1 <= len(trees.roots)
+        and trees.roots.ndim == 1
+        and len(trees.roots) >= 1
         and trees.gap_side.max() <= 1
         and ((right >= 0) & (right < len(about.classes)))[is_leaf].all()
         and (np.minimum(left, right) > np.arange(count))[~is_leaf].all()
@@ -148,10 +178,10 @@ def _are_sound(about: About, trees: Trees) -> bool:
     )
 
 
-def _check_trees(about: About, trees: Trees) -> None:
+def _check_trees(about: ModelHeader, trees: Trees) -> None:
     """Raise a ValueError unless the trees are whole, and no more work to walk than learned ones can be."""
-    if trees.roots.size > MOST_TREES:
-        raise ValueError(f"it has {trees.roots.size:,} trees, and the limit is {MOST_TREES:,}")
+    if trees.roots.size > MAX_TREES:
+        raise ValueError(f"it has {trees.roots.size:,} trees, and the limit is {MAX_TREES:,}")
     if not _are_sound(about, trees):
         raise ValueError("its parts do not fit together")
     nodes = trees.roots
@@ -168,21 +198,22 @@ def _check_trees(about: About, trees: Trees) -> None:
         raise ValueError("its trees are far deeper than any that are learned")
 
 
-def load(name: Any) -> Model:
+def load(name: Path | str) -> Classifier:
+    """Read and check a model's file, or raise InputError."""
     if not Path(name).is_file():
         raise InputError(f"{name} does not exist; check the path")
     try:
         with zipfile.ZipFile(name) as archive:
-            if sum(entry.file_size for entry in archive.infolist()) > _MOST_BYTES:
+            if sum(entry.file_size for entry in archive.infolist()) > _MAX_BYTES:
                 raise ValueError("it is far too large")
         with np.load(name, allow_pickle=False) as arrays:
-            said = json.loads(arrays["about"].tobytes())
-            if type(said["format"]) is not int or said["format"] < 1:
+            header = json.loads(arrays["about"].tobytes())
+            if type(header["format"]) is not int or header["format"] < 1:
                 raise ValueError("its format is no version")
-            if said["format"] > FORMAT:
-                raise InputError(f"{name} is a model of format {said['format']}, from a later gpuseg; upgrade gpuseg")
+            if header["format"] > FORMAT:
+                raise InputError(f"{name} is a model of format {header['format']}, from a later gpuseg; upgrade gpuseg")
             trees = Trees(*(np.ascontiguousarray(arrays[field]) for field in Trees._fields))
-        about = About(*(said[field] for field in About._fields))
+        about = ModelHeader(*(header[field] for field in ModelHeader._fields))
         _check_about(about)
         _check_trees(about, trees)
     except InputError:
@@ -191,4 +222,4 @@ def load(name: Any) -> Model:
         raise InputError(
             f"{name} is damaged, or is not a gpuseg model ({first_line(error)}); make it again with --save-model"
         ) from error
-    return Model(about, trees)
+    return Classifier(about, trees)

@@ -4,31 +4,46 @@ A CPU's thread walks all the rings of an object. A GPU gets the same rings from 
 """
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from affine import Affine
 
+from gpuseg.arrays import DeviceArray, HostArray
 from gpuseg.backend.base import Backend
 from gpuseg.backend.cpu import CpuBackend
-from gpuseg.backend.kernels import Array, abreast, device, float64, int64, kernel
-from gpuseg.imaging.runs import Runs, label_at, span
+from gpuseg.backend.kernels import device, float64, int64, kernel, simd_range
+from gpuseg.imaging.runs import Runs, label_at, run_span
 from gpuseg.objects.ring_ranking import flanks, ranked_rings
 
-_WKB_POLYGON = 3
+_WKB_POLYGON = 3  # the type's code
+# The bytes of WKB: a polygon's byte order, type and number of rings; a ring's number of points; a point.
+_WKB_HEADER = 9
+_WKB_COUNT = 4
+_WKB_POINT = 16
+_COUNTING, _WRITING = 1, 2  # the two passes of tracing
 
 
 class Outlines(NamedTuple):
     """Shapely's ragged layout, in pixel coordinates."""
 
-    points: Array  # (points, 2) int32 x and y
-    ring_ends: Array
-    points_so_far: Array  # for each object: its count in the first pass, the inclusive sum in the second
-    rings_so_far: Array
+    points: DeviceArray  # (points, 2) int32 x and y
+    ring_ends: DeviceArray
+    points_so_far: DeviceArray  # for each object: its count in the first pass, the inclusive sum in the second
+    rings_so_far: DeviceArray
 
 
 @device
-def _trace(labels: Array, label: int, start_y: int, start_x: int, seen: Array, turn: int, points: Array, n: int) -> int:
+def _trace(
+    labels: DeviceArray,
+    label: int,
+    start_y: int,
+    start_x: int,
+    seen: DeviceArray,
+    pass_number: int,
+    points: DeviceArray,
+    n: int,
+) -> int:
     """Walk one ring from the top left corner of a pixel, with the object on the right. Returns the next free point.
 
     Where the object touches itself at a corner the walk turns left. That keeps each hole a ring of its own, as a
@@ -43,7 +58,7 @@ def _trace(labels: Array, label: int, start_y: int, start_x: int, seen: Array, t
     first = n
     while True:
         if dx == 1:
-            seen[y, x] = turn
+            seen[y, x] = pass_number
         y, x = y + dy, x + dx
         left, right = flanks(labels, y, x, dy, dx)
         if left == outside and right == label:
@@ -53,44 +68,52 @@ def _trace(labels: Array, label: int, start_y: int, start_x: int, seen: Array, t
         elif right == label:
             outside = left
         else:
-            dy, dx, outside = dx, -dy, right
+            dy, dx = dx, -dy
+            outside = right
         if writing:
             points[n, 0] = x
             points[n, 1] = y
         n += 1
         if y == start_y and x == start_x:
             if writing:
-                points[n, 0], points[n, 1] = points[first, 0], points[first, 1]
+                points[n, 0] = points[first, 0]
+                points[n, 1] = points[first, 1]
             return n + 1
 
 
 @kernel(grain=64, on_host=True)
-def _trace_objects(r: int, runs: Runs, labels: Array, seen: Array, turn: int, out: Outlines) -> None:
-    """Turn 1 counts and turn 2 writes. The first ring found is the outer one."""
+def _trace_objects(r: int, runs: Runs, labels: DeviceArray, seen: DeviceArray, pass_number: int, out: Outlines) -> None:
+    """Walk all rings of one object, to count their points or to write them. The first is the outer one.
+
+    `seen` notes the pixels whose top edges have been walked in this pass.
+    """
     points = 0
     rings = 0
-    if turn == 2 and r > 0:
+    if pass_number == _WRITING and r > 0:
         points = out.points_so_far[r - 1]
         rings = out.rings_so_far[r - 1]
     for k in range(runs.offsets[r], runs.offsets[r + 1]):
-        y, start, stop = span(runs, k)
+        y, start, stop = run_span(runs, k)
         for x in range(start, stop):
-            if label_at(labels, y - 1, x) != r + 1 and seen[y, x] != turn:
-                points = _trace(labels, r + 1, y, x, seen, turn, out.points, points)
-                if turn == 2:
+            if label_at(labels, y - 1, x) != r + 1 and seen[y, x] != pass_number:
+                points = _trace(labels, r + 1, y, x, seen, pass_number, out.points, points)
+                if pass_number == _WRITING:
                     out.ring_ends[rings] = points
                 rings += 1
-    if turn == 1:
+    if pass_number == _COUNTING:
         out.points_so_far[r] = points
         out.rings_so_far[r] = rings
 
 
-def _reverse_rings(points: Any, offsets: Any) -> Any:
-    return points.take(np.repeat(offsets[:-1] + offsets[1:] - 1, np.diff(offsets)) - np.arange(len(points)), axis=0)
+def _reverse_rings(points: HostArray, offsets: HostArray) -> HostArray:
+    """Return the points with each ring in the opposite direction."""
+    first_plus_last = np.repeat(offsets[:-1] + offsets[1:] - 1, np.diff(offsets))
+    reversed_points: HostArray = points.take(first_plus_last - np.arange(len(points)), axis=0)
+    return reversed_points
 
 
 @kernel(uses_float64=True, on_host=True)
-def _to_world(k: int, points: Array, affine: Array, out: Array) -> None:
+def _to_world(k: int, points: DeviceArray, affine: DeviceArray, out: DeviceArray) -> None:
     """Put one point on the map, by the six coefficients of an affine transform."""
     x = float64(points[k, 0])
     y = float64(points[k, 1])
@@ -98,8 +121,11 @@ def _to_world(k: int, points: Array, affine: Array, out: Array) -> None:
     out[k, 1] = affine[3] * x + affine[4] * y + affine[5]
 
 
-def to_world(points: Any, transform: Affine) -> Any:
-    """(n, 2) pixel coordinates on the map. Equal points must stay equal, which a matrix product does not promise."""
+def to_world(points: HostArray, transform: Affine) -> HostArray:
+    """Return (n, 2) pixel coordinates on the map.
+
+    Equal points stay equal, which a matrix product does not promise.
+    """
     out = np.empty(points.shape)
     coefficients = np.array(transform[:6], np.float64)
     CpuBackend(1).launch(_to_world, len(points), np.ascontiguousarray(points), coefficients, out)
@@ -107,35 +133,46 @@ def to_world(points: Any, transform: Affine) -> Any:
 
 
 @device
-def _put_number(out: Array, at: int, number: int) -> None:
+def _put_number(out: DeviceArray, at: int, number: int) -> None:
+    """Write a little-endian uint32."""
     for k in range(4):
         out[at + k] = number >> (8 * k)
 
 
 @kernel(grain=64, on_host=True)
 def _write_wkb(
-    k: int, chosen: Array, rings: Array, objects: Array, points: Array, reverse: int, ends: Array, out: Array
+    k: int,
+    chosen: DeviceArray,
+    rings: DeviceArray,
+    objects: DeviceArray,
+    points: DeviceArray,
+    reverse: int,
+    ends: DeviceArray,
+    out: DeviceArray,
 ) -> None:
-    """Write one polygon. `points` has the 16 bytes of each one's little-endian coordinates."""
+    """Write one chosen polygon at `ends[k]`.
+
+    `points` has the 16 bytes of each point's little-endian coordinates.
+    """
     r = chosen[k]
-    at = ends[k] + 9
-    out[at - 9] = 1
-    _put_number(out, at - 8, _WKB_POLYGON)
-    _put_number(out, at - 4, objects[r + 1] - objects[r])
+    out[ends[k]] = 1  # little-endian
+    _put_number(out, ends[k] + 1, _WKB_POLYGON)
+    _put_number(out, ends[k] + 1 + _WKB_COUNT, objects[r + 1] - objects[r])
+    at = ends[k] + _WKB_HEADER
     for ring in range(objects[r], objects[r + 1]):
         first = rings[ring]
         count = rings[ring + 1] - rings[ring]
         _put_number(out, at, count)
-        at += 4
+        at += _WKB_COUNT
         for i in range(count):
             point = first + (count - 1 - i if reverse else i)
-            for byte in abreast(0, 16):
+            for byte in simd_range(0, _WKB_POINT):
                 out[at + byte] = points[point, byte]
-            at += 16
+            at += _WKB_POINT
 
 
-def _stretches(offsets: Any, chosen: Any) -> tuple[Any, Any]:
-    """The indices within the chosen ones, and their new offsets."""
+def _select_ranges(offsets: HostArray, chosen: HostArray) -> tuple[HostArray, HostArray]:
+    """Return the indices that lie in the chosen ranges of some offsets, and the offsets of those ranges among them."""
     lengths = np.diff(offsets)[chosen]
     ends = np.append(0, lengths.cumsum())
     return np.repeat(offsets[chosen] - ends[:-1], lengths) + np.arange(ends[-1]), ends
@@ -144,14 +181,14 @@ def _stretches(offsets: Any, chosen: Any) -> tuple[Any, Any]:
 class Traced(NamedTuple):
     """Polygons in pixel coordinates, on the host."""
 
-    points: Any
-    rings: Any  # where each ring's points begin, and where the last end
-    objects: Any  # the same for each object's rings
+    points: HostArray
+    rings: HostArray  # where each ring's points begin, and where the last end
+    objects: HostArray  # the same for each object's rings
 
-    def only(self, chosen: Any) -> "Traced":
-        """These objects, in this order."""
-        rings, objects = _stretches(self.objects, chosen)
-        points, ends = _stretches(self.rings, rings)
+    def only(self, chosen: HostArray) -> "Traced":
+        """Return these objects, in this order."""
+        rings, objects = _select_ranges(self.objects, chosen)
+        points, ends = _select_ranges(self.rings, rings)
         return Traced(self.points.take(points, axis=0), ends, objects)
 
     def between(self, first: int, stop: int) -> "Traced":
@@ -162,25 +199,31 @@ class Traced(NamedTuple):
 
     @classmethod
     def end_to_end(cls, parts: Sequence["Traced"]) -> "Traced":
-        points, *offsets = zip(*parts)
-        return cls(np.concatenate(points), *(np.cumsum(np.concatenate([[0], *map(np.diff, each)])) for each in offsets))
+        """Concatenate several sets of polygons."""
+        points = np.concatenate([part.points for part in parts])
+        rings = np.cumsum(np.concatenate([[0], *(np.diff(part.rings) for part in parts)]))
+        objects = np.cumsum(np.concatenate([[0], *(np.diff(part.objects) for part in parts)]))
+        return cls(points, rings, objects)
 
-    def _placed(self, transform: Affine) -> Any:
-        return to_world(
-            _reverse_rings(self.points, self.rings) if transform.determinant < 0 else self.points, transform
-        )
+    def _placed(self, transform: Affine) -> HostArray:
+        """Return the points on the map, with outer rings anticlockwise."""
+        points = _reverse_rings(self.points, self.rings) if transform.determinant < 0 else self.points
+        return to_world(points, transform)
 
-    def shapes(self, transform: Affine) -> Any:
-        """Shapely's, with outer rings anticlockwise."""
+    def shapes(self, transform: Affine) -> HostArray:
+        """Return Shapely's polygons, with outer rings anticlockwise."""
         import shapely
 
         if len(self.points) == 0:
             return np.empty(0, object)
         return shapely.from_ragged_array(shapely.GeometryType.POLYGON, self._placed(transform), self[1:])
 
-    def wkb(self, backend: Backend, transform: Affine, chosen: Any) -> tuple[Any, Any]:
-        """Some of the same as WKB, and its offsets. Shapely would take far longer, and hold the GIL."""
-        sizes = 9 + 4 * np.diff(self.objects) + 16 * np.diff(self.rings[self.objects])
+    def wkb(self, backend: Backend, transform: Affine, chosen: HostArray) -> tuple[HostArray, HostArray]:
+        """Return the chosen polygons as WKB, and its offsets.
+
+        Shapely would take far longer, and hold the GIL.
+        """
+        sizes = _WKB_HEADER + _WKB_COUNT * np.diff(self.objects) + _WKB_POINT * np.diff(self.rings[self.objects])
         ends = np.append(0, sizes[chosen].cumsum())
         points = to_world(self.points, transform).astype("<f8", copy=False).view(np.uint8)
         out = np.empty(ends[-1], np.uint8)
@@ -189,24 +232,27 @@ class Traced(NamedTuple):
         return out, ends
 
 
-def trace(backend: Backend, labels: Array, runs: Runs) -> Traced:
+def trace(backend: Backend, labels: DeviceArray, runs: Runs) -> Traced:
     """Return the rings of each object, which are a polygon if it is 4-connected."""
     count = len(runs.offsets) - 1
     labels = backend.to_device(labels)
-    if not backend.takes_long_walks:
+    if not backend.allows_long_threads:
         points, ends, offsets = backend.all_to_host(*ranked_rings(backend, labels, count))
         return Traced(points, np.append(0, ends), offsets.astype(np.int64))
     seen = backend.zeros(labels.shape, np.uint8)
     nothing = backend.empty((0, 2), np.int32)
     sizes = Outlines(nothing, *(backend.empty(n, np.int32) for n in (0, count, count)))
-    backend.launch(_trace_objects, count, runs, labels, seen, 1, sizes)
-    (points_so_far, points), (rings_so_far, rings) = map(backend.positions, sizes[2:])
-    out = Outlines(backend.empty((points, 2), np.int32), backend.empty(rings, np.int32), points_so_far, rings_so_far)
-    backend.launch(_trace_objects, count, runs, labels, seen, 2, out)
-    return Traced(out.points, np.append(0, out.ring_ends), np.append(0, rings_so_far))
+    backend.launch(_trace_objects, count, runs, labels, seen, _COUNTING, sizes)
+    points_so_far, point_count = backend.prefix_sums(sizes.points_so_far)
+    rings_so_far, ring_count = backend.prefix_sums(sizes.rings_so_far)
+    all_points = backend.empty((point_count, 2), np.int32)
+    out = Outlines(all_points, backend.empty(ring_count, np.int32), points_so_far, rings_so_far)
+    backend.launch(_trace_objects, count, runs, labels, seen, _WRITING, out)
+    points, ring_ends, object_ends = backend.all_to_host(out.points, out.ring_ends, rings_so_far)
+    return Traced(points, np.append(0, ring_ends), np.append(0, object_ends))
 
 
-def simplified(polygons: Any, tolerance: float, transform: Affine) -> Any:
+def simplified(polygons: HostArray, tolerance: float, transform: Affine) -> HostArray:
     """Smooth the staircase by about `tolerance` pixels. Shared edges stay shared, and the outer border stays put."""
     import shapely
 

@@ -9,8 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gpuseg.arrays import DeviceArray
 from gpuseg.backend.base import Backend
-from gpuseg.backend.kernels import Array, device, int64, kernel
+from gpuseg.backend.kernels import device, int64, kernel
 from gpuseg.imaging.runs import label_at
 
 _DIRECTIONS = 0, 1, 2, 3  # east, south, west, north
@@ -20,24 +21,27 @@ _NO_LEADER = (1 << 31) - 1
 _NEXT, _LEADER, _TO_LEADER, _VERTICES = range(4)  # the columns of a table of spans
 
 
-class Nodes(NamedTuple):
-    """In the raster order of their corners, and then by direction."""
+class RingNodes(NamedTuple):
+    """The nodes of all outlines, in the raster order of their corners, and then by direction."""
 
-    places: Array  # (nodes, 3) int32: the corner's row and column, and the direction
-    owners: Array  # int32: the object, from 0
-    is_vertex: Array  # uint8
-    following: Array  # int32: the next node of the ring
+    places: DeviceArray  # (nodes, 3) int32: the corner's row and column, and the direction
+    owners: DeviceArray  # int32: the object, from 0
+    is_vertex: DeviceArray  # uint8
+    following: DeviceArray  # int32: the next node of the ring
 
 
 class Rings(NamedTuple):
-    """By object, with the outer ring first. A ring's leader is its first east-bound vertex in raster order."""
+    """The rings by object, with the outer one first.
 
-    sizes: Array  # int32: its points, with the first counted again at the end
-    of_leader: Array  # int32: for a node that leads a ring, that ring
+    A ring's leader is its first east-bound vertex in raster order.
+    """
+
+    sizes: DeviceArray  # int32: its points, with the first counted again at the end
+    of_leader: DeviceArray  # int32: for a node that leads a ring, that ring
 
 
 @device
-def flanks(labels: Array, y: int, x: int, dy: int, dx: int) -> tuple[int, int]:
+def flanks(labels: DeviceArray, y: int, x: int, dy: int, dx: int) -> tuple[int, int]:
     """Return the labels on the left and on the right of the pixel edge that leaves a corner in a direction."""
     left = label_at(labels, y + ((dy - dx - 1) >> 1), x + ((dx + dy - 1) >> 1))
     right = label_at(labels, y + ((dy + dx - 1) >> 1), x + ((dx - dy - 1) >> 1))
@@ -46,12 +50,13 @@ def flanks(labels: Array, y: int, x: int, dy: int, dx: int) -> tuple[int, int]:
 
 @device
 def _step(direction: int) -> tuple[int, int]:
+    """Return (dy, dx) for a direction."""
     return int64(direction == 1) - int64(direction == 3), int64(direction == 0) - int64(direction == 2)
 
 
 @device
-def _goes_straight_on(labels: Array, y: int, x: int, dy: int, dx: int) -> bool:
-    """Whether the edge that leaves a corner has the same labels beside it as the edge behind."""
+def _goes_straight_on(labels: DeviceArray, y: int, x: int, dy: int, dx: int) -> bool:
+    """Return whether the edge that leaves a corner has the same labels beside it as the edge behind."""
     left, right = flanks(labels, y, x, dy, dx)
     left_behind, right_behind = flanks(labels, y - dy, x - dx, dy, dx)
     return (left == left_behind) & (right == right_behind)
@@ -59,11 +64,12 @@ def _goes_straight_on(labels: Array, y: int, x: int, dy: int, dx: int) -> bool:
 
 @device
 def _count_bits(bits: int) -> int:
+    """Count the set bits among the lowest four."""
     return (bits & 1) + ((bits >> 1) & 1) + ((bits >> 2) & 1) + ((bits >> 3) & 1)
 
 
 @kernel()
-def _find_nodes(y: int, x: int, labels: Array, masks: Array, counts: Array) -> None:
+def _find_nodes(y: int, x: int, labels: DeviceArray, masks: DeviceArray, counts: DeviceArray) -> None:
     """Give one corner a bit for each direction in which a node leaves it, and count those."""
     mask = 0
     for direction in _DIRECTIONS:
@@ -78,13 +84,13 @@ def _find_nodes(y: int, x: int, labels: Array, masks: Array, counts: Array) -> N
 
 
 @device
-def _node_at(masks: Array, ends: Array, y: int, x: int, direction: int) -> int:
+def _node_at(masks: DeviceArray, ends: DeviceArray, y: int, x: int, direction: int) -> int:
     """Return a node's number. `ends` counts the nodes up to and including each corner."""
-    return ends[y, x] - _count_bits(int64(masks[y, x]) >> direction)
+    return int64(ends[y, x]) - _count_bits(int64(masks[y, x]) >> direction)
 
 
 @kernel()
-def _list_nodes(y: int, x: int, labels: Array, masks: Array, ends: Array, nodes: Nodes) -> None:
+def _list_nodes(y: int, x: int, labels: DeviceArray, masks: DeviceArray, ends: DeviceArray, nodes: RingNodes) -> None:
     """Describe the nodes of one corner."""
     for direction in _DIRECTIONS:
         if (masks[y, x] >> direction) & 1:
@@ -98,7 +104,9 @@ def _list_nodes(y: int, x: int, labels: Array, masks: Array, ends: Array, nodes:
 
 
 @kernel()
-def _link_nodes(node: int, labels: Array, masks: Array, ends: Array, nodes: Nodes, spans: Array) -> None:
+def _link_nodes(
+    node: int, labels: DeviceArray, masks: DeviceArray, ends: DeviceArray, nodes: RingNodes, spans: DeviceArray
+) -> None:
     """Walk from one node to the next, and start its span. Where its object touches itself, the outline turns left."""
     y = int64(nodes.places[node, 0])
     x = int64(nodes.places[node, 1])
@@ -121,7 +129,7 @@ def _link_nodes(node: int, labels: Array, masks: Array, ends: Array, nodes: Node
 
 
 @kernel()
-def _jump(node: int, spans: Array, longer: Array) -> None:
+def _jump(node: int, spans: DeviceArray, longer: DeviceArray) -> None:
     """Join one node's span with those that follow it.
 
     A span runs from its node up to the node _NEXT, and has _VERTICES vertices. _LEADER is its least east-bound vertex,
@@ -148,13 +156,15 @@ def _jump(node: int, spans: Array, longer: Array) -> None:
 
 
 @kernel()
-def _mark_leaders(node: int, spans: Array, is_leader: Array) -> None:
+def _mark_leaders(node: int, spans: DeviceArray, is_leader: DeviceArray) -> None:
     """Flag one node if it leads its ring."""
     is_leader[node] = spans[node, _LEADER] == node
 
 
 @kernel()
-def _list_leaders(node: int, is_leader: Array, ends: Array, owners: Array, leaders: Array, keys: Array) -> None:
+def _list_leaders(
+    node: int, is_leader: DeviceArray, ends: DeviceArray, owners: DeviceArray, leaders: DeviceArray, keys: DeviceArray
+) -> None:
     """List one node, with its object as a key to sort by, if it leads its ring."""
     if is_leader[node]:
         leaders[ends[node] - 1] = node
@@ -162,7 +172,9 @@ def _list_leaders(node: int, is_leader: Array, ends: Array, owners: Array, leade
 
 
 @kernel()
-def _size_rings(ring: int, order: Array, leaders: Array, nodes: Nodes, spans: Array, rings: Rings) -> None:
+def _size_rings(
+    ring: int, order: DeviceArray, leaders: DeviceArray, nodes: RingNodes, spans: DeviceArray, rings: Rings
+) -> None:
     """Describe one ring. The node after its leader has every other vertex between itself and the leader."""
     leader = leaders[order[ring]]
     rings.sizes[ring] = spans[nodes.following[leader], _TO_LEADER] + 2
@@ -170,7 +182,9 @@ def _size_rings(ring: int, order: Array, leaders: Array, nodes: Nodes, spans: Ar
 
 
 @kernel()
-def _place_vertices(node: int, nodes: Nodes, spans: Array, rings: Rings, ends: Array, points: Array) -> None:
+def _place_vertices(
+    node: int, nodes: RingNodes, spans: DeviceArray, rings: Rings, ends: DeviceArray, points: DeviceArray
+) -> None:
     """Write one vertex. A ring begins after its leader, and its first point also closes it."""
     if nodes.is_vertex[node]:
         ring = rings.of_leader[spans[node, _LEADER]]
@@ -183,15 +197,15 @@ def _place_vertices(node: int, nodes: Nodes, spans: Array, rings: Rings, ends: A
             points[last, 1] = nodes.places[node, 0]
 
 
-def _ranked_nodes(backend: Backend, labels: Array) -> tuple[Nodes, Array]:
+def _ranked_nodes(backend: Backend, labels: DeviceArray) -> tuple[RingNodes, DeviceArray]:
     """Return the nodes of a label image, and for each a span that covers its whole ring."""
     corners = labels.shape[0] + 1, labels.shape[1] + 1
     masks = backend.empty(corners, np.uint8)
     counts = backend.empty(corners, np.uint8)
     backend.launch(_find_nodes, corners, labels, masks, counts)
-    ends, count = backend.positions(counts.reshape(-1))
+    ends, count = backend.prefix_sums(counts.reshape(-1))
     ends = ends.reshape(corners)
-    nodes = Nodes(
+    nodes = RingNodes(
         places=backend.empty((count, 3), np.int32),
         owners=backend.empty(count, np.int32),
         is_vertex=backend.empty(count, np.uint8),
@@ -209,7 +223,7 @@ def _ranked_nodes(backend: Backend, labels: Array) -> tuple[Nodes, Array]:
     return nodes, spans
 
 
-def ranked_rings(backend: Backend, labels: Array, objects: int) -> tuple[Array, Array, Array]:
+def ranked_rings(backend: Backend, labels: DeviceArray, objects: int) -> tuple[DeviceArray, DeviceArray, DeviceArray]:
     """Trace the objects 1..`objects` of an int32 image, on its device. Labels below 1 are only neighbours.
 
     Returns the (points, 2) x and y of all rings, where each ring's points end, and where each object's rings begin.
@@ -218,14 +232,14 @@ def ranked_rings(backend: Backend, labels: Array, objects: int) -> tuple[Array, 
     count = len(spans)
     is_leader = backend.empty(count, np.uint8)
     backend.launch(_mark_leaders, count, spans, is_leader)
-    leaders_so_far, total = backend.positions(is_leader)
+    leaders_so_far, total = backend.prefix_sums(is_leader)
     leaders = backend.empty(total, np.int32)
     keys = backend.empty(total, np.int32)
     backend.launch(_list_leaders, count, is_leader, leaders_so_far, nodes.owners, leaders, keys)
     order, offsets = backend.group(keys, objects)
     rings = Rings(sizes=backend.empty(total, np.int32), of_leader=backend.empty(count, np.int32))
     backend.launch(_size_rings, total, order, leaders, nodes, spans, rings)
-    ends, total_points = backend.positions(rings.sizes)
+    ends, total_points = backend.prefix_sums(rings.sizes)
     points = backend.empty((total_points, 2), np.int32)
     backend.launch(_place_vertices, count, nodes, spans, rings, ends, points)
     return points, ends, offsets

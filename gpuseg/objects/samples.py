@@ -1,41 +1,53 @@
 """Class samples, as pixels of the image. Whatever cannot be used is counted in a warning."""
 
+from __future__ import annotations
+
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from gpuseg.arrays import HostArray
 from gpuseg.errors import GpusegWarning, InputError, OptionError, TooLargeError
-from gpuseg.imaging.labels import linked
-from gpuseg.io import coordinates, paths, vectors
-from gpuseg.io.grid import Grid, Window, apply
-from gpuseg.io.label_images import Census, open_objects
-from gpuseg.io.text import check_encoding
+from gpuseg.imaging.labels import host_components
+from gpuseg.io import paths
+from gpuseg.io.grid import BLOCK_SIDE, Grid, Window, apply_transform
+from gpuseg.io.inputs.label_images import Census, open_objects
+from gpuseg.io.vectors import coordinates, rasterising, vector_input
+from gpuseg.io.vectors.text import check_encoding
 from gpuseg.objects import classes
 
-_MOST_PIXELS = 1 << 27
+if TYPE_CHECKING:
+    import geopandas as gpd
+
+    from gpuseg.input_types import CrsLike
+
+
+_MAX_PIXELS = 1 << 27  # of all samples, each of which takes some tens of bytes
 
 
 def _warn(message: str) -> None:
+    """Issue a warning."""
     warnings.warn(message, GpusegWarning, stacklevel=3)
 
 
 class Samples(NamedTuple):
     """Host arrays with one entry for each sample pixel, and the class names."""
 
-    pixel: Any  # flat index
-    kind: Any  # index into names
-    group: Any  # the polygon, point or patch that it came from
-    names: Any
+    pixel: HostArray  # flat index
+    kind: HostArray  # index into names
+    group: HostArray  # the polygon, point or patch that it came from
+    names: HostArray
     files: tuple[str, ...] = ()
 
-    def only(self, keep: Any) -> "Samples":
+    def only(self, keep: HostArray) -> Samples:
+        """Return the flagged entries."""
         return self._replace(pixel=self.pixel[keep], kind=self.kind[keep], group=self.group[keep])
 
-    def on(self, is_valid: Any) -> "Samples":
-        """Those whose entries are flagged."""
+    def on(self, is_valid: HostArray) -> Samples:
+        """Return the entries that are flagged as valid. Warn of the samples that this loses."""
         kept = _checked(self.only(is_valid), "on valid pixels")
         before, after = (len(np.unique(samples.group)) for samples in (self, kept))
         if after < before:
@@ -46,12 +58,15 @@ class Samples(NamedTuple):
         return kept
 
 
-def _classes_lost(before: Any, after: Any) -> str:
+def _classes_lost(before: Iterable[str], after: HostArray) -> str:
+    """Return the clause of a warning that names the classes that are gone, if any are."""
     lost = sorted(set(before) - set(after) - {""})
-    return f", and with them the class{'es' * (len(lost) > 1)} {', '.join(map(str, lost))}" if lost else ""
+    noun = "classes" if len(lost) > 1 else "class"
+    return f", and with them the {noun} {', '.join(map(str, lost))}" if lost else ""
 
 
 def _checked(samples: Samples, where: str) -> Samples:
+    """Return the samples without their unused classes, or raise InputError if fewer than two are left."""
     used, kind = np.unique(samples.kind, return_inverse=True)
     if len(used) < 2:
         found = f"only the class {str(samples.names[used[0]])!r}" if len(used) else "no class"
@@ -59,7 +74,13 @@ def _checked(samples: Samples, where: str) -> Samples:
     return samples._replace(kind=kind, names=samples.names[used])
 
 
-def _from_table(table: coordinates.Table, class_column: str, crs: Any, grid: Grid, source: object) -> Any:
+def _from_table(
+    table: coordinates.Table, class_column: str, crs: CrsLike | None, grid: Grid, source: object
+) -> gpd.GeoDataFrame:
+    """Return a table's rows as points.
+
+    If its numbers can be read in two ways, the one that hits the image wins.
+    """
     import geopandas
     import shapely
 
@@ -69,11 +90,13 @@ def _from_table(table: coordinates.Table, class_column: str, crs: Any, grid: Gri
         geopandas.GeoDataFrame({class_column: points.classes}, geometry=shapes, crs=crs) for shapes in points.readings
     ]
     area = shapely.box(*grid.bounds)
-    return max(versions, key=lambda version: vectors.in_crs_of(version, grid, "samples").intersects(area).sum())
+    return max(versions, key=lambda version: vector_input.in_crs_of(version, grid, "samples").intersects(area).sum())
 
 
-def _with_classes(layers: dict[str, Any], class_column: str, crs: Any, grid: Grid, source: object) -> Any:
-    """The features of every layer that has the column, in the grid's CRS, with their `name`."""
+def _with_classes(
+    layers: dict[str, gpd.GeoDataFrame], class_column: str, crs: CrsLike | None, grid: Grid, source: object
+) -> gpd.GeoDataFrame:
+    """Return the features of every layer that has the class column, in the grid's CRS, with their `name`."""
     import geopandas
     import pandas
 
@@ -94,9 +117,10 @@ def _with_classes(layers: dict[str, Any], class_column: str, crs: Any, grid: Gri
                 errors.append(error)
             columns = [class_column] if hasattr(layer, "geometry") else []
         if (named := coordinates.column_named(columns, class_column)) is None:
-            skipped += [f"{title} ({len(layer):,} features)"] * bool(len(layer))
+            if len(layer):
+                skipped.append(f"{title} ({len(layer):,} features)")
             continue
-        placed = vectors.in_crs_of(layer.set_crs(crs) if crs and not layer.crs else layer, grid, "samples")
+        placed = vector_input.in_crs_of(layer.set_crs(crs) if crs and not layer.crs else layer, grid, "samples")
         names = classes.as_text(layer.rename(columns=str)[columns[named]])
         used.append(geopandas.GeoDataFrame({"name": names}, geometry=placed.geometry.to_numpy()))
     if not used:
@@ -104,50 +128,54 @@ def _with_classes(layers: dict[str, Any], class_column: str, crs: Any, grid: Gri
     if skipped:
         _warn(
             f"these layers of {source} have no samples in a column '{class_column}', and are left out: "
-            f"{', '.join(skipped)}; to use one layer, pass '{source}{vectors.LAYER_MARK}NAME'"
+            f"{', '.join(skipped)}; to use one layer, pass '{source}{vector_input.LAYER_MARK}NAME'"
         )
     return pandas.concat(used, ignore_index=True)
 
 
-def _labelled(grid: Grid, read: Callable[[Window], Any]) -> tuple[Any, Any]:
-    """The flat indices, rising, of the pixels that are not 0 in an image read by windows; and their values."""
+def _labelled(grid: Grid, read: Callable[[Window], HostArray]) -> tuple[HostArray, HostArray]:
+    """Return the rising flat indices and the values of the pixels that are not 0, in an image read by windows."""
     pixels = []
     values = []
     total = 0
-    for window in grid.tiles(2048):
+    for window in grid.tiles(BLOCK_SIDE):
         image = read(window)
         y, x = np.nonzero(image)
         pixels.append((y + window.row) * grid.cols + x + window.col)
         values.append(image[y, x].astype(np.int64))
-        if (total := total + len(y)) > _MOST_PIXELS:
-            raise TooLargeError(f"the samples cover over {_MOST_PIXELS:,} pixels; give a part of them, as patches")
+        total += len(y)
+        if total > _MAX_PIXELS:
+            raise TooLargeError(f"the samples cover over {_MAX_PIXELS:,} pixels; give a part of them, as patches")
     pixel = np.concatenate(pixels)
     order = np.argsort(pixel, kind="stable")
     return pixel[order], np.concatenate(values)[order]
 
 
-def _from_features(features: Any, class_column: str, grid: Grid, source: object) -> Samples:
-    """Each part of a multipart feature is a sample of its own, since the accuracy is estimated sample by sample."""
+def _from_features(features: gpd.GeoDataFrame, class_column: str, grid: Grid, source: object) -> Samples:
+    """Rasterise features to samples.
+
+    Each part of a multipart feature is a sample of its own, since the accuracy is estimated sample by sample.
+    """
     import shapely
 
     named = features[features["name"] != ""]
     if len(named) == 0:
         raise InputError(f"no feature of {source} has a value in '{class_column}'; fill it, or pass --class-column")
-    vectors.on_grid(named, grid, "samples")
-    shapes, owner = vectors.single_parts(named.geometry.to_numpy())
+    vector_input.on_grid(named, grid, "samples")
+    shapes, owner = vector_input.single_parts(named.geometry.to_numpy())
     unplaced = len(named) - len(np.unique(owner))
     total = len(shapes)
     near = shapely.intersects(shapes, shapely.box(*grid.bounds))
     shapes = shapes[near]
-    (names, kinds) = classes.numbered(named["name"].to_numpy()[owner[near]])
-    placed = vectors.in_pixels(shapes, grid)
+    names, kinds = classes.numbered(named["name"].to_numpy()[owner[near]])
+    placed = rasterising.in_pixels(shapes, grid)
     disputed = 0
 
-    def read(window: Window) -> Any:
+    def read(window: Window) -> HostArray:
         nonlocal disputed
-        image = vectors.burn_window(placed, window)
+        image = rasterising.burn_window(placed, window)
         if image.any():
-            hidden = vectors.overlap_in(placed, image, window)
+            hidden = rasterising.overlap_in(placed, image, window)
             disputed += int((kinds[hidden[hidden > 0] - 1] != kinds[image[hidden > 0] - 1]).sum())
         return image
 
@@ -157,7 +185,7 @@ def _from_features(features: Any, class_column: str, grid: Grid, source: object)
     # A polygon too small to hold a pixel's centre still counts, as a point.
     missed = np.setdiff1d(np.arange(len(shapes)), shown - 1)
     spots = shapely.get_coordinates(shapely.point_on_surface(shapes[missed]))
-    x, y = np.floor(apply(~grid.transform, *spots.T)).astype(int)
+    x, y = np.floor(apply_transform(~grid.transform, *spots.T)).astype(int)
     within = (x >= 0) & (x < grid.cols) & (y >= 0) & (y < grid.rows)
     group = np.concatenate([shown - 1, missed[within]])
     causes = {
@@ -171,8 +199,8 @@ def _from_features(features: Any, class_column: str, grid: Grid, source: object)
     return Samples(np.concatenate([pixel, (y * grid.cols + x)[within]]), kinds[group], group, names)
 
 
-def _patches(pixel: Any, kind: Any, cols: int) -> Any:
-    """Each pixel's patch of one class, in which corners join too."""
+def _patches(pixel: HostArray, kind: HostArray, cols: int) -> HostArray:
+    """Return each pixel's 8-connected patch of one class. `pixel` has rising flat indices."""
     starts = np.flatnonzero((np.diff(pixel, prepend=-2) != 1) | (pixel % cols == 0) | (np.diff(kind, prepend=-1) != 0))
     run = np.searchsorted(starts, np.arange(len(pixel)), side="right") - 1
     pairs = []
@@ -184,26 +212,26 @@ def _patches(pixel: Any, kind: Any, cols: int) -> Any:
             & (kind[below] == kind)
         )
         pairs.append(np.unique(run[joins] * len(starts) + run[below[joins]]))
-    return linked(len(starts), *np.divmod(np.concatenate(pairs), len(starts)))[run]
+    return host_components(len(starts), *np.divmod(np.concatenate(pairs), len(starts)))[run]
 
 
-def _from_image(thing: Any, grid: Grid) -> Samples:
-    classes = open_objects(thing, grid, "class raster")
-    pixel, values = _labelled(grid, classes.read)
+def _from_image(given: object, grid: Grid) -> Samples:
+    """Return the samples in a raster or an array of classes, with one for each patch."""
+    raster = open_objects(given, grid, "class raster")
+    pixel, values = _labelled(grid, raster.read)
     ids, kind = np.unique(values, return_inverse=True)
-    classes.account([Census(ids, ids, ids[:0])])
-    return Samples(
-        pixel, kind, _patches(pixel, kind, grid.cols) if len(pixel) else kind, classes.names(ids).astype(str)
-    )
+    raster.account([Census(ids, ids, ids[:0])])
+    patches = _patches(pixel, kind, grid.cols) if len(pixel) else kind
+    return Samples(pixel, kind, patches, raster.names(ids).astype(str))
 
 
 def read_samples(
-    thing: Any, grid: Grid, class_column: str = "class", crs: Any = None, encoding: str | None = None
+    given: object, grid: Grid, class_column: str = "class", crs: CrsLike | None = None, encoding: str | None = None
 ) -> Samples:
-    """From polygons or points in any CRS, a table of coordinates, or a raster or array of classes (0 for none)."""
-    if isinstance(thing, Samples):
-        return thing
-    if thing is None:
+    """Read polygons or points in any CRS, a table of coordinates, or a raster or array of classes (0 for none)."""
+    if isinstance(given, Samples):
+        return given
+    if given is None:
         raise OptionError("class samples are needed; pass --samples with polygons, points, a class raster or a CSV")
     if encoding is not None:
         check_encoding(encoding)
@@ -214,13 +242,13 @@ def read_samples(
             crs = pyproj.CRS(crs)
         except pyproj.exceptions.CRSError:
             raise OptionError(f"samples_crs is {crs!r}; give a CRS such as EPSG:4326") from None
-    source = thing if paths.is_name(thing) else "the samples"
-    files = paths.files_behind(thing)
-    if paths.is_name(thing) and Path(thing).suffix.lower() in coordinates.SUFFIXES and not paths.is_remote(str(thing)):
-        layers = {"": _from_table(coordinates.read_table(Path(thing), encoding), class_column, crs, grid, source)}
-    elif vectors.is_vector(thing):
-        layers = vectors.load_layers(thing, encoding=encoding)
+    source = given if paths.is_name(given) else "the samples"
+    files = paths.files_behind(given)
+    if paths.is_name(given) and Path(given).suffix.lower() in coordinates.SUFFIXES and not paths.is_remote(str(given)):
+        layers = {"": _from_table(coordinates.read_table(Path(given), encoding), class_column, crs, grid, source)}
+    elif vector_input.is_vector(given):
+        layers = vector_input.load_layers(given, encoding=encoding)
     else:
-        return _checked(_from_image(thing, grid), "on the image")._replace(files=files)
+        return _checked(_from_image(given, grid), "on the image")._replace(files=files)
     features = _with_classes(layers, class_column, crs, grid, source)
     return _checked(_from_features(features, class_column, grid, source), "on the image")._replace(files=files)

@@ -5,23 +5,24 @@ pixels in the object, counted both ways.
 """
 
 import math
-from typing import Any
 
 import numpy as np
 
+from gpuseg.arrays import DeviceArray, HostArray
 from gpuseg.backend.base import Backend
-from gpuseg.backend.kernels import Array, atomic_add, device, float32, float64, int32, kernel
+from gpuseg.backend.kernels import atomic_add, device, float32, float64, int32, int64, kernel
 from gpuseg.backend.maths import logarithm
-from gpuseg.imaging.runs import PIECE, Runs, label_at, span
+from gpuseg.imaging.runs import RUNS_PER_PIECE, Runs, label_at, run_span
 from gpuseg.imaging.scene import Scene
 
-LEVELS = 32
+LEVELS = 32  # of grey; with more, a small object's matrix would be nearly empty
 NAMES = "contrast", "dissimilarity", "homogeneity", "asm", "entropy", "correlation"
 _WORKERS = 2048  # each has one matrix, which it leaves empty for its next object
 
 
 @kernel()
-def _quantise(y: int, x: int, planes: Array, grey: Array) -> None:
+def _quantise(y: int, x: int, planes: DeviceArray, grey: DeviceArray) -> None:
+    """Write one pixel's grey level."""
     total = 0.0
     for band in range(planes.shape[0]):
         total += planes[band, y, x]
@@ -29,16 +30,19 @@ def _quantise(y: int, x: int, planes: Array, grey: Array) -> None:
 
 
 @device
-def _cell(labels: Array, grey: Array, y: int, x: int, direction: int) -> int:
-    """The matrix cell, in the upper triangle, of a pixel and its neighbour; -1 if that is in another object."""
+def _cell(labels: DeviceArray, grey: DeviceArray, y: int, x: int, direction: int) -> int:
+    """Return the cell, in the matrix's upper triangle, of a pixel and its neighbour, or -1 for another object's."""
     y1, x1 = (y, x + 1) if direction == 3 else (y + 1, x + direction - 1)
     if label_at(labels, y1, x1) != labels[y, x]:
         return -1
-    return min(grey[y, x], grey[y1, x1]) * LEVELS + max(grey[y, x], grey[y1, x1])
+    return int64(min(grey[y, x], grey[y1, x1]) * LEVELS + max(grey[y, x], grey[y1, x1]))
 
 
 @kernel(grain=256)
-def _count_pairs(run: int, runs: Runs, labels: Array, grey: Array, slots: Array, matrices: Array) -> None:
+def _count_pairs(
+    run: int, runs: Runs, labels: DeviceArray, grey: DeviceArray, slots: DeviceArray, matrices: DeviceArray
+) -> None:
+    """Count the pairs of one run into its object's matrix, if `slots` gives that object one."""
     slot = slots[runs.owners[run]]
     y = runs.spans[run, 0]
     for x in range(runs.spans[run, 1], runs.spans[run, 2] if slot >= 0 else 0):
@@ -49,8 +53,8 @@ def _count_pairs(run: int, runs: Runs, labels: Array, grey: Array, slots: Array,
 
 
 @device
-def _note(counts: Array, cells: Array, worker: int, used: int, cell: int, pairs: int) -> int:
-    """Returns how many of the worker's cells are now in use."""
+def _add_pairs(counts: DeviceArray, cells: DeviceArray, worker: int, used: int, cell: int, pairs: int) -> int:
+    """Add some pairs to a cell of a worker's matrix, and return how many of its cells are now in use."""
     if counts[worker, cell] == 0:
         cells[worker, used] = cell
         used += 1
@@ -63,29 +67,34 @@ def _textures(
     worker: int,
     batch: int,
     runs: Runs,
-    labels: Array,
-    grey: Array,
-    slots: Array,
-    matrices: Array,
-    counts: Array,
-    cells: Array,
-    out: Array,
+    labels: DeviceArray,
+    grey: DeviceArray,
+    slots: DeviceArray,
+    matrices: DeviceArray,
+    counts: DeviceArray,
+    cells: DeviceArray,
+    out: DeviceArray,
 ) -> None:
+    """Write the measures of one object, from its runs or from the matrix that other threads have counted.
+
+    `counts` is the worker's matrix, and `cells` lists those of its cells that are in use.
+    """
     r = batch + worker
     pairs = 0
     used = 0
-    for k in range(runs.offsets[r], runs.offsets[r + (slots[r] < 0)]):
-        y, start, stop = span(runs, k)
+    has_matrix = slots[r] >= 0
+    for k in range(runs.offsets[r], runs.offsets[r] if has_matrix else runs.offsets[r + 1]):
+        y, start, stop = run_span(runs, k)
         for x in range(start, stop):
             for direction in range(4):
                 cell = _cell(labels, grey, y, x, direction)
                 if cell >= 0:
-                    used = _note(counts, cells, worker, used, cell, 1)
+                    used = _add_pairs(counts, cells, worker, used, cell, 1)
                     pairs = pairs + 1
-    for cell in range(LEVELS * LEVELS * (slots[r] >= 0)):
+    for cell in range(LEVELS * LEVELS if has_matrix else 0):
         more = matrices[slots[r], cell]
         if more:
-            used = _note(counts, cells, worker, used, cell, more)
+            used = _add_pairs(counts, cells, worker, used, cell, more)
             pairs = pairs + more
     contrast = dissimilarity = homogeneity = energy = entropy = mean = squares = float64(0)
     for k in range(used):
@@ -113,13 +122,15 @@ def _textures(
         out[r, 2] = out[r, 3] = 1
 
 
-def grey_levels(scene: Scene) -> Array:
+def grey_levels(scene: Scene) -> DeviceArray:
+    """Return the scene's brightness in LEVELS steps."""
     grey = scene.backend.empty(scene.shape, np.uint8)
     scene.backend.launch(_quantise, scene.shape, scene.planes, grey)
     return grey
 
 
-def _measures(backend: Backend, runs: Runs, *images_and_matrices: Array) -> Any:
+def _measures(backend: Backend, runs: Runs, *images_and_matrices: DeviceArray) -> HostArray:
+    """Return the (objects, NAMES) measures, computed for _WORKERS objects in each launch."""
     count = len(runs.offsets) - 1
     workers = min(count, _WORKERS)
     out = backend.empty((count, len(NAMES)), np.float64)
@@ -130,20 +141,25 @@ def _measures(backend: Backend, runs: Runs, *images_and_matrices: Array) -> Any:
     return backend.to_host(out)
 
 
-def measure(backend: Backend, labels: Array, grey: Array, runs: Runs, is_open: Any = False) -> tuple[Any, Any]:
-    """Host arrays: (objects, NAMES), and the matrices of the objects that are flagged as open.
+def measure(
+    backend: Backend, labels: DeviceArray, grey: DeviceArray, runs: Runs, is_open: HostArray | bool = False
+) -> tuple[HostArray, HostArray | None]:
+    """Return the (objects, NAMES) measures, and the matrices of the objects that are flagged as open.
 
     A pair counts where its first pixel lies in the runs. A long object's are counted by many threads, into a matrix.
     """
-    has_matrix = (np.diff(backend.to_host(runs.offsets)) > PIECE) | is_open
+    has_matrix = (np.diff(backend.to_host(runs.offsets)) > RUNS_PER_PIECE) | is_open
     slots = np.where(has_matrix, np.cumsum(has_matrix) - 1, -1).astype(np.int32)
-    common = labels, grey, backend.to_device(slots), backend.zeros((int(has_matrix.sum()), LEVELS * LEVELS), np.int64)
-    backend.launch(_count_pairs, len(runs.owners), runs, *common)
-    return _measures(backend, runs, *common), backend.to_host(common[-1])[slots[is_open]] if np.any(is_open) else None
+    matrices = backend.zeros((int(has_matrix.sum()), LEVELS * LEVELS), np.int64)
+    arrays = labels, grey, backend.to_device(slots), matrices
+    backend.launch(_count_pairs, len(runs.owners), runs, *arrays)
+    measures = _measures(backend, runs, *arrays)
+    open_matrices = backend.to_host(matrices)[slots[is_open]] if np.any(is_open) else None
+    return measures, open_matrices
 
 
-def of_matrices(backend: Backend, matrices: Any) -> Any:
-    """The measures from (objects, cells) counts of pairs."""
+def of_matrices(backend: Backend, matrices: HostArray) -> HostArray:
+    """Return the measures from (objects, cells) counts of pairs."""
     none = backend.zeros(0, np.int32)
     offsets = backend.zeros(len(matrices) + 1, np.int32)
     images = (backend.zeros((1, 1), kind) for kind in (np.int32, np.uint8))
@@ -151,9 +167,11 @@ def of_matrices(backend: Backend, matrices: Any) -> Any:
     return _measures(backend, runs, *images, backend.arange(len(matrices)), backend.to_device(matrices))
 
 
-def as_columns(measures: Any) -> dict[str, Any]:
+def as_columns(measures: HostArray) -> dict[str, HostArray]:
+    """Return the measures as attributes."""
     return {f"glcm_{name}": column for name, column in zip(NAMES, measures.T)}
 
 
-def of_scene(scene: Scene, labels: Array, runs: Runs) -> Any:
+def of_scene(scene: Scene, labels: DeviceArray, runs: Runs) -> HostArray:
+    """Return the measures of the objects of a scene."""
     return measure(scene.backend, labels, grey_levels(scene), runs)[0]

@@ -9,11 +9,12 @@ from typing import Any
 import numpy as np
 
 from gpuseg._version import __version__
-from gpuseg.backend.cpu import CpuBackend, on_host
+from gpuseg.arrays import HostArray, to_numpy
+from gpuseg.backend.cpu import CpuBackend
 from gpuseg.imaging.runs import find_runs
-from gpuseg.io import preview
-from gpuseg.io.raster import Raster
-from gpuseg.methods.base import Ladder
+from gpuseg.io.rasters.raster import Raster
+from gpuseg.io.writing import preview
+from gpuseg.methods.base import CutSeries
 from gpuseg.objects import columns, moments
 from gpuseg.page.packing import packed, packed_bands, packed_labels, rough
 
@@ -40,10 +41,10 @@ def most_objects(raster: Raster) -> int:
     return int(_OBJECT_SHARE * _room(raster) / (20 + (8 if raster.holes is None else 10) * len(offered_bands(raster))))
 
 
-def _measures(raster: Raster, labels: Any, count: int, offered: list[int]) -> dict[str, str]:
+def _measures(raster: Raster, labels: HostArray, count: int, offered: list[int]) -> dict[str, str]:
     backend = CpuBackend()
     bands = [raster.bands[k] for k in offered]
-    found = moments.measure(backend, labels, find_runs(backend, labels, count), on_host(raster.observed)[offered])
+    found = moments.measure(backend, labels, find_runs(backend, labels, count), to_numpy(raster.observed)[offered])
     statistics = columns.band_statistics(found, bands, ())
     return {
         "areas": packed(columns.shape_columns(found, raster.grid)["area"], "f4"),
@@ -53,9 +54,9 @@ def _measures(raster: Raster, labels: Any, count: int, offered: list[int]) -> di
     }
 
 
-def render(raster: Raster, ladder: Ladder, about: Mapping[str, Any]) -> str:
+def render(raster: Raster, ladder: CutSeries, about: Mapping[str, Any]) -> str:
     """`about` holds the page's texts. All of them reach it as JSON, and are set as text."""
-    labels = np.ascontiguousarray(on_host(ladder.finest.image))
+    labels = np.ascontiguousarray(to_numpy(ladder.finest.image))
     offered = offered_bands(raster)
     data = {
         **about,
@@ -66,14 +67,14 @@ def render(raster: Raster, ladder: Ladder, about: Mapping[str, Any]) -> str:
         "shown": [offered.index(k) for k in preview.display_bands(raster)],
         "opening": ladder.opening,
         "into": packed(ladder.into, "u4"),
-        "rung": packed(ladder.rung, "u4"),
+        "rung": packed(ladder.first_cut, "u4"),
         **packed_labels(labels),
         **_measures(raster, labels, ladder.finest.total, offered),
     }
     if len(offered) < (live := len(raster.bands) - len(raster.dead)):
         data["notes"] = [*about["notes"], f"The page holds {len(offered)} of the {live} bands. All made the objects."]
     valid = labels > 0
-    planes = [preview.stretched(on_host(raster.values[k]), valid) for k in offered]
+    planes = [preview.stretched(to_numpy(raster.values[k]), valid) for k in offered]
     data["bands"] = packed_bands(planes, _room(raster) - len(json.dumps(data)) - 40_000)
     page, style, script = (Path(__file__).with_name(f"page.{end}").read_text("utf-8") for end in ("html", "css", "js"))
     parts = {"style": style, "script": script, "data": json.dumps(data).replace("<", "\\u003c"), "version": __version__}

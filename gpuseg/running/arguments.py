@@ -8,15 +8,15 @@ from typing import Any
 from gpuseg import methods
 from gpuseg.backend.devices import choose, is_device_name
 from gpuseg.errors import OptionError
-from gpuseg.io.boundaries import Boundaries
-from gpuseg.io.examples import Examples
 from gpuseg.io.grid import Grid
+from gpuseg.io.inputs.boundaries import Boundaries
+from gpuseg.io.inputs.examples import Examples
+from gpuseg.io.inputs.source import Source
 from gpuseg.io.paths import files_behind
-from gpuseg.io.reading import Reading
-from gpuseg.io.source import Source
-from gpuseg.methods.base import MergingMethod
+from gpuseg.io.rasters.reading import Reading
+from gpuseg.methods.merging import MergingMethod
 from gpuseg.objects.columns import smallest_ground_area
-from gpuseg.options import AUTOMATIC, Spec, Stop, take
+from gpuseg.options import AUTOMATIC, Spec, Stop, pop_fields
 from gpuseg.running.request import Execution, Guides, Request
 from gpuseg.running.self_check import work_of
 from gpuseg.running.tiling import Tiling
@@ -41,14 +41,14 @@ def is_large(method: str, source: Source) -> bool:
     """Whether `segment` would use tiles unasked."""
     own = methods.get(method)
     return own.works_in_tiles and is_tiled(
-        source.grid, own.bytes_a_pixel_of(len(source.bands), source.dtype.itemsize), Tiling()
+        source.grid, own.peak_bytes_per_pixel(len(source.bands), source.dtype.itemsize), Tiling()
     )
 
 
 def _layout(method: str, source: Source, tiling: Tiling) -> Layout:
     own = methods.get(method)
     return layout_of(
-        source.grid, own.bytes_a_pixel_of(len(source.bands), source.dtype.itemsize), tiling, own.tile_bytes
+        source.grid, own.peak_bytes_per_pixel(len(source.bands), source.dtype.itemsize), tiling, own.tile_bytes
     )
 
 
@@ -62,11 +62,11 @@ def _opened_guides(request: Request, examples: object, boundaries: object) -> Gu
     stop = request.stop
     for name, given in ("examples", examples), ("boundaries", boundaries):
         if given is not None and not isinstance(method, MergingMethod):
-            raise OptionError(f"method '{request.name}' takes no {name}; choose one of {methods.merging()}")
+            raise OptionError(f"method '{request.name}' takes no {name}; choose one of {methods.merging_names()}")
     if examples is not None and getattr(request.options, "adaptation", None):
         raise OptionError("examples make an adaptation of their own; give one of the two")
     has_scale = stop.scale not in (None, AUTOMATIC) or stop.n_segments is not None
-    if examples is not None and has_scale and isinstance(method, MergingMethod) and not method.adapts:
+    if examples is not None and has_scale and isinstance(method, MergingMethod) and not method.has_fitted_cost:
         raise OptionError(f"examples choose the scale of '{request.name}'; leave out scale and n_segments (--segments)")
     placement = request.source.placement
     return Guides(
@@ -91,9 +91,9 @@ def request_for(
     min_area = options.pop("min_area", None)
     examples = options.pop("examples", None)
     boundaries = options.pop("boundaries", None)
-    stop = Stop.taken_from(options)
-    tiling = Tiling.taken_from(options)
-    reading = take(Reading, options)
+    stop = Stop.pop_from(options)
+    tiling = Tiling.pop_from(options)
+    reading = pop_fields(Reading, options)
     configured = methods.configure(method, options)
     source = Source(image, **reading)
     stop = replace(stop, min_size=least_pixels(stop.min_size, min_area, source.grid))

@@ -95,7 +95,7 @@ def run_in_order(requests: Iterator[Request], threads: int) -> Iterator[Finished
         while len(pending) > count:
             yield from _raising(pending.popleft().result())
 
-    pool = ThreadPoolExecutor(threads, initializer=progress.install, initargs=(progress.Compiles(),))
+    pool = ThreadPoolExecutor(threads, initializer=progress.install, initargs=(progress.CompilingOnly(),))
     try:
         while True:
             try:

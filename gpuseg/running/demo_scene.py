@@ -74,7 +74,7 @@ def _layout(size: int, random: Any) -> tuple[Any, list[int]]:
         for distance in np.arange(0.42 * size, 0.95 * size, 26):
             for side in np.array([-1, 1])[random.random(2) < 0.7]:
                 centre = start + along * distance + across * side * 17
-                (a, b) = random.uniform((6, 5), (10, 8))
+                a, b = random.uniform((6, 5), (10, 8))
                 corners = [centre + along * a * i + across * b * j for i, j in ((1, 1), (1, -1), (-1, -1), (-1, 1))]
                 pen.polygon(np.ravel(corners).tolist(), new("roof"))
         pen.line([*(start - 9 * along), *(end + 9 * along)], road, 7)

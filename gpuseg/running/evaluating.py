@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from gpuseg.arrays import HostArray
 from gpuseg.backend.base import Backend
 from gpuseg.evaluation import supervised
 from gpuseg.evaluation.overlaps import BoundaryCounts, boundary_counts, overlaps
@@ -12,9 +13,9 @@ from gpuseg.imaging import lines
 from gpuseg.imaging.labels import Labels
 from gpuseg.imaging.scene import Scene, extremes, make_scene
 from gpuseg.imaging.stretch import Extremes, Overview
-from gpuseg.io.label_images import Census, Ids, compacted
-from gpuseg.objects import tallies
-from gpuseg.objects.tallies import Tally, Wanted
+from gpuseg.io.inputs.label_images import Census, IdReader, compacted
+from gpuseg.objects import zonal_statistics
+from gpuseg.objects.zonal_statistics import ExtraStatistics, ZonalStatistics
 from gpuseg.running.ground import Ground, Pixels, View, ids_at
 from gpuseg.running.parts import ordinary_flags
 from gpuseg.running.tiling.layout import Layout, Node
@@ -23,7 +24,7 @@ from gpuseg.running.tiling.work import Work
 
 class _Side(NamedTuple):
     census: Census
-    tally: Tally
+    zonal: ZonalStatistics
 
 
 class _Seen(NamedTuple):
@@ -34,17 +35,17 @@ class _Seen(NamedTuple):
 
 
 class Compared(NamedTuple):
-    drawn: Tally
+    drawn: ZonalStatistics
     pairs: Any
     counts: BoundaryCounts
 
 
-def _side(backend: Backend, ids: Ids, view: View, valid: Any) -> _Side:
+def _side(backend: Backend, ids: IdReader, view: View, valid: HostArray | None) -> _Side:
     census = ids.census(view.window, view.core(view.drawn), None if valid is None else view.core(valid))
-    return _Side(census, view.tally(backend, Wanted()))
+    return _Side(census, view.zonal(backend, ExtraStatistics()))
 
 
-def _look(given: tuple[Ground, Ids | None, int], backend: Backend, layout: Layout, tile: Node) -> _Seen:
+def _look(given: tuple[Ground, IdReader | None, int], backend: Backend, layout: Layout, tile: Node) -> _Seen:
     ground, reference, tolerance = given
     view = ground.view(layout, tile, tolerance + 1)
     found = _side(backend, ground.ids, view, view.raster and view.raster.valid)
@@ -62,10 +63,12 @@ def _look(given: tuple[Ground, Ids | None, int], backend: Backend, layout: Layou
     return _Seen(found, _side(backend, reference, other, view.image > 0), pairs, counts)
 
 
-def looked_over(work: Work, ground: Ground, reference: Ids | None, tolerance: int) -> tuple[Tally, Compared | None]:
-    def pooled(ids: Ids, sides: list[Any]) -> Tally:
+def looked_over(
+    work: Work, ground: Ground, reference: IdReader | None, tolerance: int
+) -> tuple[ZonalStatistics, Compared | None]:
+    def pooled(ids: IdReader, sides: list[Any]) -> ZonalStatistics:
         ids.account([side.census for side in sides])
-        return tallies.pooled(work.backend.host, [side.tally for side in sides], ground.bands)
+        return zonal_statistics.pooled(work.backend.host, [side.zonal for side in sides], ground.bands)
 
     seen = work.each(_look, (ground, reference, tolerance), "measuring")
     found = pooled(ground.ids, [part.found for part in seen])
@@ -77,10 +80,10 @@ def looked_over(work: Work, ground: Ground, reference: Ids | None, tolerance: in
     )
 
 
-def side_of(work: Work, own: Tally, other: Tally, others: Ground) -> supervised.Side:
+def side_of(work: Work, own: ZonalStatistics, other: ZonalStatistics, others: Ground) -> supervised.ObjectShapes:
     x, y = own.moments.centre.round(6).astype(int).T
     under = ids_at(work, others, y, x)
-    return supervised.Side(
+    return supervised.ObjectShapes(
         own.moments.pixels,
         own.moments.centre,
         np.where(np.isin(under, other.ids), np.searchsorted(other.ids, under), -1),
@@ -88,22 +91,22 @@ def side_of(work: Work, own: Tally, other: Tally, others: Ground) -> supervised.
 
 
 def _scene(given: tuple[Pixels, Overview, Any], backend: Backend, layout: Layout, tile: Node) -> Scene:
-    (pixels, overview, _) = given
+    pixels, overview, _ = given
     window = layout.window(tile)
     raster = pixels.read(window)
     scene = make_scene(backend, raster.values, raster.valid, rgb=raster.rgb, stretch=overview.stretch)
-    return replace(scene, ordinary=scene.valid & backend.to_device(ordinary_flags(overview, window)))
+    return replace(scene, clear=scene.valid & backend.to_device(ordinary_flags(overview, window)))
 
 
-def _ends(given: Any, backend: Backend, layout: Layout, tile: Node) -> tuple[Any, int]:
+def _ends(given: Any, backend: Backend, layout: Layout, tile: Node) -> tuple[HostArray, int]:
     scene = _scene(given, backend, layout, tile)
-    return extremes(backend, lines.brightness(scene), scene.ordinary).ranked, scene.n_valid
+    return extremes(backend, lines.brightness(scene), scene.clear).ranked, scene.n_valid
 
 
-def _grey(given: Any, backend: Backend, layout: Layout, tile: Node) -> Any:
+def _grey(given: Any, backend: Backend, layout: Layout, tile: Node) -> HostArray:
     scene = _scene(given, backend, layout, tile)
     grey = lines.as_grey(backend, lines.brightness(scene), *given[2])
-    return np.array([backend.to_host(grey), backend.to_host(scene.ordinary)])
+    return np.array([backend.to_host(grey), backend.to_host(scene.clear)])
 
 
 def richest_line(work: Work, pixels: Pixels) -> lines.Line:
@@ -115,4 +118,4 @@ def richest_line(work: Work, pixels: Pixels) -> lines.Line:
     whole = np.empty((2, *grid.shape), np.uint8)
     for tile in reversed(work.layout.tiles()):
         whole[(..., *work.layout.window(tile).slices)] = parts.pop()
-    return lines.richest(Scene(work.backend.host, None, whole[1], sum(counts), ()), whole[0])[0]
+    return lines.highest_entropy_line(Scene(work.backend.host, None, whole[1], sum(counts), ()), whole[0])[0]

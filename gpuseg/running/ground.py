@@ -5,18 +5,20 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from gpuseg.arrays import HostArray, to_numpy
 from gpuseg.backend.base import Backend
-from gpuseg.backend.cpu import CpuBackend, on_host
+from gpuseg.backend.cpu import CpuBackend
+from gpuseg.backend.maths import ceil_div
 from gpuseg.imaging.scene import fit_overview
 from gpuseg.imaging.stretch import Overview
 from gpuseg.io.grid import Grid, Window
-from gpuseg.io.label_images import Ids
-from gpuseg.io.layers import Band
-from gpuseg.io.raster import Raster
-from gpuseg.io.source import Source
-from gpuseg.objects import tallies
-from gpuseg.objects.canvas import Canvas, Drawing
-from gpuseg.objects.tallies import Tally, Wanted
+from gpuseg.io.inputs.label_images import IdReader
+from gpuseg.io.inputs.source import Source
+from gpuseg.io.rasters.layers import Band
+from gpuseg.io.rasters.raster import Raster
+from gpuseg.objects import zonal_statistics
+from gpuseg.objects.canvas import Canvas, WindowObjects
+from gpuseg.objects.zonal_statistics import ExtraStatistics, ZonalStatistics
 from gpuseg.running.tiling.layout import Layout, Node
 from gpuseg.running.tiling.survey import require_unchanged, survey
 from gpuseg.running.tiling.work import Work, work_folder
@@ -37,7 +39,7 @@ class Pixels:
 
 class HeldPixels(Pixels):
     def __init__(self, raster: Raster) -> None:
-        self.raster = replace(raster, values=on_host(raster.values), valid=on_host(raster.valid))
+        self.raster = replace(raster, values=to_numpy(raster.values), valid=to_numpy(raster.valid))
         self.bands = raster.bands
         self.dead = raster.dead
 
@@ -99,17 +101,17 @@ class View(NamedTuple):
     image: Any  # those on valid pixels
     raster: Raster | None
 
-    def core(self, image: Any) -> Any:
+    def core(self, image: HostArray) -> HostArray:
         return image[self.window.within(self.wide).slices]
 
-    def tally(self, backend: Backend, wanted: Wanted) -> Tally:
-        canvas = Canvas(backend, [Drawing.of(backend, self.image, self.wide, self.window)])
-        return tallies.of_window(canvas, self.raster, self.wide, wanted)
+    def zonal(self, backend: Backend, wanted: ExtraStatistics) -> ZonalStatistics:
+        canvas = Canvas(backend, [WindowObjects.of(backend, self.image, self.wide, self.window)])
+        return zonal_statistics.of_window(canvas, self.raster, self.wide, wanted)
 
 
 @dataclass(frozen=True)
 class Ground:
-    ids: Ids
+    ids: IdReader
     pixels: Pixels | None
 
     @property
@@ -128,26 +130,26 @@ class Ground:
         return View(layout.window(tile), wide, drawn, image, raster)
 
 
-def _tally(given: tuple[Ground, Wanted], backend: Backend, layout: Layout, tile: Node) -> Tally:
-    return given[0].view(layout, tile).tally(backend, given[1])
+def _tally(given: tuple[Ground, ExtraStatistics], backend: Backend, layout: Layout, tile: Node) -> ZonalStatistics:
+    return given[0].view(layout, tile).zonal(backend, given[1])
 
 
-def measured(work: Work, ground: Ground, wanted: Wanted) -> Tally:
+def measured(work: Work, ground: Ground, wanted: ExtraStatistics) -> ZonalStatistics:
     parts = work.each(_tally, (ground, wanted), "measuring")
-    return tallies.pooled(work.backend.host, parts, ground.bands, wanted.stats)
+    return zonal_statistics.pooled(work.backend.host, parts, ground.bands, wanted.stats)
 
 
-def _look_up(given: tuple[Ground, dict[Node, Any]], _: Backend, layout: Layout, tile: Node) -> Any:
+def _look_up(given: tuple[Ground, dict[Node, Any]], _: Backend, layout: Layout, tile: Node) -> HostArray:
     view = given[0].view(layout, tile, 0)
-    (y, x) = given[1][tile]
+    y, x = given[1][tile]
     return view.image[y - view.wide.row, x - view.wide.col].astype(np.int64)
 
 
-def ids_at(work: Work, ground: Ground, y: Any, x: Any) -> Any:
+def ids_at(work: Work, ground: Ground, y: HostArray, x: HostArray) -> HostArray:
     """The objects on these pixels, or 0."""
     size = work.layout.size
     found = np.zeros(len(y), np.int64)
-    across = -(-work.layout.grid.cols // size)
+    across = ceil_div(work.layout.grid.cols, size)
     number = y // size * across + x // size
     order = np.argsort(number, kind="stable")
     used, starts = np.unique(number[order], return_index=True)

@@ -10,7 +10,7 @@ from gpuseg import progress
 from gpuseg.imaging.checksum import checksum
 from gpuseg.imaging.labels import Labels
 from gpuseg.imaging.scene import Scene, make_scene
-from gpuseg.io.raster import Raster
+from gpuseg.io.rasters.raster import Raster
 from gpuseg.methods.base import Outcome, Problem
 from gpuseg.objects.collection import Objects, ObjectsInMemory
 from gpuseg.running.finished import Finished, finished
@@ -50,9 +50,9 @@ def load(request: Request) -> Loaded:
     assert scene.overview is not None
     parts = Parts(backend, raster.grid, raster.part, scene.overview, request.normalize)
     preparation = prepare(request, options, parts, scene.n_valid)
-    scene.known = dict(preparation.statistics)
+    scene.statistics = dict(preparation.statistics)
     if request.guides.boundaries is not None:
-        scene.walls = backend.to_device(request.guides.boundaries.read(raster.grid.whole))
+        scene.boundaries = backend.to_device(request.guides.boundaries.read(raster.grid.whole))
     return Loaded(raster, scene, preparation)
 
 

@@ -7,7 +7,7 @@ from typing import Any
 
 from gpuseg import progress
 from gpuseg.imaging.stretch import span_of
-from gpuseg.methods.base import MergingMethod
+from gpuseg.methods.merging import MergingMethod
 from gpuseg.options import AUTOMATIC, Stop
 from gpuseg.running import scales
 from gpuseg.running.parts import Parts, sample_pixels, statistics
@@ -37,9 +37,9 @@ def _statistics(request: Request, method: MergingMethod, parts: Parts) -> dict[s
     """Return the statistics that steer a method, unless it will find them itself on the whole of a small scene."""
     pixels = sample_pixels(request.bytes_per_pixel)
     is_its_own_sample = request.execution.tiling is None and request.pixels <= pixels
-    if not method.steered or (is_its_own_sample and request.guides.examples is None):
+    if not method.uses_scene_statistics or (is_its_own_sample and request.guides.examples is None):
         return {}
-    with progress.listening(progress.Compiles()):
+    with progress.listening(progress.CompilingOnly()):
         return statistics(method, request.options, parts.sample(pixels))
 
 

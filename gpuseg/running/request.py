@@ -9,10 +9,10 @@ from gpuseg import methods
 from gpuseg.backend import memory, recovery
 from gpuseg.backend.base import Backend
 from gpuseg.errors import OptionError, TooLargeError
-from gpuseg.io.boundaries import Boundaries
-from gpuseg.io.examples import Examples
-from gpuseg.io.limits import MOST_PIXELS, gigabytes
-from gpuseg.io.source import Source
+from gpuseg.io.inputs.boundaries import Boundaries
+from gpuseg.io.inputs.examples import Examples
+from gpuseg.io.inputs.source import Source
+from gpuseg.io.limits import MAX_PIXELS, gigabytes
 from gpuseg.methods.base import Method
 from gpuseg.options import Spec, Stop
 from gpuseg.running.tiling import Tiling
@@ -70,7 +70,7 @@ class Request:
 
     @property
     def bytes_per_pixel(self) -> int:
-        return self.method.bytes_a_pixel_of(len(self.source.bands), self.source.dtype.itemsize)
+        return self.method.peak_bytes_per_pixel(len(self.source.bands), self.source.dtype.itemsize)
 
     def check_count(self, stop: Stop) -> None:
         if (stop.n_segments or 0) * (stop.min_size or 1) > self.pixels and stop.n_segments != 1:
@@ -89,8 +89,8 @@ class Request:
         ):
             if wanted > free:
                 return f"'{self.name}' needs about {gigabytes(wanted)} on {where}, where {gigabytes(free)} is free"
-        if self.pixels > MOST_PIXELS:
-            return f"'{self.name}' would need {gigabytes(need)}, and takes {MOST_PIXELS:,} pixels in one piece at most"
+        if self.pixels > MAX_PIXELS:
+            return f"'{self.name}' would need {gigabytes(need)}, and takes {MAX_PIXELS:,} pixels in one piece at most"
         return None
 
     def on(self, backend: Backend) -> "Request":
@@ -120,7 +120,7 @@ class Request:
             with request.explaining_memory():
                 return work(request)
 
-        return recovery.attempt(self.backend, on)
+        return recovery.run_with_recovery(self.backend, on)
 
     def require_fit(self) -> None:
         """Refuse a scene that cannot be done in one piece."""

@@ -9,14 +9,15 @@ from typing import Any
 import numpy as np
 
 from gpuseg import progress
-from gpuseg.backend.cpu import CpuBackend, on_host
+from gpuseg.arrays import HostArray, to_numpy
+from gpuseg.backend.cpu import CpuBackend
 from gpuseg.errors import GpusegWarning, InputError
 from gpuseg.imaging.labels import components
-from gpuseg.io.boundaries import Boundaries
-from gpuseg.io.examples import Examples
-from gpuseg.io.label_images import compacted
+from gpuseg.io.inputs.boundaries import Boundaries
+from gpuseg.io.inputs.examples import Examples
+from gpuseg.io.inputs.label_images import compacted
 from gpuseg.methods import auto
-from gpuseg.methods.base import MergingMethod, TreeCuts
+from gpuseg.methods.merging import MergingMethod, TreeCuts
 from gpuseg.options import Stop
 from gpuseg.running.parts import Parts, sample_pixels, side_by_side
 
@@ -47,21 +48,21 @@ def _scales_to_try(cuts: TreeCuts, pixels: int) -> list[float]:
     return [_rounded(_STEP**step) for step in steps]
 
 
-def best_ious(nested: Iterator[Any], drawn: Any) -> Iterator[Any]:
+def best_ious(nested: Iterator[Any], drawn: HostArray) -> Iterator[Any]:
     """For each host image of labels, finest first, the IoU of each drawn object (from 1) with its best match."""
     labels = next(nested).reshape(-1)
     areas = np.bincount(drawn.reshape(-1))
     first_sizes = np.bincount(labels)
     inside = drawn.reshape(-1) > 0
     pairs, counts = np.unique(labels[inside].astype(np.int64) * len(areas) + drawn[drawn > 0], return_counts=True)
-    (first, objects) = np.divmod(pairs, len(areas))
+    first, objects = np.divmod(pairs, len(areas))
     one_pixel = np.zeros(len(first_sizes), np.int64)
     one_pixel[labels] = np.arange(len(labels))
     while labels is not None:
         parent = labels.reshape(-1)[one_pixel].astype(np.int64)
         best = np.zeros(len(areas))
         pairs, place = np.unique(parent[first] * len(areas) + objects, return_inverse=True)
-        (label, example) = np.divmod(pairs, len(areas))
+        label, example = np.divmod(pairs, len(areas))
         shared = np.bincount(place, counts)
         union = np.bincount(parent, first_sizes)[label] + areas[example] - shared
         np.maximum.at(best, example, (label > 0) * shared / union)
@@ -69,12 +70,12 @@ def best_ious(nested: Iterator[Any], drawn: Any) -> Iterator[Any]:
         labels = next(nested, None)
 
 
-def _scores(cuts: TreeCuts, scales: Sequence[float], drawn: Any, weights: Any = None) -> Any:
-    images = (on_host(cuts.cut(Stop(scale)).labels.image) for scale in scales)
+def _scores(cuts: TreeCuts, scales: Sequence[float], drawn: HostArray, weights: HostArray | None = None) -> HostArray:
+    images = (to_numpy(cuts.cut(Stop(scale)).labels.image) for scale in scales)
     return np.array([np.average(found, weights=weights) for found in best_ious(images, drawn)])
 
 
-def _usable(ids: Any, valid: Any) -> Any:
+def _usable(ids: HostArray, valid: HostArray) -> HostArray:
     """Each connected piece of an example that is large enough, numbered from 1."""
     pieces = ids * valid
     backend = CpuBackend()
@@ -92,7 +93,7 @@ def _usable(ids: Any, valid: Any) -> Any:
     return pieces
 
 
-def _like_examples(cuts: TreeCuts, drawn: Any) -> float:
+def _like_examples(cuts: TreeCuts, drawn: HostArray) -> float:
     scales = _scales_to_try(cuts, drawn.size)
     default = cuts.default_scale
     if not scales:
@@ -118,25 +119,25 @@ def learn(
     windows = list(examples.windows.values())
     scene = replace(parts.scene(windows), known=dict(known))
     if boundaries is not None:
-        scene.walls = parts.backend.to_device(side_by_side([boundaries.read(window) for window in windows]))
-    drawn = _usable(side_by_side([examples.read(*entry) for entry in examples.windows.items()]), on_host(scene.valid))
-    with progress.listening(progress.Compiles()):
+        scene.boundaries = parts.backend.to_device(side_by_side([boundaries.read(window) for window in windows]))
+    drawn = _usable(side_by_side([examples.read(*entry) for entry in examples.windows.items()]), to_numpy(scene.valid))
+    with progress.listening(progress.CompilingOnly()):
         learned = method.learn(scene, options, drawn)
         return {"scale": _like_examples(method.hierarchy(scene, replace(options, **learned)), drawn), **learned}
 
 
 def like_auto(method: MergingMethod, options: Any, parts: Parts, itemsize: int) -> float | None:
     """The scale whose objects best match those of `auto` on the ordinary ground, or None to keep the default."""
-    if method.adapts:
+    if method.has_fitted_cost:
         return None
     progress.stage("choosing the scale")
     bands = len(parts.overview.stretch.bands)
-    pixels = sample_pixels(max(one.bytes_a_pixel_of(bands, itemsize) for one in (method, auto.METHOD))) // 2
+    pixels = sample_pixels(max(one.peak_bytes_per_pixel(bands, itemsize) for one in (method, auto.METHOD))) // 2
     scene = parts.sample(pixels, _PATCHES, 1)
-    with progress.listening(progress.Compiles()):
+    with progress.listening(progress.CompilingOnly()):
         settings = auto.AutoOptions(getattr(options, "band_weights", None))
-        model = on_host(auto.METHOD.segment(replace(scene), settings, Stop()).labels.image)
-        weights = np.bincount(model.reshape(-1), on_host(scene.ordinary).reshape(-1))[1:] ** _BY_AREA
+        model = to_numpy(auto.METHOD.segment(replace(scene), settings, Stop()).labels.image)
+        weights = np.bincount(model.reshape(-1), to_numpy(scene.clear).reshape(-1))[1:] ** _BY_AREA
         cuts = method.hierarchy(scene, options)
         scales = _scales_to_try(cuts, scene.n_valid)
         if not scales or not weights.any():

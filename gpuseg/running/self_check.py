@@ -2,14 +2,14 @@
 
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from gpuseg import methods
+from gpuseg.arrays import HostArray
 from gpuseg.backend.base import Backend
-from gpuseg.backend.devices import Work, choose
+from gpuseg.backend.devices import Workload, choose
 from gpuseg.backend.speeds import Load, size_of
 from gpuseg.imaging.checksum import checksum
 from gpuseg.imaging.labels import Labels
@@ -17,11 +17,12 @@ from gpuseg.imaging.runs import find_runs
 from gpuseg.imaging.scene import make_scene
 from gpuseg.imaging.watershed import watershed
 from gpuseg.io.grid import Grid
-from gpuseg.io.layers import Band
-from gpuseg.io.raster import Raster
-from gpuseg.io.source import Source
+from gpuseg.io.inputs.source import Source
+from gpuseg.io.rasters.layers import Band
+from gpuseg.io.rasters.raster import Raster
 from gpuseg.merging import groups, regions
-from gpuseg.methods.base import MergingMethod, Problem
+from gpuseg.methods.base import Problem
+from gpuseg.methods.merging import MergingMethod
 from gpuseg.objects import polygons
 from gpuseg.objects.collection import Detail, ObjectsInMemory
 from gpuseg.options import Stop
@@ -31,7 +32,7 @@ _CHIP = 16
 
 
 def run_method(
-    name: str, values: Any, valid: Any, classes: Any, backend: Backend, min_size: int | None = None
+    name: str, values: HostArray, valid: HostArray, classes: HostArray, backend: Backend, min_size: int | None = None
 ) -> Labels:
     """Labels by a method's defaults. `classes` (from 1) serve as samples, if the method needs some."""
     method = methods.get(name)
@@ -40,7 +41,7 @@ def run_method(
     return method.segment(scene, options, Stop(min_size=min_size)).labels
 
 
-def _batch_of_chips(name: str, values: Any, valid: Any, backend: Backend) -> list[Any]:
+def _batch_of_chips(name: str, values: HostArray, valid: HostArray, backend: Backend) -> list[HostArray]:
     """Return the labels of two corners of a scene that are merged as one batch, if the method merges."""
     method = methods.get(name)
     if not isinstance(method, MergingMethod):
@@ -51,14 +52,14 @@ def _batch_of_chips(name: str, values: Any, valid: Any, backend: Backend) -> lis
     return [backend.to_host(outcome.labels.image) for outcome in method.segment_batch(problems)]
 
 
-def _rare_paths(backend: Backend, planes: Any) -> list[Any]:
+def _rare_paths(backend: Backend, planes: HostArray) -> list[HostArray]:
     """A wide plateau and a crowded group, which any scene may hold, and a small one seldom does."""
     relief = backend.to_device(1 - np.eye(20, 30, dtype=np.float32))
-    count = 2 * groups.CROWD
+    count = 2 * groups.LARGE_GROUP
     basins = watershed(backend, relief, backend.full(relief.shape, 1, np.uint8)).image
     labels = (backend.arange(count) + 1).reshape(1, count)
     crowd = regions.measure(backend, find_runs(backend, labels, count), labels, backend.to_device(planes), True)
-    groups.fold_crowds(backend, crowd, groups.form_groups(backend, backend.zeros(count, np.int32))[0])
+    groups.pool_large_groups(backend, crowd, groups.form_groups(backend, backend.zeros(count, np.int32))[0])
     return [backend.to_host(part) for part in (basins, crowd.means, crowd.spreads)]
 
 
@@ -88,7 +89,7 @@ def _trial(name: str, backend: Backend) -> bytes:
     columns = next(ObjectsInMemory(backend, labels, raster).batches(Detail(), geometry=False)).columns
     parts = backend.to_host(labels.image), np.array(checksum(backend, values, valid)), *columns.values()
     outlines = polygons.trace(backend, labels.image, find_runs(backend, *labels))
-    rare = _rare_paths(backend, np.random.default_rng(0).random((1, 1, 2 * groups.CROWD), np.float32))
+    rare = _rare_paths(backend, np.random.default_rng(0).random((1, 1, 2 * groups.LARGE_GROUP), np.float32))
     return b"".join(part.tobytes() for part in (*parts, *outlines, *chips, *rare))
 
 
@@ -104,20 +105,20 @@ def work_of(
     one_pass: bool = False,
     tiles: int | None = None,
     is_described: bool = False,
-) -> Work:
+) -> Workload:
     """Describe a run for the choice of its device. `tiles` is their number, or None for a scene in one piece."""
     own = methods.get(method)
     in_tiles = tiles is not None and own.works_in_tiles
-    work = Work(method, partial(_trial_with_tiles if in_tiles else _trial, method), in_tiles=in_tiles)
+    work = Workload(method, partial(_trial_with_tiles if in_tiles else _trial, method), in_tiles=in_tiles)
     if source is None:
         return work
     pixels = source.grid.rows * source.grid.cols
-    need = pixels * own.bytes_a_pixel_of(len(source.bands), source.dtype.itemsize)
+    need = pixels * own.peak_bytes_per_pixel(len(source.bands), source.dtype.itemsize)
     return replace(
         work,
         load=Load(0 if one_pass else size_of(pixels, len(source.bands)), tiles or 1, is_described),
         need=min(need, 2 * own.tile_bytes) if in_tiles else need,
-        card=source.card,
+        gpu=source.gpu,
     )
 
 

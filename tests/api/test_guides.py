@@ -12,9 +12,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import gpuseg
-from gpuseg.io import examples
-from gpuseg.io.boundaries import Boundaries
 from gpuseg.io.grid import Grid, Window
+from gpuseg.io.inputs import examples
+from gpuseg.io.inputs.boundaries import Boundaries
 from tests.helpers import UTM, assert_one_line_error, assert_partition, command, images, read, real, synthetic, write
 from tests.methods.test_auto import MERGING
 
@@ -31,14 +31,14 @@ def crossed(shapes, shape):
     y, x = np.indices(shape) + 0.5
     lines = shapely.union_all([s.boundary if s.area else s for s in shapes])
     steps = (shapely.linestrings(np.stack([x, y, x + 1 - down, y + down], -1).reshape(-1, 2, 2)) for down in (0, 1))
-    walls = np.array([shapely.intersects(step, lines).reshape(shape) for step in steps])
-    walls[0, :, -1] = walls[1, -1] = False
-    return walls
+    boundaries = np.array([shapely.intersects(step, lines).reshape(shape) for step in steps])
+    boundaries[0, :, -1] = boundaries[1, -1] = False
+    return boundaries
 
 
-def assert_parted(labels, walls):
-    assert not ((labels[:, :-1] == labels[:, 1:]) & (labels[:, 1:] > 0) & walls[0, :, :-1]).any()
-    assert not ((labels[:-1] == labels[1:]) & (labels[1:] > 0) & walls[1, :-1]).any()
+def assert_parted(labels, boundaries):
+    assert not ((labels[:, :-1] == labels[:, 1:]) & (labels[:, 1:] > 0) & boundaries[0, :, :-1]).any()
+    assert not ((labels[:-1] == labels[1:]) & (labels[1:] > 0) & boundaries[1, :-1]).any()
 
 
 def random_lines(seed, shape, count=3):
@@ -54,10 +54,10 @@ class TestBoundaries:
     @given(st.integers(0, 2**32))
     def test_walls_are_the_sides_that_lines_cross_in_any_window(self, seed):
         lines, grid = [*random_lines(seed, (20, 30)), through_the_middle((20, 30))], Grid(20, 30)
-        walls = Boundaries(geopandas.GeoSeries(lines), grid, grid.whole).read(grid.whole)
-        assert (walls != crossed(lines, (20, 30))).sum() <= 1  # a line within the nudge of a centre
+        boundaries = Boundaries(geopandas.GeoSeries(lines), grid, grid.whole).read(grid.whole)
+        assert (boundaries != crossed(lines, (20, 30))).sum() <= 1  # a line within the nudge of a centre
         part = Boundaries(geopandas.GeoSeries(lines), grid, Window(4, 3, 20, 15)).read(Window(1, 2, 10, 9))
-        assert (part[:, :-1, :-1] == walls[:, 5:13, 5:14]).all()
+        assert (part[:, :-1, :-1] == boundaries[:, 5:13, 5:14]).all()
 
     @every_method
     @settings(max_examples=15)
@@ -202,7 +202,7 @@ class TestExamples:
         given = some(plots)
         with pytest.warns(gpuseg.GpusegWarning, match="1 of the 8 examples are on nodata"):
             gpuseg.segment(image, examples=given, mask=given != given.max())
-        monkeypatch.setattr(examples, "MOST_PIXELS", 30_000)
+        monkeypatch.setattr(examples, "MAX_PIXELS", 30_000)
         with pytest.warns(gpuseg.GpusegWarning, match="only . of the 8 examples"):
             gpuseg.segment(image, examples=given)
 

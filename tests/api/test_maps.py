@@ -126,7 +126,7 @@ class TestEveryFieldOfAModel:
         about = json.loads(arrays["about"].tobytes()) | changes.pop("about", {})
         np.savez("m.npz", **arrays | changes | {"about": np.frombuffer(json.dumps(about).encode(), np.uint8)})
 
-    @pytest.mark.parametrize("field", ["format", *models.About._fields])
+    @pytest.mark.parametrize("field", ["format", *models.ModelHeader._fields])
     def test_is_checked(self, learned, here, field):
         for value in "x", [[]], {"a": {}}, ["\ud800"] * 4, -1, [float("nan")] * 4, *[None] * (field != "pixel_area"):
             self.altered(learned, about={field: value})

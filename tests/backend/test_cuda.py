@@ -13,7 +13,7 @@ from gpuseg.backend.kernels import atomic_add, kernel
 from gpuseg.imaging.labels import components
 from tests import emulator
 from tests.emulator import emulated_gpu
-from tests.helpers import CPU, DATA, hard_images, kernels_for_cards, read, run, synthetic
+from tests.helpers import CPU, DATA, gpu_kernels, hard_images, read, run, synthetic
 from tests.merging.test_rounds import RoundCounter
 
 pytestmark = [
@@ -121,7 +121,7 @@ def test_components_are_the_same_with_and_without_cucim(gpu, cucim, diagonal):
 
 def test_no_kernel_escapes_the_checks(emulated):
     """Compiling for the emulated device assembles a kernel and checks it, so each must be launched there."""
-    defined = kernels_for_cards()
+    defined = gpu_kernels()
 
     def missed():
         return defined - {launched.function for _, launched, *_ in emulator.loaded}
@@ -242,7 +242,7 @@ def test_launches_respect_grid_limits_and_may_be_empty(emulated, monkeypatch):
     from gpuseg.backend import cuda
 
     assert cuda.geometry((10**7, 2**40)) == ((65535, 65535), (32, 8))
-    monkeypatch.setattr(cuda, "MOST_BLOCKS", 2)
+    monkeypatch.setattr(cuda, "MAX_BLOCKS", 2)
     with emulated() as counters:
         backend = devices.open_gpu(0)
         backend.launch(visit, (50, 131), out := backend.zeros((50, 131), np.int32))

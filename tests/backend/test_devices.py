@@ -13,7 +13,7 @@ import gpuseg
 from gpuseg import methods, progress
 from gpuseg.backend import devices, installed, speeds
 from gpuseg.cli import doctor
-from gpuseg.io.source import Source
+from gpuseg.io.inputs.source import Source
 from gpuseg.objects import polygons
 from gpuseg.running.self_check import work_of
 from gpuseg.running.tiling import first_graphs, placement, placing, runners
@@ -40,7 +40,7 @@ def eager(monkeypatch):
 
 
 def chosen(megapixels, device="auto", threads=1, method="auto", need=0, **load):
-    work = devices.Work(method, lambda _: b"", speeds.Load(megapixels * 1e6, **load), need)
+    work = devices.Workload(method, lambda _: b"", speeds.Load(megapixels * 1e6, **load), need)
     return devices.choose(device, threads, work).name
 
 
@@ -80,9 +80,9 @@ class TestWhichIsFaster:
 
     def test_measured_times_replace_the_rule(self):
         """The CPU takes 1 s a megapixel, card 1 takes 0.2 + 0.1 after a start of 3, and card 0 is slower than both."""
-        cards = {0: speeds.Timing(0, [2, 8]), 1: speeds.Timing(3, [0.3, 0.6])}
-        speeds.save("auto", speeds.Measured([1e6, 4e6], 4, speeds.Timing(0, [1, 4]), cards))
-        with emulated_gpu(cards=2):
+        gpus = {0: speeds.Timing(0, [2, 8]), 1: speeds.Timing(3, [0.3, 0.6])}
+        speeds.save("auto", speeds.Measured([1e6, 4e6], 4, speeds.Timing(0, [1, 4]), gpus))
+        with emulated_gpu(gpus=2):
             assert [chosen(size, threads=4) for size in (3.5, 3.6, 1)] == ["cpu", "cuda:1", "cuda:1"]
             assert (chosen(1000, threads=32), chosen(1000, threads=64)) == ("cuda:1", "cpu")
             assert [chosen(1000, threads=32, tiles=tiles) for tiles in (150, 180)] == ["cuda:1", "cpu"]  # 0.15 s each
@@ -99,13 +99,13 @@ class TestWhichIsFaster:
         assert gpuseg.segment(IMAGE).device == "cpu"
 
     def test_a_cupy_input_stays_on_its_card(self):
-        with emulated_gpu(cards=2):
+        with emulated_gpu(gpus=2):
             image = sys.modules["cupy"].asarray(IMAGE)
             image.device = type(image.device)(1)
             assert gpuseg.segment(image).device == gpuseg.hierarchy([image, IMAGE]).cut().device == "cuda:1"
 
     def test_a_card_can_be_named(self):
-        with emulated_gpu(cards=2):
+        with emulated_gpu(gpus=2):
             assert chosen(0, "cuda:1") == "cuda:1"
             with pytest.raises(gpuseg.DeviceError, match="choose from cuda:0, cuda:1"):
                 chosen(0, "cuda:2")
@@ -114,7 +114,7 @@ class TestWhichIsFaster:
         from gpuseg.backend.cuda import CudaBackend
 
         monkeypatch.setattr(CudaBackend, "free_bytes", lambda self: (120, 160)[self.index])
-        with emulated_gpu(cards=2):
+        with emulated_gpu(gpus=2):
             assert [chosen(999, need=need) for need in (80, 100, 999)] == ["cuda:0", "cuda:1", "cuda:0"]
 
     def test_doctor_times_the_methods_and_auto_follows(self, monkeypatch):
@@ -125,7 +125,7 @@ class TestWhichIsFaster:
             assert result.exit_code == 0 and result.output.count("labels equal") == len(methods.MODULES)
             assert all(word in result.output for word in ("cold s", "warm s", "128", "136", "merging"))
             assert re.search(r"file to file, the CPU takes .* s\n  cuda:0: [\d.]+ s", result.output)
-            assert all(speeds.winners(name, speeds.Load(1e4), 1) is not None for name in methods.MODULES)
+            assert all(speeds.faster_gpus(name, speeds.Load(1e4), 1) is not None for name in methods.MODULES)
 
 
 class TestTheCheck:
@@ -135,7 +135,9 @@ class TestTheCheck:
             if attempt == 2:
                 monkeypatch.setattr(installed, "versions", lambda: {"numba": "next"})
             with emulated_gpu():
-                devices.choose("cuda", None, devices.Work("auto", lambda backend: trials.append(backend.name) or b""))
+                devices.choose(
+                    "cuda", None, devices.Workload("auto", lambda backend: trials.append(backend.name) or b"")
+                )
             trials.append("|")
         assert "".join(trials) == "cuda:0cpu||cuda:0cpu|"
 
@@ -179,13 +181,13 @@ class TestTheCheck:
             raise MemoryError if is_full else gpuseg.DeviceError() from type("CUDADriverError", (RuntimeError,), {})()
 
         with emulated_gpu():
-            assert devices.gpu_failure(0, devices.Work("auto", trial)) and chosen(999) == "cuda:0"
+            assert devices.gpu_failure(0, devices.Workload("auto", trial)) and chosen(999) == "cuda:0"
 
 
 @pytest.mark.usefixtures("eager")
 class TestRunningOutOfMemory:
     @pytest.fixture
-    def card(self):
+    def gpu(self):
         with emulated_gpu() as counters:
             chosen(1)  # so that it has passed
             yield counters
@@ -198,31 +200,31 @@ class TestRunningOutOfMemory:
         return found
 
     @pytest.mark.parametrize("stage", ["preparing", "watershed", "merging"])
-    def test_midway(self, card, stage):
+    def test_midway(self, gpu, stage):
         class Neighbour(progress.Listener):
             def stage(self, name, fraction):
-                card.memory = card.live_bytes if name == stage else card.memory
+                gpu.memory = gpu.live_bytes if name == stage else gpu.memory
 
         with progress.listening(Neighbour()):
             found = self.recovered(lambda: gpuseg.segment(IMAGE))
         assert found.device == "cpu" and (found.labels == gpuseg.segment(IMAGE, device="cpu").labels).all()
-        assert card.live_bytes == 0 and (card.launches > 20) == (stage != "preparing")
+        assert gpu.live_bytes == 0 and (gpu.launches > 20) == (stage != "preparing")
 
-    def test_a_card_that_was_asked_for_gives_the_need_the_free_amount_and_a_remedy(self, card):
-        card.memory = 1 << 20
+    def test_a_card_that_was_asked_for_gives_the_need_the_free_amount_and_a_remedy(self, gpu):
+        gpu.memory = 1 << 20
         with pytest.raises(gpuseg.TooLargeError, match=r"needs about.*is free.*--tile-size"):
             gpuseg.segment(IMAGE, device="cuda")
 
-    def test_at_the_attributes_and_at_a_cut(self, card):
+    def test_at_the_attributes_and_at_a_cut(self, gpu):
         result, tree, expected = gpuseg.segment(IMAGE), gpuseg.hierarchy(IMAGE), gpuseg.segment(IMAGE, device="cpu")
-        card.memory = card.live_bytes
+        gpu.memory = gpu.live_bytes
         assert result.device == "cuda:0" and self.recovered(result.to_geodataframe).equals(expected.to_geodataframe())
         assert (self.recovered(tree.cut).labels == expected.labels).all() and tree.cut(scale=500).device == "cpu"
 
-    def test_in_a_tile(self, card, monkeypatch):
+    def test_in_a_tile(self, gpu, monkeypatch):
         def tile(plan, goal, node, raster, backend):
             if node.col and backend.name != "cpu":
-                backend.empty(2 * card.memory, np.uint8)
+                backend.empty(2 * gpu.memory, np.uint8)
             return original(plan, goal, node, raster, backend)
 
         original, expected = first_graphs.of_tile, gpuseg.segment(IMAGE[:, :64], tile_size=64, device="cpu").labels
@@ -230,7 +232,7 @@ class TestRunningOutOfMemory:
         monkeypatch.setattr(first_graphs, "of_tile", tile)
         assert (self.recovered(lambda: gpuseg.segment(IMAGE[:, :64], tile_size=64)).labels == expected).all()
 
-    def test_an_error_of_the_input_is_not_blamed_on_the_card(self, card):
+    def test_an_error_of_the_input_is_not_blamed_on_the_card(self, gpu):
         with pytest.raises(gpuseg.InputError, match="every pixel is nodata"):
             gpuseg.hierarchy(np.zeros((9, 9)), nodata=0)
 
@@ -242,7 +244,7 @@ class TestACrash:
     IMAGE = IMAGE[:, :48, :64]
 
     @pytest.fixture
-    def card(self):
+    def gpu(self):
         with emulated_gpu() as counters:
             chosen(1)  # so that it has passed
             yield counters
@@ -254,28 +256,28 @@ class TestACrash:
         return result.labels.tolist(), (folder / "o.csv").read_text(), cut.to_geodataframe().to_json()
 
     @pytest.mark.parametrize("tiles", [{}, {"tile_size": 48}])
-    def test_at_any_launch_it_gives_the_cpus_result(self, card, tmp_path, tiles):
+    def test_at_any_launch_it_gives_the_cpus_result(self, gpu, tmp_path, tiles):
         expected = self.job(tmp_path, device="cpu", **tiles)
         gpuseg.segment(self.IMAGE, **tiles)  # for the check of the tiled path
-        card.launches = 0
+        gpu.launches = 0
         assert self.job(tmp_path, **tiles) == expected
-        for launch in np.linspace(1, card.launches, 6).astype(int):
-            card.launches, card.crash_at = 0, launch
+        for launch in np.linspace(1, gpu.launches, 6).astype(int):
+            gpu.launches, gpu.crash_at = 0, launch
             with pytest.warns(gpuseg.GpusegWarning, match="cudaErrorLaunchFailure.*the CPU is used"):
                 assert self.job(tmp_path, **tiles) == expected
 
-    def test_a_result_outlives_its_gpu(self, card):
+    def test_a_result_outlives_its_gpu(self, gpu):
         result, expected = gpuseg.segment(self.IMAGE), gpuseg.segment(self.IMAGE, device="cpu")
-        card.crash_at = 0
+        gpu.crash_at = 0
         assert result.device == "cuda:0" and (result.labels == expected.labels).all()
         with pytest.warns(gpuseg.GpusegWarning, match="the CPU is used"):
             assert result.to_geodataframe().equals(expected.to_geodataframe())
             assert (result.device_labels == expected.labels).all()
 
     @pytest.mark.filterwarnings("error::gpuseg.GpusegWarning")
-    def test_pixels_that_are_lost_with_it_give_an_error_and_no_promise(self, card):
+    def test_pixels_that_are_lost_with_it_give_an_error_and_no_promise(self, gpu):
         result = gpuseg.segment(sys.modules["cupy"].asarray(self.IMAGE))
-        card.crash_at = 0
+        gpu.crash_at = 0
         for call in lambda: result.labels, result.to_geodataframe:
             with pytest.raises(gpuseg.DeviceError, match="cannot be read back"):
                 call()
@@ -325,7 +327,7 @@ class TestTiles:
         ("device", "room", "sizes"), [("cuda", 4, [3, 3, 3]), ("cuda", 0, [1] * 9), ("cpu", 4, [1] * 9)]
     )
     def test_a_clusters_worker_takes_as_many_as_fit_its_device(self, device, room, sizes):
-        own = placement.Placement(device, devices.Work("auto", lambda _: b""), 1, batch=9, tile_bytes=700 << 20)
+        own = placement.Placement(device, devices.Workload("auto", lambda _: b""), 1, batch=9, tile_bytes=700 << 20)
         with emulated_gpu(memory=(1500 << 20) * room + 99):
             assert [len(batch) for batch in own.at_once(range(9), print)] == sizes
 
@@ -397,7 +399,7 @@ class TestTiles:
         cluster = functools.partial(distributed.LocalCluster, processes=False, protocol="tcp://")
         monkeypatch.setattr(distributed, "LocalCluster", cluster)
         monkeypatch.setattr(runners, "_kill_workers", lambda: None)
-        with emulated_gpu(cards=2):
+        with emulated_gpu(gpus=2):
             chosen(1, "cuda")
             found = gpuseg.segment(self.IMAGE, tile_size=16, workers=3, device=device)
         assert found._objects.work.placement.batch == (1 if third else 2)

@@ -11,7 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from cpu_fallback.emitter import KernelError
-from gpuseg.backend.kernels import abreast, device, float32, int32, kernel
+from gpuseg.backend.kernels import device, float32, int32, kernel, simd_range
 from gpuseg.backend.translate import Translator
 from tests.helpers import CPU
 
@@ -58,7 +58,7 @@ def paths(i, a, b, out):
 @kernel()
 def vectors(i, a, b, out):
     sums = tuple(int32(0) for k in STEPS)
-    for j in abreast(0, i):
+    for j in simd_range(0, i):
         scaled = tuple(a[j] * float32(k) for k in STEPS)
         sums = tuple(int32(sums[k] + int32(scaled[k] if b[j] > 2 else 0.0)) for k in PLACES)
         out[3 + i % 6, j] = scaled[2] + b[j]

@@ -17,13 +17,13 @@ from cpu_fallback import cgroups, machine, threads
 from gpuseg.backend import maths
 from gpuseg.backend.cpu import CpuBackend
 from gpuseg.backend.kernels import atomic_add, atomic_min, kernel
-from gpuseg.backend.maths import decay, logarithm
+from gpuseg.backend.maths import exp_negative, logarithm
 from gpuseg.imaging.labels import components
 from tests.helpers import CPU, synthetic
 
 
 @kernel()
-def tally(i, bins, counts, lowest):
+def zonal(i, bins, counts, lowest):
     atomic_add(counts, bins[i], 1)
     atomic_min(lowest, bins[i], i)
 
@@ -35,14 +35,14 @@ def number_cells(z, y, x, out):
 
 @kernel()
 def functions(i, x, out):
-    out[0, i], out[1, i] = decay(x[i]), logarithm(x[i])
+    out[0, i], out[1, i] = exp_negative(x[i]), logarithm(x[i])
 
 
 @pytest.mark.parametrize("threads", [1, 2, 5])
 def test_atomics_lose_no_update(threads):
     bins = np.random.default_rng(0).integers(0, 4, 500_000)
     counts, lowest = np.zeros(4, np.int32), np.full(4, 2**40)
-    CpuBackend(threads).launch(tally, len(bins), bins, counts, lowest)
+    CpuBackend(threads).launch(zonal, len(bins), bins, counts, lowest)
     assert (counts == np.bincount(bins)).all()
     assert (lowest == np.unique(bins, return_index=True)[1]).all()
 
@@ -57,7 +57,7 @@ def test_every_index_runs_once(shape):
 @pytest.mark.parametrize("size", [1, 32_768, 32_769, 400_001])
 def test_scan_and_group_match_numpy(size):
     keys = np.random.default_rng(size).integers(0, 9, size, np.int32)
-    sums, total = CPU.positions(keys)
+    sums, total = CPU.prefix_sums(keys)
     assert (sums == np.cumsum(keys)).all() and total == keys.sum()
     order, offsets = CPU.group(keys, 10)
     assert (order == np.argsort(keys, kind="stable")).all()
@@ -101,21 +101,21 @@ def test_helpers_that_sleep_end_or_are_lost_to_a_fork_come_back(monkeypatch):
     def helpers_after_a_launch():
         CpuBackend(3).launch(number_cells, (1, 900, 900), out := np.zeros((1, 900, 900), np.int64))
         assert (out.ravel() == np.arange(out.size)).all()
-        return len(threads._own.team._bells)
+        return len(threads._thread_local.pool._wake_events)
 
     def in_a_thread_of_its_own():
         counts = [helpers_after_a_launch()]
-        while threads._own.team._bells:
+        while threads._thread_local.pool._wake_events:
             time.sleep(0.01)
         counts.append(helpers_after_a_launch())
         if (child := os.fork()) == 0:
             try:
-                os._exit(int(hasattr(threads._own, "team")) or 10 + helpers_after_a_launch())
+                os._exit(int(hasattr(threads._thread_local, "pool")) or 10 + helpers_after_a_launch())
             finally:
                 os._exit(1)
         return *counts, os.waitstatus_to_exitcode(os.waitpid(child, 0)[1]) - 10
 
-    monkeypatch.setattr(threads, "_LIFE", 1.0)
+    monkeypatch.setattr(threads, "_IDLE_SECONDS", 1.0)
     with ThreadPoolExecutor(1) as pool:
         assert pool.submit(in_a_thread_of_its_own).result() == (2, 2, 2)
 
@@ -134,7 +134,7 @@ def test_helpers_that_sleep_end_or_are_lost_to_a_fork_come_back(monkeypatch):
 )
 def test_a_containers_quota_counts_as_its_cores(tmp_path, monkeypatch, files, cores):
     monkeypatch.setattr(cgroups, "ROOT", tmp_path)
-    monkeypatch.setattr(cgroups, "OWN", tmp_path / "own")
+    monkeypatch.setattr(cgroups, "MEMBERSHIPS", tmp_path / "own")
     for name, text in ({"own": "1:cpu:/docker/a\n0::/"} | files).items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(text + "\n")

@@ -38,7 +38,7 @@ def arguments(kind=np.float32):
     return out, Pair(table, np.float32(0.3)), (np.float32(1.5), np.float32(-2)), -(1 << 40), True, flags
 
 
-def compiles_on_card(card, change=None):
+def compiles_on_card(gpu, change=None):
     """How many kernels a launch compiles, and whether that took numba-cuda."""
     from cupy.cuda import runtime
 
@@ -58,11 +58,11 @@ def compiles_on_card(card, change=None):
         installed.versions()["numba-cuda"] = "next"
     with progress.listening(counter := Counter()), (backend := devices.open_gpu(0)).active():
         backend.launch(mixed, (5, 70), *arguments(np.float32))
-    assert card.variable("launches", ctypes.c_long).value == 1
+    assert gpu.variable("launches", ctypes.c_long).value == 1
     return counter.count, "numba.cuda" in sys.modules
 
 
-def variants_on_card(card):
+def variants_on_card(gpu):
     """In one process, with what it remembers cleared in between."""
     from gpuseg.backend import cuda, translate
 
@@ -70,8 +70,8 @@ def variants_on_card(card):
     for change in None, "constant", "card", "future card", "version":
         cuda.forget_kernels()
         translate.digest.cache_clear()
-        card.variable("launches", ctypes.c_long).value = 0
-        counts.append(compiles_on_card(card, change)[0])
+        gpu.variable("launches", ctypes.c_long).value = 0
+        counts.append(compiles_on_card(gpu, change)[0])
     return counts
 
 
@@ -85,7 +85,7 @@ def test_the_cache_survives_races_and_damage_and_is_never_stale(tmp_path):
     assert mock_driver.run(variants_on_card, cache=tmp_path) == [0] * 5
 
 
-def bytes_on_card(card):
+def bytes_on_card(gpu):
     import cupy
     from numba import cuda as numba_cuda
 
@@ -96,9 +96,9 @@ def bytes_on_card(card):
     sizes = [getattr(kind, "bitwidth", 64) // 8 for kind in signature]
     numbers = [value.data.ptr if isinstance(value, cupy.ndarray) else value for value in flat]
     with (backend := devices.open_gpu(0)).active():
-        ours = card.received(sizes, lambda: backend.launch(mixed, (5, 70), *args))
-        card.received(sizes, lambda: ctypes.memset(card.variable("parameters", ctypes.c_ubyte * 4096), 0, 4096))
-        public = card.received(sizes, lambda: numba_cuda.jit(signature)(entry)[cuda.geometry((5, 70))](*numbers))
+        ours = gpu.received(sizes, lambda: backend.launch(mixed, (5, 70), *args))
+        gpu.received(sizes, lambda: ctypes.memset(gpu.variable("parameters", ctypes.c_ubyte * 4096), 0, 4096))
+        public = gpu.received(sizes, lambda: numba_cuda.jit(signature)(entry)[cuda.geometry((5, 70))](*numbers))
     return ours, public
 
 
@@ -109,14 +109,14 @@ def test_a_launch_gives_the_driver_the_bytes_that_numba_cudas_own_does(tmp_path)
     assert ours[1][9] == np.float32(0.3).tobytes().hex() and ours[1][12] == np.int64(-(1 << 40)).tobytes().hex()
 
 
-def streams_on_card(card):
+def streams_on_card(gpu):
     """The stream that the driver is given for a launch on the default one, and on ours numbered 0, 1 and 0."""
     backend, found = devices.open_gpu(0), []
     for own in backend, *map(backend.on_stream, (0, 1, 0)):
         with own.active():
             own.launch(mixed, (5, 70), *arguments())
             own.wait()
-        found.append(card.variable("last_stream", ctypes.c_void_p).value)
+        found.append(gpu.variable("last_stream", ctypes.c_void_p).value)
     return found
 
 
@@ -125,18 +125,18 @@ def test_each_stream_of_tiles_is_its_own_to_the_driver():
     assert len({default, first, second}) == 3 and again == first
 
 
-def everything_on_card(card):
+def everything_on_card(gpu):
     from gpuseg import methods
     from gpuseg.backend import cuda
     from gpuseg.imaging.checksum import checksum
     from gpuseg.imaging.labels import in_raster_order
     from gpuseg.imaging.scene import count_valid
     from gpuseg.io.grid import Window
-    from gpuseg.objects.canvas import Canvas, Drawing
+    from gpuseg.objects.canvas import Canvas, WindowObjects
     from gpuseg.running import self_check
     from tests.backend.test_cuda import workloads
     from tests.emulator.recording import recording
-    from tests.helpers import kernels_for_cards
+    from tests.helpers import gpu_kernels
 
     warnings.simplefilter("ignore")
     with recording(), mock_driver.mirrored() as launches:
@@ -147,12 +147,12 @@ def everything_on_card(card):
         mirror, keys = devices.CpuBackend(), np.zeros(4, np.int32)
         in_raster_order(mirror, keys, 1)
         mirror.launch(cuda._key_offsets, 4, keys, keys, keys.copy())
-        Canvas(mirror, [Drawing(Window(0, 0, 2, 2), keys[:1], keys.reshape(2, 2) + 1)] * 2)
+        Canvas(mirror, [WindowObjects(Window(0, 0, 2, 2), keys[:1], keys.reshape(2, 2) + 1)] * 2)
         count_valid(mirror, np.ones(4, np.uint8))
         mirror.host = mirror
         checksum(mirror, np.ones((1, 2, 2), np.uint16), np.ones((2, 2), bool))
-    missed = kernels_for_cards() - {launched.function for launched, _ in launches}
-    return sorted(function.__name__ for function in missed), len(launches), card.variable("launches").value
+    missed = gpu_kernels() - {launched.function for launched, _ in launches}
+    return sorted(function.__name__ for function in missed), len(launches), gpu.variable("launches").value
 
 
 @pytest.mark.xdist_group("cuda")
@@ -161,16 +161,16 @@ def test_the_real_libraries_load_and_launch_every_kernel():
     assert not missed and received == launches > 5000
 
 
-def troubles_on_card(card):
+def troubles_on_card(gpu):
     """For each trouble, after a remembered pass: the device, whether the labels are the CPU's, and what was said."""
     import cupy
 
     from gpuseg.backend.cache import key_of, write_whole
     from tests.helpers import synthetic
 
-    card.variable("cards").value, image, found = 2, synthetic(768).values, {}
+    gpu.variable("cards").value, image, found = 2, synthetic(768).values, {}
     expected, speeds.CPU_SECONDS = gpuseg.segment(image, device="cpu").labels, 1e9
-    write_whole(devices._passes("auto") / key_of(devices.describe_gpu(0)), b"")
+    write_whole(devices._pass_records("auto") / key_of(devices.describe_gpu(0)), b"")
 
     def attempt(trouble):
         with warnings.catch_warnings(record=True, action="always") as said:
@@ -180,27 +180,27 @@ def troubles_on_card(card):
         except gpuseg.GpusegError as error:
             found[trouble] = result.device, bool((result.labels == expected).all()), str(said[0].message), repr(error)
 
-    card.refusing = {0, 1}
+    gpu.refusing = {0, 1}
     attempt("exclusive")
-    card.refusing, card.free = set(), 5 << 20
+    gpu.refusing, gpu.free = set(), 5 << 20
     attempt("full")
-    card.free, card.variable("largest_block", ctypes.c_size_t).value = 16 << 30, 1 << 20
+    gpu.free, gpu.variable("largest_block", ctypes.c_size_t).value = 16 << 30, 1 << 20
     attempt("filled meanwhile")
-    card.variable("largest_block", ctypes.c_size_t).value, card.variable("launch_status").value = 1 << 40, 719
+    gpu.variable("largest_block", ctypes.c_size_t).value, gpu.variable("launch_status").value = 1 << 40, 719
     on_the_card = cupy.asarray(image)
     attempt("crashed")
     with pytest.raises(cupy.cuda.runtime.CUDARuntimeError, match="cudaErrorLaunchFailure"):
         on_the_card.get()
 
-    card.variable("has_crashed").value = 0
-    card.variable("launch_status").value, card.refusing = 0, {0}
-    with (backend := devices.choose("cuda", None, devices.Work("auto", lambda _: b""))).active():
+    gpu.variable("has_crashed").value = 0
+    gpu.variable("launch_status").value, gpu.refusing = 0, {0}
+    with (backend := devices.choose("cuda", None, devices.Workload("auto", lambda _: b""))).active():
         backend.launch(mixed, (5, 70), *arguments())
-    return found, backend.name, card.variable("last_card").value
+    return found, backend.name, gpu.variable("last_card").value
 
 
 def test_a_busy_or_full_card_gives_a_warning_and_the_cpus_answer(own_cache):
-    found, name, card = mock_driver.run(in_own_cache, str(own_cache))
+    found, name, gpu = mock_driver.run(in_own_cache, str(own_cache))
     expected = {
         "exclusive": ("cudaErrorDevicesUnavailable", "DeviceError"),
         "full": ("too little memory", "TooLargeError"),
@@ -211,10 +211,10 @@ def test_a_busy_or_full_card_gives_a_warning_and_the_cpus_answer(own_cache):
         device, is_equal, warning, raised = found[trouble]
         assert device == "cpu" and is_equal and cause in warning and "the CPU is used" in warning
         assert raised.startswith(error)
-    assert (name, card) == ("cuda:1", 1)
+    assert (name, gpu) == ("cuda:1", 1)
 
 
-def in_own_cache(card, folder):
+def in_own_cache(gpu, folder):
     """The kernels are shared with the other tests, and the record of a pass is not."""
     from pathlib import Path
 
@@ -222,4 +222,4 @@ def in_own_cache(card, folder):
 
     devices.cache_dir = speeds.cache_dir = lambda: Path(folder)
     with recording():
-        return troubles_on_card(card)
+        return troubles_on_card(gpu)

@@ -19,7 +19,7 @@ from gpuseg.imaging.watershed import watershed
 from gpuseg.merging import groups, regions
 from gpuseg.objects.polygons import trace
 from gpuseg.running import self_check
-from tests.helpers import CPU, DATA, kernels_for_cards, read, run, same_partition, synthetic
+from tests.helpers import CPU, DATA, gpu_kernels, read, run, same_partition, synthetic
 from tests.interleaving import Interleaved, has_atomics
 from tests.step_counter import StepCounter
 
@@ -106,7 +106,7 @@ class TestLargeObjects:
         assert (found.geometry[:, :6] == np.column_stack([table.pixels, sides, boxes])).all()
         np.testing.assert_allclose(found.spreads[:, 1] / table.pixels, table.std_b2**2, rtol=1e-2, atol=1e-2)
 
-    @pytest.mark.parametrize("members", [groups.CROWD - 1, groups.CROWD, groups.CROWD + 1, 70_000])
+    @pytest.mark.parametrize("members", [groups.LARGE_GROUP - 1, groups.LARGE_GROUP, groups.LARGE_GROUP + 1, 70_000])
     def test_a_crowded_group(self, members):
         random, count = np.random.default_rng(0), 2 * members + 50
         values = random.normal(50, 9, (1, 1, count)).astype(np.float32)
@@ -115,9 +115,9 @@ class TestLargeObjects:
         first, second = np.split(random.permutation(count)[: 2 * members + 2], 2)
         target[first], target[second] = first[0], second[0]
         found, (total,) = groups.form_groups(CPU, target.astype(np.int32))
-        assert found.crowded == (members > groups.CROWD)
-        if found.crowded:
-            groups.fold_crowds(CPU, old, found)
+        assert found.has_large_groups == (members > groups.LARGE_GROUP)
+        if found.has_large_groups:
+            groups.pool_large_groups(CPU, old, found)
         out = regions.allocate(CPU, total, 1, True)
         CPU.launch(groups.pool_groups, total, old, found, np.zeros(total, np.int32), 0, out)
         for group in first, second:
@@ -212,7 +212,7 @@ class TestRaces:
 
         for found, expected in zip(results(backend := Interleaved(0)), list(results(CpuBackend())), strict=True):
             np.testing.assert_array_equal(found, expected)
-        atomic = {function.__name__ for function in kernels_for_cards() if has_atomics(function, ())}
+        atomic = {function.__name__ for function in gpu_kernels() if has_atomics(function, ())}
         assert not atomic - backend.raced - set(" ".join(self.RACY.values()).split())
 
     @pytest.mark.parametrize("seed", range(4))

@@ -15,14 +15,14 @@ loaded = {}  # in place of the backend's table of kernels
 
 
 @contextlib.contextmanager
-def emulated_gpu(order=0, cards=1, memory=16 << 30, cucim=True):
+def emulated_gpu(order=0, gpus=1, memory=16 << 30, cucim=True):
     """Make device="cuda" work. `order` seeds the order of the threads. Yields the counters."""
     from gpuseg.backend import cuda, devices, speeds
 
     from . import recording, strict_cupy, threads
 
     counters = strict_cupy.reset(memory, order)
-    stand_in = strict_cupy.module(cards, threads.Module)
+    stand_in = strict_cupy.module(gpus, threads.Module)
     measure = SimpleNamespace(label=strict_cupy.cucim_label()) if cucim else None
     with (
         recording.recording(),

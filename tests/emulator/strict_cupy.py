@@ -197,8 +197,8 @@ def _memory():
     return counters.memory - counters.live_bytes, counters.memory
 
 
-def module(cards, kernels):
-    card = {"name": b"Emulated GPU", "major": 7, "minor": 5, "totalGlobalMem": counters.memory}
+def module(gpus, kernels):
+    gpu = {"name": b"Emulated GPU", "major": 7, "minor": 5, "totalGlobalMem": counters.memory}
     return _Module(
         asarray=_asarray,
         ndarray=DeviceArray,
@@ -206,8 +206,8 @@ def module(cards, kernels):
         cuda__Device=_Card,
         cuda__Stream=_Stream,
         cuda__get_current_stream=lambda: _Stream.null,
-        cuda__runtime__getDeviceCount=lambda: cards,
-        cuda__runtime__getDeviceProperties=lambda index: card,
+        cuda__runtime__getDeviceCount=lambda: gpus,
+        cuda__runtime__getDeviceProperties=lambda index: gpu,
         cuda__runtime__driverGetVersion=lambda: VERSION,
         cuda__runtime__runtimeGetVersion=lambda: VERSION,
         cuda__runtime__memGetInfo=_memory,

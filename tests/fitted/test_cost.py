@@ -8,7 +8,7 @@ from scipy import ndimage
 
 import gpuseg
 from gpuseg import methods
-from gpuseg.fitted import colours, cues, lessons, network
+from gpuseg.fitted import colours, cues, network, training
 from gpuseg.fitted.features import FEATURES, plain_cost
 from gpuseg.imaging.scene import make_scene
 from gpuseg.merging.criterion import Criterion
@@ -61,8 +61,8 @@ def test_the_cues_of_a_ramp_are_its_slope_at_each_width_even_beside_nodata():
 def test_the_features_of_merged_regions_are_those_of_their_pixels():
     start = started(synthetic(128).values)
     graph = merge(start.graph(), 700)
-    labels, planes, cue, weights = graph.labels().image - 1, start.scene.planes, start.scene.cues, start.sides
-    found, plain = lessons.features_of(graph), replace(graph.criterion, refinement=None)
+    labels, planes, cue, weights = graph.labels().image - 1, start.scene.planes, start.scene.cues, start.edge_weights
+    found, plain = training.features_of(graph), replace(graph.criterion, refinement=None)
     graph.use(plain)
     assert len(found) > 50
 
@@ -95,10 +95,10 @@ def test_the_features_of_merged_regions_are_those_of_their_pixels():
 
 @pytest.mark.parametrize("at_once", [1 << 20, 300])
 def test_the_kernels_give_the_cost_of_the_formula(at_once, monkeypatch):
-    monkeypatch.setattr(network, "_AT_ONCE", at_once)
+    monkeypatch.setattr(network, "_EDGES_PER_LAUNCH", at_once)
     terms = np.random.default_rng(0).normal(0, 0.03, FEATURES + 1)
     graph, model = merge(started(synthetic().values, adaptation=[1, *terms]).graph(), 250), network.shipped()
-    features, found = lessons.features_of(graph).astype(float), graph.costs()
+    features, found = training.features_of(graph).astype(float), graph.costs()
     hidden = np.maximum((features - model.centre) / model.spread @ model.hidden[:-1] + model.hidden[-1], 0)
     z = hidden @ model.output[:-1] + model.output[-1] + features[:, :3] @ [0.6, 0.35, -0.4]
     fitted = 320 + np.exp(model.calibration[0] * (z + features @ terms[:-1] + terms[-1]) + model.calibration[1])
@@ -124,7 +124,7 @@ def test_halving_and_enlarging_match_scipy(shape):
     even = np.pad(planes[3], [(0, side % 2) for side in shape], "edge")
     np.testing.assert_allclose(half.planes[3], even.reshape(len(even) // 2, 2, -1, 2).mean(axis=(1, 3)), rtol=1e-5)
     expected = ndimage.zoom(half.planes[3], 2, order=1, mode="nearest", grid_mode=True)[: shape[0], : shape[1]]
-    found = cues._enlarged(half, half.planes[3], scene, np.full(shape, np.nan, np.float32))
+    found = cues._upsample(half, half.planes[3], scene, np.full(shape, np.nan, np.float32))
     np.testing.assert_allclose(found, expected, rtol=1e-5)
 
 
@@ -196,7 +196,7 @@ class TestWeightsAndLayers:
         assert layers(red, terrain) == (1,) and layers(terrain + 300, *self.VALUES / 1e4) == (0,)
 
     def test_a_name_or_a_file_of_another_type_marks_a_layer(self, here):
-        from gpuseg.io.source import Source
+        from gpuseg.io.inputs.source import Source
 
         one = {name: write(here / f"{name}.tif", self.VALUES[0]) for name in ("B04", "site_nDSM", "academy")}
         assert Source(list(one.values())).named_layers == [1]

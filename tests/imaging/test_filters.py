@@ -5,7 +5,7 @@ from scipy import ndimage, signal
 from skimage import exposure, measure, morphology, segmentation
 
 from gpuseg.imaging import filters
-from gpuseg.imaging.gradients import sharp_slope
+from gpuseg.imaging.gradients import unsmoothed_gradient
 from gpuseg.imaging.scene import extremes
 from gpuseg.imaging.watershed import watershed
 from tests.helpers import CPU, assert_partition, images, raw_scene, same_partition, synthetic
@@ -17,7 +17,7 @@ SCENE = raw_scene(synthetic().values[:2, :150, :170] / 16)
 def test_wiener_matches_scipy_away_from_the_border(window):
     scene, inner = raw_scene(SCENE.planes), (slice(2, -2),) * 2
     found = filters.wiener(scene, scene.planes, window)
-    for plane, result, noise in zip(scene.planes.astype(float), found, scene.known["noise"]):
+    for plane, result, noise in zip(scene.planes.astype(float), found, scene.statistics["noise"]):
         variance = ndimage.generic_filter(plane, np.nanvar, window, mode="constant", cval=np.nan)
         assert noise == pytest.approx(variance.mean(), rel=1e-4)
         np.testing.assert_allclose(result[inner], signal.wiener(plane, window, noise)[inner], atol=2e-3)
@@ -66,10 +66,10 @@ def test_no_label_leaks_along_a_wide_flat_ridge():
 def test_the_sharp_slope_is_sobels_and_nodata_is_as_the_images_border():
     dy, dx = (np.array([ndimage.sobel(plane.astype(float), k) / 8 for plane in SCENE.planes]) for k in (0, 1))
     tensor = np.einsum("ibyx,jbyx->yxij", [dx, dy], [dx, dy]) / 2
-    found = sharp_slope(SCENE)
+    found = unsmoothed_gradient(SCENE)
     np.testing.assert_allclose(found, np.linalg.eigvalsh(tensor)[..., 1] ** 0.5, atol=1e-3)
     collared = raw_scene(np.pad(SCENE.planes, ((0, 0), (3, 3), (3, 3)), constant_values=99), np.pad(found > -1, 3))
-    assert (sharp_slope(collared) == np.pad(found, 3)).all()
+    assert (unsmoothed_gradient(collared) == np.pad(found, 3)).all()
 
 
 @pytest.mark.parametrize("dtype", [np.uint8, np.int32, np.float32, np.float64])

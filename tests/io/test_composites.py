@@ -11,7 +11,7 @@ from affine import Affine
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from gpuseg.io.source import Source
+from gpuseg.io.inputs.source import Source
 from tests.helpers import UTM, write
 
 SIDE, BANDS, DAYS = 24, ("B02", "B03", "B04"), ("20240401", "20240501", "20240601")

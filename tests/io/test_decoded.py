@@ -10,9 +10,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import gpuseg
-from gpuseg.io import decoded
 from gpuseg.io.grid import Grid, Window
-from gpuseg.io.layers import FileLayer
+from gpuseg.io.rasters import decoded
+from gpuseg.io.rasters.files import FileLayer
 from tests.helpers import UTM, synthetic, write
 
 VALUES = synthetic().values[:, :150, :200]

@@ -14,7 +14,7 @@ from rasterio.rpc import RPC
 from rasterio.warp import reproject
 
 import gpuseg
-from gpuseg.io.source import Source
+from gpuseg.io.inputs.source import Source
 from tests.helpers import DATA, UTM, assert_one_line_error, assert_partition, command, real, synthetic, write
 
 VALUES = synthetic(128).values

@@ -11,7 +11,7 @@ from affine import Affine
 from scipy import ndimage
 
 import gpuseg
-from gpuseg.io.source import Source
+from gpuseg.io.inputs.source import Source
 from tests.helpers import UTM, assert_one_line_error, command, read, synthetic, write
 
 VALUES = synthetic().values

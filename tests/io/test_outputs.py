@@ -16,8 +16,8 @@ import rasterio
 from PIL import Image
 
 import gpuseg
-from gpuseg.io import geopackage
-from gpuseg.io.write_vector import short_names
+from gpuseg.io.writing import geopackage
+from gpuseg.io.writing.write_vector import short_names
 from tests.helpers import UTM, assert_one_line_error, command, synthetic, write
 
 VECTORS = "gpkg", "parquet", "fgb", "geojson", "shp"
@@ -160,8 +160,8 @@ def test_a_run_killed_while_writing_leaves_earlier_outputs_and_the_next_run_tidi
     result.save("out.tif", "out.gpkg")
     before = snapshot(here)
     program = """
-import gpuseg, gpuseg.io.geopackage, os
-gpuseg.io.geopackage.holds_indexed = lambda *args: os._exit(9)
+import gpuseg, gpuseg.io.writing.geopackage, os
+gpuseg.io.writing.geopackage.holds_indexed = lambda *args: os._exit(9)
 gpuseg.segment("scene.tif", n_segments=3).save("out.tif", "out.gpkg", overwrite=True)
 """
     assert subprocess.run([sys.executable, "-c", program]).returncode == 9

@@ -18,7 +18,7 @@ from rasterio.features import geometry_mask
 from scipy import ndimage
 
 import gpuseg
-from gpuseg.io.source import Source
+from gpuseg.io.inputs.source import Source
 from tests.helpers import SCENES, UTM, assert_one_line_error, command, real, synthetic, write
 
 TRUTH = synthetic(128)

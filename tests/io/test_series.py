@@ -15,8 +15,8 @@ import xarray
 from affine import Affine
 
 import gpuseg
-from gpuseg.io import lazy
-from gpuseg.io.source import Source
+from gpuseg.io.inputs.source import Source
+from gpuseg.io.rasters import lazy
 from gpuseg.running.tiling.runners import local_cluster
 from tests.helpers import UTM, assert_one_line_error, assert_partition, command, read, synthetic, write
 

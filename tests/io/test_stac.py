@@ -10,7 +10,7 @@ from affine import Affine
 from rasterio.windows import Window
 
 import gpuseg
-from gpuseg.io.source import Source
+from gpuseg.io.inputs.source import Source
 from tests.helpers import synthetic, write
 
 pytestmark = [pytest.mark.extras, pytest.mark.filterwarnings("error::gpuseg.GpusegWarning")]

@@ -19,7 +19,7 @@ import pytest
 import shapely
 
 import gpuseg
-from gpuseg.io import geopackage, replacing
+from gpuseg.io.writing import geopackage, replacing
 from tests.helpers import assert_one_line_error, command, read, write
 from tests.io.saves import OUTPUTS, VALUES, posix, snapshot, users_layer
 

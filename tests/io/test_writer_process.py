@@ -6,7 +6,7 @@ import pytest
 
 import gpuseg
 from gpuseg.api.results import save_layers
-from gpuseg.io import writer_process
+from gpuseg.io.writing import writer_process
 from gpuseg.objects.collection import Detail
 from tests.helpers import synthetic, write
 

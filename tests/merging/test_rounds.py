@@ -124,7 +124,7 @@ def test_from_first_regions_it_is_within_five_percent(method, name):
         *start.criterion.parameters,
         n_segments=result.n_segments,
         start=start.labels.image,
-        sides=start.sides,
+        sides=start.edge_weights,
     )
     assert heap.squared_error(scene.planes, result.labels) <= 1.05 * heap.squared_error(scene.planes, expected)
 
@@ -159,7 +159,7 @@ def test_an_eager_region_follows_its_pick(sizes, eager, targets):
     labels = np.repeat(np.arange(1, 5, dtype=np.int32), sizes)[None]
     scene = raw_scene(np.array([0, 0, 1, 3, 6])[labels])
     graph = RegionGraph.from_labels(scene, Labels(labels, 4), Criterion(_step))
-    assert graph.choose([Rule(10.0, eager=eager)]).target.tolist() == targets
+    assert graph.choose([Rule(10.0, long_chain_cost=eager)]).target.tolist() == targets
 
 
 @device

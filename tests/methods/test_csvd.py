@@ -18,7 +18,7 @@ def test_svd_and_csvd_match_the_papers_worked_values():
     small, large, capped = (
         two_objects(10, 100),
         two_objects(1000, 1.01),
-        Criterion(csvd.csvd, csvd.Parameters(100.0, 0.0)),
+        Criterion(csvd.csvd, csvd.CsvdParameters(100.0, 0.0)),
     )
     assert costs_of(*small, Criterion(csvd.svd)) == pytest.approx([500_000])
     assert costs_of(*large, Criterion(csvd.svd)) == pytest.approx([510_050], rel=1e-5)
@@ -28,7 +28,10 @@ def test_svd_and_csvd_match_the_papers_worked_values():
 
 @pytest.mark.parametrize(("strength", "penalty"), [(20, math.exp(-10 / 20)), (0, 0)])
 def test_the_edge_penalty(strength, penalty):
-    criterion, sides = Criterion(csvd.csvd, csvd.Parameters(100.0, 10.0)), np.full((2, 10, 20), strength, np.float32)
+    criterion, sides = (
+        Criterion(csvd.csvd, csvd.CsvdParameters(100.0, 10.0)),
+        np.full((2, 10, 20), strength, np.float32),
+    )
     assert costs_of(*two_objects(10, 100), criterion, sides) == pytest.approx([math.sqrt(500_000 * penalty)], rel=1e-5)
 
 

@@ -5,13 +5,13 @@ import pytest
 from scipy import ndimage
 
 import gpuseg
-from gpuseg.methods.self_adaptive import Ladder, selfhood, verdicts
+from gpuseg.methods.self_adaptive import LevelRange, level_masks, selfhood
 from gpuseg.objects import forest
 from gpuseg.running.demo_scene import CLASSES
 from tests.helpers import synthetic
 
 # Eight units of equal area, which pair off at each level. The forest has learned on the first three.
-LADDER = Ladder(1, 1, 3, np.arange(8) >> np.arange(4)[:, None], np.ones(8))
+LADDER = LevelRange(1, 1, 3, np.arange(8) >> np.arange(4)[:, None], np.ones(8))
 EVERYWHERE, NOWHERE = np.ones((8, 4), bool), np.zeros((8, 4), bool)
 
 
@@ -40,7 +40,7 @@ def test_it_passes_over_a_closed_level_and_climbs_on_even_ground():
     ],
 )
 def test_which_levels_are_open_to_the_first_unit(shares, deviation, open_levels, even_levels):
-    found = verdicts(LADDER, np.column_stack([shares, 1 - np.array(shares)]), lambda _: np.full(8, deviation), 255)
+    found = level_masks(LADDER, np.column_stack([shares, 1 - np.array(shares)]), lambda _: np.full(8, deviation), 255)
     assert [np.flatnonzero(flags[0]).tolist() for flags in found] == [open_levels, even_levels]
 
 

@@ -70,7 +70,7 @@ class TestMeanShift:
         """Points climb a ramp of ever denser colours. Few get as far as the true limit, so this one is shorter."""
         ramp = np.tile(4000 * 0.8 ** np.arange(40.0), (9, 1))
         free = self.modes(ramp, None, 4, 1500)
-        monkeypatch.setattr(modes, "_climb", modes._climb.using(("DRIFT", 0)))
+        monkeypatch.setattr(modes, "_seek_mode", modes._seek_mode.using(("DRIFT", 0)))
         monkeypatch.setattr(modes, "DRIFT", 0)
         whole, cut = (self.modes(part, None, 4, 1500) for part in (ramp, ramp[:, : 3 + modes.margin(4)]))
         assert (whole[..., :3] == cut[..., :3]).all() and (whole[..., :3] > free[..., :3] + 100).any()

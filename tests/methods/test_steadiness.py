@@ -8,7 +8,7 @@ import gpuseg
 from gpuseg import methods
 from gpuseg.imaging import lines
 from gpuseg.imaging.scene import make_scene
-from gpuseg.io.source import Source
+from gpuseg.io.inputs.source import Source
 from gpuseg.running.parts import statistics
 from gpuseg.running.tiling.layout import Layout
 from gpuseg.running.tiling.runners import runner
@@ -114,7 +114,7 @@ def test_one_hot_pixel_moves_no_statistic(normalize):
         scene = make_scene(CPU, values, np.ones((256, 256), bool), normalize)
         options = methods.configure("edge-guided", {"pca": 2, "denoise": True})
         statistics(methods.get("edge-guided"), options, scene)
-        grey, known = lines.grey_image(scene), scene.known
+        grey, known = lines.grey_image(scene), scene.statistics
         found = scene.bands, scene.layers, scene.span, grey.mean(), grey.std(), known["noise"], known["edge thresholds"]
         return np.hstack([*found, np.abs(known["axes"]).ravel() + 1])
 

@@ -21,7 +21,7 @@ from tests.helpers import (
     write,
 )
 
-WEIGHTS = properties.Weights(10.0, 3.0, 1.0)
+WEIGHTS = properties.DampingWeights(10.0, 3.0, 1.0)
 
 
 def as_matrix(graph):
@@ -42,7 +42,7 @@ def check_coarsening(scene):
     graph, nodes = properties.pixel_level(scene, 10.0)
     for level in range(1, 6):
         w, present = as_matrix(graph), graph.degree >= 0
-        is_seed = coarsen.choose_seeds(CPU, graph, nodes.volume, nodes.luck)
+        is_seed = coarsen.choose_seeds(CPU, graph, nodes.volume, nodes.tie_break)
         followers = present & (is_seed == 0)
         assert ((w @ is_seed)[followers] > 0.19999 * w.sum(axis=1)[followers]).all()
         p, members = coarsen.interpolation(CPU, graph, is_seed)
@@ -104,7 +104,9 @@ def test_pixels_are_coupled_by_their_rms_difference():
 def test_the_larger_of_two_nodes_is_the_seed():
     graph, nodes = properties.pixel_level(raw_scene([[0, 0]]), 10.0)
     for volumes in [1, 4], [4, 1]:
-        assert coarsen.choose_seeds(CPU, graph, np.float32(volumes), nodes.luck).tolist() == [v > 1 for v in volumes]
+        assert coarsen.choose_seeds(CPU, graph, np.float32(volumes), nodes.tie_break).tolist() == [
+            v > 1 for v in volumes
+        ]
 
 
 def test_pixels_know_their_slopes_and_the_steepest_direction():
@@ -119,7 +121,7 @@ def test_aggregates_know_their_deviation_and_shape():
     graph, nodes = properties.pixel_level(raw_scene(values), 10.0)
     shares, (y, x) = np.eye(400), np.indices((20, 20)).reshape(2, -1)
     for level in 1, 2:
-        is_seed = coarsen.choose_seeds(CPU, graph, nodes.volume, nodes.luck)
+        is_seed = coarsen.choose_seeds(CPU, graph, nodes.volume, nodes.tie_break)
         p, members = coarsen.interpolation(CPU, graph, is_seed)
         below, nodes = nodes, properties.aggregate(CPU, nodes, is_seed, p, members, level)
         graph, shares = coarsen.coarse_graph(CPU, graph, p, members)[0], shares @ p_matrix(p)
@@ -152,7 +154,7 @@ def test_each_difference_weakens_a_coupling(column, value, exponent):
 
 def test_a_nearly_sure_membership_snaps_to_one():
     def step(columns, weights):
-        return pyramid.Step(coarsen.Interpolation(np.int32(columns), np.float32(weights)), None)
+        return pyramid.Coarsening(coarsen.Interpolation(np.int32(columns), np.float32(weights)), None)
 
     top = step([[0, -1, -1], [1, -1, -1]], [[1, 0, 0]] * 2)
     found = pyramid.memberships(CPU, [None, step([[0, 1, -1]] * 2, [[0.9, 0.1, 0], [0.8, 0.2, 0]]), top])

@@ -18,7 +18,9 @@ from tests.reference import heap
     ("name", "expected"), [("full", 8 * 9 / 4), ("fast", 8 * 3 / 4), ("penalised", 8 * 3 - 30 * 4 / 4)]
 )
 def test_lambda_costs_match_hand_worked_values(name, expected):
-    assert costs_of(*two_objects(4, 3), Criterion(wl.COSTS[name], wl.Parameters(30.0))) == pytest.approx([expected])
+    assert costs_of(*two_objects(4, 3), Criterion(wl.COSTS[name], wl.LambdaParameters(30.0))) == pytest.approx(
+        [expected]
+    )
 
 
 @pytest.mark.parametrize(
@@ -31,7 +33,7 @@ def test_lambda_costs_match_hand_worked_values(name, expected):
 )
 def test_ties_go_to_the_longer_boundary_then_the_smaller_region(labels, first):
     labels = np.array(labels, np.int32)
-    criterion = Criterion(wl.fast_lambda, wl.Parameters(0.0), tie_rule=wl.longer_then_smaller)
+    criterion = Criterion(wl.fast_lambda, wl.LambdaParameters(0.0), tie_rule=wl.longer_then_smaller)
     graph = RegionGraph.from_labels(raw_scene(labels * 0), Labels(labels, labels.max()), criterion)
     cut = build_tree(graph).cut_count(labels.max() - 1).image
     assert len(np.unique(cut[np.isin(labels, list(first))])) == 1
@@ -46,7 +48,7 @@ def test_the_relief_is_the_papers_table_1():
     values = ndimage.gaussian_filter(np.random.default_rng(0).gamma(2, 20, (2, 90, 90)), (0, 0.7, 0.7))
     scene, squares = raw_scene(values), 0
     found = wl.relief(scene, wl.WatershedLambdaOptions(gradient_quantile=0.4, gradient_gain=0.6))
-    for band, noise in zip(values, scene.known["noise"]):
+    for band, noise in zip(values, scene.statistics["noise"]):
         smooth = signal.wiener(np.pad(band, 1, "edge"), 3, noise)[1:-1, 1:-1]
         even = 255 * stats.rankdata(smooth).reshape(band.shape) / band.size
         squares += (ndimage.sobel(even, 0) ** 2 + ndimage.sobel(even, 1) ** 2) / 2

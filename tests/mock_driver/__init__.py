@@ -61,7 +61,7 @@ def environment(cache=None):
 
 
 def start(function, *args, cache=None):
-    """A process that installs the driver and prints `function(card, *args)` as JSON."""
+    """A process that installs the driver and prints `function(gpu, *args)` as JSON."""
     call = f"from {function.__module__} import {function.__name__} as f; print(json.dumps(f(card, *{args!r})))"
     script = f"import json; from tests.mock_driver import Card; card = Card(); {call}"
     return subprocess.Popen(
@@ -104,8 +104,8 @@ class Card:
         # Python's own calls do not pass through the capsules.
         runtime.getDevice, runtime.getDeviceCount = library.runtime_card, library.runtime_count
         runtime.driverGetVersion = runtime.runtimeGetVersion = library.runtime_version
-        runtime.setDevice, runtime.memGetInfo = lambda card: library.cuCtxSetCurrent(card + 1), memory
-        runtime.getDeviceProperties = lambda card: {"name": b"Mock", "major": 7, "minor": 5, "totalGlobalMem": 16 << 30}
+        runtime.setDevice, runtime.memGetInfo = lambda gpu: library.cuCtxSetCurrent(gpu + 1), memory
+        runtime.getDeviceProperties = lambda gpu: {"name": b"Mock", "major": 7, "minor": 5, "totalGlobalMem": 16 << 30}
         self._out_of_memory = runtime.CUDARuntimeError(2)
         self.variable("memory_error", ctypes.c_void_p).value = id(self._out_of_memory)
         self._crash = runtime.CUDARuntimeError(719)
@@ -141,17 +141,17 @@ def mirrored(launch=None):
     from gpuseg.backend.cpu import CpuBackend
     from gpuseg.backend.cuda import CudaBackend
 
-    card, launches = CudaBackend(0), []
+    gpu, launches = CudaBackend(0), []
 
     class Mirror(CpuBackend):
-        lanes, longest_walk = card.lanes, card.longest_walk
+        lanes, max_thread_steps = gpu.lanes, gpu.max_thread_steps
 
         def _launch(self, kernel, shape, args):
             if 0 not in shape:
                 there, began = tuple(map(like_on_card, args)), time.thread_time()
-                (launch or card.launch)(kernel, shape, *there)
+                (launch or gpu.launch)(kernel, shape, *there)
                 launches.append((kernel, time.thread_time() - began))
             super()._launch(kernel, shape, args)
 
-    with mock.patch.object(devices, "CpuBackend", Mirror), card.active():
+    with mock.patch.object(devices, "CpuBackend", Mirror), gpu.active():
         yield launches

@@ -14,7 +14,7 @@ from gpuseg.imaging.runs import find_runs
 from gpuseg.imaging.scene import make_scene
 from gpuseg.io.grid import Grid
 from gpuseg.merging.edges import contacts
-from gpuseg.objects.canvas import Canvas, Drawing
+from gpuseg.objects.canvas import Canvas, WindowObjects
 from gpuseg.objects.polygons import Traced, simplified, trace
 from gpuseg.objects.ring_ranking import ranked_rings
 from gpuseg.objects.stitching import stitched
@@ -184,9 +184,9 @@ def test_editing_the_returned_labels_cannot_corrupt_the_result():
 def test_rings_from_tiles_are_stitched_into_the_polygons_of_the_whole(labels, size, batch):
     layout, parts, owners = Layout(Grid(*labels.shape), size), [], []
     for tiles in in_batches(layout.tiles(), batch):
-        drawings = [Drawing.of(CPU, labels, layout.grid.whole, layout.window(tile)) for tile in tiles]
-        parts += Canvas(CPU, drawings).outlines()
-        owners += [drawing.ids for drawing in drawings]
+        windows_objects = [WindowObjects.of(CPU, labels, layout.grid.whole, layout.window(tile)) for tile in tiles]
+        parts += Canvas(CPU, windows_objects).outlines()
+        owners += [drawing.ids for drawing in windows_objects]
     order = np.argsort(owners := np.concatenate(owners), kind="stable")
     found = stitched(CPU, Traced.end_to_end(parts).only(order), owners[order], size).shapes(UTM["transform"])
     whole = polygons_of(labels, UTM["transform"])

@@ -14,7 +14,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import gpuseg
-from gpuseg.io import coordinates
+from gpuseg.io.vectors import coordinates
 from gpuseg.objects.samples import read_samples
 from tests.helpers import UTM, command, synthetic, write
 

@@ -262,7 +262,7 @@ def test_a_containers_limit_counts(tmp_path, monkeypatch, groups, files):
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(text)
     monkeypatch.setattr(cgroups, "ROOT", tmp_path)
-    monkeypatch.setattr(cgroups, "OWN", tmp_path / "own")
+    monkeypatch.setattr(cgroups, "MEMBERSHIPS", tmp_path / "own")
     assert memory.free_host_bytes() == 5_000_000
 
 

@@ -161,7 +161,7 @@ def test_what_cannot_be_tiled_or_counted_is_refused(here, monkeypatch):
 
 def test_pixel_indices_past_32_bits_do_not_wrap():
     from gpuseg.io.grid import Window
-    from gpuseg.methods.base import Start
+    from gpuseg.methods.merging import Start
     from tests.helpers import raw_scene
 
     sides = seams.border_sides(
@@ -285,7 +285,7 @@ def test_a_writer_that_fails_midway_leaves_no_workers_and_no_pieces(here, name, 
         raise OSError("full")
 
     result = tiled(VALUES, work_dir="work")
-    monkeypatch.setattr("gpuseg.io.write_vector.write_features", failing)
+    monkeypatch.setattr("gpuseg.io.writing.write_vector.write_features", failing)
     with pytest.raises(gpuseg.OutputError) as caught:  # which holds every frame, as a notebook does
         result.save(name)
     assert caught.traceback and not result._objects.work._open and not list(here.glob("work/*/*-open-*"))

@@ -7,15 +7,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from gpuseg.arrays import HostArray
 from gpuseg.backend.base import Backend
 from gpuseg.backend.recovery import warn_user
 from gpuseg.io.grid import IDENTITY
-from gpuseg.io.write_vector import Batch, Parts, Wkb
-from gpuseg.objects import polygons, tallies
-from gpuseg.objects.canvas import Canvas, Drawing
+from gpuseg.io.writing.write_vector import FeatureBatch, PartsFolder, Wkb
+from gpuseg.objects import polygons, zonal_statistics
+from gpuseg.objects.canvas import Canvas, WindowObjects
 from gpuseg.objects.collection import Detail
 from gpuseg.objects.stitching import stitched
-from gpuseg.objects.tallies import Tally, Wanted
+from gpuseg.objects.zonal_statistics import ExtraStatistics, ZonalStatistics
 from gpuseg.running.ground import Ground
 from gpuseg.running.tiling.layout import Layout, Node, in_batches
 from gpuseg.running.tiling.placement import Placement
@@ -27,7 +28,7 @@ from gpuseg.running.tiling.stored import StoredLabels, pieces_of
 class _Open(NamedTuple):
     """What a tile holds of the objects that reach beyond it, in the scene's pixel coordinates."""
 
-    tally: Tally
+    zonal: ZonalStatistics
     rings: polygons.Traced  # of each of them
     owners: Any  # if they are simplified, then in place of those, the id and the polygon of each connected piece
     shapes: Wkb
@@ -46,7 +47,7 @@ class Output:
     layer: StoredLabels
     resident: ResidentTiles
     detail: Detail
-    wanted: Wanted
+    wanted: ExtraStatistics
     geometry: bool
     store: Store
     name: str  # of this pass, in the names of its files
@@ -57,35 +58,35 @@ class Output:
         """Return the tiles in raster order, cut into those of each task."""
         return in_batches(layout.tiles(), self.placement.batch if self.placement and self.wanted.grey is None else 1)
 
-    def on_the_map(self, shapes: Any) -> Wkb:
+    def on_the_map(self, shapes: HostArray) -> Wkb:
         """From Shapely's polygons in pixel coordinates."""
         import shapely
 
         transform = self.ground.ids.grid.transform
         return Wkb.of(shapely.orient_polygons(shapely.transform(shapes, lambda xy: polygons.to_world(xy, transform))))
 
-    def finished(self, tally: Tally, shapes: Wkb) -> Table:
-        table = tally.describe(self.ground.ids.grid, self.ground.bands, self.ground.dead, self.detail.ndvi)
+    def finished(self, zonal: ZonalStatistics, shapes: Wkb) -> Table:
+        table = zonal.describe(self.ground.ids.grid, self.ground.bands, self.ground.dead, self.detail.ndvi)
         return table | packed(shapes)
 
-    def batch(self, *tables: Table) -> Batch:
+    def batch(self, *tables: Table) -> FeatureBatch:
         import pyarrow as pa
 
         shapes = [Wkb(table.pop("data"), table.pop("ends")).arrow() for table in tables]
         columns = {name: np.concatenate([table[name] for table in tables]) for name in tables[0]}
-        return Batch(columns, (pa.concat_arrays(shapes) if shapes[1:] else shapes[0]) if self.geometry else None)
+        return FeatureBatch(columns, (pa.concat_arrays(shapes) if shapes[1:] else shapes[0]) if self.geometry else None)
 
 
 class _Described(NamedTuple):
     """What a tile's device gives."""
 
-    tally: Tally
+    zonal: ZonalStatistics
     is_open: Any  # flags on its objects that go on beyond the tile
     rings: polygons.Traced
     owners: Any  # the id of each of those polygons
 
 
-def _drawing_of_pieces(backend: Backend, drawing: Drawing) -> Drawing:
+def _drawing_of_pieces(backend: Backend, drawing: WindowObjects) -> WindowObjects:
     """Return each connected piece of an object as one of its own, under the object's id."""
     pieces, labels, _ = pieces_of(backend, backend.to_host(drawing.labels))
     return drawing._replace(ids=drawing.ids[labels - 1], labels=backend.to_device(pieces))
@@ -95,31 +96,31 @@ def _measure_and_trace(output: Output, layout: Layout, tiles: Sequence[Node], ba
     """Do a batch of tiles' work on a device. Those that are not there yet are read."""
     pixels = output.ground.pixels
     residents = [output.resident.get(tile, backend) for tile in tiles]
-    drawings = [output.layer.drawing(backend, tile, own and own.labels) for tile, own in zip(tiles, residents)]
-    canvas = Canvas(backend, drawings)
+    windows_objects = [output.layer.drawing(backend, tile, own and own.labels) for tile, own in zip(tiles, residents)]
+    canvas = Canvas(backend, windows_objects)
     if pixels is None:
-        measured = tallies.measure(canvas, None)
+        measured = zonal_statistics.measure(canvas, None)
     elif output.wanted.grey is None:
         values = [
             own.values if own else pixels.read(layout.window(tile)).observed for tile, own in zip(tiles, residents)
         ]
-        measured = tallies.measure(canvas, values)
+        measured = zonal_statistics.measure(canvas, values)
     else:  # texture takes one tile at a time, with a margin
         wide = layout.window(tiles[0], 1)
-        measured = [tallies.of_window(canvas, pixels.read(wide), wide, output.wanted)]
+        measured = [zonal_statistics.of_window(canvas, pixels.read(wide), wide, output.wanted)]
     if output.geometry and output.detail.simplify:  # which takes polygons, so each piece is traced by itself
-        canvas = Canvas(backend, [_drawing_of_pieces(backend, drawing) for drawing in drawings])
+        canvas = Canvas(backend, [_drawing_of_pieces(backend, drawing) for drawing in windows_objects])
     rings = canvas.outlines() if output.geometry else [_NO_RINGS] * len(tiles)
-    owners = [drawing.ids for drawing in canvas.drawings]
-    return list(map(_Described, measured, (drawing.is_open for drawing in drawings), rings, owners))
+    owners = [drawing.ids for drawing in canvas.windows_objects]
+    return list(map(_Described, measured, (drawing.is_open for drawing in windows_objects), rings, owners))
 
 
 def _close_tile(output: Output, cpu: Backend, tile: Node, described: _Described) -> tuple[Table, Any]:
     """Return the objects that lie within a tile, and the ids of the others, whose parts are stored."""
-    tally, is_open, traced, owners = described
-    ids = tally.ids
+    zonal, is_open, traced, owners = described
+    ids = zonal.ids
     closed = _NO_SHAPES
-    waiting = _Open(tally.only(is_open), _NO_RINGS, ids[:0], _NO_SHAPES)
+    waiting = _Open(zonal.only(is_open), _NO_RINGS, ids[:0], _NO_SHAPES)
     if output.geometry and output.detail.simplify:  # which holds the tile's border, so pieces still meet
         shapes = polygons.simplified(traced.shapes(IDENTITY), output.detail.simplify, IDENTITY)
         waits = np.isin(owners, ids[is_open])
@@ -131,7 +132,7 @@ def _close_tile(output: Output, cpu: Backend, tile: Node, described: _Described)
         waiting = waiting._replace(rings=traced.only(np.flatnonzero(is_open)))
     if is_open.any():
         output.store.save(f"{output.name}-open", tile, **packed(waiting))
-    return output.finished(tally.only(~is_open), closed), ids[is_open]
+    return output.finished(zonal.only(~is_open), closed), ids[is_open]
 
 
 def describe_tiles(output: Output, cpu: Backend, layout: Layout, tiles: Sequence[Node]) -> list[tuple[Table, Any]]:
@@ -146,7 +147,7 @@ def describe_tiles(output: Output, cpu: Backend, layout: Layout, tiles: Sequence
     return [_close_tile(output, cpu, *own) for own in zip(tiles, described)]
 
 
-def _united(owners: Any, shapes: Any) -> Any:
+def _united(owners: HostArray, shapes: HostArray) -> HostArray:
     """One polygon for each owner, in their order."""
     import shapely
 
@@ -160,18 +161,18 @@ def _united(owners: Any, shapes: Any) -> Any:
 
 
 def _whole_shapes(
-    output: Output, backend: Backend, layout: Layout, parts: list[_Open], wanted: list[Any], ids: Any
+    output: Output, backend: Backend, layout: Layout, parts: list[_Open], wanted: list[HostArray], ids: HostArray
 ) -> Wkb:
     """`wanted` flags the rows of each part's tally that belong to these ids."""
     if not output.geometry:
         return _NO_SHAPES
     if output.detail.simplify:
         owners = np.concatenate([part.owners[np.isin(part.owners, ids)] for part in parts])
-        shapes = [Batch({}, part.shapes.arrow().filter(np.isin(part.owners, ids))).shapes() for part in parts]
+        shapes = [FeatureBatch({}, part.shapes.arrow().filter(np.isin(part.owners, ids))).shapes() for part in parts]
         return output.on_the_map(_united(owners, np.concatenate(shapes)))
     chosen = list(map(np.flatnonzero, wanted))
     rings = polygons.Traced.end_to_end([part.rings.only(own) for part, own in zip(parts, chosen)])
-    owners = np.concatenate([part.tally.ids[own] for part, own in zip(parts, chosen)])
+    owners = np.concatenate([part.zonal.ids[own] for part, own in zip(parts, chosen)])
     order = np.argsort(owners, kind="stable")
     whole = stitched(backend, rings.only(order), owners[order], layout.size)
     return Wkb(*whole.wkb(backend, layout.grid.transform, np.arange(len(ids))))
@@ -181,12 +182,14 @@ def stitch_objects(output: Output, backend: Backend, layout: Layout, tile: Node)
     """Return the objects that `share_out` gave to this tile, whole."""
     ids, holders = output.gathering[tile]
     parts = [unpacked(_Open, output.store.load(f"{output.name}-open", holder)) for holder in holders]
-    wanted = [np.isin(part.tally.ids, ids) for part in parts]
-    tally = tallies.pooled(backend, [part.tally.only(own) for part, own in zip(parts, wanted)], output.ground.bands)
-    return output.finished(tally, _whole_shapes(output, backend, layout, parts, wanted, ids))
+    wanted = [np.isin(part.zonal.ids, ids) for part in parts]
+    zonal = zonal_statistics.pooled(
+        backend, [part.zonal.only(own) for part, own in zip(parts, wanted)], output.ground.bands
+    )
+    return output.finished(zonal, _whole_shapes(output, backend, layout, parts, wanted, ids))
 
 
-def begin_parts(output: Output, backend: Backend, layout: Layout, tiles: Sequence[Node]) -> list[Any]:
+def begin_parts(output: Output, backend: Backend, layout: Layout, tiles: Sequence[Node]) -> list[HostArray]:
     """Store the objects that lie within each tile, and return the ids of the others."""
     described = describe_tiles(output, backend, layout, tiles)
     for tile, (closed, _) in zip(tiles, described):
@@ -194,7 +197,7 @@ def begin_parts(output: Output, backend: Backend, layout: Layout, tiles: Sequenc
     return [open_ids for _, open_ids in described]
 
 
-def write_part(given: tuple[Output, Parts], backend: Backend, layout: Layout, tile: Node) -> None:
+def write_part(given: tuple[Output, PartsFolder], backend: Backend, layout: Layout, tile: Node) -> None:
     """Write one file, with the objects within a tile and those that `share_out` gave it."""
     output, parts = given
     joined = [stitch_objects(output, backend, layout, tile)] if tile in output.gathering else []
@@ -203,7 +206,7 @@ def write_part(given: tuple[Output, Parts], backend: Backend, layout: Layout, ti
         parts.write(tile.row * (1 << 20) + tile.col, batch)
 
 
-def share_out(tiles: list[Node], open_ids: list[Any]) -> dict[Node, tuple[Any, list[Node]]]:
+def share_out(tiles: list[Node], open_ids: list[HostArray]) -> dict[Node, tuple[Any, list[Node]]]:
     """Share out the objects that cross tiles among blocks of 2 x 2 tiles, so that a tile's parts are read few times.
 
     An object goes to the last block that holds a part of it. Returns by the first tile of each block the ids of its

@@ -6,7 +6,7 @@ from dataclasses import replace
 from itertools import pairwise
 from typing import Any
 
-from gpuseg.methods.base import MergingMethod
+from gpuseg.methods.merging import MergingMethod
 from gpuseg.options import Stop
 from gpuseg.running.parts import Parts, sample_pixels
 from gpuseg.running.preparation import Preparation
@@ -47,7 +47,7 @@ def goals_for(
     goals = [
         Goal(
             criterion=start.criterion,
-            weighted=has_veto or start.sides is not None,
+            weighted=has_veto or start.edge_weights is not None,
             epsilon=options.epsilon if has_veto else None,
             thresholds=method.thresholds(options, target),
             min_size=min_size,

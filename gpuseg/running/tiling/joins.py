@@ -13,20 +13,20 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from gpuseg.arrays import DeviceArray, HostArray
 from gpuseg.backend.base import Backend
-from gpuseg.backend.kernels import Array
 from gpuseg.backend.recovery import Warn
-from gpuseg.io.raster import Raster
-from gpuseg.merging.batches import Batch
+from gpuseg.io.rasters.raster import Raster
+from gpuseg.merging.batches import GraphBatch
 from gpuseg.merging.criterion import MIN_MERGE_FRACTION
 from gpuseg.merging.edges import Edges
 from gpuseg.merging.graph import RegionGraph
 from gpuseg.merging.regions import BOTTOM, SIZE, TOP, Regions
-from gpuseg.merging.rounds import absorb_small, build_tree, merge, waiting
+from gpuseg.merging.rounds import absorb_small, build_tree, has_pending_merge, merge
 from gpuseg.merging.schedule import rising, run_schedule
-from gpuseg.merging.veto import GuardedGraph, Totals
-from gpuseg.methods.base import MergingMethod
-from gpuseg.objects.tallies import rows_of, stacked
+from gpuseg.merging.veto import VetoGraph, VetoTotals
+from gpuseg.methods.merging import MergingMethod
+from gpuseg.objects.zonal_statistics import rows_of, stacked
 from gpuseg.running.tiling import first_graphs, remnant
 from gpuseg.running.tiling.first_graphs import Border
 from gpuseg.running.tiling.layout import Node, in_batches
@@ -44,12 +44,12 @@ class _Merged(NamedTuple):
 
     device: str
     files: dict[str, dict[str, Any]]  # the arrays of each kind, in the order in which they are saved
-    labels: Array  # on the device
+    labels: DeviceArray  # on the device
 
 
 def _unsettled(graph: RegionGraph, threshold: float) -> tuple[Flags, NDArray[np.float32], Edges]:
     """Return on the host: flags on the regions that are frozen or waiting, their sizes, and the edges' two ends."""
-    arrays = waiting(graph, threshold), graph.frozen, graph.regions.geometry[:, SIZE], *graph.edges[:2]
+    arrays = has_pending_merge(graph, threshold), graph.frozen, graph.regions.geometry[:, SIZE], *graph.edges[:2]
     flags, frozen, sizes, first, second = graph.backend.all_to_host(*arrays)
     return (flags | (frozen != 0) if len(frozen) else flags), sizes, graph.edges._replace(first=first, second=second)
 
@@ -68,14 +68,14 @@ def _merge_what_is_clear(goal: Goal, graph: RegionGraph, min_merge_fraction: flo
     return remnant.with_neighbours(near, edges)
 
 
-def _levels(goal: Goal, graph: RegionGraph, min_merge_fraction: float) -> list[Any]:
+def _levels(goal: Goal, graph: RegionGraph, min_merge_fraction: float) -> list[HostArray]:
     """At the root, return each region's label at every count that is asked for, or else at every further scale."""
     graph.restart()
     if goal.n_segments is not None:
         tree = build_tree(graph)
         return [graph.backend.to_host(tree.cut_count(count).image) for count in (goal.n_segments, *goal.coarser)]
-    if isinstance(graph, GuardedGraph) and goal.coarser:
-        graph.pardon()
+    if isinstance(graph, VetoGraph) and goal.coarser:
+        graph.reset_veto()
     levels = []
     for thresholds in goal.coarser:
         run_schedule(graph, rising(graph.criterion, thresholds, min_merge_fraction))
@@ -83,16 +83,18 @@ def _levels(goal: Goal, graph: RegionGraph, min_merge_fraction: float) -> list[A
     return levels
 
 
-def _veto_on_host(graph: RegionGraph) -> tuple[Totals, EdgePoints]:
+def _veto_on_host(graph: RegionGraph) -> tuple[VetoTotals, EdgePoints]:
     """Return the veto's totals and its waiting points. Without a veto those are zeros, and none."""
-    if not isinstance(graph, GuardedGraph):
-        return Totals(np.zeros(len(graph), np.int64), np.zeros(len(graph), np.int32)), NO_POINTS
+    if not isinstance(graph, VetoGraph):
+        return VetoTotals(np.zeros(len(graph), np.int64), np.zeros(len(graph), np.int32)), NO_POINTS
     graph.drop_settled_points()
     inside, formed, *points = graph.backend.all_to_host(*graph.totals, graph.points.regions, graph.points.weight)
-    return Totals(inside, formed), EdgePoints(*points)
+    return VetoTotals(inside, formed), EdgePoints(*points)
 
 
-def _map_file(labels: Any, keep: Flags, formed: Any, levels: Sequence[Any], to_a_count: bool) -> dict[str, Any]:
+def _map_file(
+    labels: HostArray, keep: Flags, formed: HostArray, levels: Sequence[Any], to_a_count: bool
+) -> dict[str, Any]:
     """Return the arrays of a `map`.
 
     Its table[label - 1] is a place in the remnant, or -k for the node's k-th finished object.
@@ -110,14 +112,14 @@ def _map_file(labels: Any, keep: Flags, formed: Any, levels: Sequence[Any], to_a
     return as_stored(labels, len(table)) | own
 
 
-def _on_host(graph: RegionGraph, images: Sequence[Array]) -> tuple[Regions, Edges, list[Any]]:
+def _on_host(graph: RegionGraph, images: Sequence[DeviceArray]) -> tuple[Regions, Edges, list[Any]]:
     arrays = iter(graph.backend.all_to_host(*graph.regions, *graph.edges, *images))
     regions = Regions._make(islice(arrays, len(Regions._fields)))
     edges = Edges._make(islice(arrays, len(Edges._fields)))
     return regions, edges, list(arrays)
 
 
-def _border_by_regions(border: Border, labels: Any) -> Border:
+def _border_by_regions(border: Border, labels: HostArray) -> Border:
     """Return a border that refers to a node's regions, from one that refers to the leaves with these labels."""
     sides, points = border
     flat = labels.reshape(-1)
@@ -126,7 +128,9 @@ def _border_by_regions(border: Border, labels: Any) -> Border:
     return Border(sides._replace(region=flat[sides.region].astype(np.int32) - 1), points)
 
 
-def _merge_batch(plan: Plan, goal: Goal, nodes: Sequence[Node], batch: Batch, borders: list[Border]) -> list[_Merged]:
+def _merge_batch(
+    plan: Plan, goal: Goal, nodes: Sequence[Node], batch: GraphBatch, borders: list[Border]
+) -> list[_Merged]:
     """Merge the first graphs of some nodes, and return what each node stores."""
     graph = batch.graph
     backend = batch.graph.backend
@@ -175,7 +179,7 @@ def _merge_tiles(plan: Plan, goal: Goal, tiles: Sequence[Node], warn: Warn) -> l
             borders.append(border)
             if backend.name != "cpu" and plan.resident.has_room() and raster.holes is None:
                 kept[tile] = raster.part(plan.layout.window(tile).within(windows[tile])).values.copy()
-        batch = Batch.of(graphs)
+        batch = GraphBatch.of(graphs)
         del graphs, graph, raster
         merged = _merge_batch(plan, goal, tiles, batch, borders)
         labels = {tile: own.labels for tile, own in zip(tiles, merged)}

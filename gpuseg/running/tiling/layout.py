@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from gpuseg.backend.maths import ceil_div
 from gpuseg.io.grid import Grid, Window
 
 
@@ -32,7 +33,7 @@ class Layout:
     @property
     def count(self) -> int:
         """The number of tiles."""
-        return math.prod(-(-side // self.size) for side in self.grid.shape)
+        return math.prod(ceil_div(side, self.size) for side in self.grid.shape)
 
     def holds(self, node: Node) -> bool:
         side = self.size << node.level
@@ -44,7 +45,7 @@ class Layout:
         return self.grid.around(Window(left, top, self.size, self.size), margin)
 
     def touching(self, window: Window) -> list[Node]:
-        rows, cols = (range(span.start // self.size, -(-span.stop // self.size)) for span in window.slices)
+        rows, cols = (range(span.start // self.size, ceil_div(span.stop, self.size)) for span in window.slices)
         return [Node(0, row, col) for row in rows for col in cols]
 
     def children(self, node: Node) -> list[Node]:
@@ -65,5 +66,5 @@ class Layout:
 
 def in_batches(nodes: Sequence[Node], most: int) -> list[Sequence[Node]]:
     """Cut a list into as few batches of at most this many as can be, all of about one size."""
-    count = -(-len(nodes) // most)
+    count = ceil_div(len(nodes), most)
     return [nodes[k * len(nodes) // count : (k + 1) * len(nodes) // count] for k in range(count)]

@@ -8,14 +8,15 @@ from itertools import chain
 from typing import Any
 
 from gpuseg import progress
-from gpuseg.backend.recovery import attempt
+from gpuseg.arrays import HostArray
+from gpuseg.backend.recovery import run_with_recovery
 from gpuseg.io.grid import Window
-from gpuseg.io.label_images import RasterIds
+from gpuseg.io.inputs.label_images import RasterIds
 from gpuseg.io.limits import require_room
-from gpuseg.io.raster import Raster
-from gpuseg.io.write_vector import Batch, Parts
+from gpuseg.io.rasters.raster import Raster
+from gpuseg.io.writing.write_vector import FeatureBatch, PartsFolder
 from gpuseg.objects.collection import Detail, Objects
-from gpuseg.objects.tallies import Wanted
+from gpuseg.objects.zonal_statistics import ExtraStatistics
 from gpuseg.running.ground import Ground, Pixels
 from gpuseg.running.tiling.describing import (
     Output,
@@ -55,16 +56,16 @@ class TiledObjects(Objects):
         self.bands = self.ground.bands
         self._loaded: Any = None
 
-    def labels(self) -> Any:
+    def labels(self) -> HostArray:
         if self._loaded is None:
             require_room(self.grid, 4, indexed=False)
             self._loaded = self.layer.read([0], self.grid.whole)[0][0]
         return self._loaded
 
     def device_labels(self) -> Any:
-        return attempt(self.work.backend, lambda backend: backend.to_device(self.labels()))
+        return run_with_recovery(self.work.backend, lambda backend: backend.to_device(self.labels()))
 
-    def joined(self, table: Any) -> Objects:
+    def joined(self, table: HostArray) -> Objects:
         layer = self.layer.renumbered(table)
         count = int(table.max(initial=0))
         return TiledObjects(self._claim, self.work, layer, self.ground.pixels, count, self._resident)
@@ -84,7 +85,7 @@ class TiledObjects(Objects):
     def _output(self, detail: Detail, geometry: bool) -> Iterator[Output]:
         pixels = self.ground.pixels
         name = uuid.uuid4().hex
-        wanted = Wanted(pixels.overview().stretch if detail.texture and pixels else None)
+        wanted = ExtraStatistics(pixels.overview().stretch if detail.texture and pixels else None)
         placement = None if self.work.has_lost_its_client else self.work.placement
         try:
             with self.work.opened():
@@ -107,7 +108,7 @@ class TiledObjects(Objects):
         for batch in self.work.stream(describe_tiles, output, "describing", output.in_batches(self.work.layout)):
             yield from batch
 
-    def batches(self, detail: Detail, geometry: bool) -> Iterator[Batch]:
+    def batches(self, detail: Detail, geometry: bool) -> Iterator[FeatureBatch]:
         """First the objects that lie within each tile, and then those that cross tiles."""
         open_ids: list[Any] = []
         with self._output(detail, geometry) as output:
@@ -119,7 +120,7 @@ class TiledObjects(Objects):
                 output = replace(output, gathering=gathering)
                 yield from map(output.batch, self.work.stream(stitch_objects, output, "joining", list(gathering)))
 
-    def write_parts(self, detail: Detail, parts: Parts) -> None:
+    def write_parts(self, detail: Detail, parts: PartsFolder) -> None:
         with self._output(detail, True) as output:
             open_ids = self.work.each(begin_parts, output, "describing", output.in_batches(self.work.layout))
             gathering = share_out(self.work.layout.tiles(), list(chain.from_iterable(open_ids)))

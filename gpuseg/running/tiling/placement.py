@@ -9,7 +9,7 @@ from typing import TypeVar
 
 from gpuseg.backend import devices
 from gpuseg.backend.base import Backend
-from gpuseg.backend.recovery import Warn, attempt
+from gpuseg.backend.recovery import Warn, run_with_recovery
 from gpuseg.running.tiling.layout import Node, in_batches
 
 T = TypeVar("T")
@@ -41,10 +41,10 @@ class Placement:
     """The devices of a tiled run. It travels with the tasks, and each finds its own device by it."""
 
     device: str  # as the user gave it
-    work: devices.Work  # for the check of a GPU that a worker has not used yet
+    work: devices.Workload  # for the check of a GPU that a worker has not used yet
     threads: int  # for each task's kernels on the CPU
     tasks: int = 1  # at once in each process
-    cards: tuple[int, ...] | None = None  # one for each of the first workers; None leaves a cluster's to choose
+    gpus: tuple[int, ...] | None = None  # one for each of the first workers; None leaves a cluster's to choose
     workers: int | None = None  # processes to start
     streams: int | None = None  # how many of a process's tasks may use its device at once, if not all
     batch: int = 1  # the most tiles of one task
@@ -58,14 +58,14 @@ class Placement:
             return self.pinned
         work = self.work
         device = self.device
-        if self.cards is not None:
+        if self.gpus is not None:
             number = 0
             if self.workers:
                 from distributed import get_worker
 
                 number = int(get_worker().name)
-            if number < len(self.cards):
-                work = replace(work, card=self.cards[number])
+            if number < len(self.gpus):
+                work = replace(work, gpu=self.gpus[number])
             else:
                 device = "cpu"
         return devices.choose(device, self.threads, work, warn)
@@ -92,6 +92,6 @@ class Placement:
         """Run a task's kernels on its device, on a stream of their own, or on the CPU if that has to take over."""
         backend = self.backend(warn)
         if self.streams is None:
-            return attempt(backend, work, warn)
+            return run_with_recovery(backend, work, warn)
         with _stream_on(backend.name, self.streams) as stream:
-            return attempt(backend.on_stream(stream), work, warn)
+            return run_with_recovery(backend.on_stream(stream), work, warn)

@@ -30,7 +30,7 @@ def _batch_size(request: Request, layout: Layout, tasks: int, most: int) -> int:
     return max(1, min(most, _LARGEST_BATCH, _BATCH_PIXELS // pixels, memory.free_host_bytes() // 2 // read_bytes))
 
 
-def _on_one_gpu(request: Request, layout: Layout, work: devices.Work, cores: int, fitting: int) -> Placement:
+def _on_one_gpu(request: Request, layout: Layout, work: devices.Workload, cores: int, fitting: int) -> Placement:
     """Share a GPU's memory, which has room for `fitting` tiles, among batches and streams."""
     backend = request.backend
     batch = _batch_size(request, layout, _MOST_STREAMS + _BESIDE_A_CARD, fitting // _FEWEST_STREAMS)
@@ -40,23 +40,23 @@ def _on_one_gpu(request: Request, layout: Layout, work: devices.Work, cores: int
         work,
         cores,
         tasks=streams + _BESIDE_A_CARD,
-        cards=(int(backend.name.removeprefix("cuda:")),),
+        gpus=(int(backend.name.removeprefix("cuda:")),),
         streams=streams,
         batch=batch,
         resident_bytes=int(_RESIDENT_SHARE * backend.free_bytes()),
     )
 
 
-def _on_workers(work: devices.Work, workers: int, device: str, cores: int) -> Placement:
+def _on_workers(work: devices.Workload, workers: int, device: str, cores: int) -> Placement:
     """Give each GPU one worker. Under "auto", any further ones use the CPU."""
-    cards = tuple(devices.cards_for(device, cores, work))[:workers]
-    if cards and device != "auto" and workers > len(cards):
-        warn_user(f"each card takes one worker, so {len(cards)} of the {workers} start; --device auto adds the CPU")
-        workers = len(cards)
+    gpus = tuple(devices.gpus_for(device, cores, work))[:workers]
+    if gpus and device != "auto" and workers > len(gpus):
+        warn_user(f"each card takes one worker, so {len(gpus)} of the {workers} start; --device auto adds the CPU")
+        workers = len(gpus)
     threads = max(1, cores // workers)
-    if not cards:
-        return Placement(device, work, threads, 1, cards, workers)
-    return Placement(device, work, threads, 1 + _BESIDE_A_CARD, cards, workers, streams=1)
+    if not gpus:
+        return Placement(device, work, threads, 1, gpus, workers)
+    return Placement(device, work, threads, 1 + _BESIDE_A_CARD, gpus, workers, streams=1)
 
 
 def _batched_by_workers(placement: Placement, request: Request, layout: Layout, workers: int) -> Placement:
@@ -80,8 +80,8 @@ def place(request: Request, layout: Layout) -> Placement:
     fitting = tiles_at_once(layout, request.bytes_per_pixel * backend.memory_margin, backend.free_bytes(), backend.name)
     if tiling.workers:
         placement = _on_workers(work, tiling.workers, device, cores)
-        return _batched_by_workers(placement, request, layout, placement.workers or 1) if placement.cards else placement
+        return _batched_by_workers(placement, request, layout, placement.workers or 1) if placement.gpus else placement
     if backend.name != "cpu":
         return _on_one_gpu(request, layout, work, cores, fitting)
     tasks = min(cores, fitting)
-    return Placement(device, work, cores // tasks, tasks, cards=())
+    return Placement(device, work, cores // tasks, tasks, gpus=())

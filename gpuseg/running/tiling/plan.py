@@ -8,10 +8,10 @@ from gpuseg.backend.base import Backend
 from gpuseg.backend.recovery import Warn
 from gpuseg.imaging.scene import Scene, make_scene
 from gpuseg.imaging.stretch import Stretch
-from gpuseg.io.boundaries import Boundaries
 from gpuseg.io.grid import Window
-from gpuseg.io.raster import Raster
-from gpuseg.io.source import Source
+from gpuseg.io.inputs.boundaries import Boundaries
+from gpuseg.io.inputs.source import Source
+from gpuseg.io.rasters.raster import Raster
 from gpuseg.merging.criterion import Criterion
 from gpuseg.methods.base import Method
 from gpuseg.running.tiling.layout import Layout, Node
@@ -82,7 +82,7 @@ class Plan:
         def read() -> list[Raster]:
             return [self._read(tile, wide) for tile, wide in windows.items()]
 
-        rasters = read() if self.source.card is None else []
+        rasters = read() if self.source.gpu is None else []
         return self.placement.compute(lambda backend: work(backend, rasters or read()), warn)
 
     def scene(self, backend: Backend, raster: Raster) -> Scene:

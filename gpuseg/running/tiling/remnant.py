@@ -5,11 +5,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from gpuseg.arrays import HostArray
 from gpuseg.errors import TooLargeError
 from gpuseg.merging.edges import Edges
 from gpuseg.merging.regions import Regions
-from gpuseg.merging.veto import WINDOW, Totals
-from gpuseg.objects.tallies import rows_of, stacked
+from gpuseg.merging.veto import WINDOW, VetoTotals
+from gpuseg.objects.zonal_statistics import rows_of, stacked
 
 _MOST_EDGES = 1 << 29
 
@@ -37,23 +38,23 @@ NO_POINTS = EdgePoints(np.empty((0, WINDOW), np.int64), np.empty(0, np.int64))
 
 class Remnant(NamedTuple):
     regions: Regions  # boxes in the scene's coordinates
-    totals: Totals
+    totals: VetoTotals
     edges: Edges
     sides: Sides
     points: EdgePoints
 
 
-def renumbered(cells: Any, table: Any) -> Any:
+def renumbered(cells: HostArray, table: HostArray) -> HostArray:
     return np.where(cells < 0, cells, table[cells.clip(0)]) if len(cells) else cells
 
 
-def with_neighbours(flags: Any, edges: Edges) -> Any:
+def with_neighbours(flags: HostArray, edges: Edges) -> HostArray:
     grown = flags.copy()
     grown[edges.first[flags[edges.second]]] = grown[edges.second[flags[edges.first]]] = True
     return grown
 
 
-def keeping(whole: Remnant, keep: Any) -> Remnant:
+def keeping(whole: Remnant, keep: HostArray) -> Remnant:
     """Only these regions. A point beside a dropped one can never be inside an object, and goes too."""
     number = np.cumsum(keep, dtype=np.int32) - 1
     edges = rows_of(whole.edges, keep[whole.edges.first] & keep[whole.edges.second])

@@ -3,15 +3,15 @@
 import threading
 from typing import NamedTuple
 
+from gpuseg.arrays import DeviceArray
 from gpuseg.backend.base import Backend
-from gpuseg.backend.kernels import Array
 from gpuseg.running.tiling.layout import Node
 
 
 class ResidentTile(NamedTuple):
     device: str
-    values: Array  # (bands, rows, cols), as they were read
-    labels: Array  # as the work folder has them
+    values: DeviceArray  # (bands, rows, cols), as they were read
+    labels: DeviceArray  # as the work folder has them
 
     @property
     def nbytes(self) -> int:

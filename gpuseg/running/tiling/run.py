@@ -16,10 +16,11 @@ from gpuseg.backend.recovery import warn_user
 from gpuseg.errors import OptionError, TooLargeError
 from gpuseg.fitted.network import WEIGHTS
 from gpuseg.imaging.labels import Labels
-from gpuseg.io.layers import InputChanged
 from gpuseg.io.limits import gigabytes
-from gpuseg.methods.base import MergingMethod, Outcome
-from gpuseg.methods.stable import StableMethod, Whole
+from gpuseg.io.rasters.layers import InputChanged
+from gpuseg.methods.base import Outcome
+from gpuseg.methods.merging import MergingMethod
+from gpuseg.methods.stable import SceneSummary, StableMethod
 from gpuseg.options import Stop
 from gpuseg.running.finished import Finished, finished
 from gpuseg.running.ground import SourcePixels
@@ -50,7 +51,7 @@ def _layout(request: Request, tiling: Tiling) -> Layout:
         raise error(
             f"method '{request.name}' cannot work in tiles, and the scene {verdict} "
             f"in one piece, which needs about {gigabytes(request.pixels * request.bytes_per_pixel)}; use a --window, "
-            f"or one of {methods.in_tiles()}"
+            f"or one of {methods.tiled_names()}"
         )
     return layout_of(request.source.grid, request.bytes_per_pixel, tiling, request.method.tile_bytes)
 
@@ -93,8 +94,16 @@ class _Surveyed:
         layout = self.layout
         boundaries = self.request.guides.boundaries
         image = self.survey.identity, str(request.source.dtype), request.source.bands, layout.grid.shape
-        walls = boundaries and [boundaries.digest(layout.window(tile, 1)) for tile in layout.tiles()]
-        settings = request.name, self.preparation.options, request.stop, request.normalize, layout.size, steps, walls
+        boundary_digests = boundaries and [boundaries.digest(layout.window(tile, 1)) for tile in layout.tiles()]
+        settings = (
+            request.name,
+            self.preparation.options,
+            request.stop,
+            request.normalize,
+            layout.size,
+            steps,
+            boundary_digests,
+        )
         everything = store.FORMAT, __version__, image, settings, WEIGHTS.read_bytes()
         return hashlib.sha256(repr(everything).encode()).hexdigest()[:32]
 
@@ -140,7 +149,9 @@ def _require_labels_for(count: int) -> None:
 def _merge_by_passes(run: _Surveyed, method: StableMethod) -> _Merged:
     request = run.request
     stretch = run.survey.overview.stretch
-    whole = Whole(run.layout.grid.shape, run.survey.n_valid or request.pixels, len(stretch.bands), stretch.levels)
+    whole = SceneSummary(
+        run.layout.grid.shape, run.survey.n_valid or request.pixels, len(stretch.bands), stretch.levels
+    )
     with run.planned() as (claim, plan):
         tiles = StoredTiles(plan, run.runner)
         recipe = method.recipe(whole, tiles, plan.options, request.stop)
@@ -151,7 +162,7 @@ def _merge_by_passes(run: _Surveyed, method: StableMethod) -> _Merged:
 
 def _merge_by_joins(run: _Surveyed, method: MergingMethod, coarser: Sequence[Stop]) -> _Merged:
     wanted = run.request.stop.n_segments
-    with progress.listening(progress.Compiles()):
+    with progress.listening(progress.CompilingOnly()):
         goals, chosen = run.request.attempt(
             lambda request: goals_for(
                 request, run.preparation, _parts(request, run.survey), run.survey.n_valid, coarser
@@ -212,7 +223,7 @@ def run_placed(request: Request, layout: Layout, placement: Placement, coarser: 
     with runner(placement.tasks, placement.workers, tiling.scheduler, tiling.client) as tasks:
         found = survey(request.source, layout, request.normalize, tasks)
         progress.stage("planning")
-        with progress.listening(progress.Compiles()):
+        with progress.listening(progress.CompilingOnly()):
             preparation = request.attempt(lambda own: prepare(own, own.options, _parts(own, found), found.n_valid))
         run = _Surveyed(request, layout, placement, folder, tasks, found, preparation)
         if isinstance(method, MergingMethod):

@@ -1,5 +1,7 @@
 """Running a pass over tiles on Dask: on threads here, on a cluster that we start, or on the user's."""
 
+from __future__ import annotations
+
 import contextlib
 import logging
 import signal
@@ -11,19 +13,23 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 from dataclasses import dataclass
 from itertools import islice
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import psutil
 
 from gpuseg import interrupts, progress
 from gpuseg.errors import DeviceError, first_line
 
+if TYPE_CHECKING:
+    from distributed import Client
+
+
 T = TypeVar("T")
 Arguments = Sequence[tuple[object, ...]]  # of each task of a pass
 Prerequisites = Sequence[Sequence[int]]  # for each task, the numbers of those that must end before it
 
 
-class _Stopper(progress.Compiles):
+class _Stopper(progress.CompilingOnly):
     """Ends a task at its next merge round once the run is over, since a thread cannot be interrupted."""
 
     def __init__(self) -> None:
@@ -131,7 +137,7 @@ class Runner:
 
 
 class _Cluster(Runner):
-    def __init__(self, client: Any) -> None:
+    def __init__(self, client: Client) -> None:
         self._client = client
 
     @contextlib.contextmanager
@@ -224,7 +230,7 @@ def _kill_workers() -> None:
 
 
 @contextlib.contextmanager
-def runner(threads: int, workers: int | None, scheduler: str | None, client: Any) -> Iterator[Runner]:
+def runner(threads: int, workers: int | None, scheduler: str | None, client: Client | None) -> Iterator[Runner]:
     """`threads` are the tasks at once in this process, or in each of the `workers`."""
     with contextlib.ExitStack() as stack:
         if client is None and (workers or scheduler):

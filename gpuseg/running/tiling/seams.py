@@ -5,12 +5,13 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from gpuseg.backend.kernels import Array, kernel
+from gpuseg.arrays import DeviceArray
+from gpuseg.backend.kernels import kernel
 from gpuseg.io.grid import Window
 from gpuseg.merging import edges as edge_list
-from gpuseg.merging.graph import values_on_sides
-from gpuseg.merging.walls import beside_walls
-from gpuseg.methods.base import Start
+from gpuseg.merging.boundaries import touching_boundaries
+from gpuseg.merging.graph import edge_values_of
+from gpuseg.methods.merging import Start
 from gpuseg.running.tiling.remnant import Sides
 
 _BOTH_VALID = 1
@@ -40,7 +41,9 @@ def _border(core: Window, wide: Window) -> _Border:
 
 
 @kernel()
-def _classify_edges(e: int, places: Array, valid: Array, labels: Array, is_walled: Array, flags: Array) -> None:
+def _classify_edges(
+    e: int, places: DeviceArray, valid: DeviceArray, labels: DeviceArray, is_walled: DeviceArray, flags: DeviceArray
+) -> None:
     """Flag one edge: whether both its pixels are valid, and whether they lie in one first region, if there are any."""
     y, x = places[1, e], places[2, e]
     y1 = y + places[0, e]
@@ -64,10 +67,10 @@ def border_sides(start: Start, core: Window, wide: Window, scene_cols: int) -> S
         is_walled = backend.empty(0, np.uint8)
     else:  # Tiles may differ on the first regions, and a chain of joins must not bring a wall's two sides together.
         labels = start.labels.image
-        is_walled = beside_walls(scene, start.labels)
+        is_walled = touching_boundaries(scene, start.labels)
     flags = backend.empty(len(border.row), np.uint8)
     backend.launch(_classify_edges, len(flags), places, scene.valid, labels, is_walled, flags)
-    summed = edge_list.values_at(backend, values_on_sides(scene, start.sides), places)
+    summed = edge_list.values_at(backend, edge_values_of(scene, start.edge_weights), places)
 
     flags, weights, sums = backend.all_to_host(flags, summed.weight, summed.sums)
     kept = flags & _BOTH_VALID != 0

@@ -7,17 +7,18 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpuseg import progress
+from gpuseg.arrays import HostArray
 from gpuseg.backend.base import Backend
 from gpuseg.backend.cpu import CpuBackend
 from gpuseg.errors import OutputError
-from gpuseg.imaging.labels import linked
+from gpuseg.imaging.labels import host_components
 from gpuseg.imaging.scene import Scene
 from gpuseg.io.grid import Window
-from gpuseg.io.raster import Raster
+from gpuseg.io.rasters.raster import Raster
 from gpuseg.merging import patches
-from gpuseg.merging.patches import Patches, Told
+from gpuseg.merging.patches import HaloSums, Patches
 from gpuseg.merging.picks import NO_PICK
-from gpuseg.methods.stable import First, Recipe
+from gpuseg.methods.stable import FirstRegions, Recipe
 from gpuseg.objects.canvas import RIMS
 from gpuseg.running.tiling.layout import Layout, Node
 from gpuseg.running.tiling.plan import Plan, Report
@@ -36,7 +37,7 @@ def _on_device(plan: Plan, tile: Node, wide: Window, work: Callable[[Scene], Any
     return plan.compute({tile: wide}, on, warnings.append)
 
 
-def _look(plan: Plan, tile: Node, work: Callable[[Scene], Any]) -> tuple[Any, Report]:
+def _look(plan: Plan, tile: Node, work: Callable[[Scene], Any]) -> tuple[HostArray, Report]:
     return _on_device(plan, tile, plan.layout.window(tile), lambda scene: scene.backend.to_host(work(scene)))
 
 
@@ -55,11 +56,11 @@ class _Ports(NamedTuple):
 
     @classmethod
     def of(cls, graph: Patches, has_changed: bool = False) -> "_Ports":
-        return cls(graph.ports, graph.sums[graph.ports - 1], has_changed)
+        return cls(graph.seam_regions, graph.sums[graph.seam_regions - 1], has_changed)
 
 
 def _start(
-    plan: Plan, tile: Node, first_regions: Callable[[Scene, Any], First], margin: int
+    plan: Plan, tile: Node, first_regions: Callable[[Scene, Any], FirstRegions], margin: int
 ) -> tuple[_Ports, list[Any], Report]:
     """Also gives the port, from 1, of each pixel on the four rims. A killed run's work is used if it is whole."""
     store = plan.store
@@ -71,14 +72,16 @@ def _start(
         return _Ports.of(graph), [kept[f"rim{k}"] for k in range(len(RIMS))], Report(0, None, [])
     wide = plan.layout.grid.around(window, margin)
 
-    def work(scene: Scene) -> tuple[Patches, Any]:
+    def work(scene: Scene) -> tuple[Patches, HostArray]:
         first = first_regions(scene, window.within(wide).slices)
         image = scene.backend.to_host(first.labels.image)
-        ports = np.setdiff1d(np.concatenate([image[rim] for rim in RIMS]), [0]).astype(np.int32)
-        return Patches(*scene.backend.all_to_host(*patches.first_patches(scene.backend, *first, own, ports))), image
+        seam_regions = np.setdiff1d(np.concatenate([image[rim] for rim in RIMS]), [0]).astype(np.int32)
+        return Patches(
+            *scene.backend.all_to_host(*patches.first_patches(scene.backend, *first, own, seam_regions))
+        ), image
 
     (graph, image), report = _on_device(plan, tile, wide, work)
-    rims = [np.searchsorted(graph.ports, image[rim], "right") for rim in RIMS]
+    rims = [np.searchsorted(graph.seam_regions, image[rim], "right") for rim in RIMS]
     rows, cols = np.divmod(first_pixels(image), window.cols)
     store.save("round0", tile, **packed(graph))
     labels = image[: own.rows, : own.cols]
@@ -88,37 +91,37 @@ def _start(
     return _Ports.of(graph), rims, report
 
 
-def _opened(plan: Plan, tile: Node, number: int, groups: Any) -> tuple[Backend, Patches]:
+def _opened(plan: Plan, tile: Node, number: int, groups: HostArray) -> tuple[Backend, Patches]:
     """Regions that are one by way of other tiles become one here too."""
     backend = CpuBackend(plan.placement.threads)
     graph = unpacked(Patches, plan.store.load(f"round{number}", tile))
     parent = backend.arange(len(graph.sums))
-    (_, group) = np.unique(groups, return_inverse=True)
+    _, group = np.unique(groups, return_inverse=True)
     lowest = np.full(len(groups), len(parent), np.int32)
-    np.minimum.at(lowest, group, graph.ports - 1)
-    parent[graph.ports - 1] = lowest[group]
+    np.minimum.at(lowest, group, graph.seam_regions - 1)
+    parent[graph.seam_regions - 1] = lowest[group]
     return backend, patches.contracted(backend, graph, parent)
 
 
-def _offer(plan: Plan, tile: Node, number: int, groups: Any, told: Told, min_size: int) -> Any:
+def _offer(plan: Plan, tile: Node, number: int, groups: HostArray, told: HaloSums, min_size: int) -> HostArray:
     backend, graph = _opened(plan, tile, number, groups)
-    return patches.offers(backend, graph, told, min_size)[1][graph.ports - 1]
+    return patches.offers(backend, graph, told, min_size)[1][graph.seam_regions - 1]
 
 
-def _act(plan: Plan, tile: Node, number: int, groups: Any, told: Told, act: Any, last: Any) -> _Ports:
+def _act(plan: Plan, tile: Node, number: int, groups: HostArray, told: HaloSums, act: Any, last: float) -> _Ports:
     backend, graph = _opened(plan, tile, number, groups)
     after = act(backend, graph, told, last)
     plan.store.save(f"round{number + 1}", tile, **packed(after))
     return _Ports.of(after, len(after.sums) < len(graph.sums))
 
 
-def _firsts(plan: Plan, tile: Node, number: int) -> Any:
+def _firsts(plan: Plan, tile: Node, number: int) -> HostArray:
     """Each region's first pixel in the scene."""
     table = plan.store.load(f"round{number}", tile, "table")["table"]
     return plan.store.load("map", tile, "first")["first"][np.unique(table, return_index=True)[1]]
 
 
-def _name(plan: Plan, tile: Node, number: int, labels: Any) -> None:
+def _name(plan: Plan, tile: Node, number: int, labels: HostArray) -> None:
     table = plan.store.load(f"round{number}", tile, "table")["table"]
     final = np.append(0, labels[table - 1]).astype(np.uint32)
     # The first regions were made with a row and a column of the next tiles, and some lie wholly there.
@@ -141,7 +144,7 @@ class StoredTiles:
 
     def _pass(self, function: Callable[..., Any], args: Iterable[tuple[Any, ...]], stage: str = "") -> list[Any]:
         arguments = [(tile, *own) for tile, own in zip(self._tiles, args)]
-        with contextlib.nullcontext() if stage else progress.listening(progress.Compiles()):
+        with contextlib.nullcontext() if stage else progress.listening(progress.CompilingOnly()):
             return self._run.each(function, self._plan, arguments, stage)
 
     def each(self, work: Callable[[Window], Callable[[Scene], Any]]) -> Iterable[tuple[Window, Any]]:
@@ -155,43 +158,47 @@ class StoredTiles:
         firsts = (recipe.first_regions(_reaching(self._plan.layout, tile)) for tile in self._tiles)
         self._ports, rims, reports = map(list, zip(*self._pass(_start, ((f, recipe.margin) for f in firsts), "tiles")))
         self.reports += reports
-        self._links = seam_pairs(dict(zip(self._tiles, rims)), [len(ports.regions) for ports in self._ports])
+        self._links = seam_pairs(
+            dict(zip(self._tiles, rims)), [len(seam_regions.regions) for seam_regions in self._ports]
+        )
         del rims
-        patches.settle(self._everywhere, recipe.reach, recipe.min_size)
+        patches.run_rounds(self._everywhere, recipe.reach, recipe.min_size)
         return self._number()
 
-    def _split(self, values: Any) -> list[Any]:
-        return np.split(values, np.cumsum([len(ports.regions) for ports in self._ports])[:-1])
+    def _split(self, values: HostArray) -> list[HostArray]:
+        return np.split(values, np.cumsum([len(seam_regions.regions) for seam_regions in self._ports])[:-1])
 
-    def _groups(self) -> tuple[Any, Any]:
+    def _groups(self) -> tuple[HostArray, HostArray]:
         """The region of the whole scene that each port is in, and flags on one port of each region of a tile."""
-        keys = np.concatenate([(k << 32) + ports.regions.astype(np.int64) for k, ports in enumerate(self._ports)])
+        keys = np.concatenate(
+            [(k << 32) + seam_regions.regions.astype(np.int64) for k, seam_regions in enumerate(self._ports)]
+        )
         _, chosen, own = np.unique(keys, return_index=True, return_inverse=True)
-        return linked(len(chosen), *own[self._links])[own], chosen
+        return host_components(len(chosen), *own[self._links])[own], chosen
 
-    def _everywhere(self, act: Callable[..., Patches], last: Any) -> bool:
-        (groups, chosen) = self._groups()
-        parts = np.concatenate([ports.sums for ports in self._ports])
+    def _everywhere(self, act: Callable[..., Patches], last: float) -> bool:
+        groups, chosen = self._groups()
+        parts = np.concatenate([seam_regions.sums for seam_regions in self._ports])
         sums = np.zeros_like(parts)
         picks = np.full(len(parts), NO_PICK)
         np.add.at(sums, groups[chosen], parts[chosen])
 
         def told(*more: Any) -> Iterable[tuple[Any, ...]]:
-            return ((self._round, own, Told(sums[own], picks[own]), *more) for own in self._split(groups))
+            return ((self._round, own, HaloSums(sums[own], picks[own]), *more) for own in self._split(groups))
 
-        if act is patches.prune:
+        if act is patches.join_small:
             np.minimum.at(picks, groups, np.concatenate(self._pass(_offer, told(last))))
         self._ports = self._pass(_act, told(act, last))
         if self._round:
             self._plan.store.drop_all(f"round{self._round}")
         self._round += 1
-        return any(ports.has_changed for ports in self._ports)
+        return any(seam_regions.has_changed for seam_regions in self._ports)
 
     def _number(self) -> int:
         firsts = self._pass(_firsts, [(self._round,)] * len(self._tiles))
         groups = self._groups()[0]
         least = np.full(len(groups), NO_PICK)
-        places = [ports.regions - 1 for ports in self._ports]
+        places = [seam_regions.regions - 1 for seam_regions in self._ports]
         np.minimum.at(least, groups, np.concatenate([own[place] for own, place in zip(firsts, places)]))
         for own, place, group in zip(firsts, places, self._split(groups)):
             own[place] = least[group]

@@ -16,6 +16,7 @@ from typing import Any
 import numpy as np
 
 from gpuseg import interrupts
+from gpuseg.arrays import HostArray
 from gpuseg.errors import OutputError, first_line
 from gpuseg.running.tiling.layout import Layout, Node
 
@@ -25,7 +26,7 @@ _LAST_ARRAY = {"map": "kept.npy", "graph": "points.weight.npy"}
 _ABANDONED_AFTER = 7 * 24 * 3600
 
 
-def packed(value: Any, prefix: str = "") -> dict[str, Any]:
+def packed(value: Any, prefix: str = "") -> dict[str, HostArray]:
     """A named tuple of arrays, or of such tuples, as arrays by name."""
     parts = (
         packed(part, f"{prefix}{name}.") if isinstance(part, tuple) else {prefix + name: part}
@@ -34,7 +35,7 @@ def packed(value: Any, prefix: str = "") -> dict[str, Any]:
     return {name: array for part in parts for name, array in part.items()}
 
 
-def unpacked(kind: Any, arrays: dict[str, Any], prefix: str = "") -> Any:
+def unpacked(kind: Any, arrays: dict[str, HostArray], prefix: str = "") -> Any:
     fields = kind.__annotations__.items()
     return kind(
         *(
@@ -44,7 +45,7 @@ def unpacked(kind: Any, arrays: dict[str, Any], prefix: str = "") -> Any:
     )
 
 
-def _array(data: bytes) -> Any:
+def _array(data: bytes) -> HostArray:
     """From an .npy. numpy parses the header with `ast`, which in Python 3.11 can fail when two threads use it."""
     header = _HEADER.search(data)
     if header is None:
@@ -79,7 +80,7 @@ class Store:
                 f"cannot write in {self.folder} ({error.strerror}); free space, or pass --work-dir"
             ) from error
 
-    def load(self, kind: str, node: Node, *names: str) -> dict[str, Any]:
+    def load(self, kind: str, node: Node, *names: str) -> dict[str, HostArray]:
         """An .npz holds a checksum of each array, so damage shows."""
         try:
             with zipfile.ZipFile(self._path(kind, node)) as archive:

@@ -6,20 +6,20 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from gpuseg.arrays import DeviceArray, HostArray
 from gpuseg.backend.base import Backend
-from gpuseg.backend.kernels import Array
-from gpuseg.imaging.labels import components, linked, relabel
+from gpuseg.imaging.labels import components, host_components, relabel
 from gpuseg.io.grid import Window
-from gpuseg.io.label_images import Census, compacted
-from gpuseg.io.layers import Band, Layer
-from gpuseg.objects.canvas import RIMS, Drawing, Frame
+from gpuseg.io.inputs.label_images import Census, compacted
+from gpuseg.io.rasters.layers import Band, Layer
+from gpuseg.objects.canvas import RIMS, Frame, WindowObjects
 from gpuseg.running.ground import Ground
 from gpuseg.running.tiling.layout import Layout, Node
 from gpuseg.running.tiling.store import Claim, Store
 from gpuseg.running.tiling.work import Work, work_folder
 
 
-def as_stored(labels: Any, count: int) -> dict[str, Any]:
+def as_stored(labels: HostArray, count: int) -> dict[str, HostArray]:
     """The arrays of a `map` that hold its labels."""
     small = labels.astype(np.min_scalar_type(count), copy=False)
     return {"labels": small} | {f"edge{k}": small[rim] for k, rim in enumerate(RIMS) if small.ndim == 2}
@@ -32,24 +32,24 @@ class StoredLabels(Layer):
     dtype = np.dtype(np.uint32)
     is_picture = False
 
-    def __init__(self, store: Store, layout: Layout, table: Any = None) -> None:
+    def __init__(self, store: Store, layout: Layout, table: HostArray | None = None) -> None:
         self.grid = layout.grid
         self.bands = [Band()]
         self._store = store
         self._layout = layout
         self._table = table
 
-    def renumbered(self, table: Any) -> "StoredLabels":
+    def renumbered(self, table: HostArray) -> "StoredLabels":
         """With label k + 1 as table[k]."""
         table = np.append(0, table).astype(np.uint32)
         return StoredLabels(self._store, self._layout, table if self._table is None else table[self._table])
 
-    def _ids(self, tile: Node) -> Any:
+    def _ids(self, tile: Node) -> HostArray:
         """Return the scene's label for each of a tile's own, from 0."""
         table = self._store.load("labels", tile)["table"]
         return table if self._table is None else self._table[table]
 
-    def _part(self, tile: Node, own: Window, part: Window) -> Any:
+    def _part(self, tile: Node, own: Window, part: Window) -> HostArray:
         """Return a part of a tile's own labels. One that lies on a rim needs only that."""
         ends = (0, own.rows - 1, 0, own.cols - 1)
         for k, (start, size) in enumerate([(part.row, part.rows)] * 2 + [(part.col, part.cols)] * 2):
@@ -58,7 +58,9 @@ class StoredLabels(Layer):
                 return rim[None, part.slices[1]] if k < 2 else rim[part.slices[0], None]
         return self._store.load("map", tile, "labels")["labels"][part.slices]
 
-    def read(self, indexes: Sequence[int], window: Window, nodata: Sequence[float] | None = None) -> tuple[Any, Any]:
+    def read(
+        self, indexes: Sequence[int], window: Window, nodata: Sequence[float] | None = None
+    ) -> tuple[HostArray, Any]:
         out = np.empty((1, window.rows, window.cols), np.uint32)
         for tile in self._layout.touching(window):
             own = self._layout.window(tile)
@@ -67,7 +69,7 @@ class StoredLabels(Layer):
             out[0][shared.within(window).slices] = self._ids(tile).take(labels)
         return out, None
 
-    def drawing(self, backend: Backend, tile: Node, own_labels: Array = None) -> Drawing:
+    def drawing(self, backend: Backend, tile: Node, own_labels: DeviceArray | None = None) -> WindowObjects:
         """Return a tile's objects on a device. Its own labels are read, unless they are there already."""
         window = self._layout.window(tile)
         rims = [f"edge{k}" for k in range(len(RIMS))]
@@ -77,7 +79,7 @@ class StoredLabels(Layer):
         table = table.astype(np.int32)
         frame = Frame.around(window, self.grid.whole, lambda part: self.read([0], part)[0][0])
         labels = relabel(backend, own_labels.astype(np.int32), backend.to_device(table[1:]))
-        return Drawing(window, ids[1:].astype(np.int64), labels, [table[arrays[rim]] for rim in rims], frame)
+        return WindowObjects(window, ids[1:].astype(np.int64), labels, [table[arrays[rim]] for rim in rims], frame)
 
 
 class _Pieces(NamedTuple):
@@ -89,12 +91,12 @@ class _Pieces(NamedTuple):
     rims: list[Any]  # the pieces along each of the RIMS, from 1
 
 
-def first_pixels(labels: Any) -> Any:
+def first_pixels(labels: HostArray) -> HostArray:
     """The flat index of each label's, in a host image that is numbered by them."""
     return np.flatnonzero(np.diff(np.maximum.accumulate(labels.reshape(-1)), prepend=0))
 
 
-def seam_pairs(rims: dict[Node, list[Any]], counts: Any) -> Any:
+def seam_pairs(rims: dict[Node, list[Any]], counts: Any) -> HostArray:
     """(2, pairs) of things that face each other, numbered from 0 through all tiles, which have `counts` of them.
 
     `rims` has a tile's own numbers, from 1, along each of the RIMS.
@@ -111,7 +113,7 @@ def seam_pairs(rims: dict[Node, list[Any]], counts: Any) -> Any:
     return np.hstack(pairs)
 
 
-def pieces_of(backend: Backend, image: Any) -> tuple[Any, Any, Any]:
+def pieces_of(backend: Backend, image: HostArray) -> tuple[HostArray, HostArray, HostArray]:
     """On the host: the connected parts numbered from 1, and each one's id and first pixel."""
     pieces = backend.to_host(components(backend, backend.to_device(compacted(image).image)).image)
     first = first_pixels(pieces)
@@ -128,7 +130,7 @@ def _find_pieces(given: tuple[Ground, Store], backend: Backend, layout: Layout, 
     return _Pieces(census, ids, first, [pieces[rim].copy() for rim in RIMS])
 
 
-def connected(work: Work, ground: Ground) -> tuple[Claim, StoredLabels, Any]:
+def connected(work: Work, ground: Ground) -> tuple[Claim, StoredLabels, HostArray]:
     """Each connected part of an object as one, numbered by first pixels as in one piece; and the id that it had."""
     claim = Claim(work_folder(work.tiling), uuid.uuid4().hex)
     tiles = work.layout.tiles()
@@ -139,7 +141,7 @@ def connected(work: Work, ground: Ground) -> tuple[Claim, StoredLabels, Any]:
     a, b = seam_pairs({tile: part.rims for tile, part in found.items()}, counts)
     order = np.argsort(first)
     rank = np.argsort(order)
-    labels = linked(len(ids), rank[a[ids[a] == ids[b]]], rank[b[ids[a] == ids[b]]])[rank]
+    labels = host_components(len(ids), rank[a[ids[a] == ids[b]]], rank[b[ids[a] == ids[b]]])[rank]
     for tile, table in zip(tiles, np.split(labels + 1, np.cumsum(counts))):
         claim.store.save("labels", tile, table=np.append(0, table).astype(np.uint32))
     return claim, StoredLabels(claim.store, work.layout), ids[np.unique(labels, return_index=True)[1]]

@@ -7,15 +7,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpuseg.backend.cpu import CpuBackend, on_host
+from gpuseg.arrays import HostArray, to_numpy
+from gpuseg.backend.cpu import CpuBackend
+from gpuseg.backend.maths import ceil_div
 from gpuseg.imaging import lattice
 from gpuseg.imaging.scene import extremes
-from gpuseg.imaging.stretch import Extremes, Overview, fit
+from gpuseg.imaging.stretch import Extremes, Overview, fit_stretch
 from gpuseg.io.grid import Window
-from gpuseg.io.layers import changed
-from gpuseg.io.losses import Gaps
-from gpuseg.io.raster import Raster
-from gpuseg.io.source import Source, glance_step
+from gpuseg.io.inputs.source import Source, fill_lattice_step
+from gpuseg.io.rasters.layers import changed
+from gpuseg.io.rasters.losses import Gaps
+from gpuseg.io.rasters.raster import Raster
 from gpuseg.running.tiling.layout import Layout, Node
 from gpuseg.running.tiling.runners import Runner
 
@@ -43,7 +45,7 @@ def _digest(raster: Raster) -> bytes:
     import xxhash
 
     digest = xxhash.xxh3_128()
-    for k, plane in enumerate(on_host(raster.values)):
+    for k, plane in enumerate(to_numpy(raster.values)):
         digest.update(np.ascontiguousarray(plane if raster.holes is None else np.where(raster.holes[k], 0, plane)).data)
     return digest.digest()
 
@@ -53,7 +55,9 @@ def require_unchanged(source: Source, raster: Raster, digest: bytes) -> None:
         raise changed(" or ".join(dict.fromkeys(layer.name for layer in source.layers[:3])))
 
 
-def _points(source: Source, layout: Layout, window: Window, step: int, values: Any, valid: Any) -> lattice.Lattice:
+def _points(
+    source: Source, layout: Layout, window: Window, step: int, values: HostArray, valid: HostArray
+) -> lattice.Lattice:
     rows = range(-window.row % step, window.rows, step)
     cols = range(-window.col % step, window.cols, step)
     reach = (span[-1] + 1 + lattice.REACH if span else 0 for span in (cols, rows))
@@ -63,7 +67,7 @@ def _points(source: Source, layout: Layout, window: Window, step: int, values: A
         raster = source.read(wide._replace(rows=max(wide.rows, 1), cols=max(wide.cols, 1)))
         values = backend.to_device(raster.values)
         valid = backend.to_device(raster.valid)
-    return lattice.take(backend, values, valid.view(np.uint8), rows, cols)
+    return lattice.sample(backend, values, valid.view(np.uint8), rows, cols)
 
 
 def _look(source: Source, layout: Layout, tile: Node, step: int) -> _Seen:
@@ -74,7 +78,7 @@ def _look(source: Source, layout: Layout, tile: Node, step: int) -> _Seen:
     valid = backend.to_device(raster.valid)
     ends = extremes(backend, values, valid.view(np.uint8))
     points = _points(source, layout, window, step, values, valid)
-    step = glance_step(layout.grid)
+    step = fill_lattice_step(layout.grid)
     rows = slice(-window.row % step, None, step)
     cols = slice(-window.col % step, None, step)
     glance = raster.observed_at(rows, cols)
@@ -84,7 +88,7 @@ def _look(source: Source, layout: Layout, tile: Node, step: int) -> _Seen:
 
 def _assembled(layout: Layout, parts: list[Any]) -> Iterator[Any]:
     """Each image of the tiles' pairs, for the whole scene."""
-    across = -(-layout.grid.cols // layout.size)
+    across = ceil_div(layout.grid.cols, layout.size)
     for tiles in zip(*parts):
         yield np.block([list(tiles[k : k + across]) for k in range(0, len(tiles), across)])
 
@@ -110,7 +114,8 @@ def survey(source: Source, layout: Layout, normalize: str, run: Runner) -> Surve
         source.warn_of_losses(gaps, *_assembled(layout, [tile.glance for tile in seen]), ends.exact)  # type: ignore[call-arg]
     points = lattice.Lattice(*map(np.ascontiguousarray, _assembled(layout, [tile.points for tile in seen])))
     overviews = {
-        kind: fit(CpuBackend(), points, step, lambda: ends, kind, source.named_layers) for kind in {normalize, "robust"}
+        kind: fit_stretch(CpuBackend(), points, step, lambda: ends, kind, source.named_layers)
+        for kind in {normalize, "robust"}
     }
     digests = dict(zip(layout.tiles(), (tile.digests[0] for tile in seen)))
     identity = hashlib.sha256(b"".join(digest for tile in seen for digest in tile.digests)).hexdigest()

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from gpuseg import methods, progress
 from gpuseg.backend.base import Backend
-from gpuseg.io.source import Source
+from gpuseg.io.inputs.source import Source
 from gpuseg.objects.collection import Detail
 from gpuseg.options import Stop
 from gpuseg.running.request import Execution, Request
@@ -44,6 +44,9 @@ def tiled_trial(name: str, values: NDArray[np.uint8], valid: NDArray[np.bool_], 
     """
     source = Source(values, mask=valid)
     options = methods.configure(name, {})
-    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder, progress.listening(progress.Compiles()):
+    with (
+        tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder,
+        progress.listening(progress.CompilingOnly()),
+    ):
         execution = Execution(backend.name, threads=1, tiling=Tiling(tile_size=_TILE_SIZE, work_dir=folder))
         return _results(Request(source, name, options, Stop(min_size=3), "robust", backend, execution=execution))

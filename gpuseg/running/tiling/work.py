@@ -13,7 +13,8 @@ from gpuseg.backend import memory
 from gpuseg.backend.base import Backend
 from gpuseg.backend.cache import cache_dir
 from gpuseg.backend.cpu import CpuBackend
-from gpuseg.backend.recovery import attempt
+from gpuseg.backend.maths import ceil_div
+from gpuseg.backend.recovery import run_with_recovery
 from gpuseg.errors import TooLargeError
 from gpuseg.io.grid import Grid
 from gpuseg.io.limits import gigabytes
@@ -45,8 +46,8 @@ def is_tiled(grid: Grid, bytes_per_pixel: int, tiling: Tiling) -> bool:
 def layout_of(grid: Grid, bytes_per_pixel: int, tiling: Tiling, most_bytes: int) -> Layout:
     side = math.isqrt(most_bytes // bytes_per_pixel)
     most = min(TILE_SIZE, side // _BLOCK * _BLOCK if side > 2 * _BLOCK else max(side // 128, 1) * 128)
-    even = max(-(-own // -(-own // most)) for own in grid.shape)  # as many tiles, but no slivers
-    default = min(-(-even // _BLOCK) * _BLOCK, most)
+    even = max(ceil_div(own, ceil_div(own, most)) for own in grid.shape)  # as many tiles, but no slivers
+    default = min(ceil_div(even, _BLOCK) * _BLOCK, most)
     layout = Layout(grid, tiling.tile_size or default)
     if layout.count > _MOST_TILES:
         raise TooLargeError(
@@ -167,13 +168,13 @@ class Work:
         """Return the function's result for each part: a tile or a batch of them, and by default every tile."""
         if self.is_whole:
             (root,) = self._parts(())
-            return [attempt(self.backend, lambda backend: function(shared, backend, self.layout, root))]
+            return [run_with_recovery(self.backend, lambda backend: function(shared, backend, self.layout, root))]
         with self.opened() as (run, threads):
             arguments = [(function, threads, self.layout, part) for part in self._parts(parts)]
             return run.each(_on_the_cpu, shared, arguments, stage)
 
     def stream(
-        self, function: Callable[[Any, Backend, Layout, P], T], shared: Any, stage: str, parts: Sequence[P] = ()
+        self, function: Callable[[Any, Backend, Layout, P], T], shared: object, stage: str, parts: Sequence[P] = ()
     ) -> Iterator[T]:
         """Do the same for work in tiles, with only a few results held at a time."""
         with self.opened() as (run, threads):

@@ -1,0 +1,1 @@
+"""Read rasters and arrays by windows: layers, their nodata, resampling, mosaics and stacks of bands."""

@@ -1,0 +1,1 @@
+"""Read features, their fields and tables of points, and rasterise polygons."""

@@ -1,0 +1,1 @@
+"""Write rasters, vectors and previews, so that each output appears whole or not at all."""
