@@ -1,4 +1,7 @@
-"""python -m benchmarks [SUITE...] [--data DIR] [--scene FILE...]"""
+"""Run benchmark suites: `python -m benchmarks [SUITE...] [--data DIR] [--scene FILE...]`.
+
+Each suite is a module whose `run(settings)` prints Markdown tables.
+"""
 
 import argparse
 import importlib
@@ -16,6 +19,7 @@ SUITES = (
     "release",
     "objects",
     "kernels",
+    "fallback",
     "explore",
     "gpu",
     "replay",
@@ -31,6 +35,7 @@ SUITES = (
 
 
 def main():
+    """Read the command line, and run the suites."""
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description="Prints Markdown tables.")
     parser.add_argument("suites", nargs="*", metavar="SUITE", help=f"any of {', '.join(SUITES)}; by default all")
     parser.add_argument("--data", type=Path, help="the test scenes; without them the demo landscape is used")

@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 
 from benchmarks import peers
-from benchmarks.common import counted, reference_scenes, table
+from benchmarks.common import counted, reference_scenes, split_examples, table
 from benchmarks.common import mean_best_iou as best_iou
 from gpuseg import methods
 
@@ -14,6 +14,7 @@ SUPERPIXELS = 40, 150, 600, 2400, 20_000
 
 
 def _cuts(scene, method):
+    """Return a method's label images over a range of settings, from which the best is taken."""
     if method == "mean-shift":
         reaches = np.array([7, 10, 15, 20, 28, 40]) * (len(scene.planes) / 3) ** 0.5
         return [scene.segment(method, range_radius=reach).labels for reach in reaches]
@@ -28,6 +29,7 @@ def _cuts(scene, method):
 
 
 def _peers(picture):
+    """Yield each peer's name, and a call for each of its settings."""
     pixels = picture[..., 0].size
     yield (
         "scikit-image felzenszwalb",
@@ -42,13 +44,14 @@ def _peers(picture):
 
 
 def _with_examples(scene, method):
-    """On the other drawn objects, when up to ten are given."""
-    count = int(scene.reference.max())
-    given = np.isin(scene.reference, 1 + np.random.default_rng(0).choice(count, min(10, count // 2), replace=False))
-    return best_iou(scene.segment(method, examples=scene.reference * given).labels, counted(scene.reference * ~given))
+    """Return the best IoU of the other drawn objects, when up to ten are given as examples."""
+    given = split_examples(scene.reference)
+    labels = scene.segment(method, examples=scene.reference * given).labels
+    return best_iou(labels, counted(scene.reference * ~given))
 
 
 def _row(scene, method):
+    """Return a method's best IoU with no option, at the automatic scale, with examples, and at its best setting."""
     merges = methods.get(method).stops_at_count
     return [
         best_iou(scene.segment(method).labels, scene.reference),
@@ -59,6 +62,7 @@ def _row(scene, method):
 
 
 def run(settings):
+    """Print the best IoU of every method and peer."""
     scenes = reference_scenes(settings)
     rows = []
     by_peer = {}

@@ -17,17 +17,21 @@ WITH_CLASSES = "reference/denmark_fields_s2/reference.gpkg", "samples/newbrunswi
 
 
 def split(drawn, seed):
-    """A random half of the drawn objects, less their rims, to learn from, and the other half to score."""
+    """Split the drawn objects at random.
+
+    Return one half, less their rims, to learn from, and the other to score.
+    """
     trains = np.isin(drawn, np.random.default_rng(seed).permutation(np.unique(drawn[drawn > 0]))[::2])
     return drawn * (trains & (ndimage.minimum_filter(drawn, 3) == ndimage.maximum_filter(drawn, 3))), drawn * ~trains
 
 
 def sparse(scenes):
+    """Return the scenes whose drawn objects cover under half of them."""
     return [scene for scene in scenes if (scene.reference > 0).mean() < 0.5]
 
 
 def with_lattice(inside, drawn):
-    """Where only one class was drawn, points away from it stand for all else."""
+    """Return samples of two classes for a scene with one drawn: points away from it stand for all else."""
     lattice = np.zeros(drawn.shape, bool)
     step = max(len(drawn) // 15, 2)
     lattice[::step, ::step] = True
@@ -35,7 +39,7 @@ def with_lattice(inside, drawn):
 
 
 def _shuffled(samples, seed):
-    """Each patch takes the class of another."""
+    """Return samples in which each patch has the class of another."""
     patches = sum(
         np.where(samples == k, ndimage.label(samples == k)[0] * (samples.max() + 1) + k, 0)
         for k in np.unique(samples)[1:]
@@ -45,7 +49,7 @@ def _shuffled(samples, seed):
 
 
 def _with_classes(settings):
-    """Scenes, and the class of each drawn object, from 1."""
+    """Yield the scenes that have classes, each with the class of each drawn object, from 1."""
     for name in WITH_CLASSES if settings.data else ():
         path = (settings.data / name).with_name("image.tif")
         with rasterio.open(path) as image:
@@ -56,7 +60,10 @@ def _with_classes(settings):
 
 
 def _measured(scene, classes, seeds):
-    """(seeds, rivals, measures). The rivals are self-adaptive, shuffled, SWA, its best level, and mean shift."""
+    """Return a scene's measures, as (seeds, rivals, measures).
+
+    The rivals are self-adaptive, the same with shuffled classes, SWA, its best level, and mean shift.
+    """
     tree = scene.hierarchy("swa")
     found = []
     level = tree.cut().chosen["level"]
@@ -74,11 +81,14 @@ def _measured(scene, classes, seeds):
                 measured = gpuseg.evaluate(labels * (levels[0] > 0), scene.values, counted(rest), channel_axis=0)
                 scores[k] = [1.0 if measured[name] is None else measured[name] for name in MEASURES]
         signs = np.array(list(MEASURES.values()))
-        found.append([*scores[:3], (scores[2:7] * signs).max(axis=0) * signs, scores[7]])
+        adaptive, shuffled, swa, *_, mean_shift = scores
+        best_level = (scores[2:7] * signs).max(axis=0) * signs
+        found.append([adaptive, shuffled, swa, best_level, mean_shift])
     return np.array(found)
 
 
 def run(settings):
+    """Print how `self-adaptive` does against its rivals."""
     heads = ["", "", "self-adaptive", "shuffled classes", "`swa`", "its best level", "OTB mean shift"]
     rows = []
     for scene, classes in _with_classes(settings):
@@ -90,12 +100,6 @@ def run(settings):
         rows = []
         for k, (name, sign) in enumerate(MEASURES.items()):
             ours, *rivals = found[..., k].T
-            rows.append(
-                [
-                    "",
-                    name,
-                    spread(ours),
-                    *(f"{spread(one)}; beaten on {ahead(sign * ours, sign * one)}" for one in rivals),
-                ]
-            )
+            others = [f"{spread(rival)}; beaten on {ahead(sign * ours, sign * rival)}" for rival in rivals]
+            rows.append(["", name, spread(ours), *others])
         table(f"Over {len(scenes)} scenes whose drawn objects cover under half, as one class", heads, rows)

@@ -20,10 +20,13 @@ from gpuseg.running import demo_scene
 from gpuseg.running.scales import best_ious
 
 ROOT = Path(__file__).absolute().parents[1]
-SLOW = 8  # seconds; anything slower is run once
+SLOW = 8  # seconds; a peer that is slower is run once
+LEAST_DRAWN = 25  # pixels, from which a drawn object counts in the best IoU
 
 
 class Sample(NamedTuple):
+    """A test image, with its drawn objects if it has any."""
+
     name: str
     values: np.ndarray
     reference: np.ndarray | None
@@ -31,19 +34,21 @@ class Sample(NamedTuple):
 
     @property
     def scene(self):
-        return make_scene(
-            CpuBackend(), self.values, np.ones(self.values.shape[1:], bool) if self.valid is None else self.valid
-        )
+        """The scene as the methods get it."""
+        valid = np.ones(self.values.shape[1:], bool) if self.valid is None else self.valid
+        return make_scene(CpuBackend(), self.values, valid)
 
     @property
     def planes(self):
-        """Stretched as gpuseg does it."""
+        """The bands, stretched as gpuseg does it."""
         return self.scene.planes
 
     def segment(self, method, **options):
+        """Segment the image."""
         return gpuseg.segment(self.values, method, mask=self.valid, channel_axis=0, **options)
 
     def hierarchy(self, method, **options):
+        """Return the image's hierarchy."""
         return gpuseg.hierarchy(self.values, method, mask=self.valid, channel_axis=0, **options)
 
     @property
@@ -53,6 +58,7 @@ class Sample(NamedTuple):
 
 
 def load(path):
+    """Read an image, and the reference_ids.tif beside it."""
     ids = path.with_name("reference_ids.tif")
     name = path.parent.name if path.name == "image.tif" else path.stem
     raster = Source(path).read()
@@ -60,35 +66,38 @@ def load(path):
 
 
 def synthetic(size=1024, seed=0):
+    """Return the demo landscape, with its true objects."""
     scene = demo_scene.generate(size, seed)
     return Sample(f"demo landscape {size}/{seed}", scene.values, scene.objects)
 
 
 def timing_scenes(settings):
-    """A small and a large one."""
+    """Return the scenes that are timed: by default a small and a large one."""
     known = "reference/austin_buildings_inria/image.tif", "scenes/brazil_aerial_3band.tif"
     paths = settings.scene or (settings.data and [settings.data / name for name in known])
     return [load(path) for path in paths] if paths else [synthetic(1024), synthetic(2048)]
 
 
 def four_band_scene(settings):
+    """Return a NAIP scene, or else the demo landscape."""
     return load(settings.data / "scenes/naip_dakota_4band.tif") if settings.data else synthetic()
 
 
 def reference_scenes(settings):
-    """With the drawn objects that are `counted`."""
+    """Return the scenes that have drawn objects, with only those that are `counted`."""
     paths = sorted(settings.data.glob("reference/*/image.tif")) if settings.data else []
     scenes = [load(path) for path in paths] or [synthetic(512, seed) for seed in range(3)]
     return [scene._replace(reference=counted(scene.reference)) for scene in scenes]
 
 
 def mirrored(values, side):
-    """Grown or cut to a square, by reflection."""
+    """Grow an image to a square by reflection, or cut it to one."""
     growth = [(0, 0), *((0, max(side - size, 0)) for size in values.shape[1:])]
     return np.ascontiguousarray(np.pad(values, growth, "symmetric")[:, :side, :side])
 
 
 def write(path, values, **options):
+    """Write an array as a tiled GeoTIFF, and return its path."""
     shape = dict(zip(("count", "height", "width"), values.shape))
     place = {"crs": "EPSG:32631", "transform": rasterio.Affine(1, 0, 500_000, 0, -1, 5_400_000), **options}
     with rasterio.open(path, "w", dtype=values.dtype, tiled=True, photometric="minisblack", **shape, **place) as out:
@@ -96,24 +105,28 @@ def write(path, values, **options):
     return path
 
 
+def four_bands_as_uint16(settings):
+    """Return the values of the four-band scene in 12 bits, as Sentinel-2 has them."""
+    values = four_band_scene(settings).values
+    return values.astype(np.uint16) * (16 if values.dtype == np.uint8 else 1)
+
+
 def race(calls, repeats):
-    """Interleaved runs after one to warm up. Returns each call's median seconds and its result."""
+    """Time calls in turns, after one turn to warm up. Return each one's median seconds, and its result, by name."""
     results = {}
     times = {name: [] for name in calls}
-    first = {}
     for turn in range(repeats + 1):
         for name, call in calls.items():
-            if turn > 0 and first[name] > SLOW and not name.startswith("gpuseg"):
+            if turn > 0 and times[name][0] > SLOW and not name.startswith("gpuseg"):
                 continue
             began = time.perf_counter()
             results[name] = call()
             times[name].append(time.perf_counter() - began)
-            first.setdefault(name, times[name][0])
     return {name: float(np.median(runs[1:] or runs)) for name, runs in times.items()}, results
 
 
 def peak_bytes(call):
-    """Of numpy arrays and Python objects, which is all that gpuseg's kernels use."""
+    """Return a call's peak bytes of numpy arrays and Python objects, which is all that gpuseg's kernels use."""
     tracemalloc.start()
     call()
     peak = tracemalloc.get_traced_memory()[1]
@@ -122,11 +135,12 @@ def peak_bytes(call):
 
 
 def process(*command, **options):
+    """Run a command, which must succeed."""
     subprocess.run([str(part) for part in command], check=True, capture_output=True, **options)
 
 
 def cpu_seconds(*command, env=None):
-    """The CPU time of a whole process and its children, and what it printed."""
+    """Run a command. Return the CPU time of its process and children, and what it printed."""
     before = os.times()
     done = subprocess.run(list(map(str, command)), cwd=ROOT, env=env, capture_output=True, text=True)
     if done.returncode:
@@ -135,54 +149,78 @@ def cpu_seconds(*command, env=None):
     return after.children_user + after.children_system - before.children_user - before.children_system, done.stdout
 
 
-def watched(*command, **how):
-    """The seconds of a command, and the most resident memory of it and its children together."""
+def median_seconds(calls, repeats):
+    """Return the median seconds of a `race`, in the order of the calls."""
+    seconds, _ = race(calls, repeats)
+    return list(seconds.values())
+
+
+class Usage(NamedTuple):
+    """What a process took."""
+
+    seconds: float
+    peak_bytes: int  # resident, of it and its children together
+
+
+def usage_of(*command, **how):
+    """Run a command, and return its `Usage`."""
     began = time.perf_counter()
     peak = 0
     with psutil.Popen([str(part) for part in command], **how) as running:
         while running.poll() is None:
             try:
                 peak = max(peak, sum(p.memory_info().rss for p in (running, *running.children(recursive=True))))
-            except psutil.Error:
+            except psutil.Error:  # a child has just ended
                 continue
             time.sleep(0.02)
     if running.returncode:
         raise RuntimeError(f"{command} failed")
-    return time.perf_counter() - began, peak
+    return Usage(time.perf_counter() - began, peak)
 
 
 def best_iou(labels, reference):
+    """Return the mean best IoU of the drawn objects, or None if there are none."""
     return None if reference is None else gpuseg.evaluate(labels, reference=reference, device="cpu")["best_iou"]
 
 
 def mean_best_iou(labels, drawn):
-    """Quicker, where the drawn objects are already `counted`."""
+    """Return the same as `best_iou` but quicker, for drawn objects that are already `counted`."""
     return float(next(best_ious(iter([labels]), drawn)).mean())
 
 
 def counted(drawn):
-    """The drawn objects that count in the best IoU, which are those of 25 pixels or more, numbered from 1."""
+    """Return the drawn objects that count in the best IoU, numbered from 1."""
     drawn = compacted(drawn).image
-    return compacted(drawn * (np.bincount(drawn.ravel()) >= 25)[drawn]).image
+    return compacted(drawn * (np.bincount(drawn.ravel()) >= LEAST_DRAWN)[drawn]).image
+
+
+def split_examples(drawn):
+    """Return where up to ten of the drawn objects lie, and at most half of them, chosen at random."""
+    count = int(drawn.max())
+    return np.isin(drawn, 1 + np.random.default_rng(0).choice(count, min(10, count // 2), replace=False))
 
 
 def spread(values, digits=3):
-    """The mean and the standard deviation."""
+    """Return the mean and the standard deviation as text."""
     return f"{np.mean(values):,.{digits}f} ± {np.std(values):,.{digits}f}"
 
 
 def ahead(ours, theirs):
-    """Where higher is better."""
+    """Return on how many scenes ours is higher, of those where the two differ."""
     return f"{np.greater(ours, theirs).sum()} of {np.not_equal(ours, theirs).sum()}"
 
 
 def table(title, heads, rows):
+    """Print a Markdown table."""
+
     def cell(value):
         if isinstance(value, bool):
             return "yes" if value else "no"
         if isinstance(value, float | np.floating):
             return f"{value:.3f}" if abs(value) < 3 else f"{value:,.1f}"
-        return "-" if value is None else f"{value:,}" if isinstance(value, int | np.integer) else str(value)
+        if isinstance(value, int | np.integer):
+            return f"{value:,}"
+        return "-" if value is None else str(value)
 
     lines = [heads, ["---"] * len(heads), *([cell(value) for value in row] for row in rows)]
     print(f"\n### {title}\n\n" + "\n".join(f"| {' | '.join(line)} |" for line in lines), flush=True)

@@ -20,6 +20,7 @@ RECUTS = """() => Array.from({ length: 20 }, (_, k) => {
 
 
 def run(settings):
+    """Print each method's page size, and the time of a recut."""
     if not browser.AVAILABLE:
         print("\nThe page's benchmark needs chromium and the browser extra.")
         return

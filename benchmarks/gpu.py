@@ -1,4 +1,7 @@
-"""With a card, every method on it against the CPU, the heap and cuCIM. Without one, what the host pays to drive one."""
+"""Every method on a GPU, against the CPU, the heap and cuCIM.
+
+With no GPU, what the host pays to drive one.
+"""
 
 import importlib.util
 import tempfile
@@ -22,6 +25,7 @@ HEAP_SIDE = 2048  # the heap takes minutes beyond
 
 
 def against_cpu_and_heap(index, values, repeats):
+    """Print every method's time on one GPU, beside the CPU's and the sequential heap's."""
     on = {"cpu": "cpu", "gpu": f"cuda:{index}"}
     calls = {
         f"gpuseg {name} {kind}": partial(labels_of, values, name, on[kind]) for name in methods.MODULES for kind in on
@@ -43,7 +47,7 @@ def against_cpu_and_heap(index, values, repeats):
 
 
 def against_cucim(gpu, values, repeats):
-    """cuCIM has no segmentation, so these are the steps that both have."""
+    """Print the times of the steps that cuCIM has too. It has no segmentation."""
     import cupy
     from cucim.skimage import feature, measure
 
@@ -69,7 +73,7 @@ def against_cucim(gpu, values, repeats):
 
 @cache
 def _dispatcher(kernel, dimensions):
-    """numba-cuda's usual way: it is given the arrays, and finds their types and places at every launch."""
+    """Return a kernel as numba-cuda usually launches it: it finds the arrays' types and places each time."""
     from numba import cuda
 
     from gpuseg.backend.cuda_compiler import _translator
@@ -81,12 +85,17 @@ def _dispatcher(kernel, dimensions):
 
 
 def host_costs(gpu, path, with_peer):
-    """Over the mock driver: the launches of a default run to a table, and their seconds in a first and later calls."""
+    """Time the launches of a default run to a table, over the mock driver.
+
+    Return their number, and their seconds in a first call, in later ones, and through numba-cuda's dispatcher.
+    """
     warnings.simplefilter("ignore")
     image = mirrored((load(Path(path)) if path else synthetic(1000)).values, 1000)
     found = []
-    peer = [lambda kernel, shape, *args: _dispatcher(kernel, len(shape))[1, 32](*args)] * with_peer
-    for launch in None, *peer:
+    launchers = [None]  # gpuseg's own
+    if with_peer:
+        launchers.append(lambda kernel, shape, *args: _dispatcher(kernel, len(shape))[1, 32](*args))
+    for launch in launchers:
         for _ in range(4):
             with mock_driver.mirrored(launch) as launches:
                 gpuseg.segment(image, device="cpu").to_geodataframe()
@@ -95,6 +104,7 @@ def host_costs(gpu, path, with_peer):
 
 
 def over_the_mock_driver(settings):
+    """Print the host's time in launches, and the GPU memory that each method needs."""
     path = settings.scene[0] if settings.scene else settings.data and settings.data / "scenes/brazil_aerial_3band.tif"
     with tempfile.TemporaryDirectory() as folder:
         runs = [mock_driver.run(host_costs, path and str(path.resolve()), peer, cache=folder) for peer in (False, True)]
@@ -110,15 +120,18 @@ def over_the_mock_driver(settings):
     names = ("scenes/brazil_aerial_3band.tif", "scenes/sar_umbra_2000.tif") if settings.data else ()
     rows = mock_driver.run(pool.needs, [str((settings.data / name).resolve()) for name in names])
     heads = ["", *([Path(name).stem for name in names] or ["demo landscape"]), "pure speckle"]
-    table("The least card memory that a megapixel runs in, over the estimate before its margin", heads, rows)
+    table("The least GPU memory that a megapixel runs in, over the estimate before its margin", heads, rows)
 
 
 def run(settings):
+    """Time each GPU, or with none the mock driver."""
     try:
         gpus = range(devices.count_gpus())
     except gpuseg.DeviceError as error:
         print(f"\nNo GPU is timed: {error}.")
-        return over_the_mock_driver(settings) if mock_driver.AVAILABLE else None
+        if mock_driver.AVAILABLE:
+            over_the_mock_driver(settings)
+        return
     values = timing_scenes(settings)[0].values
     for gpu in gpus:
         print(f"\ncuda:{gpu}: {devices.describe_gpu(gpu)}")

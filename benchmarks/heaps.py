@@ -6,6 +6,7 @@ from tests.reference import heap
 
 
 def _ratio(sample, method, kind):
+    """Return a method's squared error over a sequential heap's, at the same count."""
     scene = sample.scene
     result = sample.segment(method, min_size=1)
     start = methods.get(method).start(scene, methods.configure(method, {}))
@@ -18,6 +19,7 @@ def _ratio(sample, method, kind):
 
 
 def run(settings):
+    """Print those ratios over the reference scenes."""
     scenes = [s._replace(values=s.values[:, :400, :400], valid=None) for s in reference_scenes(settings)]
     rows = []
     for method, kind in (

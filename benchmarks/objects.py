@@ -6,7 +6,7 @@ from rasterio.features import shapes
 from skimage.measure import regionprops_table
 
 import gpuseg
-from benchmarks.common import race, table, timing_scenes
+from benchmarks.common import median_seconds, table, timing_scenes
 from gpuseg.backend.cpu import CpuBackend
 from gpuseg.imaging.runs import find_runs
 from gpuseg.io.grid import IDENTITY
@@ -24,6 +24,7 @@ PROPERTIES = (
 
 
 def _compare(values, labels, repeats):
+    """Return the row of times for attributes and polygons of one label image."""
     picture = np.moveaxis(values, 0, -1)
     cpu = CpuBackend()
     calls = {
@@ -32,11 +33,12 @@ def _compare(values, labels, repeats):
         "gpuseg polygons": lambda: trace(cpu, labels, find_runs(cpu, labels, labels.max())).shapes(IDENTITY),
         "shapes": lambda: [shapely.geometry.shape(outline) for outline, _ in shapes(labels)],
     }
-    a, b, c, d = race(calls, repeats)[0].values()
-    return [labels.max(), a, b / a, c, d / c]
+    attributes, regionprops, polygons, by_rasterio = median_seconds(calls, repeats)
+    return [labels.max(), attributes, regionprops / attributes, polygons, by_rasterio / polygons]
 
 
 def run(settings):
+    """Print the times of attributes, polygons and cuts."""
     values = timing_scenes(settings)[0].values
     rows = []
     for count in 10_000, min(300_000, values[0].size // 3):
@@ -52,6 +54,6 @@ def run(settings):
             "gpuseg tree": lambda method=method: gpuseg.hierarchy(values, method, device="cpu"),
             "gpuseg cut": lambda tree=tree: tree.cut(n_segments=2000).labels,
         }
-        build, cut = race(calls, settings.repeats)[0].values()
+        build, cut = median_seconds(calls, settings.repeats)
         rows.append([method, build, cut / build])
     table("Hierarchies", ["", "tree, s", "a cut / the tree"], rows)

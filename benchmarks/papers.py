@@ -7,7 +7,7 @@ from scipy import ndimage
 from skimage import measure, morphology, segmentation
 
 import gpuseg
-from benchmarks.common import ahead, mean_best_iou, race, reference_scenes, spread, table, timing_scenes
+from benchmarks.common import ahead, mean_best_iou, median_seconds, reference_scenes, spread, table, timing_scenes
 from gpuseg.imaging import lines
 from gpuseg.imaging.watershed import watershed
 from gpuseg.methods.watershed_lambda import WatershedLambdaOptions, relief
@@ -17,7 +17,11 @@ PAPERS_CSVD = {"size_cap": 100, "edge_penalty": 0.1}
 
 
 def compare(title, scenes, measure_one, signs):
-    """`measure_one` gives a scene's figures by rival, ours first. `signs` says whether higher is better, or neither."""
+    """Print a method's figures beside its rivals', over the scenes.
+
+    `measure_one` gives a scene's figures by rival, ours first. `signs` has 1 where higher is better, -1 where lower is,
+    and 0 for neither.
+    """
     found = [figures for figures in map(measure_one, scenes) if figures]
     columns = {name: np.array([figures[name] for figures in found], float).T for name in found[0]}
     rows = []
@@ -30,7 +34,7 @@ def compare(title, scenes, measure_one, signs):
 
 
 def _csvd(scene):
-    """At the best single cut, the well-segmented rates summed over the drawn objects' three size terciles."""
+    """Return, at each rival's best cut, the well-segmented rates summed over three size classes, and the best IoU."""
     if scene.reference.max() < 15:
         return None
     classes = np.quantile(np.bincount(scene.reference.ravel())[1:], (1 / 3, 2 / 3)).astype(int)
@@ -51,12 +55,15 @@ def _csvd(scene):
 
 
 def _basins_removed(sample):
+    """Return the per cent of watershed basins that gradient reconstruction removes."""
+    scene = sample.scene
     settings = WatershedLambdaOptions(), WatershedLambdaOptions(gradient_quantile=0, gradient_gain=1)
-    flattened, plain = (watershed((s := sample.scene).backend, relief(s, one), s.valid).total for one in settings)
+    flattened, plain = (watershed(scene.backend, relief(scene, options), scene.valid).total for options in settings)
     return 100 * (1 - flattened / plain)
 
 
 def _watershed_lambda(scene):
+    """Return F(v, I) and the best IoU of the lambda-schedule and its rivals, at one count."""
     ours = scene.segment("watershed-lambda", merge_quantile=0.5)
     same = partial(scene.segment, n_segments=ours.n_segments)
     results = {
@@ -72,6 +79,7 @@ def _watershed_lambda(scene):
 
 
 def _edge_guided(scene):
+    """Return each rival's best IoU, share of edge points inside objects, and spread of sizes."""
     edges = gpuseg.canny(scene.values, mask=scene.valid, channel_axis=0) > 0
     ours = scene.segment("edge-guided")
     results = {"`edge-guided`": ours, "`low_ratio=0.55`": scene.segment("edge-guided", low_ratio=0.55)}
@@ -87,12 +95,13 @@ def _edge_guided(scene):
 
 
 def _tolerant_watershed(grey, tolerance=10):
-    """The paper's baseline: basins of the morphological gradient that are at least this deep."""
+    """Return the paper's baseline: the basins of the morphological gradient that are at least this deep."""
     gradient = ndimage.morphological_gradient(grey, 3).astype(np.int16)
     return segmentation.watershed(gradient, measure.label(morphology.h_minima(gradient, tolerance), connectivity=1))
 
 
 def _line_based(scene):
+    """Return each rival's measures along the line, or None if that crosses too few drawn objects."""
     ours = scene.segment("line-based")
     line = ours.chosen["line"]
     if len(np.unique(scene.reference[lines.Line(*line).pixels()])) < 4:
@@ -109,11 +118,12 @@ def _line_based(scene):
 
 
 def run(settings):
+    """Print the comparison of each paper."""
     scenes = reference_scenes(settings)
     timed = timing_scenes(settings)[0]
     compare("CSVD, at each method's best cut", scenes, _csvd, {"well-segmented": 1, "best IoU": 1})
     calls = {f"gpuseg {k}": partial(timed.segment, "csvd", n_segments=4000, **o) for k, o in enumerate(({}, SVD))}
-    capped, plain = race(calls, settings.repeats)[0].values()
+    capped, plain = median_seconds(calls, settings.repeats)
     print(f"\nCSVD takes {capped / plain:.2f} times as long as SVD, to the same count on {timed.name}.")
     compare("The lambda-schedule, at one count", scenes, _watershed_lambda, {"F(v, I)": -1, "best IoU": 1})
     print(

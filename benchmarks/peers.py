@@ -12,23 +12,28 @@ from skimage import filters, measure, morphology, segmentation
 from benchmarks.common import process, write
 
 HAS_HIGRA = importlib.util.find_spec("higra") is not None
-HAS_OTB, HAS_GRASS = (shutil.which(name) is not None for name in ("otbcli_Segmentation", "grass"))
+HAS_OTB = shutil.which("otbcli_Segmentation") is not None
+HAS_GRASS = shutil.which("grass") is not None
 
 
 def felzenszwalb(picture, scale=100):
+    """Run scikit-image's felzenszwalb."""
     return segmentation.felzenszwalb(picture, scale=scale, sigma=0.5, min_size=30) + 1
 
 
 def slic(picture, count, compactness=0.2, convert2lab=False):
+    """Run scikit-image's SLIC."""
     return segmentation.slic(picture, count, compactness=compactness, convert2lab=convert2lab)
 
 
 def watershed(picture, depth=0.02):
+    """Run scikit-image's watershed on a Sobel gradient, with all below `depth` flattened."""
     relief = np.sqrt(np.mean([filters.sobel(band) ** 2 for band in np.moveaxis(picture, -1, 0)], axis=0))
     return segmentation.watershed(relief, measure.label(morphology.local_minima(np.maximum(relief, depth))))
 
 
 def higra_ward(picture, count):
+    """Cut Higra's Ward tree at a count."""
     import higra
 
     graph = higra.get_4_adjacency_graph(picture.shape[:2])
@@ -38,25 +43,14 @@ def higra_ward(picture, count):
 
 
 def otb(image, output, spectral_range=15):
-    process(
-        "otbcli_Segmentation",
-        "-in",
-        image,
-        "-filter",
-        "meanshift",
-        "-filter.meanshift.ranger",
-        spectral_range,
-        "-filter.meanshift.minsize",
-        30,
-        "-mode",
-        "raster",
-        "-mode.raster.out",
-        output,
-        "uint32",
-    )
+    """Run Orfeo ToolBox's mean shift, from file to file."""
+    mean_shift = "-filter", "meanshift", "-filter.meanshift.ranger", spectral_range, "-filter.meanshift.minsize", 30
+    raster = "-mode", "raster", "-mode.raster.out", output, "uint32"
+    process("otbcli_Segmentation", "-in", image, *mean_shift, *raster)
 
 
 def grass(image, output, threshold=0.1):
+    """Run GRASS's i.segment, from file to file."""
     script = (
         'r.in.gdal "$1" output=scene && g.region raster=$(g.list raster | head -1) && '
         "i.group group=bands input=$(g.list raster separator=comma) && "
@@ -67,6 +61,7 @@ def grass(image, output, threshold=0.1):
 
 
 def through_files(tool, picture, *settings):
+    """Run a tool that needs files on a picture, and return its labels."""
     with tempfile.TemporaryDirectory() as folder:
         tool(write(Path(folder, "in.tif"), np.moveaxis(picture, -1, 0)), Path(folder, "out.tif"), *settings)
         with rasterio.open(Path(folder, "out.tif")) as dataset:

@@ -7,12 +7,13 @@ import numpy as np
 import rasterstats
 
 import gpuseg
-from benchmarks.common import four_band_scene, mirrored, race, table, watched, write
+from benchmarks.common import four_bands_as_uint16, mirrored, race, table, usage_of, write
 from benchmarks.processes import COMMAND
 from benchmarks.tiles import SIDE
 
 
 def _zonal(values, folder, repeats):
+    """Print the time of zonal statistics beside rasterstats', after checking that they agree."""
     image = write(folder / "band.tif", mirrored(values[:1], 2000))
     polygons = folder / "objects.gpkg"
     labels = folder / "objects.tif"
@@ -32,7 +33,7 @@ def _zonal(values, folder, repeats):
 
 
 def _samples(values, path):
-    """600 points, in four classes by the rank of their last band."""
+    """Write a CSV of 600 points, in four classes by the rank of their last band, and return its path."""
     y, x = np.random.default_rng(0).integers(0, min(values.shape[1:]), (2, 600))
     kinds = np.argsort(np.argsort(values[-1, y, x], kind="stable")) * 4 // len(y)
     points = np.column_stack([500_000.5 + x, 5_399_999.5 - y, kinds])
@@ -41,18 +42,19 @@ def _samples(values, path):
 
 
 def _maps(values, folder):
+    """Print the time and the memory from a large scene to its map."""
     flags = folder / "map.tif", "--samples", _samples(values, folder / "samples.csv"), "--overwrite", "--quiet"
     tenth, whole = (write(folder / f"{side}.tif", mirrored(values, side)) for side in (round(SIDE / 10**0.5), SIDE))
-    watched(*COMMAND, "classify", tenth, *flags, "--window", "0,0,400,400", "--tile-size", 256)  # compile
-    small, large = (watched(*COMMAND, "classify", path, *flags) for path in (tenth, whole))
+    usage_of(*COMMAND, "classify", tenth, *flags, "--window", "0,0,400,400", "--tile-size", 256)  # compile
+    small, large = (usage_of(*COMMAND, "classify", path, *flags) for path in (tenth, whole))
     heads = ["seconds", "peak GB", "time / a tenth's", "memory / a tenth's"]
-    row = [large[0], large[1] / 1e9, large[0] / small[0], large[1] / small[1]]
+    row = [large.seconds, large.peak_bytes / 1e9, large.seconds / small.seconds, large.peak_bytes / small.peak_bytes]
     table(f"{SIDE:,} x {SIDE:,} x 4 uint16 to a classified GeoTIFF, with no option", heads, [row])
 
 
 def run(settings):
-    values = four_band_scene(settings).values
-    values = values.astype(np.uint16) * (16 if values.dtype == np.uint8 else 1)
+    """Print both tables."""
+    values = four_bands_as_uint16(settings)
     with tempfile.TemporaryDirectory() as folder:
         _zonal(values, Path(folder), settings.repeats)
         _maps(values, Path(folder))

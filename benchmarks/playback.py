@@ -1,8 +1,8 @@
-"""One side of the suite `replay`: python -m benchmarks.playback record|play FOLDER gpuseg's-arguments...
+"""One side of the suite `replay`: `python -m benchmarks.playback record|play FOLDER ARGUMENTS...`.
 
-`record` runs a GPU's code path on the CPU, and keeps every array that comes back to the host. `play` runs the same
-path through real CuPy over the mock driver, whose launches do nothing, and hands back those arrays. So `play` costs
-what the host would pay beside a GPU that takes no time. Its last line is JSON.
+`record` runs a GPU's code path on the CPU, and keeps every array that comes back to the host. `play` runs the same path
+through real CuPy over the mock driver, whose launches do nothing, and hands back those arrays. So `play` costs what the
+host would pay beside a GPU that takes no time. Its last line is JSON.
 """
 
 import contextlib
@@ -27,6 +27,7 @@ _task = threading.local()
 
 @contextlib.contextmanager
 def _not_counted():
+    """Leave the time within the block out of the host's."""
     began = time.thread_time()
     yield
     counts["harness seconds"] += time.thread_time() - began
@@ -41,11 +42,13 @@ class Tape:
 
     @contextlib.contextmanager
     def opened(self, name):
+        """Record this thread's arrays in the named file, or play them from it."""
         with (self.folder / name).open("wb" if self.is_recording else "rb") as _task.stream:
             yield
             assert self.is_recording or not _task.stream.read(1), f"{name} read back less than was recorded"
 
     def read_back(self, array):
+        """Copy an array from the GPU, and record it, or return the recorded one in its place."""
         values = array.get()
         counts["waits"] += values.size > 0
         counts["bytes down"] += values.nbytes
@@ -59,6 +62,7 @@ class Tape:
 
 
 def _give_each_task_a_file(tape):
+    """Have each task of a tiled run use a file of its own."""
     from gpuseg.running.tiling import runners
 
     passes = itertools.count()
@@ -93,6 +97,7 @@ def _launch_on_the_cpu(backend):
 
 
 def _stub_scans_and_sorts(backend):
+    """Replace CuPy's scans and sorts, which the mock driver cannot run."""
     import cupy
 
     backend.scan = lambda self, values: cupy.ones(values.shape, "int32")
@@ -101,6 +106,7 @@ def _stub_scans_and_sorts(backend):
 
 
 def _count(backend):
+    """Count a backend class's launches and waits."""
     launch = backend._launch
     wait = backend.wait
 
@@ -117,7 +123,7 @@ def _count(backend):
 
 
 def _segment_an_array(path, method):
-    """From a CuPy array to its labels. Only a second call is counted, as in a program that is running already."""
+    """Segment a CuPy array. Only a second call is counted, as in a program that is running already."""
     import numpy as np
 
     import gpuseg
@@ -130,18 +136,19 @@ def _segment_an_array(path, method):
 
 
 def main(mode, folder, *arguments):
+    """Record or play one run, and print its counts."""
     os.environ["OPENBLAS_NUM_THREADS"] = "1"
     tape = Tape(Path(folder), mode == "record")
     with contextlib.ExitStack() as stack:
         if not tape.is_recording:
-            from tests.mock_driver import Card
+            from tests.mock_driver import MockGpu
 
-            gpu = Card()
+            gpu = MockGpu()
             gpu.variable("only_transfers").value = 1
-        from gpuseg.backend import cpu
+        from gpuseg import arrays
 
         # Before any module imports it by name.
-        cpu.to_numpy = lambda array: tape.read_back(array) if cpu.is_on_gpu(array) else array
+        arrays.to_numpy = lambda array: tape.read_back(array) if arrays.is_on_gpu(array) else array
         from gpuseg.backend import devices
         from gpuseg.backend.cuda import CudaBackend
 

@@ -1,4 +1,4 @@
-"""The card memory that a run needs: its allocations on the CPU, replayed through CuPy's pool over the mock driver."""
+"""The GPU memory that a run needs: its allocations on the CPU, replayed through CuPy's pool over the mock driver."""
 
 import itertools
 import warnings
@@ -20,7 +20,7 @@ SORTING = 16  # bytes a key that CuPy's argsort takes besides its result: a copy
 
 
 def _trace(values, method):
-    """(number, bytes) for each allocation, and (number, 0) where it is freed."""
+    """Return a run's events: (number, bytes) for each allocation, and (number, 0) where it is freed."""
     events = []
     numbers = itertools.count()
 
@@ -47,6 +47,7 @@ def _trace(values, method):
 
 
 def _fits(events, limit):
+    """Return whether CuPy's pool can serve these events within a limit."""
     import cupy
 
     pool = cupy.cuda.MemoryPool()
@@ -61,7 +62,7 @@ def _fits(events, limit):
 
 
 def needs(gpu, paths):
-    """For each method, the least memory in which each scene runs, over the estimate before its margin."""
+    """Return, for each method, the least memory in which each scene runs, over the estimate before its margin."""
     warnings.simplefilter("ignore")
     scenes = [mirrored(load(Path(path)).values, SIDE) for path in paths] or [synthetic(SIDE).values]
     scenes.append(np.random.default_rng(0).exponential(size=(1, SIDE, SIDE)).astype(np.float32))

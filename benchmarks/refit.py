@@ -15,7 +15,7 @@ import numpy as np
 
 import gpuseg
 from benchmarks import common
-from benchmarks.common import counted, mean_best_iou, table
+from benchmarks.common import counted, mean_best_iou, split_examples, table
 from cpu_fallback import available_threads
 from gpuseg import methods
 from gpuseg.backend.cpu import CpuBackend
@@ -24,13 +24,14 @@ from gpuseg.fitted.network import DEFAULT_SCALE, FIRST_SCALE, UNITS, Network
 from gpuseg.imaging.scene import make_scene
 from gpuseg.io.inputs.label_images import compacted
 
+# Adam's steps, the pairs in each, its peak learning rate and its weight decay.
 STEPS = 2000
 BATCH = 512
 RATE = 0.012
 DECAY = 3e-3
 PAIRS = 6000  # drawn from each scene
-BALANCE = 0.8  # how far a scene's two verdicts are evened out, lest the network learn to tell scenes apart
-GROUND = 0.05  # the weight of "one object" for pairs outside all drawn objects
+BALANCE = 0.8  # how far a scene's two kinds of pair are evened out, lest the network learn to tell scenes apart
+BACKGROUND = 0.05  # the weight of "one object" for pairs outside all drawn objects
 SLOPE = 0.65  # of the cost's exponent, at which the number of objects falls with the scale as under the plain cost
 PLAIN_STEPS = FIRST_SCALE, FIRST_SCALE, *np.geomspace(FIRST_SCALE, 10_000, 11)  # early mistakes cost most
 SHIFTS = np.arange(-3, 3.01, 0.25)  # of the log-odds, at which the threshold is tried
@@ -41,22 +42,24 @@ SOURCES |= dict.fromkeys(("kampala", "nepal", "philippines"), "openaerialmap")
 
 
 def source_of(folder):
+    """Return the source that a scene comes from."""
     return next((source for word, source in SOURCES.items() if word in folder.name), folder.name)
 
 
 def load(folder):
+    """Return a scene's values, its valid pixels and its drawn objects."""
     scene = common.load(folder / "image.tif")
     return scene.values, scene.valid, counted(scene.reference)
 
 
 def as_radar(power, random):
-    """As amplitude, power, decibels, or decibels cut off at a floor."""
+    """Return power in one of radar's usual forms: amplitude, power, decibels, or decibels cut off at a floor."""
     decibels = 10 * np.log10(power)
     return (np.sqrt(power), power, decibels, decibels.clip(np.quantile(decibels, 0.1)))[random.integers(4)]
 
 
 def variants(values, valid, drawn, random):
-    """The scene, and what other sensors would make of it, each with its share of the pairs."""
+    """Yield the scene, and what a panchromatic sensor and a radar would make of it, with their shares of pairs."""
     yield 1.0, values, valid, drawn
     low, high = np.percentile(values[:, valid], (1, 99), axis=1)[..., None, None]
     shares = np.where(valid, (values - low) / np.where(high > low, high - low, 1), 0)[(high > low).ravel()]
@@ -67,7 +70,10 @@ def variants(values, valid, drawn, random):
 
 
 def noisy_patches(random, side=320):
-    """Even patches under noise or speckle. Drawn scenes seldom show that an even area is one object however noisy."""
+    """Return a made scene of even patches under noise or speckle, as `variants` yields one.
+
+    Drawn scenes seldom show that an even area is one object however noisy it is.
+    """
     from scipy import ndimage, spatial
 
     is_radar = random.random() < 0.65
@@ -86,12 +92,15 @@ def noisy_patches(random, side=320):
 
 
 def pairs_of(share, values, valid, drawn, random):
-    """Features and verdicts of pairs that the plain cost meets, drawn by their weights."""
+    """Draw pairs that the plain cost meets, by their weights.
+
+    Return their features, and whether each differs.
+    """
     graph = methods.get("auto").start(make_scene(CpuBackend(1), values, valid), methods.configure("auto", {})).graph()
     graph.use(replace(graph.criterion, refinement=None))
-    features, differ, weight, ground = map(np.concatenate, zip(*training.gather(graph, drawn, PLAIN_STEPS)))
-    chances = weight / (weight.sum() or 1) + GROUND * (ground > 0).mean() * ground / (ground.sum() or 1)
-    if share == 1:  # a copy or a made scene is there to teach that most of its pairs are one object
+    features, differ, weight, background = map(np.concatenate, zip(*training.gather(graph, drawn, PLAIN_STEPS)))
+    chances = weight / (weight.sum() or 1) + BACKGROUND * (background > 0).mean() * background / (background.sum() or 1)
+    if share == 1:  # a copy or a made scene is there to show that most of its pairs are one object
         differing = np.clip(chances[differ].sum() / (chances.sum() or 1), 0.02, 0.98)
         chances *= (2 * np.where(differ, differing, 1 - differing)) ** -BALANCE
     chosen = np.repeat(np.arange(len(chances)), random.poisson(share * PAIRS * chances))
@@ -99,7 +108,7 @@ def pairs_of(share, values, valid, drawn, random):
 
 
 def train(parts, seed):
-    """Adam on the cross-entropy, with weight decay and a rate that falls to 0."""
+    """Fit a network by Adam on the cross-entropy, with weight decay and a rate that falls to 0."""
     features, differ = map(np.concatenate, zip(*parts))
     random = np.random.default_rng(seed)
     centre, spread = (part.astype(np.float16).astype(float) for part in (features.mean(0), features.std(0) + 1e-3))
@@ -110,36 +119,37 @@ def train(parts, seed):
     output = weights[-UNITS - 1 :]
     decays = np.full_like(weights, DECAY)
     decays[hidden.size - UNITS : hidden.size] = decays[-1] = 0  # the biases
-    momentum, energy = np.zeros((2, len(weights)), np.float32)
+    momentum, mean_square = np.zeros((2, len(weights)), np.float32)
     for step in range(STEPS):
         batch = random.integers(len(inputs), size=BATCH)
         x = inputs[batch]
         units = np.maximum(x @ hidden, 0)
         error = (0.5 + 0.5 * np.tanh((units @ output[:-1] + output[-1]) / 2) - differ[batch]) / BATCH
-        back = x.T @ (np.outer(error, output[:-1]) * (units > 0))
-        slope = np.concatenate([back.ravel(), error @ units, [error.sum()]]) + decays * weights
-        momentum += 0.1 * (slope - momentum)
-        energy += 0.01 * (slope * slope + 1e-16 - energy)
+        hidden_gradient = x.T @ (np.outer(error, output[:-1]) * (units > 0))
+        gradient = np.concatenate([hidden_gradient.ravel(), error @ units, [error.sum()]]) + decays * weights
+        momentum += 0.1 * (gradient - momentum)
+        mean_square += 0.01 * (gradient * gradient + 1e-16 - mean_square)
         rate = RATE * min(1, (step + 1) / 30) * (1 - step / STEPS)
-        weights -= rate * momentum / (np.sqrt(energy / (1 - 0.99 ** (step + 1))) + 1e-6)
+        weights -= rate * momentum / (np.sqrt(mean_square / (1 - 0.99 ** (step + 1))) + 1e-6)
         weights[abs(weights) < 1e-10] = momentum[abs(momentum) < 1e-20] = 0  # denormals are slow
     rounded = (part.astype(np.float16).astype(float) for part in (hidden, output))
     return shifted(Network(centre, spread, *rounded, None), 0.0)
 
 
 def shifted(model, shift):
-    """The default scale then cuts where the log-odds of a usual pair reach `shift`."""
+    """Calibrate a network so that the default scale cuts where the log-odds of a usual pair reach `shift`."""
     usual = sum(weight * model.centre[feature] for feature, weight in network.BLEND.items())
     offset = math.log(DEFAULT_SCALE - FIRST_SCALE) - SLOPE * (usual + shift)
     return model._replace(calibration=np.array([SLOPE, offset], np.float16).astype(float))
 
 
 def using(model):
+    """Return a context in which this network takes the shipped one's place."""
     return mock.patch.object(network, "shipped", lambda: model)
 
 
 def curve(model, values, valid, drawn):
-    """Best IoU at each of SHIFTS."""
+    """Return a scene's best IoU at each of SHIFTS."""
     with using(model):
         tree = gpuseg.hierarchy(values, mask=valid, channel_axis=0, device="cpu")
     scales = FIRST_SCALE + (DEFAULT_SCALE - FIRST_SCALE) * np.exp(SLOPE * SHIFTS)
@@ -147,30 +157,29 @@ def curve(model, values, valid, drawn):
 
 
 def best_shift(curves):
-    """The top of a parabola through the mean curve near its peak, which is steadier than the peak."""
+    """Return the top of a parabola through the mean curve near its peak, which is steadier than the peak."""
     mean = np.mean(curves, axis=0)
     near = abs(SHIFTS - SHIFTS[mean.argmax()]) <= 1.5
     return SHIFTS[near][np.polyval(np.polyfit(SHIFTS[near], mean[near], 2), SHIFTS[near]).argmax()]
 
 
 def score(model, values, valid, drawn):
-    """The columns of HEADS. Examples are ten of the drawn objects, or half of them, and the rest are scored."""
-    count = int(drawn.max())
-    common = {"mask": valid, "channel_axis": 0, "device": "cpu"}
-    given = np.isin(drawn, 1 + np.random.default_rng(0).choice(count, min(10, count // 2), replace=False))
+    """Return a scene's columns of HEADS. With examples, the other drawn objects are scored."""
+    reading = {"mask": valid, "channel_axis": 0, "device": "cpu"}
+    given = split_examples(drawn)
     with using(model):
-        tree = gpuseg.hierarchy(values, **common)
-        taught = gpuseg.segment(values, examples=drawn * given, **common).labels if given.any() else None
+        tree = gpuseg.hierarchy(values, **reading)
+        adapted = gpuseg.segment(values, examples=drawn * given, **reading).labels if given.any() else None
     labels = tree.cut().labels
     sizes = np.bincount(labels.ravel())[1:]
     cuts = (tree.cut(n_segments=max(2, int(drawn.size / size))).labels for size in np.geomspace(20, 50_000, 28))
-    rest = np.nan if taught is None else mean_best_iou(taught, compacted(drawn * ~given).image)
+    rest = np.nan if adapted is None else mean_best_iou(adapted, compacted(drawn * ~given).image)
     best = max(mean_best_iou(cut, drawn) for cut in cuts)
     return mean_best_iou(labels, drawn), best, rest, len(sizes), (sizes < 10).mean()
 
 
 def refit(folders, seed):
-    """The model of all scenes, and each scene's score by a model and a threshold that come from the other sources."""
+    """Return the network of all scenes, and each scene's score by one that is fitted to the other sources alone."""
     scenes = {folder: load(folder) for folder in folders}
 
     def of_scene(k):
@@ -194,6 +203,7 @@ def refit(folders, seed):
 
 
 def main():
+    """Fit the network, print its scores, and write it if asked."""
     parser = argparse.ArgumentParser(prog="python -m benchmarks.refit", description=__doc__)
     parser.add_argument("scenes", type=Path, help="the folder of scenes")
     parser.add_argument("--write", action="store_true", help="replace the package's weights")
@@ -204,9 +214,9 @@ def main():
         parser.error(f"{settings.scenes} holds no folder with an image.tif and a reference_ids.tif")
     warnings.simplefilter("ignore")
     model, scores = refit(folders, settings.seed)
-    *ious, objects, specks = np.array(list(scores.values())).T
+    *ious, objects, tiny_share = np.array(list(scores.values())).T
     rows = [[folder.name, *row] for folder, row in scores.items()]
-    rows.append(["mean", *np.nanmean(ious, axis=1), round(np.exp(np.log(objects).mean())), specks.mean()])
+    rows.append(["mean", *np.nanmean(ious, axis=1), round(np.exp(np.log(objects).mean())), tiny_share.mean()])
     heading = (
         f"Best IoU with each of {len(set(map(source_of, folders)))} sources left out of the fit, seed {settings.seed}"
     )

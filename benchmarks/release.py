@@ -1,4 +1,4 @@
-"""This checkout beside an earlier release, given as --release DIR, in turns and with the same options."""
+"""Race this checkout against an earlier release, given as --release DIR, in turns and with the same options."""
 
 import os
 import statistics
@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.common import ROOT, four_band_scene, mirrored, table, watched, write
+from benchmarks.common import ROOT, four_bands_as_uint16, mirrored, table, usage_of, write
 from benchmarks.processes import COMMAND
 from gpuseg import methods
 from gpuseg.backend.cache import cache_dir
@@ -32,16 +32,18 @@ for method in sys.argv[2:]:
 
 
 def _environment(checkout, cache):
+    """Return the environment in which Python imports that checkout."""
     return os.environ | {"PYTHONPATH": str(checkout), "GPUSEG_CACHE_DIR": str(cache)}
 
 
 def _to_a_geopackage(checkout, cache, image, *flags):
-    """Returns the seconds and the peak of memory."""
+    """Run one checkout's command, and return its `Usage`."""
     words = "segment", image, image.with_suffix(".gpkg"), "--overwrite", "--quiet", "--device", "cpu", *flags
-    return watched(*COMMAND, *words, env=_environment(checkout, cache), cwd=checkout)
+    return usage_of(*COMMAND, *words, env=_environment(checkout, cache), cwd=checkout)
 
 
 def from_a_file(values, folder, checkouts, settings):
+    """Print both checkouts' time and memory from a file to a GeoPackage."""
     small, large = (write(folder / f"{side}.tif", mirrored(values, side)) for side in (256, settings.side))
     caches = [folder / f"cache {k}" for k in range(len(checkouts))]
     first = [_to_a_geopackage(*own, small) for own in zip(checkouts, caches)]
@@ -57,6 +59,7 @@ def from_a_file(values, folder, checkouts, settings):
 
 
 def from_an_array(values, folder, checkouts, repeats):
+    """Print both checkouts' time from an array to labels, for each method."""
     np.save(folder / "scene.npy", mirrored(values, ARRAY_SIDE))
 
     def times(checkout):
@@ -72,11 +75,11 @@ def from_an_array(values, folder, checkouts, repeats):
 
 
 def run(settings):
+    """Print both tables."""
     if settings.release is None:
         print("\nThe suite `release` needs --release, with a checkout of an earlier release.")
         return
-    values = four_band_scene(settings).values
-    values = values.astype(np.uint16) * (16 if values.dtype == np.uint8 else 1)
+    values = four_bands_as_uint16(settings)
     checkouts = ROOT, settings.release.absolute()
     with tempfile.TemporaryDirectory() as folder:
         from_a_file(values, Path(folder), checkouts, settings)

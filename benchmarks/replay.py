@@ -10,7 +10,7 @@ import numpy as np
 
 import gpuseg
 from benchmarks import playback
-from benchmarks.common import cpu_seconds, four_band_scene, mirrored, table, write
+from benchmarks.common import cpu_seconds, four_bands_as_uint16, mirrored, table, write
 from benchmarks.processes import COMMAND
 from gpuseg.backend.cache import cache_dir
 from tests import mock_driver
@@ -19,7 +19,10 @@ ARRAY_SIDE = 2048  # at most, so that it is one piece
 
 
 def _played_back(folder, *arguments):
-    """Record a run and play it back. Returns its counts, and the process's CPU seconds less the harness's."""
+    """Record a run and play it back.
+
+    Return its counts, and the process's CPU seconds less the harness's.
+    """
     with tempfile.TemporaryDirectory(dir=folder) as tape:
         start = sys.executable, "-m", playback.__name__
         cpu_seconds(*start, "record", tape, *arguments)
@@ -29,17 +32,22 @@ def _played_back(folder, *arguments):
 
 
 def _row(name, pixels, cpu, host, counts):
+    """Return one run's row of the table."""
     megapixels = pixels / 1e6
     return [name, cpu, host, host / cpu, counts["launches"] / megapixels, counts["waits"] / megapixels]
 
 
 def from_a_file(folder, values, method, side, suffixes):
-    """Returns a row for each kind of output. A small tiled run comes first, so that no kernel is left to compile."""
+    """Return a row for each kind of output.
+
+    A small tiled run comes first, so that no kernel is left to compile.
+    """
     image = write(folder / "scene.tif", mirrored(values, side))
     rows = {}
     for end in suffixes:
         words = "segment", image, folder / f"out.{end}", "--method", method, "--threads", 1, "--overwrite", "--quiet"
-        for part in [("--window", "0,0,900,900", "--tile-size", 600)] * (end == "gpkg") + [()]:
+        compiling = "--window", "0,0,900,900", "--tile-size", 600
+        for part in [compiling, ()] if end == "gpkg" else [()]:
             cpu = cpu_seconds(*COMMAND, *words, *part, "--device", "cpu")[0]
             counts, host = _played_back(folder, *words, *part, "--device", "cuda")
         rows[end] = _row(f"`{method}`, file to .{end}", side**2, cpu, host, counts)
@@ -47,6 +55,7 @@ def from_a_file(folder, values, method, side, suffixes):
 
 
 def from_an_array(folder, values, method, side):
+    """Return the row of a run from a CuPy array to labels."""
     image = mirrored(values, side)
     np.save(folder / "scene.npy", image)
     for _ in range(2):
@@ -58,11 +67,11 @@ def from_an_array(folder, values, method, side):
 
 
 def run(settings):
+    """Print the host's share of each run."""
     if not mock_driver.AVAILABLE:
         print("\nThe suite `replay` needs Linux, a C compiler and a cuda extra.")
         return
-    values = four_band_scene(settings).values
-    values = values.astype(np.uint16) * (16 if values.dtype == np.uint8 else 1)
+    values = four_bands_as_uint16(settings)
     by_method = {}
     rows = []
     with tempfile.TemporaryDirectory() as folder:

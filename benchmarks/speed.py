@@ -8,12 +8,13 @@ import gpuseg
 from benchmarks import peers
 from benchmarks.common import best_iou, peak_bytes, race, table, timing_scenes
 from gpuseg import methods, progress
-from gpuseg.running.timing import Stages
+from gpuseg.running.timing import StageTimer
 from tests.reference import heap
 
 
 def by_stage(call, wait=lambda: None):
-    with progress.listening(stages := Stages(wait)):
+    """Return, as text, the share of a call's time that each of its longer stages takes."""
+    with progress.listening(stages := StageTimer(wait)):
         call()
     stages.stage("", 0)
     shares = {name: seconds / sum(stages.seconds.values()) for name, seconds in stages.seconds.items()}
@@ -21,6 +22,7 @@ def by_stage(call, wait=lambda: None):
 
 
 def labels_of(values, method, device="cpu", **options):
+    """Return the labels of an array. A method that needs samples gets made ones."""
     if "samples" in methods.option_fields(method):  # 300 points, in three classes of brightness
         y, x = (np.random.default_rng(k).integers(0, size, 300) for k, size in enumerate(values.shape[1:]))
         options["samples"] = np.zeros(values.shape[1:], np.uint8)
@@ -29,6 +31,7 @@ def labels_of(values, method, device="cpu", **options):
 
 
 def run(settings):
+    """Print each method's and peer's speed, count, best IoU and memory, and plot them."""
     points = []
     for scene in timing_scenes(settings):
         picture = scene.picture
@@ -62,6 +65,7 @@ def run(settings):
 
 
 def plot(points, path):
+    """Draw accuracy against speed."""
     from matplotlib.figure import Figure
 
     figure = Figure((9, 5.5), layout="tight")

@@ -8,7 +8,7 @@ import numpy as np
 
 import gpuseg
 from benchmarks import peers, processes
-from benchmarks.common import mean_best_iou, race, reference_scenes, table, timing_scenes, write
+from benchmarks.common import mean_best_iou, median_seconds, reference_scenes, table, timing_scenes, write
 from gpuseg.io.inputs.label_images import compacted
 
 RANGES = 15, 30
@@ -16,10 +16,12 @@ SKIMAGE = {"its defaults": (10, None), "compactness 0.1, no Lab": (0.1, False), 
 
 
 def ours(picture, method, **options):
+    """Return gpuseg's labels of a picture, with its values as they are."""
     return gpuseg.segment(picture, method, channel_axis=-1, normalize="none", **options).labels
 
 
 def _against_otb(scenes, reach):
+    """Return the row that compares mean-shift with OTB's at one range radius."""
     rows = []
     for scene in scenes:
         theirs = compacted(peers.through_files(peers.otb, scene.picture, reach).astype(np.int64) + 1).image
@@ -30,7 +32,7 @@ def _against_otb(scenes, reach):
 
 
 def _against_skimage(scenes, name):
-    """gpuseg is asked for the number that scikit-image made."""
+    """Return the row that compares slic with scikit-image's, at the count which that made."""
     rows = []
     for scene in scenes:
         theirs = peers.slic(scene.picture, scene.reference.size // 256, *SKIMAGE[name])
@@ -42,22 +44,25 @@ def _against_skimage(scenes, name):
 
 
 def speeds(settings):
+    """Print both methods' speed beside their peers'."""
     small = timing_scenes(settings)[0].picture
     large = timing_scenes(settings)[-1].picture
     rows = []
     count = small[..., 0].size // 256
     calls = {"gpuseg": partial(ours, small, "slic", n_segments=count), "peer": partial(peers.slic, small, count)}
-    rows.append(["slic, array to labels", *race(calls, settings.repeats)[0].values()])
+    rows.append(["slic, array to labels", *median_seconds(calls, settings.repeats)])
     with tempfile.TemporaryDirectory() as folder:
         image = write(Path(folder, "in.tif"), np.moveaxis(large, -1, 0))
         out = Path(folder, "out.tif")
         flags = "--method", "mean-shift", "--normalize", "none", "--range-radius", 15, "--min-size", 30
         calls = {"gpuseg": partial(processes.segment, image, out, *flags), "peer": partial(peers.otb, image, out)}
-        rows += [["mean-shift, file to file", *race(calls, settings.repeats)[0].values()]] if peers.HAS_OTB else []
+        if peers.HAS_OTB:
+            rows.append(["mean-shift, file to file", *median_seconds(calls, settings.repeats)])
     table("Speed", ["", "seconds", "the peer's", "ratio"], [[*row, row[2] / row[1]] for row in rows])
 
 
 def run(settings):
+    """Print the speeds, and how alike the results are."""
     speeds(settings)
     scenes = reference_scenes(settings)
     counts = ["objects over the peer's", "least", "most"]

@@ -1,4 +1,4 @@
-"""How much the objects on a scene's own ground change when cloud or sea lies beside it, or one pixel of it is hot."""
+"""How much a scene's objects change when cloud or sea lies beside it, or one pixel of it is hot."""
 
 import numpy as np
 from scipy import ndimage
@@ -11,7 +11,7 @@ KINDS = "cloud", "sea", "hot pixel"
 
 
 def spoiled(scene, kind):
-    """Cloud and sea take a fifth of the whole."""
+    """Return a scene with a hot pixel, or with a strip of cloud or sea that takes a fifth of the whole."""
     values = scene.values.astype(np.float32)
     random = np.random.default_rng(0)
     valid = scene.scene.valid != 0
@@ -28,6 +28,8 @@ def spoiled(scene, kind):
 
 
 def _changes(scene, method):
+    """Return the change in best IoU and in the count, for each way of spoiling a scene."""
+
     def measure(one):
         options = {}
         cols = scene.values.shape[2]
@@ -42,6 +44,7 @@ def _changes(scene, method):
 
 
 def run(settings):
+    """Print each method's mean changes."""
     scenes = reference_scenes(settings)
     rows = []
     for method in (name for name in methods.MODULES if name != "self-adaptive" or sparse(scenes)):

@@ -3,10 +3,8 @@
 import tempfile
 from pathlib import Path
 
-import numpy as np
-
 import gpuseg
-from benchmarks.common import four_band_scene, mirrored, table, timing_scenes, watched, write
+from benchmarks.common import four_band_scene, four_bands_as_uint16, mirrored, table, timing_scenes, usage_of, write
 from benchmarks.processes import COMMAND
 from tests.reference.heap import squared_error
 
@@ -16,6 +14,8 @@ TILE = 256
 
 
 def _against(values, labels, whole):
+    """Return the boundaries on tile borders, the count and the squared error, over those of the untiled run."""
+
     def on_borders(image):
         return sum((turned[TILE - 1 : -1 : TILE] != turned[TILE::TILE]).sum() for turned in (image, image.T))
 
@@ -23,7 +23,8 @@ def _against(values, labels, whole):
     return on_borders(labels) / on_borders(whole), labels.max() / whole.max(), error
 
 
-def run(settings):
+def seams(settings):
+    """Print how tiled runs differ from untiled ones."""
     four = four_band_scene(settings)
     rows = []
     for method in METHODS:
@@ -38,27 +39,27 @@ def run(settings):
     heads = ["", "boundaries on tile borders", "objects", "squared error", "squared error, untiled but transposed"]
     table(f"Tiles of {TILE} over the untiled run: the range over three scenes", heads, rows)
 
+
+def large_scene(settings):
+    """Print the time and the memory of a large scene, and how they grow."""
     rows = []
-    values = four.values.astype(np.uint16) * (16 if four.values.dtype == np.uint8 else 1)
+    values = four_bands_as_uint16(settings)
     with tempfile.TemporaryDirectory() as folder:
         big, tenth = (
             write(Path(folder, f"{side}.tif"), mirrored(values, side)) for side in (SIDE, round(SIDE / 10**0.5))
         )
         for method, end in ("auto", "tif"), ("auto", "gpkg"), ("multiresolution", "tif"):
             flags = Path(folder, f"out.{end}"), "--method", method, "--overwrite", "--quiet"
-            watched(*COMMAND, "segment", tenth, *flags, "--window", "0,0,300,300", "--tile-size", 128)  # compile
-            in_memory = watched(*COMMAND, "segment", tenth, *flags)[0]
-            small, large = (watched(*COMMAND, "segment", path, *flags, "--tile-size", 2048) for path in (tenth, big))
-            rows.append(
-                [
-                    method,
-                    end,
-                    large[0],
-                    large[1] / 1e9,
-                    large[0] / 10 / in_memory,
-                    large[0] / small[0],
-                    large[1] / small[1],
-                ]
-            )
+            usage_of(*COMMAND, "segment", tenth, *flags, "--window", "0,0,300,300", "--tile-size", 128)  # compile
+            in_memory = usage_of(*COMMAND, "segment", tenth, *flags).seconds
+            small, large = (usage_of(*COMMAND, "segment", path, *flags, "--tile-size", 2048) for path in (tenth, big))
+            growth = large.seconds / small.seconds, large.peak_bytes / small.peak_bytes
+            rows.append([method, end, large.seconds, large.peak_bytes / 1e9, large.seconds / 10 / in_memory, *growth])
     heads = ["", "output", "seconds", "peak GB", "time a pixel / in memory", "time / a tenth's", "memory / a tenth's"]
     table(f"{SIDE:,} x {SIDE:,} x 4 uint16, file to file", heads, rows)
+
+
+def run(settings):
+    """Print both tables."""
+    seams(settings)
+    large_scene(settings)

@@ -11,7 +11,16 @@ import rasterio
 from affine import Affine
 
 import gpuseg
-from benchmarks.common import cpu_seconds, four_band_scene, mirrored, race, table, timing_scenes, write
+from benchmarks.common import (
+    cpu_seconds,
+    four_band_scene,
+    four_bands_as_uint16,
+    median_seconds,
+    mirrored,
+    table,
+    timing_scenes,
+    write,
+)
 from benchmarks.speed import labels_of
 from gpuseg import methods
 from gpuseg.io.inputs.source import Source
@@ -23,7 +32,7 @@ TIMED = """
 import atexit, sys, threading, time
 from cpu_fallback import Loop
 from gpuseg.cli import main
-from gpuseg.io.rasters.layers import FileLayer
+from gpuseg.io.rasters.files import FileLayer
 from gpuseg.running.tiling import runners
 
 seconds, task = {"in tasks": 0, "unlocked": 0}, threading.local()
@@ -48,13 +57,14 @@ main()
 
 
 def _labels(images, together=False):
+    """Return the labels of images, segmented one by one or `together`."""
     if together:
         return [result.labels for result in gpuseg.segment_many(images, channel_axis=0)]
     return [gpuseg.segment(image, channel_axis=0).labels for image in images]
 
 
 def _cube(settings, scene):
-    """200 bands of 1300 x 1300 float32."""
+    """Return 200 bands of 1300 x 1300 float32."""
     if settings.data:
         raster = Source(settings.data / "scenes/enmap_potsdam_224band.tif").read()
         return mirrored(np.delete(raster.values, raster.dead, axis=0)[:200], 1300)
@@ -62,9 +72,11 @@ def _cube(settings, scene):
 
 
 def chips_and_bands(settings):
+    """Print what many chips cost over one scene, and many bands over four."""
+
     def row(name, more, less, together=False):
         calls = {"gpuseg more": partial(_labels, more, together), "gpuseg less": partial(_labels, [less])}
-        first, second = race(calls, settings.repeats)[0].values()
+        first, second = median_seconds(calls, settings.repeats)
         return [name, first, second, first / second]
 
     scene = mirrored(four_band_scene(settings).values, 2048)
@@ -79,7 +91,7 @@ def chips_and_bands(settings):
 
 
 def many_files(values, folder):
-    """Sheets of 64 x 64 pixels."""
+    """Print how the time of a mosaic grows with its number of files, each of 64 x 64 pixels."""
     calls = {}
     for rows, cols in (10, 10), (25, 40):
         sheets = folder / f"{rows * cols} sheets"
@@ -93,21 +105,23 @@ def many_files(values, folder):
             ) as file:
                 file.write(sheet)
         calls[f"gpuseg {rows * cols}"] = partial(gpuseg.segment, sheets, mosaic=True)
-    few, many = race(calls, 3)[0].values()
+    few, many = median_seconds(calls, 3)
     table("A mosaic, files to objects", ["seconds for 100 files", "for 1,000", "ratio"], [[few, many, many / few]])
 
 
 def second_thread(settings):
+    """Print what each method gains from a second thread."""
     values = timing_scenes(settings)[-1].values
     rows = []
     for method in methods.MODULES:
         calls = {f"gpuseg {n}": partial(labels_of, values, method, threads=n) for n in (1, 2)}
-        one, two = race(calls, 1 if method in ("swa", "self-adaptive") else settings.repeats)[0].values()
+        one, two = median_seconds(calls, 1 if method in ("swa", "self-adaptive") else settings.repeats)
         rows.append([method, one, two, one / two])
     table("A second thread", ["", "seconds on one", "on two", "gain"], rows)
 
 
 def serial_share(values, folder, side):
+    """Print the share of a tiled run that more cores cannot shorten."""
     image = write(folder / "large.tif", mirrored(values, side))
     rows = []
     for output in "out.gpkg", "out.parts":
@@ -128,10 +142,10 @@ def serial_share(values, folder, side):
 
 
 def run(settings):
+    """Print all four tables."""
     chips_and_bands(settings)
     second_thread(settings)
-    values = four_band_scene(settings).values
-    values = values.astype(np.uint16) * (16 if values.dtype == np.uint8 else 1)
+    values = four_bands_as_uint16(settings)
     with tempfile.TemporaryDirectory() as folder:
         many_files(values, Path(folder))
         serial_share(values, Path(folder), settings.side)

@@ -12,7 +12,8 @@ from gpuseg.errors import DeviceError, GpusegError, GpusegWarning, InputError, O
 if TYPE_CHECKING:
     from gpuseg.api.attributes import attributes
     from gpuseg.api.canny import canny
-    from gpuseg.api.classify import Classification, classify
+    from gpuseg.api.classification import Classification
+    from gpuseg.api.classify import classify
     from gpuseg.api.evaluate import evaluate
     from gpuseg.api.hierarchy import Hierarchy, hierarchy
     from gpuseg.api.results import Segmentation
@@ -21,7 +22,7 @@ if TYPE_CHECKING:
 
 # The module of gpuseg.api that defines each public name.
 _MODULE_OF = {
-    "Classification": "classify",
+    "Classification": "classification",
     "Hierarchy": "hierarchy",
     "Segmentation": "results",
     "attributes": "attributes",

@@ -1,6 +1,7 @@
 """The types of arrays on the host and on a device."""
 
 from collections.abc import Iterator
+from contextlib import AbstractContextManager
 from typing import TYPE_CHECKING, Any, TypeAlias, cast, overload
 
 import numpy as np
@@ -20,6 +21,7 @@ if TYPE_CHECKING:
         dtype: np.dtype
         itemsize: int
         nbytes: int
+        device: AbstractContextManager[object]  # makes the array's GPU the current one
 
         def reshape(self, *shape: int | tuple[int, ...]) -> "GpuArray": ...  # noqa: D102
         def view(self, dtype: DTypeLike) -> "GpuArray": ...  # noqa: D102

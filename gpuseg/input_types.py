@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     import xarray as xr
     from rasterio.crs import CRS
     from rasterio.io import DatasetReader
+    from rasterio.windows import Window
 
     from gpuseg.arrays import DeviceArray
 
@@ -23,5 +24,6 @@ ImageLike: TypeAlias = "RasterLike | Sequence[RasterLike]"  # several are stacke
 VectorLike: TypeAlias = "PathLike | gpd.GeoDataFrame | gpd.GeoSeries"
 ObjectsLike: TypeAlias = "RasterLike | VectorLike"  # an image of ids, or polygons
 MaskLike: TypeAlias = "ObjectsLike | Sequence[ObjectsLike]"
+WindowLike: TypeAlias = "Sequence[int] | Window"  # (col, row, width, height)
 CrsLike: TypeAlias = "CRS | pyproj.CRS | str | int"
 Ndvi: TypeAlias = "bool | Sequence[int] | None"  # True for the bands named red and nir, or their two numbers

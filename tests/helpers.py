@@ -1,5 +1,6 @@
 import functools
 import importlib.util
+import os
 import pkgutil
 import warnings
 from pathlib import Path
@@ -21,7 +22,10 @@ from gpuseg.imaging.scene import make_scene
 from gpuseg.imaging.stretch import Stretch
 from gpuseg.running import demo_scene
 
-DATA = Path(__file__).parents[2] / "shared" / "data"
+DATA_VARIABLE = "GPUSEG_TEST_DATA"
+# The folder of the real scenes: the one that the variable names, or else shared/data beside the checkout.
+DATA = Path(os.environ.get(DATA_VARIABLE) or Path(__file__).parents[2] / "shared" / "data").absolute()
+NO_DATA = f"needs the real scenes; set {DATA_VARIABLE} to their folder, as CONTRIBUTING.md describes"
 SCENES = sorted(
     str(path.relative_to(DATA)) for pattern in ("scenes/*.tif", "*/*/image.tif") for path in DATA.glob(pattern)
 ) or ["scenes/absent.tif"]
@@ -32,7 +36,7 @@ UTM = {"crs": "EPSG:32631", "transform": Affine(2, 0, 500_000, 0, -2, 5_400_000)
 def real(name):
     """The path of a real scene, or a skip where the public test data is absent."""
     if not (DATA / name).exists():
-        pytest.skip("the real test data is not here")
+        pytest.skip(NO_DATA)
     return DATA / name
 
 

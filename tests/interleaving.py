@@ -137,7 +137,9 @@ def _wrapped(value, wrap):
 
 
 class Interleaved(CpuBackend):
-    lanes, max_thread_steps = 1, 12
+    lanes = 1
+    max_thread_steps = 12
+    allows_long_threads = False
     sharing, _watched = set(), collections.Counter()  # what any instance has found
 
     def __init__(self, seed):

@@ -3,6 +3,7 @@
 It works on a copy with no real scenes beside it. A word selects the breaks whose names hold it.
 """
 
+import os
 import shutil
 import subprocess
 import sys
@@ -22,7 +23,7 @@ BREAKS = {
         ("Chen 2012, Eq. 8", "n / box_outline", "n / outline"),
         ("Chen 2012, the merged perimeter", "- 2.0 * length", "- length"),
     ],
-    ("methods/multiresolution", "merging/test_rounds"): [("Chen 2012, scale squared", "1, False, 2", "1, False, 1")],
+    ("methods/multiresolution", "merging/test_rounds"): [("Chen 2012, scale squared", "power = 2", "power = 1")],
     ("imaging/gradients", "methods/test_edge_guided"): [
         ("Chen 2012, Eq. 12", "share * dx * dy", "0.0"),
         ("Chen 2012, Eq. 13", "square(xx - yy)", "square(xx + yy)"),
@@ -33,15 +34,15 @@ BREAKS = {
         ("Chen 2012, thinning", " & (here >= ahead)", ""),
         ("Chen 2012, linking", "grade if strong[chains[y, x]] else", "grade if chains[y, x] else"),
         ("Chen 2012, grading", "(slope[y, x] - low) / (high - low)", "slope[y, x] / high"),
-        ("Chen 2012, high threshold", "peaks & scene.ordinary", "scene.ordinary"),
+        ("Chen 2012, high threshold", "peaks & scene.clear", "scene.clear"),
         ("Chen 2012, low threshold", "low_ratio * high", "0.3 * high"),
     ],
     ("imaging/half_partitions", "methods/test_edge_guided"): [
         ("Chen 2012, Eq. 15", "terms[head, 0] + (mean_a", "(mean_a"),
         ("Chen 2012, p of 1", "distance >= high", "distance >= low"),
         ("Chen 2012, p of 0.5", "0.5 if distance < low", "0.75 if distance < low"),
-        ("Chen 2012, half of a gap", "_GROUND, place) + 1) >> 1", "_GROUND, place))"),
-        ("Chen 2012, both passes", "Pass(1, cols, cols), Pass(cols, 1, rows)", "[Pass(1, cols, cols)]"),
+        ("Chen 2012, half of a gap", "_NON_EDGE, place) + 1) >> 1", "_NON_EDGE, place))"),
+        ("Chen 2012, both passes", "Scan(1, cols, cols), Scan(cols, 1, rows)", "[Scan(1, cols, cols)]"),
     ],
     ("merging/veto", "methods/test_edge_guided"): [
         ("Chen 2012, Eq. 1", "> limit.epsilon", "> 1e9"),
@@ -53,7 +54,7 @@ BREAKS = {
         ("Chen 2012, Eq. 2", "strength *= significance(scene, strength)", "pass"),
         ("Chen 2012, principal components", "if options.pca else", "if False else"),
         ("Chen 2012, denoising", "if options.denoise else", "if False else"),
-        ("Chen 2012, the rising scale", "guarded.criterion, thresholds,", "guarded.criterion, thresholds[-1:],"),
+        ("Chen 2012, the rising scale", "veto_graph.criterion, thresholds,", "veto_graph.criterion, thresholds[-1:],"),
     ],
     ("merging/regions", "methods/test_csvd"): [
         ("Chen 2015, Eq. 6", "size_a * size_b / (size_a + size_b)", "min(size_a, size_b)"),
@@ -68,9 +69,9 @@ BREAKS = {
         ("Chen 2015, Eq. 12", "options.edge_penalty * scene.span", "0.0"),
         ("Chen 2015, ES_max", "options.edge_penalty * scene.span", "options.edge_penalty * 255"),
         ("Chen 2015, Eq. 13", "parameters.penalty * length / weight", "parameters.penalty / weight"),
-        ("Chen 2015, Eq. 15", "math.sqrt(difference * decay(", "(difference * decay("),
+        ("Chen 2015, Eq. 15", "math.sqrt(difference * exp_negative(", "(difference * exp_negative("),
         ("Chen 2015, initial segments", "options.initial_scale,", "0.0,"),
-        ("Chen 2015, minor objects", "min_size, steered = 20", "min_size, steered = 1"),
+        ("Chen 2015, minor objects", "min_size = 20", "min_size = 1"),
     ],
     ("imaging/filters", "imaging/test_filters"): [
         ("Chen 2015, strips of two pixels", "0.5 * (step + beyond - behind)", "step"),
@@ -99,11 +100,11 @@ BREAKS = {
         ("Lopez 2019, Eq. 2", "(brightness[0, y, x] - low)", "brightness[0, y, x]"),
         ("Lopez 2019, Eq. 3", "share * logarithm(share)", "share * share"),
         ("Lopez 2019, slanted lines", "(x, 0, right - x, bottom)", "(x, 0, x, bottom)"),
-        ("Lopez 2019, the richest line", "found.argmax()", "found.argmin()"),
+        ("Lopez 2019, the richest line", "line_entropies.argmax()", "line_entropies.argmin()"),
     ],
     ("methods/line_based", "methods/test_line_based"): [
         ("Lopez 2019, regions on a line", "value if is_far else seed", "value"),
-        ("Lopez 2019, the L-method's weights", "(k * left[k - 1] + (len(y) - k) * right", "(left[k - 1] + right"),
+        ("Lopez 2019, the L-method's weights", "k * left[k - 1] + (len(y) - k) * right", "left[k - 1] + right"),
         ("Lopez 2019, refining the knee", "_split(y[: 2 * _split(y)])", "_split(y)"),
         ("Lopez 2019, the threshold", "1 + knee(regions_on_lines(backend, profiles))", "14"),
         ("Lopez 2019, the line's seeds first", "seeds, options.seed", "seeds[:1], options.seed"),
@@ -115,20 +116,20 @@ BREAKS = {
     ],
     ("aggregation/coarsen", "methods/test_swa"): [
         ("SWA, seeds", "to_seeds > SEED_SHARE * total[i]", "to_seeds > 0.0"),
-        ("SWA, larger seeds first", "_priority(volume, luck, j) > _priority", "_priority(volume, luck, j) < _priority"),
+        ("SWA, larger seeds first", "tie_break, j) > _priority", "tie_break, j) < _priority"),
         ("SWA, interpolation", "p.weight[i, slot] / max(total, WEAKEST)", "p.weight[i, slot]"),
         ("SWA, the coarse graph", "share * graph.weight[k]", "graph.weight[k]"),
     ],
     ("aggregation/properties", "methods/test_swa"): [
-        ("SWA, coupling", "decay(contrast * math.sqrt(", "decay(10.0 * math.sqrt("),
+        ("SWA, coupling", "exp_negative(contrast * math.sqrt(", "exp_negative(10.0 * math.sqrt("),
         ("SWA, filter responses", "0.5 * (xx + yy) + xy, 0.5", "0.5 * (xx + yy), 0.5"),
         ("SWA, orientations", "1.0 if energies[k] == steepest else 0.0", "0.25"),
         ("SWA, means", "pull = share * nodes.volume[i] / volume", "pull = share / volume"),
         ("SWA, variances", "math.sqrt(variance)", "0.0"),
         ("SWA, shape moments", "own[i, XY] + dx * dy", "own[i, XY]"),
         ("SWA, damping by spectrum", "weights.spectrum *", "0.0 *"),
-        ("SWA, damping by filters", "texture = _unlikeness", "texture = 0.0 * _unlikeness"),
-        ("SWA, damping by variance", "+ _unlikeness", "+ 0.0 * _unlikeness"),
+        ("SWA, damping by filters", "texture = _relative", "texture = 0.0 * _relative"),
+        ("SWA, damping by variance", "texture += _relative", "texture += 0.0 * _relative"),
         ("SWA, damping by orientation", "texture += 2.0 *", "texture += 0.0 *"),
         ("SWA, damping by shape", "weights.shape * shape", "0.0"),
         ("SWA, saliency", "external / max(graph.internal[i], WEAKEST)", "external"),
@@ -144,32 +145,34 @@ BREAKS = {
     ],
     ("objects/forest", "api/test_classify"): [
         ("SAS, Eq. 3", "/ tree.weighted_n_node_samples", "/ tree.weighted_n_node_samples[0]"),
-        ("SAS, only trees that voted so", "sums)[np.arange(len(table)), votes.argmax(axis=1)]", "sums).sum(axis=1)"),
+        ("SAS, only trees that voted so", "[np.arange(len(table)), host_votes.argmax(axis=1)]", ".sum(axis=1)"),
     ],
     ("methods/self_adaptive", "methods/test_self_adaptive api/test_classify"): [
         ("SAS, Eq. 4", "weighed.argmax(", "weighed.argmin("),
-        ("SAS, pooled importances", "ladder.pooled(importance, ladder.middle)", "importance"),
-        ("SAS, features by level", "calm, pyramid.labels(ladder.first + k))[ancestors[k]]", "calm, units)"),
-        ("SAS, the level of a feature", "* ladder.learned // table.shape[1]", "% ladder.learned"),
+        ("SAS, pooled importances", "level_range.pooled(importance, level_range.middle)", "importance"),
+        ("SAS, features by level", "pyramid.labels(level_range.first + k))[ancestors[k]]", "units)"),
+        ("SAS, the level of a feature", "* level_range.learned // table.shape[1]", "% level_range.learned"),
         ("SAS, strays", "<= _STRAY", "<= 1"),
         ("SAS, mixed segments", "<= _MIXED", "<= 1"),
         ("SAS, sure segments", "> _SURE)", "> 0)"),
-        ("SAS, even ground", "(levels * is_even).max(axis=1)", "0"),
-        ("SAS, merging", "1 + ancestors[own, np.arange(units.total)] * len(ancestors) + own", "1 + own"),
+        ("SAS, uniform segments", "np.where(is_uniform, levels, 0).max(axis=1)", "0"),
+        ("SAS, merging", "ancestors[unit_levels, np.arange(units.total)] * len(ancestors) + ", ""),
     ],
 }  # fmt: skip
 
 
 def passes(copy, tests):
     files = [f"tests/{name}.py" for name in tests.split()]
-    command = [sys.executable, "-B", "-m", "pytest", "-qx", "-n0", *files]
-    done = subprocess.run(command, cwd=copy, capture_output=True, timeout=600)
+    command = [sys.executable, "-B", "-m", "pytest", "-qx", "-n0", "-m", "not slow", *files]
+    without_data = {name: value for name, value in os.environ.items() if name != "GPUSEG_TEST_DATA"}
+    done = subprocess.run(command, cwd=copy, env=without_data, capture_output=True, timeout=600)
     assert done.returncode in (0, 1), done.stdout.decode()
     return done.returncode == 0
 
 
 def main(words):
-    survivors, sound = [], set()
+    survivors = []
+    sound = set()  # the tests that are known to pass with no break
     with tempfile.TemporaryDirectory() as folder:
         copy = shutil.copytree(ROOT, Path(folder, "copy"), ignore=shutil.ignore_patterns(".*", "__pycache__"))
         for (source, tests), breaks in BREAKS.items():
@@ -180,7 +183,8 @@ def main(words):
                 sound.add(tests)
                 compile(text.replace(code, broken), path, "exec")
                 path.write_text(text.replace(code, broken), encoding="utf-8")
-                survivors += [step] * passes(copy, tests)
+                if passes(copy, tests):
+                    survivors.append(step)
                 path.write_text(text, encoding="utf-8")
                 print(f"{step}: {'SURVIVED' if step in survivors else 'noticed'}", flush=True)
     return bool(survivors)

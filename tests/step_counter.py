@@ -57,7 +57,9 @@ def _loop(kernel, store):
 class StepCounter(CpuBackend):
     """`backwards` starts from the last index, which makes the longest chains of unions."""
 
-    lanes, max_thread_steps = 1, 4 * MAX_THREAD_STEPS
+    lanes = 1
+    max_thread_steps = 4 * MAX_THREAD_STEPS
+    allows_long_threads = False
 
     def __init__(self, backwards=False):
         super().__init__(1)

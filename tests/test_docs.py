@@ -1,10 +1,13 @@
 """The tutorial runs as written, and the docs cover what exists."""
 
+import builtins
+import keyword
 import re
 import shlex
 from pathlib import Path
 
 import click
+import numpy as np
 import pytest
 
 import gpuseg
@@ -57,6 +60,13 @@ def test_links_lead_somewhere(page):
 def test_each_break_of_a_papers_step_still_has_one_place_in_the_source():
     counts = {step: text(f"gpuseg/{key[0]}.py").count(code) for key, rows in BREAKS.items() for step, code, _ in rows}
     assert not {step: count for step, count in counts.items() if count != 1}
+
+
+def test_no_break_is_noticed_merely_for_a_name_that_the_source_has_lost():
+    for (source, _), rows in BREAKS.items():
+        known = {*re.findall(r"\w+", text(f"gpuseg/{source}.py")), *keyword.kwlist, *dir(builtins), *dir(np.ndarray)}
+        for step, _, broken in rows:
+            assert set(re.findall(r"(?<!\w)[a-zA-Z]\w*", broken)) <= known, step
 
 
 def test_every_command_in_the_docs_has_only_options_that_exist():

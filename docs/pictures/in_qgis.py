@@ -12,12 +12,14 @@ from qgis.utils import iface
 
 
 def wait(seconds):
+    """Let QGIS's window work for some seconds."""
     loop = QEventLoop()
     QTimer.singleShot(int(1000 * seconds), loop.quit)
     loop.exec()
 
 
 def main():
+    """Run the dialog, and take the picture."""
     window = iface.mainWindow()
     window.resize(1100, 760)
     pyplugin_installer.instance().installFromZipFile(os.path.abspath("gpuseg.zip"))
@@ -48,6 +50,7 @@ def main():
 
 
 def guarded():
+    """Run `main`, and end QGIS with its status."""
     try:
         main()
     except Exception:

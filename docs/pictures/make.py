@@ -1,4 +1,4 @@
-"""Draws the docs' pictures from the demo landscape: python -m docs.pictures.make [gallery] [page] [qgis]"""
+"""Draw the docs' pictures from the demo landscape: `python -m docs.pictures.make [gallery] [page] [qgis]`."""
 
 import contextlib
 import os
@@ -27,11 +27,12 @@ WINDOW_SLICES = Window(*WINDOW).slices
 
 
 def keep(picture, name):
+    """Save a picture for the docs."""
     picture.convert("RGB").save(HERE / f"{name}.jpg", quality=72, optimize=True, subsampling=0)
 
 
 def sheet(name, panels, **common):
-    """Each panel has a title, and the options of `segment`."""
+    """Draw results side by side. Each panel has a title, and the options of `segment`."""
     drawn = {}
     for title, options in panels.items():
         result = gpuseg.segment(SCENE, window=WINDOW, **common | options)
@@ -43,6 +44,7 @@ def sheet(name, panels, **common):
 
 
 def gallery():
+    """Draw the gallery's sheets."""
     scene = demo_scene.generate(768)
     lattice = (np.indices(scene.objects.shape) % 12 == 6).all(axis=0)
     samples = ((scene.classes[scene.objects - 1] + 1) * lattice)[WINDOW_SLICES]
@@ -70,6 +72,7 @@ def gallery():
 
 
 def page():
+    """Take a picture of the page with the slider."""
     gpuseg.hierarchy(SCENE).explore("page.html")
     with browser.chromium() as chromium, browser.opened(chromium, Path("page.html"), 1100, 760) as tab:
         tab.click("#map")
@@ -79,7 +82,7 @@ def page():
 
 
 def qgis():
-    """QGIS's window needs a screen, and so xvfb."""
+    """Take a picture of QGIS's window, which needs a screen, and so xvfb."""
     cli(["qgis-plugin", "gpuseg.zip"], standalone_mode=False)
     env = os.environ | {"PATH": os.defpath}
     (settings := Path("profile/profiles/default/QGIS")).mkdir(parents=True)

@@ -182,7 +182,7 @@ def member(members: Members, p: Interpolation, m: int) -> tuple[int, float]:
     return i, p.weight[i, members.order[m] - i * ROW_LENGTH]
 
 
-class _Scratch(NamedTuple):
+class _RowTables(NamedTuple):
     """A hash table for each worker, which sums one coarse row at a time."""
 
     keys: DeviceArray  # (workers, slots), a power of two; -1 where empty
@@ -191,7 +191,7 @@ class _Scratch(NamedTuple):
 
 
 @device
-def _add_row(p: Interpolation, j: int, amount: float, scratch: _Scratch, w: int, used: int) -> int:
+def _add_row(p: Interpolation, j: int, amount: float, scratch: _RowTables, w: int, used: int) -> int:
     """Add `amount` times row j of P to worker w's hash table.
 
     Return the number of slots in use, which stops growing when the table is half full.
@@ -219,7 +219,7 @@ def _galerkin(
     graph: Couplings,
     p: Interpolation,
     members: Members,
-    scratch: _Scratch,
+    scratch: _RowTables,
     out: Couplings,
     status: DeviceArray,
 ) -> None:
@@ -278,7 +278,7 @@ def coarse_graph(backend: Backend, graph: Couplings, p: Interpolation, members: 
         workers = max(1, min(count, _WORKERS, _SCRATCH_SLOTS // slots))
         keys = backend.full((workers, slots), -1, np.int32)
         sums = backend.zeros((workers, slots), np.float32)
-        scratch = _Scratch(keys, sums, backend.empty((workers, slots // 2), np.int32))
+        scratch = _RowTables(keys, sums, backend.empty((workers, slots // 2), np.int32))
         out = allocate(backend, count, capacity)
         status = backend.zeros(3, np.int64)
         rows = min(ceil_div(count, workers), _ROWS_PER_WORKER)

@@ -202,9 +202,8 @@ def _damp(i: int, graph: Couplings, nodes: Nodes, weights: DampingWeights, salie
         j = graph.neighbour[k]
         exponent = weights.spectrum * _distance(traits, i, traits, j, SPECTRUM, traits.shape[1]) / _FULL_SCALE
         smaller = min(nodes.volume[i], nodes.volume[j])
-        texture = _relative_difference(traits, i, j, FILTERS, ORIENTATIONS) + _relative_difference(
-            traits, i, j, DEVIATIONS, SPECTRUM
-        )
+        texture = _relative_difference(traits, i, j, FILTERS, ORIENTATIONS)
+        texture += _relative_difference(traits, i, j, DEVIATIONS, SPECTRUM)
         texture += 2.0 * _distance(traits, i, traits, j, ORIENTATIONS, ELONGATION)
         shape = _distance(traits, i, traits, j, ELONGATION, DEVIATIONS)
         exponent += (weights.texture * texture + weights.shape * shape) * smaller / (smaller + _TEXTURE_PIXELS)

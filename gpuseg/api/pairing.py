@@ -1,9 +1,11 @@
-"""Objects, from gpuseg or any other tool, and the pixels of the same ground, in one piece or in tiles."""
+"""Pair objects, from gpuseg or any other tool, with the pixels under them, in one piece or in tiles."""
+
+from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -14,28 +16,33 @@ from gpuseg.backend.devices import is_device_name
 from gpuseg.backend.recovery import run_with_recovery
 from gpuseg.errors import InputError
 from gpuseg.imaging.labels import Labels
+from gpuseg.input_types import ImageLike, ObjectsLike
 from gpuseg.io.grid import Grid
 from gpuseg.io.inputs import label_images
 from gpuseg.io.inputs.label_images import ArrayIds, IdReader
 from gpuseg.io.inputs.source import Source
-from gpuseg.io.rasters.layers import ArrayLayer
+from gpuseg.io.rasters.layers import ArrayLayer, Band, Layer
 from gpuseg.io.rasters.raster import Raster
 from gpuseg.objects.collection import Objects, ObjectsInMemory
-from gpuseg.running.ground import Ground, HeldPixels, Pixels, pixels_on
+from gpuseg.options import Keywords
+from gpuseg.running.labelled_image import HeldPixels, ImagePixels, LabelledImage, pixels_on
 from gpuseg.running.self_check import backend_for
 from gpuseg.running.tiling import Tiling
 from gpuseg.running.tiling.objects import TiledObjects
+from gpuseg.running.tiling.passes import TilePasses, measuring_bytes
 from gpuseg.running.tiling.stored import connected, pieces_of
-from gpuseg.running.tiling.work import Work, measuring_bytes
+
+LabelsLike: TypeAlias = "Segmentation | ObjectsLike"
 
 NO_OBJECT = "the segmentation has no object on a valid pixel; label objects from 1, with 0 for nodata"
 NO_GRID = "polygons alone have no pixel grid; give the image as well"
+_ASSUMED_ITEMSIZE = 4  # bytes a value, of an image that was not given
 
 
 class MeasuringRequest(NamedTuple):
-    """What `evaluate`, `attributes` and `classify` have in common."""
+    """The arguments that `evaluate`, `attributes` and `classify` have in common."""
 
-    labels: Any
+    labels: LabelsLike
     source: Source | None
     tiling: Tiling
     device: str
@@ -43,95 +50,138 @@ class MeasuringRequest(NamedTuple):
 
     @classmethod
     def of(
-        cls, labels: Any, image: Any, device: str, threads: int | None, options: dict[str, Any], as_stored: bool = False
-    ) -> "MeasuringRequest":
-        """With `as_stored`, an image with a colour table gives its classes."""
-        tiling = Tiling.pop_from(options)
-        return cls(labels, None if image is None else Source(image, as_stored, **options), tiling, device, threads)
+        cls,
+        labels: LabelsLike,
+        image: ImageLike | None,
+        device: str,
+        threads: int | None,
+        options: Keywords,
+        as_stored: bool = False,
+    ) -> MeasuringRequest:
+        """Check the options and open the image. With `as_stored`, one with a colour table gives its classes."""
+        reading = dict(options)
+        tiling = Tiling.pop_from(reading)
+        source = None if image is None else Source(image, as_stored, **reading)
+        return cls(labels, source, tiling, device, threads)
 
     @property
     def objects(self) -> Objects | None:
+        """The objects, if they are a Segmentation's."""
         return self.labels._objects if isinstance(self.labels, Segmentation) else None
 
-    def work_on(self, grid: Grid) -> Work:
-        """Objects that were made in tiles keep those, and their cluster unless another is named."""
-        own = self.objects
-        source = self.source
+    @property
+    def bands(self) -> tuple[Band, ...] | None:
+        """The bands of the image, or else of the Segmentation's own. None if there is neither."""
+        if self.source is not None:
+            return self.source.bands
+        return None if self.objects is None else self.objects.bands
+
+    def passes_on(self, grid: Grid) -> TilePasses:
+        """Plan the passes over a grid.
+
+        Objects that were made in tiles keep those tiles, and their cluster unless another is named.
+        """
+        objects = self.objects
         tiling = self.tiling
         layout = None
-        if isinstance(own, TiledObjects):
-            tiling = (
-                tiling
-                if tiling.has_cluster
-                else replace(own.work.tiling, work_dir=tiling.work_dir or own.work.tiling.work_dir)
-            )
-            layout = replace(own.work.layout, grid=grid) if grid.aligns_with(own.grid) else None
-        size = (len(source.bands), source.dtype.itemsize) if source else (len(own.bands) if own else 0, 4)
+        if isinstance(objects, TiledObjects):
+            earlier = objects.passes
+            if not tiling.has_cluster:
+                tiling = replace(earlier.tiling, work_dir=tiling.work_dir or earlier.tiling.work_dir)
+            if grid.aligns_with(objects.grid):
+                layout = replace(earlier.layout, grid=grid)
+        itemsize = _ASSUMED_ITEMSIZE if self.source is None else self.source.dtype.itemsize
+        bytes_per_pixel = measuring_bytes(len(self.bands or ()), itemsize)
         device = "cpu" if tiling.has_cluster and is_device_name(self.device) else self.device
-        backend = backend_for(device, self.threads, source=source, one_pass=True)
-        return Work(grid, measuring_bytes(*size), tiling, backend, self.threads, layout)
+        backend = backend_for(device, self.threads, source=self.source, one_pass=True)
+        return TilePasses(grid, bytes_per_pixel, tiling, backend, self.threads, layout)
 
-    def pixels(self, work: Work) -> Pixels | None:
-        """With no image, a Segmentation brings its own."""
+    def pixels(self, passes: TilePasses) -> ImagePixels | None:
+        """Return the image's pixels on the grid of the passes. With no image, a Segmentation brings its own."""
         if self.source is not None:
-            return pixels_on(work, self.source)
-        if isinstance(own := self.objects, TiledObjects):
-            return own.ground.pixels
-        return HeldPixels(own.raster()) if isinstance(own, ObjectsInMemory) else None
+            return pixels_on(passes, self.source)
+        objects = self.objects
+        if isinstance(objects, TiledObjects):
+            return objects.labelled.pixels
+        return HeldPixels(objects.raster()) if isinstance(objects, ObjectsInMemory) else None
 
-    @contextmanager
-    def paired(self, fallback: Any = None) -> Iterator[tuple[Work, Ground]]:
-        """On one grid: a Segmentation's, or else the image's, the labels' or that of `fallback`."""
-        first = None if self.objects or self.source is None else self.source.grid
-        grids = [grid for grid in (first, grid_of(self.labels), grid_of(fallback)) if grid]
-        if self.objects and self.source and self.objects.grid.aligns_with(self.source.grid):
-            grids.insert(1, self.source.grid)
+    def _common_grid(self, fallback: LabelsLike | None) -> Grid:
+        """Return a Segmentation's grid, or else the image's, the labels' or that of `fallback`.
+
+        If that one is not georeferenced, the next of the same shape that is takes its place.
+        """
+        image_grid = None if self.source is None else self.source.grid
+        if self.objects is None:
+            candidates = [image_grid, grid_of(self.labels), grid_of(fallback)]
+        elif image_grid is not None and self.objects.grid.aligns_with(image_grid):
+            candidates = [self.objects.grid, image_grid, grid_of(fallback)]
+        else:
+            candidates = [self.objects.grid, grid_of(fallback)]
+        grids = [grid for grid in candidates if grid is not None]
         if not grids:
             raise InputError(NO_GRID)
-        work = self.work_on(next((grid for grid in grids if grid.is_placed and grid.shape == grids[0].shape), grids[0]))
-        ids = open_objects(self.labels, work, "segmentation")
-        with work.opened():
-            yield work, Ground(ids, self.pixels(work))
+        placed = [grid for grid in grids if grid.is_placed and grid.shape == grids[0].shape]
+        return placed[0] if placed else grids[0]
+
+    @contextmanager
+    def paired(self, fallback: LabelsLike | None = None) -> Iterator[tuple[TilePasses, LabelledImage]]:
+        """Open the objects and the image on one grid. `fallback` lends its grid if neither has one."""
+        passes = self.passes_on(self._common_grid(fallback))
+        ids = open_objects(self.labels, passes, "segmentation")
+        with passes.opened():
+            yield passes, LabelledImage(ids, self.pixels(passes))
 
 
-def placed(labels: Any) -> Any:
-    """A Segmentation as a label image that knows where it lies. Anything else as it is."""
+def as_label_input(labels: LabelsLike | None) -> Layer | ObjectsLike | None:
+    """Return a Segmentation as a georeferenced label image, and anything else as it is."""
     if not isinstance(labels, Segmentation):
         return labels
-    own = labels._objects
-    return own.layer if isinstance(own, TiledObjects) else ArrayLayer(labels.labels, None, own.grid)
+    objects = labels._objects
+    return objects.layer if isinstance(objects, TiledObjects) else ArrayLayer(labels.labels, None, objects.grid)
 
 
-def grid_of(labels: Any) -> Grid | None:
+def grid_of(labels: LabelsLike | None) -> Grid | None:
+    """Return the grid that objects bring with them. Polygons bring none."""
     return labels._objects.grid if isinstance(labels, Segmentation) else label_images.grid_of(labels)
 
 
-def open_objects(labels: Any, work: Work, role: str) -> IdReader:
-    ids = label_images.open_objects(placed(labels), work.layout.grid, role)
-    if work.is_whole:
+def open_objects(labels: LabelsLike, passes: TilePasses, role: str) -> IdReader:
+    """Open objects on the grid of the passes. `role` names them in messages."""
+    ids = label_images.open_objects(as_label_input(labels), passes.layout.grid, role)
+    if passes.is_whole:
         ids.hold_in_memory()
     return ids
 
 
-def separated(work: Work, ground: Ground) -> tuple[Objects, Ground, HostArray]:
-    """Each connected part as an object, numbered by first pixels; and what the user called the object it came from."""
-    grid = work.layout.grid
-    pixels = ground.pixels
-    if work.is_whole:
-        window, _, drawn, image, raster = ground.view(work.layout, work.layout.root)
-        ground.ids.account([ground.ids.census(window, drawn, raster and raster.valid)])
+def _parts_in_memory(passes: TilePasses, labelled: LabelledImage) -> tuple[Objects, LabelledImage, HostArray]:
+    """Return the connected parts of a scene that is one tile, and the id that each had."""
+    grid = passes.layout.grid
+    view = labelled.view(passes.layout, passes.layout.root)
+    labelled.ids.account([labelled.ids.census(view.window, view.drawn, view.valid)])
 
-        def split(backend: Backend) -> tuple[Backend, HostArray, HostArray]:
-            return backend, *pieces_of(backend, image)[:2]
+    def split(backend: Backend) -> tuple[Backend, HostArray, HostArray]:
+        return backend, *pieces_of(backend, view.image)[:2]
 
-        backend, labels, ids = run_with_recovery(work.backend, split)
-        raster = replace(raster, grid=grid) if raster else Raster(np.empty((0, *grid.shape)), labels > 0, grid, ())
-        objects: Objects = ObjectsInMemory(backend, Labels(labels, len(ids)), raster)
-        parts = Ground(ArrayIds(labels, grid), pixels)
+    backend, labels, ids = run_with_recovery(passes.backend, split)
+    if view.raster is None:
+        raster = Raster(np.empty((0, *grid.shape)), labels > 0, grid, ())
     else:
-        claim, layer, ids = connected(work, ground)
-        objects = tiled = TiledObjects(claim, work, layer, pixels, len(ids))
-        parts = tiled.ground
+        raster = replace(view.raster, grid=grid)
+    objects = ObjectsInMemory(backend, Labels(labels, len(ids)), raster)
+    return objects, LabelledImage(ArrayIds(labels, grid), labelled.pixels), ids
+
+
+def connected_parts(passes: TilePasses, labelled: LabelledImage) -> tuple[Objects, LabelledImage, HostArray]:
+    """Make an object of each connected part, numbered in the order of their first pixels.
+
+    Return the parts as objects and as a labelled image, and for each the user's id of the object that it came from.
+    """
+    if passes.is_whole:
+        objects, parts, ids = _parts_in_memory(passes, labelled)
+    else:
+        claim, layer, ids = connected(passes, labelled)
+        objects = TiledObjects(claim, passes, layer, labelled.pixels, len(ids))
+        parts = objects.labelled
     if len(ids) == 0:
         raise InputError(NO_OBJECT)
-    return objects, parts, ground.ids.names(ids)
+    return objects, parts, labelled.ids.names(ids)

@@ -94,7 +94,7 @@ def gpu_failure(index: int, work: Workload, remember: bool = True) -> str | None
     failure = None
     try:
         backend = open_gpu(index)
-        backend.free_bytes()  # the first call that a busy or exclusive card refuses
+        backend.free_bytes()  # the first call that a busy or exclusive GPU refuses
         if remember and key in _verdicts:
             return _verdicts[key]
         record = _pass_records(work.method, work.in_tiles) / key_of(describe_gpu(index))

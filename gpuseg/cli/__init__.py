@@ -6,7 +6,6 @@ import io
 import os
 import sys
 import warnings
-from typing import Any
 
 import click
 
@@ -30,20 +29,32 @@ COMMANDS = {
 }
 
 
+# Allocations between collections of the youngest generation; Python's default is 700. Imports make many objects and
+# little garbage.
+_GC_THRESHOLD = 200_000
+_USAGE_STATUS = 2
+_INTERRUPTED_STATUS = 130  # as shells report a program that SIGINT ended
+
+
 class _Commands(click.Group):
+    """The group of subcommands, each of which is imported when it is called."""
+
     def list_commands(self, ctx: click.Context) -> list[str]:
+        """Return the subcommands' names, in the order of the help."""
         return list(COMMANDS)
 
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        """Import a subcommand."""
         module = f"{__name__}.{cmd_name.replace('-', '_')}"
         return importlib.import_module(module).command if cmd_name in COMMANDS else None
 
     def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        """List the subcommands in the help, without importing them."""
         with formatter.section("Commands"):
             formatter.write_dl(list(COMMANDS.items()))
 
-    def invoke(self, ctx: click.Context) -> Any:
-        """Every failure that a user can mend, and every warning, is one line."""
+    def invoke(self, ctx: click.Context) -> object:
+        """Run a subcommand, and print each warning, and each failure that a user can mend, as one line."""
         console = ctx.ensure_object(Console)
         try:
             with warnings.catch_warnings():
@@ -52,14 +63,14 @@ class _Commands(click.Group):
                 return super().invoke(ctx)
         except click.UsageError as error:
             say("Error", f"{error.format_message().rstrip('.')}; see `{(error.ctx or ctx).command_path} --help`")
-            ctx.exit(2)
+            ctx.exit(_USAGE_STATUS)
         except GpusegError as error:
             say("Error", error)
         except MemoryError as error:
             say("Error", f"out of memory ({first_line(error)}); use a smaller part of the scene, or --tile-size")
         except KeyboardInterrupt:
             say("Error", "interrupted; no output was changed")
-            ctx.exit(130)
+            ctx.exit(_INTERRUPTED_STATUS)
         ctx.exit(1)
 
 
@@ -72,12 +83,13 @@ def cli() -> None:
 
 
 def main() -> None:
+    """Run the `gpuseg` program, in a process that is its own."""
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its idle threads spin, and slow both start-up and kernels
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")  # class and file names need not fit the console's code page
-    gc.set_threshold(200_000)  # imports make many objects and little garbage
+    gc.set_threshold(_GC_THRESHOLD)
     try:
         with interrupts.exit_on_signal():
             cli(prog_name="gpuseg", obj=Console(owns_process=True))
     finally:
-        gc.freeze()  # nor need they be searched for cycles at exit
+        gc.freeze()  # so that the exit does not search all objects for cycles

@@ -7,11 +7,12 @@ import platform
 
 from gpuseg.backend.memory import free_host_bytes
 
+# glibc's numbers for the parameters of mallopt.
 _TRIM_THRESHOLD = -1
 _MMAP_THRESHOLD = -3
-_ARENA_MAX = -8  # glibc's names for the parameters of mallopt
+_ARENA_MAX = -8
 _LARGEST_REUSED = 64 << 20  # bytes, which is more than any array of a default tile
-_MOST_IDLE = 512 << 20
+_MOST_IDLE = 512 << 20  # bytes that glibc may keep unused
 _LEAST_FREE = 4 << 30  # with less, idle memory could make a later step think that it has too little
 
 

@@ -1,13 +1,13 @@
-"""gpuseg attributes"""
+"""`gpuseg attributes`: measure any objects on any rasters."""
 
 from __future__ import annotations
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import click
 
-from gpuseg.api.attributes import described, outlines
+from gpuseg.api.attribute_table import attribute_table, outlines
 from gpuseg.api.pairing import MeasuringRequest
 from gpuseg.api.results import describe_run
 from gpuseg.cli import console, shared
@@ -55,11 +55,11 @@ def command(
     more: tuple[str, ...],
     stats: str | None,
     texture: bool,
-    ndvi: Any,
+    ndvi: tuple[int, ...] | None,
     device: str,
     threads: int | None,
     overwrite: bool,
-    **options: Any,
+    **options: object,
 ) -> None:
     """Measure OBJECTS, which are polygons or a label raster from any tool, on rasters of any grid.
 
@@ -73,9 +73,10 @@ def command(
     source = request.source
     assert source is not None
     check_before_work(paths, write_vector.SUFFIXES, overwrite, source, objects)
-    check_formats(paths, source.grid, detail.count_fields(len(source.bands)) + len(names) * len(source.bands) + 1)
+    extra_fields = len(names) * len(source.bands) + 1  # the 1 is `valid_share`
+    check_formats(paths, source.grid, detail.count_fields(len(source.bands)) + extra_fields)
     with console.working():
-        table, features = described(request, detail, names)
+        table, features = attribute_table(request, detail, names)
         grid = source.grid
         shapes = None if features is None else features.geometry.to_numpy()
         if shapes is None and any(path.suffix.lower() != ".csv" for path in paths):
@@ -92,6 +93,7 @@ def command(
 
 
 def _write(draft: Path, batch: write_vector.FeatureBatch, grid: Grid, tags: dict[str, str]) -> None:
+    """Write the objects to one file. If any is not a plain polygon, all become multipolygons."""
     import shapely
 
     shapes = None if draft.suffix == ".csv" else shapely.force_2d(batch.polygons)

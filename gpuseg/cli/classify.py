@@ -1,12 +1,12 @@
-"""gpuseg classify"""
+"""`gpuseg classify`: from an image and class samples, or a saved model, to a map."""
 
 from dataclasses import fields
-from typing import Any
 
 import click
 
 from gpuseg import methods
-from gpuseg.api.classify import FIELDS, FORMATS, classify, legend_of, load_model, require_model_name
+from gpuseg.api.classification import FORMATS, legend_of, require_model_name
+from gpuseg.api.classify import FIELDS, classify, load_model
 from gpuseg.api.segment import segment
 from gpuseg.cli import console, shared
 from gpuseg.cli.outputs import check_before_work, output_paths
@@ -17,35 +17,61 @@ from gpuseg.io.writing import geopackage
 from gpuseg.io.writing.formats import check_formats
 from gpuseg.objects import model_fit, models
 from gpuseg.objects.collection import Detail
-from gpuseg.objects.samples import read_samples
-from gpuseg.options import Stop, pop_fields
+from gpuseg.objects.samples import Samples, read_samples
+from gpuseg.options import Json, Keywords, Stop, pop_fields
 from gpuseg.running.tiling import Tiling
-from gpuseg.running.tiling.work import measuring_bytes, measuring_layout
+from gpuseg.running.tiling.passes import measuring_bytes, measuring_layout
+
+_SEGMENTING_FLAGS = "method", "scale", "min_size", "min_area"
 
 
-def _recipe(model: models.Classifier | None, given: dict[str, Any]) -> dict[str, Any]:
-    """How to segment: as the user says, or else as the model's scene was. A file sets only a method's options."""
-    stored = model.about.segmentation if model else {}
-    if "method" not in stored or given.get("method", stored["method"]) != stored["method"]:
-        return {"method": methods.DEFAULT} | given
+def _stored_method_options(stored: Keywords) -> set[str]:
+    """Return the names of the method's options that a model holds, or raise InputError if their values are wrong."""
     try:
-        own = stored.keys() & methods.option_fields(stored["method"]).keys() - {"samples"}
-        methods.configure(stored["method"], {name: stored[name] for name in own})
+        names = stored.keys() & (methods.option_fields(stored["method"]).keys() - {"samples"})
+        methods.configure(stored["method"], {name: stored[name] for name in names})
         Stop.pop_from(dict(stored))
     except OptionError as error:
         cause = str(error).partition(";")[0]
         raise InputError(
             f"the model is damaged ({cause}); make it again with --save-model, or pass --objects"
         ) from None
-    allowed = {"method", "normalize", *(field.name for field in fields(Stop)), *own}
-    allowed -= {name for key, name in (("scale", "n_segments"), ("min_area", "min_size")) if key in given}
+    return names
+
+
+def _segmentation_options(model: models.Classifier | None, given: Keywords) -> Keywords:
+    """Return how to segment: as the user says, or else as the model's scene was.
+
+    A model file may come from anyone, so it can set only a method's options, and no path or cluster.
+    """
+    stored = model.about.segmentation if model else {}
+    if "method" not in stored or given.get("method", stored["method"]) != stored["method"]:
+        return {"method": methods.DEFAULT} | given
+    allowed = {"method", "normalize", *(field.name for field in fields(Stop)), *_stored_method_options(stored)}
+    if "scale" in given:
+        allowed.remove("n_segments")
+    if "min_area" in given:
+        allowed.remove("min_size")
     return {name: value for name, value in stored.items() if name in allowed} | given
 
 
-def _print(report: dict[str, Any], title: str) -> None:
+def _with_samples(options: Keywords, samples: Samples | None) -> Keywords:
+    """Add the samples to the options of a method that segments by them."""
+    if "samples" not in methods.option_fields(options["method"]):
+        return options
+    if samples is None:
+        raise OptionError(
+            f"'{options['method']}' needs samples to segment; pass --samples, --objects or another --method"
+        )
+    return options | {"samples": samples}
+
+
+def _print_report(report: dict[str, Json], title: str) -> None:
+    """Print an accuracy report for people."""
     overall = f"overall {console.show(report['overall_accuracy'])}, kappa {console.show(report['kappa'])}"
-    tables = console.keyed_table("class", report["classes"]), console.keyed_table("true \\ mapped", report["confusion"])
-    console.tell(title, "\n\n".join([overall, *tables]))
+    by_class = console.keyed_table("class", report["classes"])
+    confusion = console.keyed_table("true \\ mapped", report["confusion"])
+    console.tell(title, "\n\n".join([overall, by_class, confusion]))
 
 
 @click.command("classify")
@@ -90,53 +116,56 @@ def command(
     objects: str | None,
     simplify: float,
     overwrite: bool,
-    **given: Any,
+    **flags: object,
 ) -> None:
     """Classify the objects of the image IN from class samples or a saved model, and report the accuracy.
 
     OUT is a vector format with class and confidence fields, or a .tif with those as two bands.
     """
-    making = {
-        name: value for name in ("method", "scale", "min_size", "min_area") if (value := given.pop(name)) is not None
-    }
-    if objects and making:
+    keywords: Keywords = dict(flags)
+    segmenting = shared.without_unset({name: keywords.pop(name) for name in _SEGMENTING_FLAGS})
+    reading = pop_fields(Reading, keywords)
+    execution = pop_fields(Tiling, keywords) | {name: keywords.pop(name) for name in ("device", "threads")}
+    if objects and segmenting:
         raise OptionError(
             "--objects gives the objects, and --method, --scale and the least size make them; give one or the other"
         )
     if save_model:
         require_model_name(save_model)
-    paths = output_paths(output, (*more, *[save_model] * bool(save_model)), preview)
-    reading = pop_fields(Reading, given)  # type: ignore[arg-type]
-    running = pop_fields(Tiling, given) | {name: given.pop(name) for name in ("device", "threads")}
+        more = (*more, save_model)
+
+    # Whatever can be refused is refused before the work.
+    paths = output_paths(output, more, preview)
     source = Source(list(inputs), **reading)
     detail = Detail(simplify)
-    measuring_layout(source.grid, measuring_bytes(len(source.bands), 4), Tiling.pop_from(dict(running)))
+    measuring_layout(source.grid, measuring_bytes(len(source.bands), 4), Tiling.pop_from(dict(execution)))
     check_before_work(paths, FORMATS, overwrite, source, samples, objects, model_file)
     check_formats(paths, source.grid, detail.count_fields(len(source.bands)) + len(FIELDS))
     model = load_model(model_file) if model_file else None
-    known = None
     if model:
         model_fit.require_bands(model.about, source.bands)
+    class_names = model.about.classes if model else []
+    known = None
     if samples or not model:
         known = read_samples(samples, source.grid, class_column, samples_crs, samples_encoding)
-    legend = legend_of(model.about.classes if model else known.names.tolist(), given["keep_codes"])  # type: ignore[union-attr]
+        class_names = class_names or known.names.tolist()
+    legend = legend_of(class_names, keywords["keep_codes"])
+
+    keywords |= execution | {"samples": known, "model": model}
     with console.working():
         if objects:
-            result = classify(objects, list(inputs), samples=known, model=model, **given, **running, **reading)
+            result = classify(objects, list(inputs), **keywords, **reading)
         else:
-            making = _recipe(model, making)
-            if "samples" in methods.option_fields(making["method"]):
-                if known is None:
-                    raise OptionError(
-                        f"'{making['method']}' needs samples to segment; pass --samples, --objects or another --method"
-                    )
-                making["samples"] = known
-            found = segment(list(inputs), **making, **running, **reading)
-            result = classify(found, samples=known, model=model, **given, **running)
+            options = _with_samples(_segmentation_options(model, segmenting), known)
+            result = classify(segment(list(inputs), **options, **execution, **reading), **keywords)
         result.save(*paths, overwrite=overwrite, simplify=simplify)
+
     if result.report and known is not None:
         how = "of the model on these samples" if model else "over the sample pixels, cross-validated by sample"
-        _print(result.report, f"Accuracy {how}:")
+        _print_report(result.report, f"Accuracy {how}:")
     console.tell(console.wrote(paths))
-    classes = [dict(zip(("name", "id", "colour"), row)) for row in zip(legend.names, legend.codes, legend.colours)]
+    classes = [
+        {"name": name, "id": code, "colour": colour}
+        for name, code, colour in zip(legend.names, legend.codes, legend.colours)
+    ]
     console.conclude(paths, result.report, layers=[geopackage.ONE_LAYER], classes=classes, report=result.report)

@@ -1,9 +1,8 @@
-"""gpuseg compare"""
+"""`gpuseg compare`: run several methods on one image, and measure them."""
 
 import csv
 import time
 from pathlib import Path
-from typing import Any
 
 import click
 
@@ -18,17 +17,43 @@ from gpuseg.io.inputs.source import Source
 from gpuseg.io.limits import require_room
 from gpuseg.io.writing import preview
 from gpuseg.io.writing.staging import check_outputs, staged
+from gpuseg.options import Json, Keywords
 
 _MEASURES = "relative_variance", "morans_i", "global_score", "best_iou", "rms", "boundary_recall", "boundary_precision"
-_BYTES_PER_PIXEL = 100
-_PANEL = 900
+_BYTES_PER_PIXEL = 100  # that the reference and the measures need, besides 8 for each band
+_PANEL = 900  # pixels along the longer side of each method's picture
 
 
-def _timed(inputs: list[str], name: str, settings: dict[str, Any]) -> tuple[Segmentation, float]:
-    """The second of two runs, so that compiling is not counted."""
+def _needs_samples(method: str) -> bool:
+    """Return whether a method segments by class samples."""
+    return "samples" in methods.option_fields(method)
+
+
+def _chosen_methods(names: str | None, has_samples: bool) -> list[str]:
+    """Return the methods that --methods names, or else all that can run."""
+    if not names:
+        return [name for name in methods.MODULES if has_samples or not _needs_samples(name)]
+    chosen = names.split(",")
+    for name in chosen:
+        if _needs_samples(name) and not has_samples:
+            raise OptionError(f"{name} needs class samples; pass --samples")
+    return chosen
+
+
+def _write_table(path: Path, rows: dict[str, dict[str, Json]]) -> None:
+    """Write the methods' measures as CSV."""
+    with path.open("w", newline="") as stream:
+        writer = csv.writer(stream)
+        writer.writerow(["method", *next(iter(rows.values()))])
+        writer.writerows([name, *row.values()] for name, row in rows.items())
+
+
+def _timed(inputs: list[str], name: str, settings: Keywords) -> tuple[Segmentation, float]:
+    """Segment twice, so that compiling is not counted, and return the second result and its seconds."""
     segment(inputs, name, **settings)
     began = time.perf_counter()
-    return segment(inputs, name, **settings), time.perf_counter() - began
+    result = segment(inputs, name, **settings)
+    return result, time.perf_counter() - began
 
 
 @click.command("compare")
@@ -64,15 +89,10 @@ def command(
     device: str,
     threads: int | None,
     overwrite: bool,
-    **reading: Any,
+    **reading: object,
 ) -> None:
     """Run the methods with their defaults. Write a table of measures and times, and the results side by side."""
-    learners = {
-        name for name in (names.split(",") if names else methods.MODULES) if "samples" in methods.option_fields(name)
-    }
-    if names and learners and not samples:
-        raise OptionError(f"{learners.pop()} needs class samples; pass --samples")
-    chosen = names.split(",") if names else [name for name in methods.MODULES if samples or name not in learners]
+    chosen = _chosen_methods(names, bool(samples))
     source = Source(list(inputs), **reading)
     for path, suffix in (table, ".csv"), (picture, ".png"):
         check_outputs([path], [suffix], overwrite, (source, reference, samples))
@@ -82,23 +102,18 @@ def command(
     panels = {}
     with console.working():
         for name in chosen:
-            own = {"samples": samples, "class_column": class_column, "samples_encoding": samples_encoding}
-            own = own if name in learners else {}
-            result, seconds = _timed(list(inputs), name, {"device": device, "threads": threads, **reading, **own})
+            settings: Keywords = {"device": device, "threads": threads, **reading}
+            if _needs_samples(name):
+                settings |= {"samples": samples, "class_column": class_column, "samples_encoding": samples_encoding}
+            result, seconds = _timed(list(inputs), name, settings)
             if result.n_segments == 0:
                 raise InputError(f"every pixel of {inputs[0]} is nodata or masked; check the file, --nodata and --mask")
             measured = evaluate(result, reference=drawn, device=device)
-            rows[name] = {"objects": result.n_segments, "seconds": seconds} | {
-                k: measured[k] for k in _MEASURES if k in measured
-            }
-            panels[f"{name}: {result.n_segments:,} objects"] = preview.draw(
-                source.grid, result._objects.pictures(), _PANEL
-            )
-        with staged([table, picture], overwrite) as drafts:
-            with drafts[0].open("w", newline="") as stream:
-                csv.writer(stream).writerows(
-                    [["method", *rows[chosen[0]]], *([name, *row.values()] for name, row in rows.items())]
-                )
-            preview.write_png(drafts[1], preview.side_by_side(panels), {})
+            rows[name] = {"objects": result.n_segments, "seconds": seconds}
+            rows[name] |= {key: measured[key] for key in _MEASURES if key in measured}
+            panels[f"{name}: {result.n_segments:,} objects"] = result._picture(_PANEL)
+        with staged([table, picture], overwrite) as (table_draft, picture_draft):
+            _write_table(table_draft, rows)
+            preview.write_png(picture_draft, preview.side_by_side(panels), {})
     console.tell(console.keyed_table("method", rows), console.wrote([table, picture]))
     console.conclude([table, picture], methods=rows)

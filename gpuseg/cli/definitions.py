@@ -3,17 +3,26 @@
 import importlib
 import math
 import re
-from typing import Any
+from typing import NamedTuple
 
 import click
 
 from gpuseg import methods
-from gpuseg.cli.shared import Data
-from gpuseg.options import spec_of
+from gpuseg.cli.shared import DataFile
+from gpuseg.options import Json, spec_of
 
-# For each algorithm: its help, the options that are not under "Advanced", its numeric outputs, and its report's key.
+
+class _Algorithm(NamedTuple):
+    """What the plug-in says of a command, besides its options."""
+
+    help: str
+    basic: str  # the options that are not under "Advanced"
+    numbers: str  # the keys of the summary that become numeric outputs
+    report: str | None  # the key of the summary that becomes a report
+
+
 _ALGORITHMS = {
-    "segment": (
+    "segment": _Algorithm(
         "Cuts an image into objects such as fields, roofs and ponds, each with its shape and band statistics.\n"
         "It needs no option. For other objects, give a scale (the default method's is 1000, and larger gives larger "
         "objects), or draw five to ten examples in any polygon layer.",
@@ -21,30 +30,31 @@ _ALGORITHMS = {
         "objects scale",
         None,
     ),
-    "attributes": (
+    "attributes": _Algorithm(
         "Measures any polygons, or a label raster, on images of any grid. Each object keeps its own fields, and gets "
         "its shape and each band's mean, deviation, minimum and maximum.",
         "stats texture ndvi",
         "objects",
         None,
     ),
-    "classify": (
+    "classify": _Algorithm(
         "Classifies the objects of an image from samples (polygons or points with a class field), or with a saved "
         "model, and reports the accuracy. Without a layer of objects it first segments the image.",
         "samples class_column model_file objects scale mask dissolve",
         "overall_accuracy kappa",
         "report",
     ),
-    "evaluate": (
+    "evaluate": _Algorithm(
         "Measures the quality of any tool's objects: on the image alone, against drawn reference objects, or both.",
         "image reference",
         "n_segments global_score best_iou rms boundary_recall boundary_precision",
         "measures",
     ),
 }
-SET_BY_QGIS = {"overwrite", "quiet", "as_json", "progress", "preview", "samples_encoding", "samples_crs"}
-SET_BY_QGIS |= {"each"}  # it has a batch mode of its own
-_SPECIAL: dict[str, dict[str, Any]] = {
+# The options that get no widget, because QGIS has its own way: a prompt, a log, a map, a layer's CRS, a batch mode.
+SET_BY_QGIS = {"overwrite", "quiet", "as_json", "progress", "preview", "samples_encoding", "samples_crs", "each"}
+# The options whose widget differs from what their flag suggests.
+_SPECIAL: dict[str, dict[str, Json]] = {
     "inputs": {"name": "INPUT", "title": "Image", "kind": "images"},
     "output": {"title": "Result", "kind": "new vector"},
     "more": {"name": "OUTPUT_RASTER", "title": "Result as a raster", "kind": "new raster", "help": ""},
@@ -64,52 +74,75 @@ _SPECIAL: dict[str, dict[str, Any]] = {
 }
 
 
-def _of_methods(name: str) -> dict[str, Any]:
-    """A method's own option. Left unset, it has the default of whichever method runs."""
+def _method_option(name: str) -> dict[str, Json]:
+    """Describe a method's own option. Left unset, it has the default of whichever method runs."""
     owners = {method: field for method in methods.MODULES if (field := methods.option_fields(method).get(name))}
     field = next(iter(owners.values()))
     spec = spec_of(field)
-    title = f"{name.replace('_', ' ').capitalize()} ({', '.join(owners)})"
-    about = {"title": title, "help": spec.help + ("" if field.default is None else f" By default {field.default}.")}
+    texts = {
+        "title": f"{name.replace('_', ' ').capitalize()} ({', '.join(owners)})",
+        "help": spec.help if field.default is None else f"{spec.help} By default {field.default}.",
+    }
     if spec.kind is bool:
-        return about | {"default": field.default, "flag": f"--{'no-' * bool(field.default)}{name.replace('_', '-')}"}
+        word = name.replace("_", "-")
+        return texts | {"default": field.default, "flag": f"--no-{word}" if field.default else f"--{word}"}
     if spec.kind is object:
-        return about | {"kind": "features"}
+        return texts | {"kind": "features"}
     if spec.choices:
-        return about | {"kind": "choice", "choices": spec.choices}
+        return texts | {"kind": "choice", "choices": spec.choices}
     specs = [spec_of(field) for field in owners.values()]
     high = max(spec.high for spec in specs)
-    return about | {"low": min(spec.low for spec in specs), "high": high if high < math.inf else None}
+    return texts | {"low": min(spec.low for spec in specs), "high": high if high < math.inf else None}
 
 
-def _option(parameter: Any, basic: list[str]) -> dict[str, Any]:
-    name = parameter.name
-    kind = parameter.type
-    is_option = isinstance(parameter, click.Option)
-    kinds = {"integer": "integer", "float": "number"}
-    found = {
+def _widget_kind(parameter: click.Parameter) -> str:
+    """Return the kind of widget that a parameter's type calls for."""
+    if isinstance(parameter.type, DataFile):
+        return parameter.type.kind
+    return {"integer": "integer", "float": "number"}.get(parameter.type.name, "text")
+
+
+def _option(parameter: click.Parameter, basic: list[str]) -> dict[str, Json]:
+    """Describe one option or argument of a command."""
+    name = str(parameter.name)
+    flag = parameter if isinstance(parameter, click.Option) else None
+    option: dict[str, Json] = {
         "name": name.upper(),
         "title": name.replace("_", " ").capitalize(),
-        "help": getattr(parameter, "help", None) or "",
-        "flag": parameter.opts[0] if is_option else None,
-        "kind": kind.kind if isinstance(kind, Data) else kinds.get(kind.name, "text"),
+        "help": (flag.help or "") if flag else "",
+        "flag": flag.opts[0] if flag else None,
+        "kind": _widget_kind(parameter),
         "default": parameter.default if isinstance(parameter.default, int | float | str) else None,
-        "advanced": is_option and name not in (*basic, "more", "save_model"),
+        "advanced": flag is not None and name not in (*basic, "more", "save_model"),
     }
-    if is_option and parameter.is_flag:
-        found |= {"kind": "boolean", "default": False}
-    if re.fullmatch(r"[a-z]+(\|[a-z]+)+", parameter.metavar or ""):
-        found |= {"kind": "choice", "choices": parameter.metavar.split("|")}
-    return found | (_of_methods(name) if getattr(parameter, "hidden", False) else {}) | _SPECIAL.get(name, {})
+    if flag and flag.is_flag:
+        option |= {"kind": "boolean", "default": False}
+    metavar = parameter.metavar or ""
+    if re.fullmatch(r"[a-z]+(\|[a-z]+)+", metavar):
+        option |= {"kind": "choice", "choices": metavar.split("|")}
+    if flag and flag.hidden:
+        option |= _method_option(name)
+    return option | _SPECIAL.get(name, {})
 
 
-def algorithms() -> list[dict[str, Any]]:
-    found = []
-    for name, (text, basic, numbers, report) in _ALGORITHMS.items():
+def algorithms() -> list[dict[str, Json]]:
+    """Describe each command that the plug-in offers."""
+    described = []
+    for name, algorithm in _ALGORITHMS.items():
         parameters = importlib.import_module(f"gpuseg.cli.{name}").command.params
-        left_out = SET_BY_QGIS | ({"more"} if name == "attributes" else set())  # it writes no raster
-        options = [_option(parameter, basic.split()) for parameter in parameters if parameter.name not in left_out]
-        always = ["--progress=json", *(p.opts[0] for p in parameters if p.name == "overwrite")]  # QGIS asks first
-        about = {"name": name, "help": text, "numbers": numbers.split(), "report": report}
-        found.append(about | {"options": options, "always": always})
-    return found
+        left_out = SET_BY_QGIS | {"more"} if name == "attributes" else SET_BY_QGIS  # that command writes no raster
+        offered = [parameter for parameter in parameters if parameter.name not in left_out]
+        always = ["--progress=json"]
+        if any(parameter.name == "overwrite" for parameter in parameters):
+            always.append("--overwrite")  # QGIS has asked the user already
+        described.append(
+            {
+                "name": name,
+                "help": algorithm.help,
+                "numbers": algorithm.numbers.split(),
+                "report": algorithm.report,
+                "options": [_option(parameter, algorithm.basic.split()) for parameter in offered],
+                "always": always,
+            }
+        )
+    return described

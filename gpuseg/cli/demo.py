@@ -1,4 +1,4 @@
-"""gpuseg demo"""
+"""`gpuseg demo`: make a synthetic landscape, and segment it."""
 
 from pathlib import Path
 
@@ -17,7 +17,7 @@ from gpuseg.io.writing.write_raster import write_geotiff
 from gpuseg.objects.collection import Detail
 from gpuseg.running import demo_scene
 
-_BYTES_PER_PIXEL = 120
+_BYTES_PER_PIXEL = 120  # at the peak of making the landscape
 
 
 @click.command("demo")

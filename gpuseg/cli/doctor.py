@@ -1,10 +1,9 @@
-"""gpuseg doctor"""
+"""`gpuseg doctor`: report versions and devices, and test and time each GPU."""
 
 import platform
 import tempfile
 import time
 from pathlib import Path
-from typing import Any
 
 import click
 from affine import Affine
@@ -18,18 +17,19 @@ from gpuseg.cli import console, shared
 from gpuseg.errors import DeviceError, GpusegError, first_line
 from gpuseg.io.grid import Grid
 from gpuseg.io.writing.write_raster import write_geotiff
+from gpuseg.options import Json
 from gpuseg.running import demo_scene, timing
 from gpuseg.running.demo_scene import Landscape
-from gpuseg.running.self_check import work_of
-from gpuseg.running.timing import Series
+from gpuseg.running.self_check import workload_of
+from gpuseg.running.timing import TimedSeries
 
 _LIBRARIES = "rasterio", "pyogrio", "shapely", "geopandas", "scikit-learn", "dask", "distributed"
-_SMALLEST = 128
-KEPT_FROM = 1024  # smaller scenes say too little of large ones
+_SMALLEST = 128  # the least side of a test scene
+KEPT_FROM = 1024  # the side from which times are stored; smaller scenes say too little of large ones
 
 
-def _open(gpu: int) -> float | None:
-    """Describe a card. Returns the seconds that it takes to open, or None if it refuses."""
+def _open_and_describe(gpu: int) -> float | None:
+    """Open and describe a GPU. Return the seconds that this took, or None if it refuses."""
     began = time.perf_counter()
     try:
         about = devices.describe_gpu(gpu) | {"free": f"{devices.open_gpu(gpu).free_bytes() / 1e9:.1f} GB"}
@@ -40,10 +40,10 @@ def _open(gpu: int) -> float | None:
     return time.perf_counter() - began
 
 
-def _try(gpu: int, name: str, scenes: list[Landscape], cpu: Series) -> Series | None:
-    """Prints the check, and gives the times if the card passes."""
+def _check_and_time(gpu: int, name: str, scenes: list[Landscape], cpu: TimedSeries) -> TimedSeries | None:
+    """Check a method on a GPU against the CPU, and print the verdict. Return its times if it passes."""
     began = time.perf_counter()
-    failure = devices.gpu_failure(gpu, work_of(name, tiles=1), remember=False)
+    failure = devices.gpu_failure(gpu, workload_of(name, tiles=1), remember=False)
     checking = time.perf_counter() - began
     try:
         if failure is None:
@@ -58,7 +58,8 @@ def _try(gpu: int, name: str, scenes: list[Landscape], cpu: Series) -> Series | 
     return None
 
 
-def _rows(device: str, found: Series, start: float, cpu: Series) -> list[list[str]]:
+def _time_rows(device: str, found: TimedSeries, start: float, cpu: TimedSeries) -> list[list[str]]:
+    """Return a device's rows of the table of times. `start` is the seconds that it takes to start."""
     rows = []
     for run, on_cpu in zip(found.warm, cpu.warm):
         times = f"{start + run.seconds:.3f}", f"{run.seconds:.3f}", f"{on_cpu.seconds / run.seconds:.2f}x"
@@ -68,15 +69,21 @@ def _rows(device: str, found: Series, start: float, cpu: Series) -> list[list[st
 
 
 def _compare(name: str, opening: dict[int, float], scenes: list[Landscape], keep: bool) -> list[str]:
-    """Returns the cards that pass."""
+    """Test and time a method on each GPU, and return the GPUs that pass.
+
+    `opening` has the seconds that each took to open. With `keep`, the times are stored for `device="auto"`.
+    """
     backend = CpuBackend()
     gpus = {}
     cpu = timing.series(name, backend, scenes)
-    rows = [["device", "side", "cold s", "warm s", "speed-up", "warm s by stage"], *_rows("cpu", cpu, cpu.loading, cpu)]
+    rows = [
+        ["device", "side", "cold s", "warm s", "speed-up", "warm s by stage"],
+        *_time_rows("cpu", cpu, cpu.loading, cpu),
+    ]
     for gpu, seconds in opening.items():
-        if found := _try(gpu, name, scenes, cpu):
+        if found := _check_and_time(gpu, name, scenes, cpu):
             gpus[gpu] = speeds.Timing(seconds + found.loading, [run.seconds for run in found.warm])
-            rows += _rows(f"cuda:{gpu}", found, gpus[gpu].start, cpu)
+            rows += _time_rows(f"cuda:{gpu}", found, gpus[gpu].start, cpu)
     console.tell(console.table(rows))
     if keep and gpus:
         sizes = [speeds.size_of(scene.objects.size, len(scene.values)) for scene in scenes]
@@ -96,7 +103,7 @@ def _file_to_file(image: Path, tile_size: int, device: str) -> tuple[float, byte
 
 
 def _compare_in_tiles(names: list[str], scene: Landscape) -> list[str]:
-    """Time the default method in 2 x 2 tiles, from a GeoTIFF to a GeoPackage. Returns the GPUs that match the CPU."""
+    """Time the default method in 2 x 2 tiles, from a GeoTIFF to a GeoPackage. Return the GPUs that match the CPU."""
     from rasterio import CRS
 
     rows, cols = scene.objects.shape
@@ -111,8 +118,10 @@ def _compare_in_tiles(names: list[str], scene: Landscape) -> list[str]:
         for device in names:
             try:
                 seconds, labels = _file_to_file(image, ceil_div(grid.cols, 2), device)
-                verdict = f"{seconds:.2f} s, {on_cpu / seconds:.2f}x" if labels == expected else "FAILED: labels differ"
-                good += [device] if labels == expected else []
+                verdict = "FAILED: labels differ"
+                if labels == expected:
+                    verdict = f"{seconds:.2f} s, {on_cpu / seconds:.2f}x"
+                    good.append(device)
             except GpusegError as error:
                 verdict = f"FAILED: {error}"
             console.tell(f"  {device}: {verdict}")
@@ -137,24 +146,24 @@ def command(size: int) -> None:
     console.tell(f"Python {platform.python_version()} on {platform.platform()}, GDAL {rasterio.__gdal_version__}")
     console.tell("\n".join(f"  {name} {version}" for name, version in found.items()))
     console.tell(f"CPU: usable, {cpu.threads} threads, {cpu.free_bytes() / 1e9:.1f} GB free")
-    about: dict[str, Any] = {"packages": found, "threads": cpu.threads, "free_bytes": cpu.free_bytes()}
+    about: dict[str, Json] = {"packages": found, "threads": cpu.threads, "free_bytes": cpu.free_bytes()}
     began = time.perf_counter()
     try:
         gpus = devices.count_gpus()
     except DeviceError as error:
         console.tell(f"GPU: none usable. {error}.")
-        console.conclude([], **about, gpus=0, passed={}, reason=str(error))
+        console.conclude([], **about, cards=0, passed={}, reason=str(error))
         return
     importing = time.perf_counter() - began
-    opening = {gpu: importing + seconds for gpu in range(gpus) if (seconds := _open(gpu)) is not None}
+    opening = {gpu: importing + seconds for gpu in range(gpus) if (seconds := _open_and_describe(gpu)) is not None}
     passed = {}
     if opening:
         console.tell("Cold is a new process with its kernels on disk, and warm is any later call.")
         scenes = [demo_scene.generate(side) for side in sorted({max(size // k, _SMALLEST) for k in (4, 2, 1)})]
-        passed = {name: _compare(name, opening, scenes, size >= KEPT_FROM) for name in methods.MODULES}
+        passed = {name: _compare(name, opening, scenes, keep=size >= KEPT_FROM) for name in methods.MODULES}
         if passed[methods.DEFAULT]:
             passed[methods.DEFAULT] = _compare_in_tiles(passed[methods.DEFAULT], scenes[-1])
-    console.conclude([], **about, gpus=gpus, passed=passed)
+    console.conclude([], **about, cards=gpus, passed=passed)
     if any(len(good) < gpus for good in (opening, *passed.values())):
         raise DeviceError(
             "a GPU could not be used or did not match the CPU; use --device cpu, and report the output above"

@@ -1,8 +1,8 @@
-"""gpuseg segment --each"""
+"""`gpuseg segment --each`: segment many images, each to its own outputs."""
 
 import os
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 
 from gpuseg import interrupts, progress
@@ -14,11 +14,13 @@ from gpuseg.errors import GpusegError, GpusegWarning, InputError, OptionError, O
 from gpuseg.io.rasters.mosaic_files import is_folder, rasters_in
 from gpuseg.io.writing import geopackage, staging
 from gpuseg.objects.collection import Detail
+from gpuseg.options import Keywords
 
 _NAME = "{name}"  # stands for an image's name, less its extension
 
 
 def _pattern(output: str, suffix: str) -> str:
+    """Return an output's name with {name} in it. A folder gets files with this suffix."""
     if _NAME in output:
         return output
     if Path(output).suffix.lower() in FORMATS:
@@ -49,7 +51,8 @@ def _checked_outputs(images: Sequence[str], patterns: Sequence[Path], overwrite:
     owners = {os.path.realpath(image): image for image in images}
     for image, paths in zip(images, outputs):
         for path in paths:
-            if (real := os.path.realpath(path)) in owners:
+            real = os.path.realpath(path)
+            if real in owners:
                 raise OutputError(
                     f"{path} would be written for {image}, but belongs to {owners[real]}; "
                     "give the images different names, and the outputs a folder of their own"
@@ -66,19 +69,19 @@ def _checked_outputs(images: Sequence[str], patterns: Sequence[Path], overwrite:
 
 
 def segment_each(
-    inputs: Sequence[str], patterns: Sequence[Path], overwrite: bool, detail: Detail, options: Mapping[str, object]
+    inputs: Sequence[str], patterns: Sequence[Path], overwrite: bool, detail: Detail, method: str, options: Keywords
 ) -> None:
     """Segment and save one image after another. Each one's outputs appear together, and stay if a later one fails."""
     if options.get("mosaic"):
         raise OptionError("--mosaic joins the files, and --each keeps them apart; give one of them")
     images = _images(inputs)
     outputs = _checked_outputs(images, patterns, overwrite)
-    warnings.filterwarnings("ignore", "every pixel is nodata")
+    warnings.filterwarnings("ignore", "every pixel is nodata")  # the warning below names the image
     interrupts.saves_one_by_one.set()
     summaries: list[dict[str, object]] = []
     total = 0
     with console.working(), gdal_writer_for(patterns) as gdal_writer:
-        results = segment_many(images, **options)  # type: ignore[arg-type]
+        results = segment_many(images, method, **options)
         for image, paths in zip(images, outputs):
             progress.stage("images", len(summaries) / len(images))
             try:

@@ -1,6 +1,4 @@
-"""gpuseg evaluate"""
-
-from typing import Any
+"""`gpuseg evaluate`: measure the quality of any tool's objects."""
 
 import click
 
@@ -8,6 +6,7 @@ from gpuseg.api.evaluate import evaluate
 from gpuseg.cli import console, shared
 from gpuseg.cli.console import show
 from gpuseg.cli.shared import Numbers
+from gpuseg.options import Keywords
 
 
 @click.command("evaluate")
@@ -23,10 +22,11 @@ from gpuseg.cli.shared import Numbers
 @shared.device_options
 @shared.tiling_options
 @shared.printing_options
-def command(labels: str, **given: Any) -> None:
+def command(labels: str, **flags: object) -> None:
     """Measure the quality of LABELS: a label raster or polygons, from any tool."""
+    keywords: Keywords = flags
     with console.working():
-        result = evaluate(labels, **given)
+        result = evaluate(labels, **keywords)
     console.conclude([], result, measures=result)
     rates = result.pop("rates", None)
     line = result.pop("line", None)

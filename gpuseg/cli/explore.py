@@ -1,12 +1,11 @@
-"""gpuseg explore"""
+"""`gpuseg explore`: write the page with the scale slider."""
 
 from pathlib import Path
-from typing import Any
 
 import click
 
 from gpuseg.api.calls import Call
-from gpuseg.api.hierarchy import explored
+from gpuseg.api.hierarchy import make_page
 from gpuseg.cli import console, shared
 from gpuseg.cli.method_options import WithMethodOptions
 
@@ -20,14 +19,14 @@ from gpuseg.cli.method_options import WithMethodOptions
 @shared.normalize
 @shared.device_options
 @shared.writing_options
-def command(inputs: tuple[str, ...], output: Path, method: str, overwrite: bool, **given: Any) -> None:
+def command(inputs: tuple[str, ...], output: Path, method: str, overwrite: bool, **flags: object) -> None:
     """Write a web page on which a slider recuts the image, and which gives the command for the cut that you like.
 
     The page is one file, and needs no server or network. Of a large scene it shows a window at full resolution.
     """
-    call = Call(list(inputs), method, {name: value for name, value in given.items() if value is not None})
+    call = Call(list(inputs), method, shared.without_unset(flags))
     with console.working():
-        window = explored(call, output, overwrite)[1]
+        _, window = make_page(call, output, overwrite)
     if window:
         console.tell(f"The scene is large, so the page shows --window {','.join(map(str, window))}")
     console.tell(f"{console.wrote([output])}; open it in a browser")

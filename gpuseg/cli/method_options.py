@@ -7,40 +7,51 @@ import click
 from gpuseg import methods
 from gpuseg.cli.console import show
 from gpuseg.cli.shared import Numbers
-from gpuseg.options import spec_of
+from gpuseg.options import Spec, spec_of
 
 
-def _flag(name: str) -> str:
-    return "--" + name.replace("_", "-")
+def _flag_for(name: str, spec: Spec) -> click.Option:
+    """Return the flag of a method's option. It is hidden, since the help lists it under its method."""
+    word = name.replace("_", "-")
+    if spec.kind is bool:
+        return click.Option([f"--{word}/--no-{word}"], default=None, hidden=True)
+    if spec.many:
+        return click.Option([f"--{word}"], type=Numbers(spec.kind), default=None, hidden=True)
+    kind = spec.kind if spec.kind in (int, float) else str
+    return click.Option([f"--{word}"], type=kind, default=None, hidden=True)
+
+
+def _usage(flag: click.Option, spec: Spec, ctx: click.Context) -> str:
+    """Return a flag as the help shows it."""
+    if flag.is_flag:
+        return " / ".join(flag.opts + flag.secondary_opts)
+    value = "|".join(spec.choices) or ("FILE" if spec.kind is object else flag.make_metavar(ctx))
+    return f"{flag.opts[0]} {value}"
 
 
 class WithMethodOptions(click.Command):
-    """Methods that share an option's name share its flag. A flag that is not given arrives as None."""
+    """A command that also takes every method's options.
 
-    def __init__(self, *args: Any, **kwargs: Any) -> None:
+    Methods that share an option's name share its flag. A flag that is not given arrives as None.
+    """
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:  # click's own arguments
         super().__init__(*args, **kwargs)
-        self._flags: dict[str, click.Option] = {}
-        for method in methods.MODULES:
-            for name, field in methods.option_fields(method).items():
-                spec = spec_of(field)
-                kind = Numbers(spec.kind) if spec.many else spec.kind if spec.kind in (int, float) else str
-                names = f"{_flag(name)}/--no-{_flag(name)[2:]}" if spec.kind is bool else _flag(name)
-                self._flags[name] = click.Option(
-                    [names], type=None if spec.kind is bool else kind, default=None, hidden=True
-                )
+        self._flags = {
+            name: _flag_for(name, spec_of(field))
+            for method in methods.MODULES
+            for name, field in methods.option_fields(method).items()
+        }
         self.params += self._flags.values()
 
     def format_epilog(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        """Add a section for each method to the help."""
         for method in methods.MODULES:
             rows = []
             for name, field in methods.option_fields(method).items():
                 spec = spec_of(field)
-                flag = self._flags[name]
-                value = "|".join(spec.choices) or ("FILE" if spec.kind is object else flag.make_metavar(ctx))
-                usage = " / ".join(flag.opts + flag.secondary_opts) if flag.is_flag else f"{flag.opts[0]} {value}"
-                rows.append(
-                    (usage, spec.help + ("" if field.default is None else f"  [default: {show(field.default)}]"))
-                )
+                text = spec.help if field.default is None else f"{spec.help}  [default: {show(field.default)}]"
+                rows.append((_usage(self._flags[name], spec, ctx), text))
             with formatter.section(f"--method {method}"):
                 formatter.write_text(methods.get(method).summary)
                 if rows:

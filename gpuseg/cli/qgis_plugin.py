@@ -1,4 +1,4 @@
-"""gpuseg qgis-plugin"""
+"""`gpuseg qgis-plugin`: write the plug-in for QGIS as a ZIP file."""
 
 import json
 import sys

@@ -1,13 +1,14 @@
-"""gpuseg segment"""
+"""`gpuseg segment`: from an image to files of objects."""
 
 import warnings
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Literal, NamedTuple
 
 import click
 
-from gpuseg.api.hierarchy import as_layers, hierarchy, ordered_requests
+from gpuseg.api.calls import Call
+from gpuseg.api.hierarchy import Hierarchy, as_layers, cut_choices, hierarchy_request
 from gpuseg.api.results import FORMATS, Segmentation, save_layers
 from gpuseg.cli import console, shared
 from gpuseg.cli.each import output_patterns, segment_each
@@ -22,77 +23,96 @@ from gpuseg.io.writing import geopackage, write_vector
 from gpuseg.io.writing.formats import check_formats
 from gpuseg.objects.collection import Detail
 from gpuseg.objects.columns import ndvi_bands
-from gpuseg.options import AUTOMATIC, pop_fields
+from gpuseg.options import AUTOMATIC, Keywords, pop_fields
 from gpuseg.running.arguments import default_side, is_large, request_for
 from gpuseg.running.pipeline import run
 
+_LEVEL_FIELDS = 2  # `level` and `parent`
+
+
+class _Levels(NamedTuple):
+    """The flags that say how far to merge. Each may ask for several nested levels."""
+
+    scale: tuple[float, ...] | Literal["auto"] | None
+    n_segments: tuple[int, ...] | None
+    all_levels: bool
+
+    @property
+    def scales(self) -> tuple[float, ...] | None:
+        """The scales that were given as numbers."""
+        return None if self.scale == AUTOMATIC else self.scale
+
+    @property
+    def are_several(self) -> bool:
+        """Whether nested levels are asked for."""
+        return self.all_levels or (self.scale != AUTOMATIC and len(self.scales or self.n_segments or ()) > 1)
+
+    def of_one(self) -> Keywords:
+        """Return the keywords of `segment`, for a single level."""
+        return {
+            "scale": self.scales[0] if self.scales else self.scale,
+            "n_segments": self.n_segments[0] if self.n_segments else None,
+        }
+
+
+def _tell_of(result: Segmentation) -> None:
+    """Print the count of a result, and what its method chose."""
+    tables = {key: value for key, value in result.chosen.items() if isinstance(value, dict)}
+    brief = {key: value for key, value in result.chosen.items() if key not in (*tables, "adaptation")}
+    chosen = ", ".join(f"{key} {console.show(value)}" for key, value in brief.items())
+    method = f"{result.method} ({chosen})" if chosen else result.method
+    console.tell(
+        f"{result.n_segments:,} objects by {method} on {result.device}",
+        *(console.keyed_table(key, rows) for key, rows in tables.items()),
+    )
+
 
 def report(layers: Mapping[str, Segmentation], paths: list[Path]) -> None:
+    """Print what was made and written, for people and for programs."""
     for result in layers.values():
-        tables = {key: value for key, value in result.chosen.items() if isinstance(value, dict)}
-        brief = {key: value for key, value in result.chosen.items() if key not in (*tables, "adaptation")}
-        chosen = ", ".join(f"{key} {console.show(value)}" for key, value in brief.items())
-        console.tell(
-            f"{result.n_segments:,} objects by {result.method}{f' ({chosen})' if chosen else ''} on {result.device}",
-            *(console.keyed_table(key, rows) for key, rows in tables.items()),
-        )
-    if adaptation := result.chosen.get("adaptation"):
-        scale = f"--scale {result.chosen['scale']:g} " if "scale" in result.chosen else ""
+        _tell_of(result)
+    last = list(layers.values())[-1]
+    if adaptation := last.chosen.get("adaptation"):
+        scale = f"--scale {last.chosen['scale']:g} " if "scale" in last.chosen else ""
         console.tell(f"To cut another scene alike: {scale}--adaptation {','.join(f'{x:g}' for x in adaptation)}")
     console.tell(f"{console.wrote(paths)} in {console.current().seconds:.1f} s")
     cuts = [{"objects": cut.n_segments, "options": cut.options, "chosen": cut.chosen} for cut in layers.values()]
-    levels = {"levels": cuts} if geopackage.ONE_LAYER not in layers else {}
-    console.conclude(paths, method=result.method, device=result.device, **cuts[0], layers=list(layers), **levels)
+    levels = {} if geopackage.ONE_LAYER in layers else {"levels": cuts}
+    console.conclude(paths, method=last.method, device=last.device, **cuts[0], layers=list(layers), **levels)
 
 
-def _is_nested(all_levels: bool, scale: Any = None, n_segments: Any = None, **_: Any) -> bool:
-    return all_levels or (scale != AUTOMATIC and len(scale or n_segments or ()) > 1)
-
-
-def _of_one_level(all_levels: bool, scale: Any = None, n_segments: Any = None, **given: Any) -> dict[str, Any]:
-    """Return the keywords of `segment`, from flags that may hold several values."""
-    return given | {
-        "scale": scale[0] if isinstance(scale, tuple) else scale,
-        "n_segments": n_segments and n_segments[0],
-    }
-
-
-def _layers(
-    inputs: list[str],
-    source: Source,
-    is_described: bool,
-    all_levels: bool,
-    scale: Any = None,
-    n_segments: Any = None,
-    **given: Any,
-) -> dict[str, Segmentation]:
-    if not _is_nested(all_levels, scale, n_segments):
-        keywords = _of_one_level(all_levels, scale, n_segments, **given)
-        request = request_for(inputs, keywords.pop("method"), keywords, is_described=is_described)
-        return {"objects": Segmentation(*run(request))}
-    if all_levels and (given["method"] != "swa" or scale or n_segments):
-        raise OptionError("--all-levels is for --method swa alone; other methods take several, as --scale 20,40,80")
-    if not all_levels:
-        ordered_requests(n_segments, scale, None)
-    least = {name: given.pop(name, None) for name in ("min_size", "min_area")}
-    if is_large(given["method"], source):
-        given.setdefault("tile_size", default_side(given["method"], source))
-    return as_layers(hierarchy(inputs, **given).cuts(n_segments=n_segments, scales=scale, **least))
-
-
-def _checked_source(
-    inputs: list[str], paths: list[Path], overwrite: bool, detail: Detail, given: dict[str, Any]
-) -> Source:
-    """Open the image, and refuse outputs that could not be written for it."""
-    source = Source(inputs, **pop_fields(Reading, dict(given)))
-    is_nested = _is_nested(**given)
-    layers_named = geopackage.LEVELS if is_nested else geopackage.ONE_LAYER
-    others = (given.get(name) for name in ("samples", "examples", "boundaries"))
-    check_before_work(paths, FORMATS, overwrite, source, *others, layers=layers_named)
-    check_formats(paths, source.grid, detail.count_fields(len(source.bands)) + 2 * is_nested)
+def _check_outputs(
+    paths: list[Path], source: Source, overwrite: bool, detail: Detail, levels: _Levels, keywords: Keywords
+) -> None:
+    """Refuse outputs that could not be written for this image, before the work."""
+    layers = geopackage.LEVELS if levels.are_several else geopackage.ONE_LAYER
+    other_inputs = [keywords.get(name) for name in ("samples", "examples", "boundaries")]
+    check_before_work(paths, FORMATS, overwrite, source, *other_inputs, layers=layers)
+    fields = detail.count_fields(len(source.bands))
+    check_formats(paths, source.grid, fields + _LEVEL_FIELDS if levels.are_several else fields)
     if detail.ndvi:
         ndvi_bands(detail.ndvi, source.bands)
-    return source
+
+
+def _one_level(call: Call, source: Source, levels: _Levels, paths: list[Path]) -> dict[str, Segmentation]:
+    """Segment the image, and return the result by its layer's name."""
+    is_described = any(path.suffix.lower() in (*write_vector.SUFFIXES, PARTS_SUFFIX) for path in paths)
+    request = request_for(source, call.method, call.keywords | levels.of_one(), is_described=is_described)
+    return {geopackage.ONE_LAYER: Segmentation(run(request))}
+
+
+def _nested_levels(call: Call, source: Source, levels: _Levels) -> dict[str, Segmentation]:
+    """Cut the image's hierarchy at each level, and return the results by their layers' names."""
+    if not levels.all_levels:
+        cut_choices(levels.n_segments, levels.scales, None)  # refuses bad ones before the work
+    elif call.method != "swa" or levels.scale or levels.n_segments:
+        raise OptionError("--all-levels is for --method swa alone; other methods take several, as --scale 20,40,80")
+    smallest = {name: call.keywords.get(name) for name in ("min_size", "min_area")}
+    call = call.changed(*smallest)
+    if is_large(call.method, source) and "tile_size" not in call.keywords:
+        call = call.changed(tile_size=default_side(call.method, source))
+    tree = Hierarchy(call, hierarchy_request(call, source))
+    return as_layers(tree.cuts(n_segments=levels.n_segments, scales=levels.scales, **smallest))
 
 
 @click.command("segment", cls=WithMethodOptions)
@@ -124,35 +144,46 @@ def command(
     output: str,
     more: tuple[str, ...],
     preview: str | None,
+    method: str,
+    scale: tuple[float, ...] | Literal["auto"] | None,
+    n_segments: tuple[int, ...] | None,
+    all_levels: bool,
     simplify: float,
     texture: bool,
-    ndvi: Any,
+    ndvi: tuple[int, ...] | None,
     overwrite: bool,
     each: bool,
-    **given: Any,
+    **flags: object,
 ) -> None:
     """Cut a raster into objects. Several IN files are stacked as bands.
 
     OUT's extension gives its format: .gpkg, .parquet, .fgb, .geojson or .shp for polygons with attributes, .parts for
-    a folder of GeoParquet files, .csv for the attributes alone,
-    .tif for labels, .png for a preview. Several scales or counts give nested levels, as bands
-    or as layers with parent ids.
+    a folder of GeoParquet files, .csv for the attributes alone, .tif for labels, .png for a preview. Several scales or
+    counts give nested levels, as bands or as layers with parent ids.
 
     With --each, OUT is a folder that gets a .gpkg for each image, or a pattern such as out/{name}.tif.
     """
     detail = Detail(simplify, texture, ndvi)
-    given = {name: value for name, value in given.items() if value is not None}
+    levels = _Levels(scale, n_segments, all_levels)
+    keywords = shared.without_unset(flags)
     if each:
-        if _is_nested(**given):
+        if levels.are_several:
             raise OptionError("--each makes one level of each image; give one scale or count")
-        return segment_each(inputs, output_patterns(output, more, preview), overwrite, detail, _of_one_level(**given))
+        patterns = output_patterns(output, more, preview)
+        segment_each(inputs, patterns, overwrite, detail, method, keywords | levels.of_one())
+        return
+
     paths = output_paths(output, more, preview)
-    warnings.filterwarnings("ignore", "every pixel is nodata")
+    call = Call(list(inputs), method, keywords)
+    warnings.filterwarnings("ignore", "every pixel is nodata")  # which is an error here
     with gdal_writer_for(paths) as gdal_writer:  # first, so that it is ready when a small scene is
-        source = _checked_source(list(inputs), paths, overwrite, detail, given)
+        source = Source(call.image, **pop_fields(Reading, dict(keywords)))
+        _check_outputs(paths, source, overwrite, detail, levels, keywords)
         with console.working():
-            is_described = any(path.suffix.lower() in (*write_vector.SUFFIXES, PARTS_SUFFIX) for path in paths)
-            layers = _layers(list(inputs), source, is_described, **given)
+            if levels.are_several:
+                layers = _nested_levels(call, source, levels)
+            else:
+                layers = _one_level(call, source, levels, paths)
             if any(result.n_segments == 0 for result in layers.values()):
                 raise InputError(f"every pixel of {inputs[0]} is nodata or masked; check the file, --nodata and --mask")
             save_layers(layers, paths, overwrite, detail, gdal_writer=gdal_writer)

@@ -1,44 +1,57 @@
 """Options that several commands share."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, TypeAlias, TypeVar
 
 import click
 
 from gpuseg import methods
 from gpuseg.cli import console
+from gpuseg.options import Keywords
 
-Decorator = Callable[[Any], Any]
+Command = TypeVar("Command", bound=Callable[..., object])
+Decorator: TypeAlias = Callable[[Command], Command]
+_DEFAULT_SIMPLIFY = 1.5  # pixels, for a bare --simplify: just over a stair's diagonal
+
+if TYPE_CHECKING:
+    ParamType: TypeAlias = click.ParamType[object]
+else:
+    ParamType = click.ParamType  # which is generic only in the newest versions of click
 
 
-class Numbers(click.ParamType):
+class Numbers(ParamType):
     """Numbers separated by commas."""
 
-    def __init__(self, kind: type) -> None:
+    def __init__(self, kind: type[float]) -> None:
         self.kind = kind
         self.name = "N,N" if kind is int else "X,X"
 
-    def convert(self, value: str, param: click.Parameter | None, ctx: click.Context | None) -> tuple[Any, ...]:
+    def convert(self, value: object, param: click.Parameter | None, ctx: click.Context | None) -> object:
+        """Return the numbers as a tuple."""
+        if not isinstance(value, str):  # click may convert a value twice
+            return value
         try:
-            return tuple(self.kind(part) for part in value.split(",")) if isinstance(value, str) else value
+            return tuple(self.kind(part) for part in value.split(","))
         except ValueError:
-            self.fail(f"{value!r} is not {'whole ' * (self.kind is int)}numbers separated by commas", param, ctx)
+            noun = "whole numbers" if self.kind is int else "numbers"
+            self.fail(f"{value!r} is not {noun} separated by commas", param, ctx)
 
 
-class Scale(click.ParamType):
+class Scale(ParamType):
     """The word auto, or what another type takes."""
 
     name = "scale"
 
-    def __init__(self, numbers: click.ParamType) -> None:
+    def __init__(self, numbers: Callable[..., object]) -> None:
         self.numbers = numbers
 
-    def convert(self, value: str, param: click.Parameter | None, ctx: click.Context | None) -> Any:
-        return value if value == "auto" else self.numbers.convert(value, param, ctx)
+    def convert(self, value: object, param: click.Parameter | None, ctx: click.Context | None) -> object:
+        """Return the word, or the other type's value."""
+        return value if value == "auto" else self.numbers(value, param, ctx)
 
 
-class Data(click.types.StringParamType):
-    """The name of a file, in whose place a GIS offers its layers. A raster will do for any kind."""
+class DataFile(click.types.StringParamType):
+    """The name of a file, in whose place a GIS offers its layers of this kind. A raster will do for any kind."""
 
     name = "file"
 
@@ -46,13 +59,32 @@ class Data(click.types.StringParamType):
         self.kind = kind
 
 
-POLYGONS = Data("polygons")
-FEATURES = Data("features")
-RASTER = Data("raster")
+POLYGONS = DataFile("polygons")
+FEATURES = DataFile("features")
+RASTER = DataFile("raster")
 
 
-def combine(*decorators: Decorator) -> Decorator:
-    def apply(function: Any) -> Any:
+def _names(text: str) -> tuple[str, ...]:
+    """Return names that are separated by commas."""
+    return tuple(name.strip() for name in text.split(","))
+
+
+def _masks(ctx: click.Context, param: click.Parameter, masks: tuple[str, ...]) -> str | list[str] | None:
+    """Return the --mask flags as the `mask` option: none, one, or a list."""
+    if len(masks) > 1:
+        return list(masks)
+    return masks[0] if masks else None
+
+
+def without_unset(flags: Keywords) -> Keywords:
+    """Return the flags that were given, or have a default."""
+    return {name: value for name, value in flags.items() if value is not None}
+
+
+def combine(*decorators: Decorator[Command]) -> Decorator[Command]:
+    """Return one decorator that adds several options, in this order."""
+
+    def apply(function: Command) -> Command:
         for decorator in reversed(decorators):
             function = decorator(function)
         return function
@@ -64,7 +96,7 @@ reading_options = combine(
     click.option("--bands", type=Numbers(int), help="The bands to use, from 1.  [default: all but alpha]"),
     click.option(
         "--band-names",
-        type=lambda text: tuple(name.strip() for name in text.split(",")),
+        type=_names,
         metavar="A,B",
         help="A name for each band in use.",
     ),
@@ -81,7 +113,7 @@ reading_options = combine(
         "--mask",
         type=POLYGONS,
         multiple=True,
-        callback=lambda _, __, masks: list(masks) if len(masks) > 1 else next(iter(masks), None),
+        callback=_masks,
         help="A raster (not 0) or polygons, in any CRS, marking the valid area. Repeat it for each date or tile.",
     ),
     click.option(
@@ -109,7 +141,13 @@ more_outputs = click.option(
     "--output", "-o", "more", multiple=True, metavar="OUT", help="A further output. May be repeated."
 )
 simplify = click.option(
-    "--simplify", type=float, default=0.0, is_flag=False, flag_value=1.5, metavar="[PX]", help="Smooth polygons."
+    "--simplify",
+    type=float,
+    default=0.0,
+    is_flag=False,
+    flag_value=_DEFAULT_SIMPLIFY,
+    metavar="[PX]",
+    help="Smooth polygons.",
 )
 measuring_options = combine(
     click.option("--texture", is_flag=True, help="Add GLCM texture attributes."),
@@ -133,24 +171,34 @@ samples_encoding = click.option(
     "--samples-encoding", metavar="NAME", help="Of a CSV or Shapefile.  [default: detected]"
 )
 device_options = combine(
-    click.option("--device", default="auto", show_default=True, help="auto, cpu, cuda, or cuda:N for card N."),
+    click.option("--device", default="auto", show_default=True, help="auto, cpu, cuda, or cuda:N for GPU N."),
     click.option("--threads", type=int, help="CPU threads.  [default: one a core]"),
 )
 
 
-def _of_console(*names: str, **about: Any) -> Decorator:
-    def keep(ctx: click.Context, param: click.Parameter, value: bool | str) -> None:
-        setattr(console.current(), str(param.name), value)
-
-    return click.option(*names, expose_value=False, callback=keep, **about)
+def _set_on_console(ctx: click.Context, param: click.Parameter, value: bool | str) -> None:
+    """Keep a flag's value in the run's `Console`."""
+    setattr(console.current(), str(param.name), value)
 
 
-json_option = _of_console("--json", "as_json", is_flag=True, help="Print the result as JSON.")
+def _console_flag(*names: str, help: str) -> Callable[[Command], Command]:
+    """Return a flag that sets the `Console`, and is not passed to the command."""
+    return click.option(*names, is_flag=True, expose_value=False, callback=_set_on_console, help=help)
+
+
+json_option = _console_flag("--json", "as_json", help="Print the result as JSON.")
 printing_options = combine(
     json_option,
-    _of_console("--progress", type=click.Choice(["bar", "json"]), default="bar", help="json is for other programs."),
+    click.option(
+        "--progress",
+        type=click.Choice(["bar", "json"]),
+        default="bar",
+        expose_value=False,
+        callback=_set_on_console,
+        help="json is for other programs.",
+    ),
 )
-quiet = _of_console("--quiet", "-q", is_flag=True, help="Print only warnings and errors.")
+quiet = _console_flag("--quiet", "-q", help="Print only warnings and errors.")
 writing_options = combine(
     click.option("--overwrite", is_flag=True, help="Replace outputs that exist."),
     quiet,

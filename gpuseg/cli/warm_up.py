@@ -1,58 +1,66 @@
-"""gpuseg warm-up"""
+"""`gpuseg warm-up`: compile the kernels, by running every method on small made scenes."""
 
 import itertools
 import tempfile
 import warnings
 from pathlib import Path
-from typing import Any
 
 import click
 import numpy as np
 
 import gpuseg
 from gpuseg import methods, progress
+from gpuseg.arrays import HostArray
 from gpuseg.backend.cache import cache_dir
 from gpuseg.cli import console, shared
 from gpuseg.errors import OptionError, OutputError
 from gpuseg.io.inputs.source import Source
 from gpuseg.io.limits import require_bands
 from gpuseg.io.writing.write_raster import write_geotiff
+from gpuseg.options import Keywords
 from gpuseg.running import demo_scene
-from gpuseg.running.self_check import backend_for, work_of
+from gpuseg.running.self_check import backend_for, workload_of
 
 _TYPES = "uint8", "int8", "uint16", "int16", "uint32", "int32", "float32", "float64"
-_SIDE = 128
+_SIDE = 128  # of most scenes
 _LARGE = 512  # some kernels run only on long arrays
 
 
-def _scene(path: Path, side: int, bands: int, dtype: str) -> tuple[Path, Any]:
-    """The file, with a corner of nodata, and its objects."""
+def _write_scene(path: Path, side: int, bands: int, dtype: str) -> HostArray:
+    """Write a made scene with a corner of nodata, and return its true objects."""
     scene = demo_scene.generate(side)
-    values = 1 + np.stack([np.roll(scene.values[k % 4], k // 4) for k in range(bands)]) % 4000 // 32
+    # Further bands are shifted copies of the landscape's four.
+    values = np.stack([np.roll(scene.values[k % 4], k // 4) for k in range(bands)])
+    values = 1 + values % 4000 // 32  # from 1 to 125, which every type holds
     values[:, :9, :9] = 0
     write_geotiff(path, scene.grid, [("", [(scene.grid.whole, band.astype(dtype))]) for band in values], dtype, 0, {})
-    return path, scene.objects
+    return scene.objects
 
 
-def _segment(image: Path, objects: Any, name: str, running: dict[str, Any]) -> None:
+def _segment_every_way(image: Path, objects: HostArray, name: str, execution: Keywords) -> None:
+    """Run one method in each way that has kernels of its own."""
     method = methods.get(name)
-    folder = image.parent
-    own = {"samples": objects % 3, "trees": 2} if "samples" in methods.option_fields(name) else {}
-    ways: list[dict[str, Any]] = [{}, {"min_size": 9}]
-    ways += [{"tile_size": len(objects) // 2}] * method.works_in_tiles + [{"n_segments": 9}] * method.stops_at_count
+    own: Keywords = {"samples": objects % 3, "trees": 2} if "samples" in methods.option_fields(name) else {}
+    ways: list[Keywords] = [{}, {"min_size": 9}]
+    if method.works_in_tiles:
+        ways.append({"tile_size": len(objects) // 2})
+    if method.stops_at_count:
+        ways.append({"n_segments": 9})
     for way in ways:
-        gpuseg.segment(image, name, **own, **way, **running).save(folder / "objects.gpkg", overwrite=True)
+        gpuseg.segment(image, name, **own, **way, **execution).save(image.parent / "objects.gpkg", overwrite=True)
 
 
-def _measure(image: Path, objects: Any, running: dict[str, Any]) -> None:
-    found = gpuseg.segment(image, examples=objects * (objects % 4 == 0), **running)
+def _measure_every_way(image: Path, objects: HostArray, execution: Keywords) -> None:
+    """Run the calls that adapt to, measure and classify objects."""
+    found = gpuseg.segment(image, examples=np.where(objects % 4 == 0, objects, 0), **execution)
     found.to_geodataframe(texture=True)
-    gpuseg.evaluate(found, reference=objects, **running)
-    gpuseg.attributes(objects, image, stats=["median"], **running)
-    gpuseg.classify(found, samples=objects % 3, trees=2, **running)
+    gpuseg.evaluate(found, reference=objects, **execution)
+    gpuseg.attributes(objects, image, stats=["median"], **execution)
+    gpuseg.classify(found, samples=objects % 3, trees=2, **execution)
 
 
 def _require_cache() -> None:
+    """Raise OutputError if the cache folder cannot be written."""
     try:
         cache_dir().mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=cache_dir()).close()
@@ -70,7 +78,9 @@ def _require_cache() -> None:
 @shared.device_options
 @shared.quiet
 @shared.printing_options
-def command(names: str | None, bands: tuple[int, ...], types: str, like: str | None, **running: Any) -> None:
+def command(
+    names: str | None, bands: tuple[int, ...], types: str, like: str | None, device: str, threads: int | None
+) -> None:
     """Compile the kernels now, as when you build a container or before a cluster's workers start.
 
     They are kept in the cache folder. Whatever this leaves out is compiled when it is first needed.
@@ -81,24 +91,29 @@ def command(names: str | None, bands: tuple[int, ...], types: str, like: str | N
         source = Source(like)
         bands = (len(source.bands),)
         kinds = [source.dtype.name]
-    if odd := [kind for kind in kinds if kind not in _TYPES] + [count for count in bands if count < 1]:
+    odd = [kind for kind in kinds if kind not in _TYPES] + [count for count in bands if count < 1]
+    if odd:
         raise OptionError(f"{odd[0]} is not a type or a number of bands; the types are {', '.join(_TYPES)}")
     require_bands(max(bands), "--bands")
-    works = [work_of(name) for name in chosen if methods.get(name)]
+    for name in chosen:
+        methods.get(name)  # refuses an unknown one
     _require_cache()
     # Kernels depend on the number of bands or on the type, and not on both.
     scenes = [(_LARGE, bands[0], kinds[0]), *((_SIDE, n, kinds[0]) for n in bands[1:])]
     scenes += [(_SIDE, bands[0], kind) for kind in kinds[1:]]
+    execution: Keywords = {"device": device, "threads": threads}
     with console.working(), tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(action="ignore"):
         for done, (scene, name) in enumerate(itertools.product(scenes, chosen)):
             progress.stage("compiling", done / (len(scenes) * len(chosen)))
-            with progress.listening(progress.Listener()):
+            with progress.listening(progress.Listener()):  # hides the stages of each run
                 if name == chosen[0]:
-                    made = _scene(Path(folder, f"{done}.tif"), *scene)
-                    _measure(*made, running)
-                _segment(*made, name, running)
-        for work in works:  # the rare paths
-            with (backend := backend_for(running["device"], running["threads"], work.method)).active():
-                work.trial(backend)
+                    image = Path(folder, f"{done}.tif")
+                    objects = _write_scene(image, *scene)
+                    _measure_every_way(image, objects, execution)
+                _segment_every_way(image, objects, name, execution)
+        for name in chosen:  # a method's self-check reaches its rare paths
+            backend = backend_for(device, threads, name)
+            with backend.active():
+                workload_of(name).trial(backend)
     console.tell(f"The kernels are in {cache_dir()}")
     console.conclude([], methods=chosen, bands=bands, types=kinds, cache=str(cache_dir()))

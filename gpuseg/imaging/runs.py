@@ -4,7 +4,7 @@ A thread visits one piece of an object, which is a bounded number of runs of bou
 of fixed shape, so float sums come out the same on every device, and a lake takes no thread longer than a roof does.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -119,7 +119,7 @@ def for_band_passes(original: Kernel, bands: int, most: int) -> Kernel:
     return original.using(("TOGETHER", tuple(range(bands_per_pass))))
 
 
-def launch_by_pieces(backend: Backend, measuring: Kernel, runs: Runs, maxima: int, sums: int, *args: Any) -> None:
+def launch_by_pieces(backend: Backend, measuring: Kernel, runs: Runs, maxima: int, sums: int, *args: object) -> None:
     """Run a kernel of (i, runs, pooling, *args) on the later pieces, pool those, and run it on each object's first.
 
     It has `maxima` columns for `pooled_max`, and then `sums` for `pooled_sum`.

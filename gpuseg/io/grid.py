@@ -298,7 +298,7 @@ class Grid:
         down = down - down[0]
         across = across - across[0]
         along = exact[:, :, across] + np.diff(exact, axis=2)[:, :, across] * (u / _KNOTS)
-        return along[:, down] + np.diff(along, axis=1)[:, down] * (v / _KNOTS)[:, None]
+        return cast(HostArray, along[:, down] + np.diff(along, axis=1)[:, down] * (v / _KNOTS)[:, None])
 
     def nearest_in(self, source: Grid, window: Window | None = None) -> tuple[Window, HostArray]:
         """Return a window of `source`, and each pixel's nearest in it as a flat index, or -1, for a window here."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
@@ -20,14 +20,14 @@ def turn(crs: CRS | None) -> float:
 
 def nearest(x: HostArray, centre: float, period: float) -> HostArray:
     """Return the same longitudes within half a turn of the centre."""
-    return x - np.round((x - centre) / period) * period
+    return cast(HostArray, x - np.round((x - centre) / period) * period)
 
 
 def _shifted(geometries: HostArray, by: HostArray) -> HostArray:
     """Move each vertex of some geometries by its own step in x."""
     import shapely
 
-    return shapely.transform(geometries, lambda points: points + np.outer(by, (1, 0)))
+    return cast(HostArray, shapely.transform(geometries, lambda points: points + np.outer(by, (1, 0))))
 
 
 def unbroken(geometries: HostArray, centre: float, period: float, longest: float = 0.5) -> HostArray:

@@ -78,9 +78,8 @@ class Criterion:
     refinement: Refinement | None = None
     # Chain merges (see `Rule`) speed up the cheap merges, whose order hardly matters.
     short_chain_fraction: float = 0.0  # of the threshold, below which short chains merge
-    long_chain_cost: float = (
-        -INFINITY
-    )  # the cost below which long chains merge; they would let pixels slide down a smooth ramp
+    # The cost below which long chains merge. Set too high, they would let pixels slide down a smooth ramp.
+    long_chain_cost: float = -INFINITY
     min_merge_fraction: float = MIN_MERGE_FRACTION  # for `merge`, at the steps of a threshold schedule
 
     @property

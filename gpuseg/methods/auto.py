@@ -114,6 +114,11 @@ class Auto(MergingMethod[AutoOptions]):
                 f"{FEATURES + 2} that a run with examples reported, of which the first is {ADAPTATION_FORMAT}"
             )
 
+    def check_examples(self, name: str, options: AutoOptions, stop: Stop) -> None:
+        """Refuse an adaptation. A scale or a count is allowed, since the examples still adapt the cost."""
+        if options.adaptation:
+            raise OptionError("examples make an adaptation of their own; give one of the two")
+
     def start(self, scene: Scene, options: AutoOptions) -> Start:
         """Compute the watershed over-segmentation and the merge criterion."""
         progress.stage("watershed")

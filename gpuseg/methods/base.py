@@ -1,9 +1,12 @@
 """What every method provides: its options, its checks, and a way to segment a scene."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Generic, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, Generic, NamedTuple, Protocol, TypeVar
 
+from gpuseg import methods
 from gpuseg.arrays import HostArray
 from gpuseg.errors import OptionError
 from gpuseg.imaging.labels import Labels
@@ -11,7 +14,13 @@ from gpuseg.imaging.scene import Scene
 from gpuseg.io.grid import Grid
 from gpuseg.options import Json, Options, Stop, option
 
+if TYPE_CHECKING:
+    from gpuseg.methods.merging import MergingMethod
+    from gpuseg.methods.stable import StableMethod
+
 OptionsT = TypeVar("OptionsT", bound=Options)
+T = TypeVar("T")
+T_co = TypeVar("T_co", covariant=True)
 
 
 @dataclass(frozen=True)
@@ -65,13 +74,23 @@ class Cuts:
         """Return the segmentation at a scale, a count or a level."""
         raise NotImplementedError
 
-    def above(self, labels: Labels) -> "Cuts":
+    def above(self, labels: Labels) -> Cuts:
         """Return the cuts that merge these objects further."""
         raise NotImplementedError
 
     def series(self, most: int, stop: Stop) -> CutSeries:
         """Return a series of cuts, from one of about `most` objects to the coarsest."""
         raise NotImplementedError
+
+
+class TileDriver(Protocol[T_co]):
+    """The ways to merge a scene in tiles. A method calls the one that suits it."""
+
+    def merge_by_joins(self, method: MergingMethod[OptionsT]) -> T_co:
+        """Merge each tile's graph, and join the graphs up a quadtree."""
+
+    def merge_by_passes(self, method: StableMethod[OptionsT]) -> T_co:
+        """Merge all tiles one round at a time."""
 
 
 class Method(Generic[OptionsT]):
@@ -82,6 +101,7 @@ class Method(Generic[OptionsT]):
     bytes_per_pixel: tuple[int, int]  # working memory: a fixed part, and a part for each band
     tile_bytes = 1 << 30  # the default tile shrinks to fit this
     needs_planes = True  # see `make_scene`
+    uses_scene_statistics = False  # whether it calls `Scene.statistic`, which tiles cannot answer by themselves
     # What help and error messages say of the method.
     stops_at_count = False
     inexact_count = ""  # why, if it takes a count that it does not meet
@@ -99,6 +119,17 @@ class Method(Generic[OptionsT]):
 
     def check_size(self, options: OptionsT, shape: tuple[int, int], stop: Stop) -> None:
         """Raise OptionError for options that make no sense on an image of this size."""
+
+    def check_guide(self, name: str, guide: str) -> None:
+        """Raise OptionError unless the method, whose name is given, takes this guide: "examples" or "boundaries"."""
+        raise OptionError(f"method '{name}' takes no {guide}; choose one of {methods.merging_names()}")
+
+    def check_examples(self, name: str, options: OptionsT, stop: Stop) -> None:
+        """Raise OptionError for options that examples would overrule."""
+
+    def merge_in_tiles(self, driver: TileDriver[T]) -> T:
+        """Have the driver merge a tiled scene in the way that suits this method."""
+        raise NotImplementedError
 
     def with_files_read(self, options: OptionsT, grid: Grid) -> OptionsT:
         """Return the options, with any files that they name read onto the image's grid."""

@@ -1,6 +1,7 @@
 """Region growing whose threshold and first seeds come from straight lines through the image (Lopez et al. 2019)."""
 
 from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 
@@ -74,7 +75,7 @@ def _line_errors(x: HostArray, y: HostArray) -> HostArray:
     n = np.arange(1, len(x) + 1)
     xx, xy, yy = (np.cumsum(a * b) - np.cumsum(a) * np.cumsum(b) / n for a, b in ((x, x), (x, y), (y, y)))
     residual: HostArray = np.maximum(yy - xy**2 / np.maximum(xx, 1e-12), 0)
-    return np.sqrt(residual / n)
+    return cast(HostArray, np.sqrt(residual / n))
 
 
 def _split(y: HostArray) -> int:

@@ -10,6 +10,7 @@ from typing import Generic
 import numpy as np
 
 from gpuseg.arrays import DeviceArray, HostArray
+from gpuseg.errors import OptionError
 from gpuseg.imaging.labels import Labels
 from gpuseg.imaging.scene import Scene
 from gpuseg.merging.batches import GraphBatch, are_alike
@@ -17,8 +18,8 @@ from gpuseg.merging.criterion import Criterion
 from gpuseg.merging.graph import Graph, PixelGraph, RegionGraph
 from gpuseg.merging.rounds import absorb_small, build_tree, merge, merge_pixels
 from gpuseg.merging.tree import MergeTree
-from gpuseg.methods.base import Cuts, CutSeries, Method, OptionsT, Outcome, Problem
-from gpuseg.options import Json, Stop
+from gpuseg.methods.base import Cuts, CutSeries, Method, OptionsT, Outcome, Problem, T, TileDriver
+from gpuseg.options import AUTOMATIC, Json, Stop
 
 _SERIES_LENGTH = 240  # cuts on the page's slider, at most
 _LARGEST_ROUND_SCALE = 9e17  # just under what `scale` accepts
@@ -72,10 +73,30 @@ class MergingMethod(Method[OptionsT]):
     has_hierarchy = True
     min_size = 1  # the default
     margin = 48  # how far around a tile its first regions, edges and filters must see
-    uses_scene_statistics = True  # whether it calls `Scene.statistic`
+    uses_scene_statistics = True
     largest_scale = float("inf")  # that examples or scale="auto" may choose
     power = 1  # of the scale, in the threshold
     has_fitted_cost = False  # whether its default scale suits most scenes, and examples also adapt its cost
+
+    def check_guide(self, name: str, guide: str) -> None:
+        """Accept both examples and boundaries."""
+
+    def check_examples(self, name: str, options: OptionsT, stop: Stop) -> None:
+        """Refuse a scale or a count, since the examples only choose the scale."""
+        if stop.scale not in (None, AUTOMATIC) or stop.n_segments is not None:
+            raise OptionError(f"examples choose the scale of '{name}'; leave out scale and n_segments (--segments)")
+
+    def merge_in_tiles(self, driver: TileDriver[T]) -> T:
+        """Merge by joins."""
+        return driver.merge_by_joins(self)
+
+    def scene_statistics(self, sample: Scene, options: OptionsT) -> dict[str, object]:
+        """Return every `Scene.statistic` that the method takes of a sample on its way to the merging."""
+        statistics: dict[str, object] = {}
+        start = self.start(replace(sample, statistics=statistics), options)
+        self.veto_weights(start, options)
+        self.default_scale(start, start.graph(), options)
+        return statistics
 
     def start(self, scene: Scene, options: OptionsT) -> Start:
         """Compute the first regions and the merge criterion."""

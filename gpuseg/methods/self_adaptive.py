@@ -6,7 +6,7 @@ The objects of the finest level in use are the *units*. A unit's *segment* at a 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -66,7 +66,7 @@ class LevelRange(NamedTuple):
         cells = segments[:, None] * width + np.arange(width)
         sums = np.bincount(cells.ravel(), (values * self.area[:, None]).ravel())
         means: HostArray = sums.reshape(-1, width) / np.bincount(segments, self.area)[:, None]
-        return means[segments]
+        return cast(HostArray, means[segments])
 
 
 def level_range_of(pyramid: Pyramid, given: tuple[int, ...] | None) -> LevelRange:
@@ -124,10 +124,10 @@ def selfhood(level_range: LevelRange, importance: HostArray, is_open: HostArray,
     stays the same over several levels counts as the finest of them.
     """
     levels = np.arange(is_open.shape[1])
-    weighed = (
-        level_range.pooled(importance, level_range.middle) * (_COARSER_BIAS**levels * is_open)[:, : level_range.learned]
-    )
-    chosen = np.maximum(weighed.argmax(axis=1), (levels * is_uniform).max(axis=1))
+    bias = np.where(is_open, _COARSER_BIAS**levels, 0)[:, : level_range.learned]
+    weighed = level_range.pooled(importance, level_range.middle) * bias
+    coarsest_uniform = np.where(is_uniform, levels, 0).max(axis=1)
+    chosen = np.maximum(weighed.argmax(axis=1), coarsest_uniform)
     sizes = np.array([np.bincount(segments, level_range.area)[segments] for segments in level_range.ancestors])
     finest_equal: HostArray = (sizes < np.take_along_axis(sizes, chosen[None], 0)).sum(axis=0)
     return finest_equal

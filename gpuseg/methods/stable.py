@@ -18,7 +18,7 @@ from gpuseg.imaging.sums import MAX_BANDS
 from gpuseg.io.grid import Window
 from gpuseg.merging import patches
 from gpuseg.merging.patches import HaloSums
-from gpuseg.methods.base import Method, OptionsT, Outcome
+from gpuseg.methods.base import Method, OptionsT, Outcome, T, TileDriver
 from gpuseg.options import Json, Stop
 
 
@@ -90,6 +90,10 @@ class StableMethod(Method[OptionsT]):
         """Refuse more bands than the kernels can unroll."""
         if bands > MAX_BANDS:
             raise OptionError(f"there are {bands} bands, and this method takes {MAX_BANDS}; choose some with --bands")
+
+    def merge_in_tiles(self, driver: TileDriver[T]) -> T:
+        """Merge by passes."""
+        return driver.merge_by_passes(self)
 
     def recipe(self, whole: SceneSummary, tiles: Tiles, options: OptionsT, stop: Stop) -> Recipe:
         """Do any work that needs the whole scene, and return the rest as a recipe."""

@@ -16,7 +16,8 @@ from gpuseg.io.inputs.label_images import compacted
 from gpuseg.objects import polygons
 
 IdArray = NDArray[np.int64]
-RIMS = np.s_[0], np.s_[-1], np.s_[:, 0], np.s_[:, -1]  # an image's top, bottom, left and right pixels
+# The indices of an image's top, bottom, left and right pixels.
+RIMS: tuple[tuple[int | slice, int | slice], ...] = np.s_[0, :], np.s_[-1, :], np.s_[:, 0], np.s_[:, -1]
 _GAP = 2  # rows between two windows, which hold the bottom of one's frame and the top of the next's
 
 

@@ -1,11 +1,13 @@
 """A trained classifier, and its file: plain arrays and JSON, which are safe to open in any version."""
 
+from __future__ import annotations
+
 import json
 import math
 import zipfile
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -19,6 +21,10 @@ from gpuseg.io.rasters.layers import Band
 from gpuseg.objects import columns, forest
 from gpuseg.objects.forest import Trees
 from gpuseg.options import Json
+
+if TYPE_CHECKING:
+    from gpuseg.input_types import PathLike
+
 
 FORMAT = 1  # of the file, and of the features that its trees refer to
 SUFFIX = ".npz"
@@ -198,7 +204,7 @@ def _check_trees(about: ModelHeader, trees: Trees) -> None:
         raise ValueError("its trees are far deeper than any that are learned")
 
 
-def load(name: Path | str) -> Classifier:
+def load(name: PathLike) -> Classifier:
     """Read and check a model's file, or raise InputError."""
     if not Path(name).is_file():
         raise InputError(f"{name} does not exist; check the path")

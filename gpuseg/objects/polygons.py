@@ -4,7 +4,7 @@ A CPU's thread walks all the rings of an object. A GPU gets the same rings from 
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 from affine import Affine
@@ -216,7 +216,9 @@ class Traced(NamedTuple):
 
         if len(self.points) == 0:
             return np.empty(0, object)
-        return shapely.from_ragged_array(shapely.GeometryType.POLYGON, self._placed(transform), self[1:])
+        return cast(
+            HostArray, shapely.from_ragged_array(shapely.GeometryType.POLYGON, self._placed(transform), self[1:])
+        )
 
     def wkb(self, backend: Backend, transform: Affine, chosen: HostArray) -> tuple[HostArray, HostArray]:
         """Return the chosen polygons as WKB, and its offsets.
@@ -258,4 +260,7 @@ def simplified(polygons: HostArray, tolerance: float, transform: Affine) -> Host
 
     if tolerance == 0 or len(polygons) == 0:
         return polygons
-    return shapely.coverage_simplify(polygons, tolerance * abs(transform.determinant) ** 0.5, simplify_boundary=False)
+    return cast(
+        HostArray,
+        shapely.coverage_simplify(polygons, tolerance * abs(transform.determinant) ** 0.5, simplify_boundary=False),
+    )

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple, TypeVar, cast
 
 import numpy as np
 
-from gpuseg.arrays import DeviceArray, HostArray
+from gpuseg.arrays import DeviceArray, HostArray, to_numpy
 from gpuseg.backend.base import Backend
 from gpuseg.imaging.scene import make_scene
 from gpuseg.imaging.stretch import Stretch
@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from gpuseg.input_types import Ndvi
 
 
-Rows = TypeVar("Rows", bound=tuple[HostArray, ...])
+Rows = TypeVar("Rows", bound=tuple[DeviceArray, ...])
 Stackable = TypeVar("Stackable", bound=HostArray | tuple[object, ...])
 _MATRICES_AT_ONCE = 4096  # co-occurrence matrices, of 8 kB each
 _PAIRS = -1  # stands for a band where a histogram counts the cells of a co-occurrence matrix
@@ -93,7 +93,7 @@ def rows_of(table: Rows, chosen: HostArray | slice) -> Rows:
     if isinstance(chosen, slice):
         return make(*(array[chosen] for array in table))
     rows = np.flatnonzero(chosen) if chosen.dtype == bool else chosen  # `take` is several times as quick as a mask
-    return make(*(array.take(rows, axis=0) if len(array) else array for array in table))
+    return make(*(to_numpy(array).take(rows, axis=0) if len(array) else array for array in table))
 
 
 def stacked(parts: Sequence[Stackable]) -> Stackable:

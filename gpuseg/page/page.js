@@ -46,7 +46,7 @@ class Scene {
   static async load() {
     const scene = new Scene();
     scene.parts = await unpackedLabels();
-    for (const name of ["into", "rung", "unseen"]) scene[name] = await unpacked(data[name], Uint32Array);
+    for (const name of ["into", "firstCut", "unseen"]) scene[name] = await unpacked(data[name], Uint32Array);
     for (const name of ["areas", "means", "deviations"]) scene[name] = await unpacked(data[name], Float32Array);
     scene.total = scene.into.length;
     scene.objectOf = new Uint32Array(scene.total + 1);
@@ -78,11 +78,11 @@ class Scene {
   }
 
   cut(position) {
-    const { objectOf, into, rung } = this, path = [];
+    const { objectOf, into, firstCut } = this, path = [];
     objectOf.fill(0);
     for (let part = 1; part <= this.total; part++) {
       let top = part;
-      for (; !objectOf[top] && rung[top - 1] <= position; top = into[top - 1] + 1) path.push(top);
+      for (; !objectOf[top] && firstCut[top - 1] <= position; top = into[top - 1] + 1) path.push(top);
       objectOf[top] ||= top;
       while (path.length) objectOf[path.pop()] = objectOf[top];
     }
@@ -233,14 +233,14 @@ function showAttributes(scene, part) {
 }
 
 function showCut(scene, position) {
-  const rung = data.rungs[position], value = number(rung.value, 3), count = number(scene.count, 1);
+  const step = data.cuts[position], value = number(step.value, 3), count = number(scene.count, 1);
   element("scale").textContent = value;
   element("slider").setAttribute("aria-valuetext", `${value}, ${count} objects`);
   element("count").textContent = count;
   element("size").textContent = data.inMetres ? area(scene.median) : `${number(scene.median, 3)} px`;
   for (const id of ["exact", "whole"].filter((id) => data[id])) {
     const language = checked("language");
-    element(id).textContent = data[id][language].join(rung[id][language]);
+    element(id).textContent = data[id][language].join(step[id][language]);
   }
 }
 
@@ -254,7 +254,7 @@ async function copy(button) {
 
 // Mouse, fingers and keys.
 
-function steer(view, pick, nudge) {
+function listenToInput(view, pick, nudge) {
   const { canvas } = view, pointers = new Map();
   let travelled = 0;
   const placeOf = (event) => [event.offsetX - canvas.clientWidth / 2, event.offsetY - canvas.clientHeight / 2];
@@ -328,7 +328,7 @@ async function start() {
     showCut(scene, slider.valueAsNumber);
     pick(view.picked);
   };
-  slider.max = data.rungs.length - 1;
+  slider.max = data.cuts.length - 1;
   Object.assign(slider, { value: data.opening, disabled: false, oninput: recut });
   element("language").onchange = () => showCut(scene, slider.valueAsNumber);
   element("view").onchange = () => {
@@ -337,7 +337,7 @@ async function start() {
   };
   element("bands").onchange = () => scene.show(wanted).then(() => view.drawSoon());
   for (const button of document.querySelectorAll("[data-copies]")) button.onclick = () => copy(button);
-  steer(view, pick, (steps) => {
+  listenToInput(view, pick, (steps) => {
     slider.stepUp(steps);
     recut();
   });

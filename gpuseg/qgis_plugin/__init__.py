@@ -3,10 +3,9 @@
 It runs in QGIS's own Python, which may be as old as 3.7, and so imports only QGIS and the standard library.
 """
 
-from typing import Any
 
-
-def classFactory(iface: Any) -> Any:
+def classFactory(iface: object) -> object:
+    """Make the plug-in. QGIS calls this by its name."""
     from .provider import Plugin
 
     return Plugin()

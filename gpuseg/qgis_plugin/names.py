@@ -1,7 +1,11 @@
 """Names that QGIS moved in 3.36. The old ones serve only where the new are missing."""
 
+from typing import Any
+
 import qgis.core
 from qgis.core import Qgis
+
+Json = Any  # a value from definitions.json, or from the command's summary
 
 if hasattr(Qgis, "ProcessingParameterFlag"):
     ADVANCED = Qgis.ProcessingParameterFlag.Advanced

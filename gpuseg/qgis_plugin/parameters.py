@@ -1,4 +1,4 @@
-"""From the definition of a command's option to QGIS's parameters, and from their values back to arguments."""
+"""Turn a command's options into QGIS's parameters, and their values back into arguments."""
 
 from __future__ import annotations
 
@@ -10,17 +10,20 @@ from qgis import core
 from qgis.core import QgsProcessingException
 
 from . import names
+from .names import Json
 
 MORE = "MORE_INPUTS"
-_AT_ONCE = 1000  # features
+_AT_ONCE = 1000  # features that are copied between two looks at the Cancel button
 
 
-def _advanced(parameter: Any) -> Any:
+def _advanced(parameter: core.QgsProcessingParameterDefinition) -> core.QgsProcessingParameterDefinition:
+    """Put a parameter under "Advanced", and return it."""
     parameter.setFlags(parameter.flags() | names.ADVANCED)
     return parameter
 
 
-def _number(option: dict[str, Any]) -> Any:
+def _number(option: dict[str, Json]) -> core.QgsProcessingParameterNumber:
+    """Return the parameter for a numeric option."""
     kind = names.INTEGER if option["kind"] == "integer" else names.DOUBLE
     parameter = core.QgsProcessingParameterNumber(option["name"], option["title"], kind, option["default"], True)
     if option.get("low") is not None:
@@ -30,7 +33,11 @@ def _number(option: dict[str, Any]) -> Any:
     return parameter
 
 
-def _made(option: dict[str, Any]) -> list[Any]:
+def _parameters_of_kind(option: dict[str, Json]) -> list[core.QgsProcessingParameterDefinition]:
+    """Return the parameters for an option, by its kind.
+
+    Images, and features that may be a raster, need two.
+    """
     kind = option["kind"]
     head = (option["name"], option["title"])
     default = option["default"]
@@ -63,27 +70,39 @@ def _made(option: dict[str, Any]) -> list[Any]:
     return [makers[kind]()]
 
 
-def parameters_for(option: dict[str, Any]) -> list[Any]:
-    made = _made(option)
+def parameters_for(option: dict[str, Json]) -> list[core.QgsProcessingParameterDefinition]:
+    """Return the parameters for an option, with its help."""
+    made = _parameters_of_kind(option)
     for parameter in made:
         parameter.setHelp(option["help"])
     return [_advanced(parameter) for parameter in made] if option["advanced"] else made
 
 
-def _file_of(layer: Any) -> str:
+def _file_of(layer: core.QgsRasterLayer) -> str:
+    """Return the name by which GDAL opens a raster layer."""
     if layer.providerType() != "gdal":
         raise QgsProcessingException(
             f"gpuseg cannot read {layer.name()}, which is not a raster file. Save it with Export > Save As first."
         )
     parts = core.QgsProviderRegistry.instance().decodeUri("gdal", layer.source())
     parts.pop("openOptions", None)
-    return core.QgsProviderRegistry.instance().encodeUri("gdal", parts)
+    return str(core.QgsProviderRegistry.instance().encodeUri("gdal", parts))
 
 
 class Arguments:
-    """One run's. Features are copied to `folder`, so scratch layers, selections, filters and edits all count."""
+    """The command line of one run, from the values of its dialog.
 
-    def __init__(self, algorithm: Any, values: dict[str, Any], context: Any, feedback: Any, folder: str) -> None:
+    Features are copied to `folder`, so that scratch layers, selections, filters and edits all count.
+    """
+
+    def __init__(
+        self,
+        algorithm: core.QgsProcessingAlgorithm,
+        values: dict[str, object],
+        context: core.QgsProcessingContext,
+        feedback: core.QgsProcessingFeedback,
+        folder: str,
+    ) -> None:
         self._algorithm = algorithm
         self._values = values
         self._context = context
@@ -92,19 +111,23 @@ class Arguments:
         self.outputs: dict[str, str] = {}
 
     def _is_given(self, name: str) -> bool:
+        """Return whether a parameter has a value."""
         value = self._values.get(name)
         return not (value is None or (isinstance(value, (str, list)) and not value) or value == core.NULL)
 
-    def _as(self, kind: str, name: str, *more: Any) -> Any:
+    def _as(self, kind: str, name: str, *more: object) -> Any:
+        """Return a parameter's value through QGIS's `parameterAs<kind>`, whose type depends on the kind."""
         return getattr(self._algorithm, f"parameterAs{kind}")(self._values, name, self._context, *more)
 
-    def _layer(self, kind: str, name: str) -> Any:
+    def _layer(self, kind: str, name: str) -> core.QgsMapLayer:
+        """Open a parameter's layer or feature source."""
         found = self._as(kind, name)
         if found is None:
             raise QgsProcessingException(f"Cannot open {self._values.get(name)} for {name}. Choose another layer.")
         return found
 
     def _copied(self, name: str) -> str:
+        """Copy a parameter's features to a GeoPackage, and return its path."""
         source = self._layer("Source", name)
         path = os.path.join(self._folder, f"{name.lower()}.gpkg")
         if source.featureCount() == 0:
@@ -121,15 +144,16 @@ class Arguments:
         )
         features = source.getFeatures(core.QgsFeatureRequest(), names.UNCHECKED)
         while not self._feedback.isCanceled():
-            some = list(itertools.islice(features, _AT_ONCE))
-            if not some:
+            batch = list(itertools.islice(features, _AT_ONCE))
+            if not batch:
                 break
-            if not writer.addFeatures(some):
+            if not writer.addFeatures(batch):
                 raise QgsProcessingException(f"Cannot copy the features of {name}: {writer.errorMessage()}")
         del writer  # which closes the file
         return path
 
-    def _features_or_raster(self, option: dict[str, Any]) -> list[str]:
+    def _features_or_raster(self, option: dict[str, Json]) -> list[str]:
+        """Return the file for an option that takes either features or a raster."""
         name = option["name"]
         given = [key for key in (name, f"{name}_RASTER") if self._is_given(key)]
         if len(given) > 1 or not (given or option["flag"]):
@@ -137,11 +161,13 @@ class Arguments:
         return [self._copied(key) if key == name else _file_of(self._layer("RasterLayer", key)) for key in given]
 
     def _bounds(self, name: str) -> list[str]:
+        """Return an extent in the image's CRS, as --bounds takes it."""
         image = next((self._as("RasterLayer", key) for key in ("INPUT", "IMAGE") if self._is_given(key)), None)
-        box = self._as("Extent", name, *([image.crs()] if image else []))
+        box = self._as("Extent", name, image.crs()) if image else self._as("Extent", name)
         return [",".join(map(repr, (box.xMinimum(), box.yMinimum(), box.xMaximum(), box.yMaximum())))]
 
-    def _words(self, option: dict[str, Any]) -> list[str]:
+    def _words(self, option: dict[str, Json]) -> list[str]:
+        """Return an option's values as words, or none if it is at its default."""
         kind = option["kind"]
         name = option["name"]
         if kind in ("polygons", "features"):
@@ -160,8 +186,11 @@ class Arguments:
         value = self._as(reader, name)
         return [] if value == option["default"] else [str(value)]
 
-    def of(self, options: list[dict[str, Any]]) -> list[str]:
-        """A value is joined to its flag, and the files follow `--`, so that no name can pass for a flag."""
+    def of(self, options: list[dict[str, Json]]) -> list[str]:
+        """Return the arguments for these options.
+
+        A value is joined to its flag, and the files follow `--`, so that no name can pass for a flag.
+        """
         flags: list[str] = []
         files: list[str] = []
         for option in options:

@@ -1,4 +1,4 @@
-"""Runs the gpuseg command, apart from QGIS's own libraries."""
+"""Run the gpuseg command, apart from QGIS's own libraries."""
 
 from __future__ import annotations
 
@@ -11,10 +11,12 @@ import signal
 import subprocess
 import threading
 from collections.abc import Mapping, Sequence
-from typing import Any
 
-from qgis.core import QgsApplication, QgsProcessingException
+from qgis.core import QgsApplication, QgsProcessingException, QgsProcessingFeedback
 
+from .names import Json
+
+# Prefixes of the variables that point at QGIS's own Python, GDAL and PROJ, which do not fit gpuseg's.
 _PRIVATE = "PYTHON", "GDAL_", "OGR_", "PROJ_", "GEOTIFF_", "QT_", "QGIS_"
 _USERS_OWN = ("GDAL_HTTP_",)  # proxies and the like
 _SEARCH_PATHS = "PATH", "LD_LIBRARY_PATH", "DYLD_LIBRARY_PATH", "DYLD_FALLBACK_LIBRARY_PATH"
@@ -22,20 +24,32 @@ _PATIENCE = 5  # seconds, for each way of stopping it
 WHERE = "Settings > Options > Processing > Providers > gpuseg"
 
 
+def _is_private(variable: str) -> bool:
+    """Return whether an environment variable belongs to QGIS."""
+    return variable.upper().startswith(_PRIVATE) and not variable.upper().startswith(_USERS_OWN)
+
+
+def _normalised(folder: str) -> str:
+    """Return a folder's name in a form with which the names inside it begin."""
+    return os.path.normcase(os.path.join(folder, ""))
+
+
 def environment(given: Mapping[str, str]) -> dict[str, str]:
-    """QGIS points these variables at its own Python, GDAL and PROJ, which do not fit gpuseg's."""
-    kept = {k: v for k, v in given.items() if k.upper().startswith(_USERS_OWN) or not k.upper().startswith(_PRIVATE)}
+    """Return the environment for the command, without QGIS's own variables and folders."""
+    kept = {name: value for name, value in given.items() if not _is_private(name)}
     prefix = QgsApplication.prefixPath()
-    bundles = [given.get("OSGEO4W_ROOT"), prefix.partition(".app/")[0] + ".app" if ".app/" in prefix else None]
-    own = tuple(os.path.normcase(os.path.join(folder, "")) for folder in bundles if folder)
+    bundles = [given.get("OSGEO4W_ROOT")]
+    if ".app/" in prefix:
+        bundles.append(prefix.partition(".app/")[0] + ".app")
+    own = tuple(_normalised(folder) for folder in bundles if folder)
     for name in kept.keys() & _SEARCH_PATHS:
         folders = kept[name].split(os.pathsep)
-        kept[name] = os.pathsep.join(f for f in folders if not os.path.normcase(os.path.join(f, "")).startswith(own))
+        kept[name] = os.pathsep.join(folder for folder in folders if not _normalised(folder).startswith(own))
     return {**kept, "PYTHONIOENCODING": "utf-8"}
 
 
 def find(chosen: str, installed: Sequence[str]) -> list[str]:
-    """The user's choice; or else the gpuseg that wrote this plug-in; or else one on the PATH."""
+    """Return the command: the user's choice, or else the gpuseg that wrote this plug-in, or else one on the PATH."""
     chosen = os.path.expanduser(chosen.strip().strip('"'))
     for program, *rest in [[chosen]] if chosen else [installed, ["gpuseg"]]:
         found = shutil.which(program)
@@ -48,29 +62,37 @@ def find(chosen: str, installed: Sequence[str]) -> list[str]:
 
 
 def _heed_ctrl_c() -> None:
-    """In the command, where QGIS ignores it, as it does if a script started it in the background."""
+    """Restore Ctrl-C in the command. QGIS ignores it if a script started QGIS in the background."""
     signal.signal(signal.SIGINT, signal.SIG_DFL)
 
 
 def _stop(process: subprocess.Popen[str]) -> None:
-    """gpuseg removes its drafts and tiles on Ctrl-C. Windows has no way to send that."""
+    """End the command, as gently as works. On Ctrl-C it removes its drafts and tiles, but Windows cannot send that."""
     ways = [process.terminate, process.kill]
-    for stop in ways if os.name == "nt" else [lambda: process.send_signal(signal.SIGINT), *ways]:
+    if os.name != "nt":
+        ways.insert(0, lambda: process.send_signal(signal.SIGINT))
+    for stop in ways:
         if process.poll() is None:
             stop()
             with contextlib.suppress(subprocess.TimeoutExpired):
                 process.wait(_PATIENCE)
 
 
-def _event(line: str) -> dict[str, Any]:
+def _event(line: str) -> dict[str, Json]:
+    """Return the JSON event on a line of the command's output. Any other line has the event None."""
     with contextlib.suppress(ValueError):
         if line.startswith('{"event"'):
-            return json.loads(line)
+            return dict(json.loads(line))
     return {"event": None}
 
 
-def _follow(lines: queue.Queue[str | None], feedback: Any) -> tuple[dict[str, Any] | None, list[str]]:
-    """Pass on the news until the command ends or the user cancels. Returns its summary, and what else it said."""
+def _follow(
+    lines: queue.Queue[str | None], feedback: QgsProcessingFeedback
+) -> tuple[dict[str, Json] | None, list[str]]:
+    """Pass on progress until the command ends or the user cancels.
+
+    Return its summary, and its other lines.
+    """
     summary = None
     said = []
     stage = None
@@ -98,8 +120,8 @@ def _follow(lines: queue.Queue[str | None], feedback: Any) -> tuple[dict[str, An
     return summary, said
 
 
-def run(arguments: Sequence[str], feedback: Any) -> dict[str, Any] | None:
-    """The command's summary, or None if the user cancelled."""
+def run(arguments: Sequence[str], feedback: QgsProcessingFeedback) -> dict[str, Json] | None:
+    """Run the command, and return its summary, or None if the user cancelled."""
     try:
         process = subprocess.Popen(
             arguments,
@@ -135,8 +157,10 @@ def run(arguments: Sequence[str], feedback: Any) -> dict[str, Any] | None:
         return summary
     errors = [line[len("Error: ") :] for line in said if line.startswith("Error: ")]
     if errors:
-        stale = ". If gpuseg was upgraded, write and install this plug-in again." * ("No such " in errors[-1])
-        raise QgsProcessingException(errors[-1] + stale)
+        message = errors[-1]
+        if "No such " in message:  # option or command
+            message += ". If gpuseg was upgraded, write and install this plug-in again."
+        raise QgsProcessingException(message)
     for line in said:
         feedback.pushConsoleInfo(line)
     raise QgsProcessingException(

@@ -2,27 +2,33 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 from qgis import core
 from qgis.PyQt.QtGui import QColor
 
-_MOST_COLOURED = 100_000  # labels
+from .names import Json
+
+_MOST_COLOURED = 100_000  # labels that get a colour each; a longer palette makes QGIS slow
 _waiting: list[Style] = []  # QGIS keeps no reference of its own
 
 
-def _fill(colour: str, outline: str, width: str) -> Any:
+def _fill(colour: str, outline: str, width: str) -> core.QgsFillSymbol:
+    """Return a symbol for polygons."""
     return core.QgsFillSymbol.createSimple({"color": colour, "outline_color": outline, "outline_width": width})
 
 
 class Style(core.QgsProcessingLayerPostProcessorInterface):
-    def __init__(self, summary: dict[str, Any], level: int = 0) -> None:
+    """Styles a result once QGIS has loaded it. Each level above the finest has a wider outline."""
+
+    def __init__(self, summary: dict[str, Json], level: int = 0) -> None:
         super().__init__()
         self._summary = summary
         self._level = level
         _waiting.append(self)
 
-    def postProcessLayer(self, layer: Any, context: Any, feedback: Any) -> None:
+    def postProcessLayer(
+        self, layer: core.QgsMapLayer, context: core.QgsProcessingContext, feedback: core.QgsProcessingFeedback
+    ) -> None:
+        """Colour classes and labels, and outline other polygons."""
         classes = self._summary.get("classes")
         count = self._summary.get("objects", 0)
         if isinstance(layer, core.QgsRasterLayer):
@@ -38,7 +44,10 @@ class Style(core.QgsProcessingLayerPostProcessorInterface):
         layer.triggerRepaint()
 
     @staticmethod
-    def _palette(layer: Any, classes: list[dict[str, Any]] | None, count: int) -> Any:
+    def _palette(
+        layer: core.QgsRasterLayer, classes: list[dict[str, Json]] | None, count: int
+    ) -> core.QgsPalettedRasterRenderer:
+        """Return a renderer with a colour for each class, or else for each label."""
         entry = core.QgsPalettedRasterRenderer.Class
         if classes:
             entries = [entry(kind["id"], QColor(*kind["colour"]), kind["name"]) for kind in classes]
@@ -48,8 +57,11 @@ class Style(core.QgsProcessingLayerPostProcessorInterface):
         return core.QgsPalettedRasterRenderer(layer.dataProvider(), 1, entries)
 
 
-def load_styled(context: Any, path: str, summary: dict[str, Any] | None) -> None:
-    """If QGIS is to load this output, and it was made. A GeoPackage may hold levels, and the user's own layers."""
+def load_styled(context: core.QgsProcessingContext, path: str, summary: dict[str, Json] | None) -> None:
+    """Have QGIS load an output with a style, if the user wants it loaded and it was made.
+
+    A GeoPackage may hold levels and the user's own layers, so ours are loaded by name.
+    """
     wanted = context.layersToLoadOnCompletion()
     if path not in wanted:
         return

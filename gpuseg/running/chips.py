@@ -20,18 +20,22 @@ _LARGEST_BATCH = 64  # chips
 
 
 def is_chip(values: int) -> bool:
-    """Whether an image with this many values in all its bands is small enough for a batch."""
+    """Return whether an image with this many values in all its bands is small enough for a batch."""
     return values <= _CHIP_VALUES
 
 
 def _may_share(request: Request) -> bool:
-    """Whether a request may wait for a batch. An open dataset may not, as a loader may close it to give the next."""
+    """Return whether a request may wait for a batch.
+
+    An open dataset may not: a loader may close it for the next.
+    """
     source = request.source
     is_small = request.execution.tiling is None and is_chip(request.pixels * len(source.bands))
     return is_small and not any(layer.is_held_open for layer in source.layers)
 
 
 def _is_full(batch: Sequence[Request], most: int) -> bool:
+    """Return whether a batch has `most` chips, or fills its device's share of memory."""
     room = _CPU_BATCH_BYTES if batch[0].backend.name == "cpu" else _GPU_BATCH_BYTES
     need = sum(request.pixels * request.bytes_per_pixel for request in batch)
     return len(batch) >= min(most, _LARGEST_BATCH) or need >= room
@@ -71,15 +75,16 @@ def _results(batch: Sequence[Request]) -> list[Finished | GpusegError]:
     except GpusegError as error:
         if len(batch) == 1:
             return [error]
-    found: list[Finished | GpusegError] = []
+    results: list[Finished | GpusegError] = []
     for request in batch:
-        found += _results([request])
-        if isinstance(found[-1], GpusegError):
+        results += _results([request])
+        if isinstance(results[-1], GpusegError):
             break
-    return found
+    return results
 
 
 def _raising(results: list[Finished | GpusegError]) -> Iterator[Finished]:
+    """Yield results, and raise an error in its turn."""
     for result in results:
         if isinstance(result, GpusegError):
             raise result
@@ -92,6 +97,7 @@ def run_in_order(requests: Iterator[Request], threads: int) -> Iterator[Finished
     batches = _batches(requests, threads)
 
     def all_but(count: int) -> Iterator[Finished]:
+        """Yield the results of the pending batches, but for the last `count`."""
         while len(pending) > count:
             yield from _raising(pending.popleft().result())
 

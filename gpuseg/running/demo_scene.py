@@ -1,10 +1,11 @@
 """A synthetic multispectral landscape with known objects, for the demo, the tests and the benchmarks."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from affine import Affine
 
+from gpuseg.arrays import HostArray, to_numpy
 from gpuseg.io.grid import Grid
 
 BANDS = "red", "green", "blue", "nir"
@@ -26,22 +27,26 @@ _FIELD_SIDE = 75  # pixels, on average
 
 
 class Landscape(NamedTuple):
-    values: Any  # (4, size, size) uint16
-    objects: Any  # (size, size) int32, 1..N, each 4-connected
-    classes: Any  # the index into CLASSES of each object
+    """An image, and the truth about it."""
+
+    values: HostArray  # (4, size, size) uint16
+    objects: HostArray  # (size, size) int32, 1..N, each 4-connected
+    classes: HostArray  # the index into CLASSES of each object
 
     @property
     def grid(self) -> Grid:
+        """A grid of 2 m pixels in a UTM zone."""
         import rasterio
 
         transform = Affine(PIXEL_METRES, 0, 500_000, 0, -PIXEL_METRES, 5_400_000)
         return Grid(len(self.objects), len(self.objects), transform, rasterio.CRS.from_string(CRS))
 
 
-def _layout(size: int, random: Any) -> tuple[Any, list[int]]:
-    """An image of shape numbers, and each shape's class."""
+def _layout(size: int, random: np.random.Generator) -> tuple[HostArray, list[int]]:
+    """Return an image of shape numbers, and each shape's class."""
     from PIL import Image, ImageDraw
 
+    # Strips of fields.
     y, x = np.indices((size, size), np.float32)
     u = 0.97 * x + 0.24 * y
     v = 0.97 * y - 0.24 * x + 0.24 * size  # the field pattern is turned by 14 degrees
@@ -58,6 +63,7 @@ def _layout(size: int, random: Any) -> tuple[Any, list[int]]:
         covers.append(CLASSES.index(cover))
         return len(covers) - 1
 
+    # A river and a lake.
     t = np.linspace(0, 1, 200)
     water = new("water")
     turn = 2 * np.pi * t
@@ -67,6 +73,8 @@ def _layout(size: int, random: Any) -> tuple[Any, list[int]]:
     pen.polygon(
         (np.stack([0.72 + radius * np.cos(turn), 0.3 + radius * np.sin(turn)], 1) * size).ravel().tolist(), water
     )
+
+    # Two roads, with houses on both sides.
     road = new("road")
     for start, end in np.array([[(0, 0.62), (1, 0.8)], [(0.36, 0), (0.2, 1)]]) * size:
         along = (end - start) / np.hypot(*(end - start))
@@ -82,7 +90,7 @@ def _layout(size: int, random: Any) -> tuple[Any, list[int]]:
 
 
 def generate(size: int = 768, seed: int = 0) -> Landscape:
-    """Fields, woods, a lake, a river, roads and roofs, with texture, sensor blur and noise."""
+    """Draw fields, woods, a lake, a river, roads and roofs, with texture, sensor blur and noise."""
     from scipy import ndimage
 
     from gpuseg.backend.cpu import CpuBackend
@@ -98,7 +106,8 @@ def generate(size: int = 768, seed: int = 0) -> Landscape:
     for band, spectrum in zip(values, spectra.T):
         noise = 25 * random.standard_normal(shapes.shape, np.float32)
         band[:] = (ndimage.gaussian_filter(spectrum[shapes] * light, 0.7) + noise).clip(1, 10_000)
-    objects, count = components(CpuBackend(), shapes + 1)
+    labels, count = components(CpuBackend(), shapes + 1)
+    objects = to_numpy(labels)
     classes = np.zeros(count, np.int32)
     classes[objects - 1] = np.array(covers)[shapes]
     return Landscape(values, objects, classes)

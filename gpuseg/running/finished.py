@@ -2,13 +2,14 @@
 
 import dataclasses
 import warnings
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+from gpuseg.arrays import HostArray
 from gpuseg.errors import GpusegWarning
 from gpuseg.io.paths import files_behind
 from gpuseg.methods.base import Outcome
 from gpuseg.objects.collection import Objects
-from gpuseg.options import Stop
+from gpuseg.options import Json, Stop
 from gpuseg.running.preparation import Preparation
 from gpuseg.running.request import Request
 
@@ -20,15 +21,16 @@ class Finished(NamedTuple):
 
     objects: Objects
     method: str
-    options: dict[str, Any]
-    chosen: dict[str, Any]
+    options: dict[str, Json]
+    chosen: dict[str, Json]
     device: str
-    columns: dict[str, Any]  # the method's own attributes, with one value an object
+    columns: dict[str, HostArray]  # the method's own attributes, with one value an object
     inputs: tuple[str, ...]  # files that a save must not replace
-    is_taught: bool  # whether examples chose the scale
+    has_examples: bool  # whether examples chose the scale
 
 
 def _warn_of_count(request: Request, wanted: int | None, count: int) -> None:
+    """Warn if there are no objects, or not as many as were asked for."""
     if count == 0:
         warnings.warn("every pixel is nodata or masked, so there are no objects", GpusegWarning, stacklevel=_CALLER)
     elif wanted is not None and wanted != count:
@@ -50,12 +52,12 @@ def finished(
     inputs = (*request.source.files, *files_behind(settings.get("samples")), *request.guides.files)
     plain = {key: value for key, value in settings.items() if type(value) in (int, float, bool, str, tuple)}
     return Finished(
-        objects,
-        request.name,
-        plain | preparation.implied | {"normalize": request.normalize},
-        outcome.chosen | preparation.chosen,
-        device,
-        outcome.columns,
-        inputs,
-        request.guides.examples is not None,
+        objects=objects,
+        method=request.name,
+        options=plain | preparation.implied | {"normalize": request.normalize},
+        chosen=outcome.chosen | preparation.chosen,
+        device=device,
+        columns=outcome.columns,
+        inputs=inputs,
+        has_examples=request.guides.examples is not None,
     )

@@ -14,9 +14,9 @@ from gpuseg.io.rasters.raster import Raster
 from gpuseg.methods.base import Outcome, Problem
 from gpuseg.objects.collection import Objects, ObjectsInMemory
 from gpuseg.running.finished import Finished, finished
-from gpuseg.running.parts import Parts
 from gpuseg.running.preparation import Preparation, prepare
 from gpuseg.running.request import Request
+from gpuseg.running.sampling import SceneSampler
 
 
 class Loaded(NamedTuple):
@@ -48,15 +48,26 @@ def load(request: Request) -> Loaded:
         make_planes=method.needs_planes,
     )
     assert scene.overview is not None
-    parts = Parts(backend, raster.grid, raster.part, scene.overview, request.normalize)
-    preparation = prepare(request, options, parts, scene.n_valid)
-    scene.statistics = dict(preparation.statistics)
+    sampler = SceneSampler(backend, raster.grid, raster.part, scene.overview, request.normalize)
+    preparation = prepare(request, options, sampler, scene.n_valid)
+    scene = replace(scene, statistics=dict(preparation.statistics))
     if request.guides.boundaries is not None:
-        scene.boundaries = backend.to_device(request.guides.boundaries.read(raster.grid.whole))
+        flags = request.guides.boundaries.read(raster.grid.whole)
+        scene = replace(scene, boundaries=backend.to_device(flags))
     return Loaded(raster, scene, preparation)
 
 
-def _segmented(requests: Sequence[Request]) -> list[tuple[Preparation, Objects, Outcome, str]]:
+class _Segmented(NamedTuple):
+    """One scene's objects, and how they were made."""
+
+    preparation: Preparation
+    objects: Objects
+    outcome: Outcome
+    device: str
+
+
+def _segmented(requests: Sequence[Request]) -> list[_Segmented]:
+    """Load and segment scenes on their device, which must be current. One with no valid pixel gets no objects."""
     backend = requests[0].backend
     method = requests[0].method
     loaded = [load(request) for request in requests]
@@ -66,17 +77,21 @@ def _segmented(requests: Sequence[Request]) -> list[tuple[Preparation, Objects, 
         if scene.n_valid
     ]
     outcomes = iter(method.segment_batch(problems))
-    found: list[tuple[Preparation, Objects, Outcome, str]] = []
+    results = []
     for raster, scene, preparation in loaded:
         outcome = next(outcomes) if scene.n_valid else Outcome(Labels(backend.zeros(scene.shape, np.int32), 0))
-        found.append((preparation, ObjectsInMemory(backend, outcome.labels, raster), outcome, backend.name))
-    return found
+        objects = ObjectsInMemory(backend, outcome.labels, raster)
+        results.append(_Segmented(preparation, objects, outcome, backend.name))
+    return results
 
 
 def run_batch(requests: Sequence[Request]) -> list[Finished]:
     """Segment one or more scenes, which share their method and their device, and their launches where they can."""
-    found = requests[0].attempt(lambda first: _segmented([request.on(first.backend) for request in requests]))
+
+    def segment_all(first: Request) -> list[_Segmented]:
+        return _segmented([request.on(first.backend) for request in requests])
+
     results = []
-    for request, own in zip(requests, found):
-        results.append(finished(request, request.stop, *own))
+    for request, segmented in zip(requests, requests[0].attempt(segment_all)):
+        results.append(finished(request, request.stop, *segmented))
     return results

@@ -1,4 +1,4 @@
-"""Running a request."""
+"""Run a request."""
 
 from gpuseg.running.finished import Finished
 from gpuseg.running.one_piece import run_batch

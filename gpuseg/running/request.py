@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from typing import Any, TypeVar
+from typing import TypeVar, cast
 
 from gpuseg import methods
 from gpuseg.backend import memory, recovery
@@ -14,10 +14,11 @@ from gpuseg.io.inputs.examples import Examples
 from gpuseg.io.inputs.source import Source
 from gpuseg.io.limits import MAX_PIXELS, gigabytes
 from gpuseg.methods.base import Method
-from gpuseg.options import Spec, Stop
+from gpuseg.methods.merging import MergingMethod
+from gpuseg.options import Options, Spec, Stop
 from gpuseg.running.tiling import Tiling
 
-NORMALIZE = Spec("", str, choices=("robust", "none"))
+NORMALIZE = Spec(kind=str, choices=("robust", "none"))
 _ALWAYS_FITS = 64 << 20  # bytes, which are not worth asking the system about
 T = TypeVar("T")
 
@@ -47,7 +48,7 @@ class Request:
 
     source: Source
     name: str  # of the method
-    options: Any
+    options: Options
     stop: Stop
     normalize: str
     backend: Backend  # of this process; tiles find their own
@@ -61,24 +62,33 @@ class Request:
         self.method.check_size(self.options, self.source.grid.shape, self.stop)
 
     @property
-    def method(self) -> Method:
+    def method(self) -> Method[Options]:
+        """The method of that name."""
         return methods.get(self.name)
 
     @property
+    def merging_method(self) -> MergingMethod[Options]:
+        """The method, for work that only a merging method asks for or accepts."""
+        return cast(MergingMethod[Options], self.method)
+
+    @property
     def pixels(self) -> int:
+        """The number of pixels in the scene."""
         return self.source.grid.rows * self.source.grid.cols
 
     @property
     def bytes_per_pixel(self) -> int:
+        """The peak memory for each pixel."""
         return self.method.peak_bytes_per_pixel(len(self.source.bands), self.source.dtype.itemsize)
 
     def check_count(self, stop: Stop) -> None:
+        """Raise OptionError if so many objects of that size cannot fit in the scene."""
         if (stop.n_segments or 0) * (stop.min_size or 1) > self.pixels and stop.n_segments != 1:
             size = f" of at least {stop.min_size} pixels" if stop.min_size else ""
             raise OptionError(f"{stop.n_segments} objects{size} do not fit in {self.pixels} pixels; ask for fewer")
 
     def shortage(self) -> str | None:
-        """Why the scene cannot be done in one piece, judged from its header."""
+        """Return why the scene cannot be done in one piece, judged from its header, or None if it can."""
         need = int(self.pixels * self.bytes_per_pixel * self.backend.memory_margin)
         if need < _ALWAYS_FITS:
             return None
@@ -99,6 +109,7 @@ class Request:
 
     @contextmanager
     def explaining_memory(self) -> Iterator[None]:
+        """Turn a MemoryError within the block into a TooLargeError that says what is needed."""
         try:
             yield
         except TooLargeError:
@@ -113,7 +124,7 @@ class Request:
             ) from error
 
     def attempt(self, work: Callable[["Request"], T]) -> T:
-        """Give the work this request with its device current, and then the same on the CPU if that has to take over."""
+        """Call `work` with this request and its device current, and again on the CPU if that has to take over."""
 
         def on(backend: Backend) -> T:
             request = self.on(backend)

@@ -34,7 +34,10 @@ _CHIP = 16
 def run_method(
     name: str, values: HostArray, valid: HostArray, classes: HostArray, backend: Backend, min_size: int | None = None
 ) -> Labels:
-    """Labels by a method's defaults. `classes` (from 1) serve as samples, if the method needs some."""
+    """Return a scene's labels by a method's defaults.
+
+    `classes` (from 1) serve as samples, if it needs some.
+    """
     method = methods.get(name)
     options = methods.configure(name, {"samples": classes} if "samples" in methods.option_fields(name) else {})
     scene = make_scene(backend, values, backend.to_device(valid))
@@ -53,14 +56,14 @@ def _batch_of_chips(name: str, values: HostArray, valid: HostArray, backend: Bac
 
 
 def _rare_paths(backend: Backend, planes: HostArray) -> list[HostArray]:
-    """A wide plateau and a crowded group, which any scene may hold, and a small one seldom does."""
+    """Return the results of a wide plateau and a large group, which any scene may hold and a small one seldom does."""
     relief = backend.to_device(1 - np.eye(20, 30, dtype=np.float32))
     count = 2 * groups.LARGE_GROUP
     basins = watershed(backend, relief, backend.full(relief.shape, 1, np.uint8)).image
     labels = (backend.arange(count) + 1).reshape(1, count)
-    crowd = regions.measure(backend, find_runs(backend, labels, count), labels, backend.to_device(planes), True)
-    groups.pool_large_groups(backend, crowd, groups.form_groups(backend, backend.zeros(count, np.int32))[0])
-    return [backend.to_host(part) for part in (basins, crowd.means, crowd.spreads)]
+    large_group = regions.measure(backend, find_runs(backend, labels, count), labels, backend.to_device(planes), True)
+    groups.pool_large_groups(backend, large_group, groups.form_groups(backend, backend.zeros(count, np.int32))[0])
+    return [backend.to_host(part) for part in (basins, large_group.means, large_group.spreads)]
 
 
 def trial_scene() -> tuple[NDArray[np.uint8], NDArray[np.bool_], NDArray[np.int64]]:
@@ -83,23 +86,22 @@ def _trial(name: str, backend: Backend) -> bytes:
     values, valid, classes = trial_scene()
     labels = run_method(name, values, valid, classes, backend, min_size=3)
     chips = _batch_of_chips(name, values, valid, backend)
-    values = backend.to_device(values)
-    valid = backend.to_device(valid)
-    raster = Raster(values, valid, Grid(_SIDE, _SIDE), (Band(),) * 3)
+    raster = Raster(backend.to_device(values), backend.to_device(valid), Grid(_SIDE, _SIDE), (Band(),) * 3)
     columns = next(ObjectsInMemory(backend, labels, raster).batches(Detail(), geometry=False)).columns
-    parts = backend.to_host(labels.image), np.array(checksum(backend, values, valid)), *columns.values()
+    parts = backend.to_host(labels.image), np.array(checksum(backend, raster.values, raster.valid)), *columns.values()
     outlines = polygons.trace(backend, labels.image, find_runs(backend, *labels))
     rare = _rare_paths(backend, np.random.default_rng(0).random((1, 1, 2 * groups.LARGE_GROUP), np.float32))
     return b"".join(part.tobytes() for part in (*parts, *outlines, *chips, *rare))
 
 
 def _trial_with_tiles(name: str, backend: Backend) -> bytes:
+    """Return the results of the trial scene in one piece, and then in tiles."""
     from gpuseg.running.tiling.trial import tiled_trial
 
     return _trial(name, backend) + tiled_trial(name, *trial_scene()[:2], backend)
 
 
-def work_of(
+def workload_of(
     method: str = methods.DEFAULT,
     source: Source | None = None,
     one_pass: bool = False,
@@ -108,7 +110,7 @@ def work_of(
 ) -> Workload:
     """Describe a run for the choice of its device. `tiles` is their number, or None for a scene in one piece."""
     own = methods.get(method)
-    in_tiles = tiles is not None and own.works_in_tiles
+    in_tiles = tiles is not None
     work = Workload(method, partial(_trial_with_tiles if in_tiles else _trial, method), in_tiles=in_tiles)
     if source is None:
         return work
@@ -130,4 +132,4 @@ def backend_for(
     one_pass: bool = False,
 ) -> Backend:
     """Choose the device for a scene in one piece, or for a single pass over one."""
-    return choose(device, threads, work_of(method, source, one_pass))
+    return choose(device, threads, workload_of(method, source, one_pass))

@@ -3,19 +3,23 @@
 import time
 from collections import defaultdict
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from gpuseg import progress
+from gpuseg.arrays import HostArray
 from gpuseg.backend import cpu
 from gpuseg.backend.base import Backend
 from gpuseg.running.demo_scene import Landscape
 from gpuseg.running.self_check import run_method
 
 
-class Stages(progress.Listener):
-    """Seconds by stage. A card is waited for at each change, so that its work counts where it was launched."""
+class StageTimer(progress.Listener):
+    """A listener that times each stage.
+
+    It waits for the device at each change, so work counts where it was launched.
+    """
 
     def __init__(self, wait: Callable[[], None] = lambda: None) -> None:
         self.seconds: dict[str, float] = defaultdict(float)
@@ -24,6 +28,7 @@ class Stages(progress.Listener):
         self._since = time.perf_counter()
 
     def stage(self, name: str, fraction: float) -> None:
+        """End the last stage's time if another begins."""
         if name != self._name:
             self._wait()
             self.seconds[self._name] += time.perf_counter() - self._since
@@ -31,31 +36,40 @@ class Stages(progress.Listener):
             self._since = time.perf_counter()
 
 
-class Run(NamedTuple):
-    labels: Any
+class TimedRun(NamedTuple):
+    """The result of one timed run, and its seconds by stage."""
+
+    labels: HostArray
     stages: dict[str, float]
 
     @property
     def seconds(self) -> float:
+        """The time of all stages."""
         return sum(self.stages.values())
 
 
-def timed(name: str, backend: Backend, scene: Landscape) -> Run:
-    """From host array to host labels."""
+def timed(name: str, backend: Backend, scene: Landscape) -> TimedRun:
+    """Time a method, from a host array to host labels."""
     arguments = scene.values, np.ones(scene.objects.shape, bool), scene.classes[scene.objects - 1] + 1
-    with backend.active(), progress.listening(stages := Stages(backend.wait)):
+    stages = StageTimer(backend.wait)
+    with backend.active(), progress.listening(stages):
         labels = backend.to_host(run_method(name, *arguments, backend).image)
         stages.stage("", 0)
-    return Run(labels, stages.seconds)
+    return TimedRun(labels, stages.seconds)
 
 
-class Series(NamedTuple):
+class TimedSeries(NamedTuple):
+    """The times of one method on one device."""
+
     loading: float  # what a run takes longer when it finds its kernels on disk, and not in the process
-    warm: list[Run]
+    warm: list[TimedRun]
 
 
-def series(name: str, backend: Backend, scenes: Sequence[Landscape]) -> Series:
-    """Each scene's second run. The smallest comes first."""
+def series(name: str, backend: Backend, scenes: Sequence[Landscape]) -> TimedSeries:
+    """Time each scene's second run, and the loading of the kernels.
+
+    The smallest scene must come first.
+    """
     warm = [[timed(name, backend, scene) for _ in range(2)][1] for scene in scenes]
     if backend.name == "cpu":
         cpu.forget_kernels()
@@ -63,4 +77,4 @@ def series(name: str, backend: Backend, scenes: Sequence[Landscape]) -> Series:
         from gpuseg.backend import cuda
 
         cuda.forget_kernels()
-    return Series(max(timed(name, backend, scenes[0]).seconds - warm[0].seconds, 0), warm)
+    return TimedSeries(max(timed(name, backend, scenes[0]).seconds - warm[0].seconds, 0), warm)

@@ -69,6 +69,7 @@ def test_self_adaptive_objects_lie_within_their_level_and_carry_their_class(file
     assert all(sum(row.values()) == pytest.approx(1, abs=1e-3) for row in result.chosen["levels by class"].values())
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", ["amazon_samples_landsat5", "newbrunswick_landcover_aerial", "wales_samples_s2"])
 def test_real_samples(here, name):
     image, samples = real(f"samples/{name}/image.tif"), real(f"samples/{name}/samples.gpkg")

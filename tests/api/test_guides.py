@@ -59,6 +59,7 @@ class TestBoundaries:
         part = Boundaries(geopandas.GeoSeries(lines), grid, Window(4, 3, 20, 15)).read(Window(1, 2, 10, 9))
         assert (part[:, :-1, :-1] == boundaries[:, 5:13, 5:14]).all()
 
+    @pytest.mark.long
     @every_method
     @settings(max_examples=15)
     @given(image=images(most=40), seed=st.integers(0, 2**32), size=st.sampled_from([None, 16]), data=st.data())

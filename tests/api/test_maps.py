@@ -85,8 +85,8 @@ class TestSavedModels:
         other = synthetic(256, 1)
         table = gpuseg.classify(other.objects, other.values, model=learned).to_geodataframe()
         true = other.classes[table["source_id"] - 1]
-        is_taught = np.bincount(TRUTH.classes)[true] >= 5  # the first scene has only one or two of some classes
-        assert np.average(table["class"].astype(int) == 10 * true + 10, weights=table["pixels"] * is_taught) > 0.9
+        has_examples = np.bincount(TRUTH.classes)[true] >= 5  # the first scene has only one or two of some classes
+        assert np.average(table["class"].astype(int) == 10 * true + 10, weights=table["pixels"] * has_examples) > 0.9
 
     @pytest.mark.parametrize(
         "reading", [{"bands": [1, 2, 3]}, {"band_names": NAMES[::-1]}, {"band_names": [*NAMES[:3], "swir"]}]

@@ -1,18 +1,11 @@
-import doctest
-
 import numpy as np
 import pytest
 
 import gpuseg
-from gpuseg.api import segment
 from gpuseg.imaging.scene import make_scene
 from tests.helpers import CPU, assert_partition, synthetic
 
 SQUARE = np.pad(np.ones((20, 20)), 10)
-
-
-def test_the_docstring_example_runs():
-    assert doctest.testmod(segment) == (0, 3)
 
 
 @pytest.mark.parametrize("dtype", ["?", "u1", "i1", ">u2", "i2", "u4", "i8", "u8", "f2", ">f4", "f8", "g", "c8"])

@@ -15,7 +15,7 @@ from gpuseg.backend import devices, installed, speeds
 from gpuseg.cli import doctor
 from gpuseg.io.inputs.source import Source
 from gpuseg.objects import polygons
-from gpuseg.running.self_check import work_of
+from gpuseg.running.self_check import workload_of
 from gpuseg.running.tiling import first_graphs, placement, placing, runners
 from gpuseg.running.tiling.plan import Plan
 from gpuseg.running.tiling.store import Store
@@ -170,7 +170,7 @@ class TestTheCheck:
         launched = set()
         monkeypatch.setattr(CudaBackend, "_launch", noted)
         with emulated_gpu():
-            devices.choose("cuda", None, work_of(method, tiles=4))
+            devices.choose("cuda", None, workload_of(method, tiles=4))
             checked, launched = launched, set()
             gpuseg.segment(IMAGE, method, tile_size=64, device="cuda").to_geodataframe()
         assert len(launched) > 10 and not launched - checked
@@ -360,7 +360,7 @@ class TestTiles:
         """The first tile holds the card until a third has been read, and another has been saved."""
         events, merging, most = {name: threading.Event() for name in ("read", "saved")}, [], []
         read, tile, save = Plan._read, first_graphs.of_tile, Store.save
-        monkeypatch.setattr(placing, "_MOST_STREAMS", 2)
+        monkeypatch.setattr(placing, "_MAX_STREAMS", 2)
         monkeypatch.setattr(placing, "_LARGEST_BATCH", 1)
         reads = iter([False, False, True, True])
 
@@ -402,6 +402,6 @@ class TestTiles:
         with emulated_gpu(gpus=2):
             chosen(1, "cuda")
             found = gpuseg.segment(self.IMAGE, tile_size=16, workers=3, device=device)
-        assert found._objects.work.placement.batch == (1 if third else 2)
+        assert found._objects.passes.placement.batch == (1 if third else 2)
         assert seen == set(enumerate(["cuda:0", "cuda:1", *third])) and (found.labels == expected).all()
         assert found.device == "cuda:0"

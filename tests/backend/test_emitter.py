@@ -75,6 +75,7 @@ def by_numba(source):
     return Translator(numba.njit(error_model="numpy"), {})(source.function, ())
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("source", [arithmetic, paths, vectors], ids=["arithmetic", "paths", "vectors"])
 @pytest.mark.parametrize("types", ["ff", "Bf", "ih", "dH"])
 @given(seed=st.integers(0, 9999))

@@ -141,6 +141,7 @@ def test_a_containers_quota_counts_as_its_cores(tmp_path, monkeypatch, files, co
     assert cgroups.cores_allowed() == cores
 
 
+@pytest.mark.long
 class TestDiskCache:
     PROGRAM = """
         import numpy as np
@@ -195,6 +196,7 @@ def test_the_labels_do_not_depend_on_how_many_columns_a_thread_takes(method, mon
     expected = gpuseg.segment(values, method, mask=valid, device="cpu").labels
     for lanes in 1, 16:
         monkeypatch.setattr(CpuBackend, "lanes", lanes)
+        monkeypatch.setattr(CpuBackend, "allows_long_threads", lanes > 1)
         assert (gpuseg.segment(values, method, mask=valid, device="cpu").labels == expected).all()
 
 

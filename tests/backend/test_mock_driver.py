@@ -141,7 +141,7 @@ def everything_on_card(gpu):
     warnings.simplefilter("ignore")
     with recording(), mock_driver.mirrored() as launches:
         for method in methods.MODULES:
-            self_check.work_of(method).trial(devices.CpuBackend())
+            self_check.workload_of(method).trial(devices.CpuBackend())
         list(workloads("cpu"))
         # These serve cuCIM's labels, CuPy's sort, batches of tiles and a CuPy input, which the CPU never meets.
         mirror, keys = devices.CpuBackend(), np.zeros(4, np.int32)

@@ -54,6 +54,7 @@ def collar_and_lake(side=768):
 
 @pytest.mark.xdist_group("steps")
 class TestTheLongestThread:
+    @pytest.mark.long
     @pytest.mark.parametrize("method", methods.MODULES)
     def test_is_short_beside_a_collar_and_a_lake(self, method):
         expected = run(collar_and_lake(), method)
@@ -65,6 +66,7 @@ class TestTheLongestThread:
         if method == "auto":  # the scene does what it is meant to
             assert table.pixels.max() > 2 * MOST_STEPS and "_fold_crowds" in counter.longest
 
+    @pytest.mark.long
     @pytest.mark.parametrize("backwards", [False, True])
     @pytest.mark.parametrize("axes", [(0, 1), (1, 0)])
     def test_does_not_grow_with_the_side_in_a_default_run(self, axes, backwards):
@@ -79,7 +81,7 @@ class TestTheLongestThread:
     def test_an_outline_is_too_long_to_walk_and_short_to_rank(self):
         labels = np.ones((300, 300), np.int32)
         walking, ranking = StepCounter(), StepCounter()
-        walking.lanes = CPU.lanes
+        walking.allows_long_threads = True
         for counter in walking, ranking:
             trace(counter, labels, find_runs(CPU, labels, 1))
         assert walking.longest["_trace_objects"] > MOST_STEPS and max(ranking.longest.values()) < 200
@@ -153,7 +155,7 @@ class TestLaunches:
             assert 200 < len(backend.kernels) <= 500
 
     def test_the_self_check_has_every_kernel_of_a_default_run(self, here):
-        self_check.work_of().trial(checked := Launches())
+        self_check.workload_of().trial(checked := Launches())
         for image in *self.scenes(), collar_and_lake():
             with on(Launches()) as backend:
                 gpuseg.segment(image, device="cpu").save("objects.gpkg", overwrite=True)
@@ -167,17 +169,18 @@ def _loses_counts(i, counts):
 
 class TestRaces:
     RACY = {  # noqa: RUF012
-        "auto": "_find_roots _join_rows _first_front _pool_duplicates _enlist cost_edges _cost_and_offer _rename",
+        "auto": "_find_roots _join_rows _first_front _pool_duplicates _enlist cost_edges _cost_and_offer _renumber",
         "multiresolution": "find_ceilings",
         "csvd": "cost_edges",
         "watershed-lambda": "_histogram",
-        "edge-guided": "_follow_points _pool_totals _swallow_edges",
+        "edge-guided": "_follow_points _pool_totals _absorb_edge_weights",
         "line-based": "_flood _extend",
-        "swa": "_join_allies _galerkin _count_votes _count_intruders",
+        "swa": "_unite_same_aggregate _galerkin _count_votes _count_outliers",
         "mean-shift": "_join_rows _join_alike _offer_nearest _join_picks _pool_sums",
         "slic": "_sum_runs",
     }
 
+    @pytest.mark.long
     @pytest.mark.parametrize("method", RACY)
     def test_labels_hold_with_a_switch_at_every_access(self, method):
         raced = set()

@@ -119,6 +119,7 @@ def test_without_a_gpu_cuda_is_an_error_and_doctor_says_why(scene):
     assert found["cards"] == 0 and "numba" in found["packages"] and found["reason"] in report
 
 
+@pytest.mark.long
 def test_after_warm_up_no_run_compiles(here):
     """In a cache of its own, with code for any processor of this family."""
     env = os.environ | {"GPUSEG_CACHE_DIR": str(here / "cache"), "NUMBA_CPU_NAME": "generic"}

@@ -124,7 +124,8 @@ def test_halving_and_enlarging_match_scipy(shape):
     even = np.pad(planes[3], [(0, side % 2) for side in shape], "edge")
     np.testing.assert_allclose(half.planes[3], even.reshape(len(even) // 2, 2, -1, 2).mean(axis=(1, 3)), rtol=1e-5)
     expected = ndimage.zoom(half.planes[3], 2, order=1, mode="nearest", grid_mode=True)[: shape[0], : shape[1]]
-    found = cues._upsample(half, half.planes[3], scene, np.full(shape, np.nan, np.float32))
+    found = np.full(shape, np.nan, np.float32)
+    cues._upsample(half, half.planes[3], scene, found)
     np.testing.assert_allclose(found, expected, rtol=1e-5)
 
 
@@ -132,6 +133,7 @@ def test_the_weights_are_small():
     assert network.WEIGHTS.stat().st_size < 5000
 
 
+@pytest.mark.long
 def test_a_refit_from_a_folder_of_scenes_finds_their_objects(here, monkeypatch):
     from benchmarks import refit
 

@@ -6,6 +6,7 @@ import warnings
 from typing import NamedTuple
 
 import numpy as np
+import pytest
 import rasterio
 from affine import Affine
 from hypothesis import given, settings
@@ -107,6 +108,7 @@ def shuffled(random, things):
     return [things[k] for k in random.permutation(len(things))]
 
 
+@pytest.mark.long
 @settings(max_examples=60)
 @given(st.integers(0, 2**32), st.integers(2, 4), st.integers(1, 3), st.booleans(), st.booleans(), st.booleans())
 def test_a_mosaic(seed, count, dates, by_band, with_masks, keeps_gaps):
@@ -128,6 +130,7 @@ def test_a_mosaic(seed, count, dates, by_band, with_masks, keeps_gaps):
         assert_read_as(source, scene, places, keeps_gaps, random.choice([7, SIDE]))
 
 
+@pytest.mark.long
 @settings(max_examples=40)
 @given(st.integers(0, 2**32), st.integers(2, 3), st.booleans(), st.booleans())
 def test_a_series_whose_dates_have_other_extents(seed, dates, by_band, with_masks):

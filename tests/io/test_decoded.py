@@ -34,6 +34,7 @@ def table(image, **options):
     return gpuseg.segment(image, tile_size=64, work_dir="work", **options).to_geodataframe().to_json()
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("blocks", [{}, {"tiled": True, "blockxsize": 32, "blockysize": 16}], ids=["strips", "tiles"])
 @pytest.mark.parametrize("mosaic", [False, True])
 def test_each_pixel_is_decoded_once(here, pixels_decoded, blocks, mosaic):

@@ -128,6 +128,7 @@ def read_as(found, like):
     return parsers.get(type(like), getattr(type(like), "fromisoformat", type(like)))(found)
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore:Non-conformant content")  # GDAL reads a GeoPackage's times as written, but says so
 @settings(max_examples=40)
 @given(tables())

@@ -91,6 +91,7 @@ def test_bands_given_as_a_mosaic_and_the_reverse_are_explained(sheets):
     assert_one_line_error(command("segment", "sheets", "o.tif"), "--mosaic")
 
 
+@pytest.mark.long
 def test_more_files_than_gdal_keeps_open(here):
     files = [
         put(f"{r}-{c}.tif", VALUES[:, r : r + 8, c : c + 8], r, c) for r in range(0, 88, 8) for c in range(0, 88, 8)

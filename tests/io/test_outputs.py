@@ -133,6 +133,7 @@ def snapshot(folder):
     return {path.name: path.is_file() and path.read_bytes() for path in folder.iterdir()}
 
 
+@pytest.mark.long
 def test_a_full_disk_leaves_earlier_outputs_as_they_were(result, here):
     """A file size limit fails writes as a full disk does, at any point up to the last byte."""
     pytest.importorskip("resource")

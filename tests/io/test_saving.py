@@ -153,6 +153,7 @@ class TestInputs:
             assert command("segment", *bands, "theirs.tif", "--overwrite", *more).exit_code == 0
 
 
+@pytest.mark.long
 @posix
 @pytest.mark.parametrize("name", ["new!fields", "a!b/fields;1", "s3:fields?x=1#y", "~fields %20é", "a.zip!fields"])
 def test_a_name_is_only_a_name(result, here, name):

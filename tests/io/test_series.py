@@ -42,6 +42,7 @@ def cut_along_the_clouds(labels):
     return (labels[:, 1:] != labels[:, :-1])[rim].mean()
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("method", "tiles"), [("auto", {}), ("auto", {"tile_size": 128}), ("multiresolution", {}), ("watershed-lambda", {})]
 )
@@ -279,6 +280,7 @@ class TestLazyCubes:
         data = dask.array.from_array(self.VALUES, chunks).map_blocks(load, meta=self.VALUES[:0, :0, :0])
         return xarray.DataArray(data, {"band": list("abcdef")}, ("band", "y", "x")), counts
 
+    @pytest.mark.long
     @pytest.mark.parametrize("tiles", [{}, {"tile_size": 64}])
     @pytest.mark.parametrize("chunks", [(1, -1, -1), (4, 100, 70)])
     @pytest.mark.parametrize("memory", [lazy._MEMORY_BYTES, 0])
@@ -299,6 +301,7 @@ class TestLazyCubes:
         np.testing.assert_array_equal(observed(cube.to_dataset("band"), bands=[5, 2]), self.VALUES[[4, 1]])
         assert list(counts.values()) == [1]
 
+    @pytest.mark.long
     def test_workers_compute_chunks_without_waiting_for_each_other(self):
         cube, options = self.counted((2, 128, -1))[0], {"nodata_when": "all", "tile_size": 128}
         expected = gpuseg.segment(self.VALUES, **options).labels

@@ -58,6 +58,7 @@ class TestFailures:
     def refuse(self):
         raise PermissionError(errno.EACCES, "Permission denied")
 
+    @pytest.mark.long
     @pytest.mark.parametrize("kind", ["once", "from then on", "ctrl-c"])
     def test_a_failure_at_any_step_leaves_the_old_files(self, result, before, here, monkeypatch, kind):
         previous, failures = signal.signal(signal.SIGINT, signal.default_int_handler), 0
@@ -175,6 +176,7 @@ gpuseg.segment("scene.tif").save("project/a/out.tif", "project/b/out.shp", overw
     def files(self, folder):
         return {path.name: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
 
+    @pytest.mark.long
     @pytest.mark.parametrize(
         ("old", "new", "swept"),
         [("project", "moved", ["moved/a", "moved/b"]), ("project", "moved", ["moved/b", "moved/a"]),

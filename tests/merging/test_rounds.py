@@ -90,6 +90,7 @@ def test_band_weights_choose_the_boundary():
         assert ((labels != labels[0, 0]) == expected).all()
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "name",
     [

@@ -66,6 +66,7 @@ def test_even_ground_in_real_single_look_radar_is_a_few_objects():
     assert len(np.unique(labels[:150, 250:])) <= 20 < labels.max()
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("bands", [1, 2, 13, 220])
 def test_any_number_of_bands(bands):
     truth, random = synthetic(256), np.random.default_rng(0)
@@ -78,7 +79,7 @@ def test_many_bands_are_grouped_alike_in_tiles_and_never_held_as_planes():
     truth, random = synthetic(128), np.random.default_rng(0)
     image = np.tensordot(random.dirichlet(np.full(4, 0.3), 120), truth.values, 1).astype(np.uint16)
     scene = make_scene(CPU, image, np.ones((128, 128), bool), make_planes=False)
-    assert not isinstance(scene.planes, np.ndarray) and len(set(scene.groups.numbers)) == 12
+    assert scene.planes.size == 0 and len(set(scene.groups.numbers)) == 12
     scenes = scene, make_scene(CPU, image, np.ones((128, 128), bool))
     direct, from_planes = (colour_planes(each, None)[0].planes[3:] for each in scenes)
     assert len(direct) == 12 and (direct == from_planes).all()
@@ -121,6 +122,7 @@ def test_it_finds_the_objects_of_a_landscape(seed):
     assert gpuseg.evaluate(gpuseg.segment(truth.values), reference=truth.objects)["best_iou"] > 0.75
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore::gpuseg.GpusegWarning")
 def test_its_score_on_the_real_scenes():
     """The shipped weights were fitted on these, so this guards against regressions and measures nothing."""

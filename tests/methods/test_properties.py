@@ -80,6 +80,7 @@ def test_a_constant_image_is_one_object(method, shape):
             run(np.full(shape, 7, np.uint8), method)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "method", [name if name == "auto" else pytest.param(name, marks=pytest.mark.slow) for name in methods.MODULES]
 )

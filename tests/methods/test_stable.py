@@ -131,6 +131,7 @@ class TestTiles:
         options = ({} if image[1].size < 4 else options) | {"mask": image[1], "min_size": min_size, "channel_axis": 0}
         assert (run(image[0], method, tile_size=16, **options).labels == run(image[0], method, **options).labels).all()
 
+    @pytest.mark.long
     @both
     def test_so_are_the_files_of_a_cluster(self, method, here):
         values = synthetic().values[:, :200].copy()
@@ -152,7 +153,7 @@ class TestTiles:
     def test_a_failed_run_resumes_without_filtering_again(self, tmp_path, monkeypatch):
         options, filtered, find = {"tile_size": 64, "work_dir": tmp_path}, [], modes.find_modes
         with monkeypatch.context() as patched, pytest.raises(ZeroDivisionError):
-            patched.setattr(stable, "_firsts", lambda *_: 1 / 0)
+            patched.setattr(stable, "_first_pixels", lambda *_: 1 / 0)
             run(synthetic(128).values, "mean-shift", **options)
         next(tmp_path.glob("*/round0-0-1-1.npz")).write_bytes(b"damaged")
         monkeypatch.setattr(modes, "find_modes", lambda *args: filtered.append(1) or find(*args))

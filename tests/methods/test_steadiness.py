@@ -9,7 +9,6 @@ from gpuseg import methods
 from gpuseg.imaging import lines
 from gpuseg.imaging.scene import make_scene
 from gpuseg.io.inputs.source import Source
-from gpuseg.running.parts import statistics
 from gpuseg.running.tiling.layout import Layout
 from gpuseg.running.tiling.runners import runner
 from gpuseg.running.tiling.survey import survey
@@ -85,27 +84,31 @@ def with_hot_pixel(values):
     return hot
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore::gpuseg.GpusegWarning")
 @pytest.mark.parametrize("normalize", ["robust", "none"])
 @pytest.mark.parametrize(
     ("method", "options"), [*((name, {}) for name in methods.MODULES), ("edge-guided", {"pca": 1, "denoise": True})]
 )
 def test_one_hot_pixel_changes_no_methods_count(method, options, normalize):
-    """The scene has a constant band too, which the pixel must not bring into use."""
-    seeds = range(
-        8 if method == "csvd" else 1
-    )  # in one scene its count moves by several per cent with the order of ties
-    scenes = [np.concatenate([synthetic(256, k).values // 16, np.full((1, 256, 256), 255, np.uint16)]) for k in seeds]
-    options = options | ({"scale": 10} if method in ("multiresolution", "edge-guided") else {})  # for enough objects
-    runs = [options]
-    if method == "self-adaptive":
-        samples = (synthetic().classes[synthetic().objects - 1] + 1) * (np.indices((256, 256)) % 16 == 8).all(axis=0)
-        runs = [{"samples": samples, "seed": seed} for seed in range(3)]
-    before, after = (
-        np.mean([gpuseg.segment(x, method, normalize=normalize, **one).n_segments for x in images for one in runs])
-        for images in (scenes, map(with_hot_pixel, scenes))
-    )
-    assert after == pytest.approx(before, rel=0.05, abs=3)
+    """It is judged over eight scenes, since any changed pixel reorders ties, which can move one count by a fifth.
+
+    Each scene has a constant band too, which the pixel must not bring into use.
+    """
+    options = options | {"normalize": normalize}
+    if method in ("multiresolution", "edge-guided"):
+        options["scale"] = 10  # for enough objects
+    counts = []
+    for seed in range(8):
+        scene = synthetic(256, seed)
+        values = np.concatenate([scene.values // 16, np.full((1, 256, 256), 255, np.uint16)])
+        if method == "self-adaptive":
+            lattice = (np.indices((256, 256)) % 16 == 8).all(axis=0)
+            options |= {"samples": (scene.classes[scene.objects - 1] + 1) * lattice, "seed": seed}
+        counts.append([gpuseg.segment(x, method, **options).n_segments for x in (values, with_hot_pixel(values))])
+    before, after = np.transpose(counts)
+    assert after.mean() == pytest.approx(before.mean(), rel=0.05)
+    assert np.median(abs(after / before - 1)) <= 0.05
 
 
 @pytest.mark.parametrize("normalize", ["robust", "none"])
@@ -113,8 +116,8 @@ def test_one_hot_pixel_moves_no_statistic(normalize):
     def measured(values):
         scene = make_scene(CPU, values, np.ones((256, 256), bool), normalize)
         options = methods.configure("edge-guided", {"pca": 2, "denoise": True})
-        statistics(methods.get("edge-guided"), options, scene)
-        grey, known = lines.grey_image(scene), scene.statistics
+        known = methods.get("edge-guided").scene_statistics(scene, options)
+        grey = lines.grey_image(scene)
         found = scene.bands, scene.layers, scene.span, grey.mean(), grey.std(), known["noise"], known["edge thresholds"]
         return np.hstack([*found, np.abs(known["axes"]).ravel() + 1])
 

@@ -63,7 +63,7 @@ def environment(cache=None):
 def start(function, *args, cache=None):
     """A process that installs the driver and prints `function(gpu, *args)` as JSON."""
     call = f"from {function.__module__} import {function.__name__} as f; print(json.dumps(f(card, *{args!r})))"
-    script = f"import json; from tests.mock_driver import Card; card = Card(); {call}"
+    script = f"import json; from tests.mock_driver import MockGpu; card = MockGpu(); {call}"
     return subprocess.Popen(
         [sys.executable, "-c", script], cwd=HERE.parents[1], env=environment(cache), text=True,
         stdout=subprocess.PIPE, stderr=subprocess.PIPE,
@@ -80,7 +80,7 @@ def run(function, *args, cache=None):
     return result(start(function, *args, cache=cache))
 
 
-class Card:
+class MockGpu:
     """Installs the driver, and is the handle on it."""
 
     def __init__(self):
@@ -126,12 +126,12 @@ class Card:
         ]
 
 
-def like_on_card(value):
+def like_on_gpu(value):
     import cupy
 
     if isinstance(value, np.ndarray):
         return cupy.empty(value.shape, value.dtype)
-    return value._make(map(like_on_card, value)) if hasattr(value, "_make") else value
+    return value._make(map(like_on_gpu, value)) if hasattr(value, "_make") else value
 
 
 @contextlib.contextmanager
@@ -144,11 +144,13 @@ def mirrored(launch=None):
     gpu, launches = CudaBackend(0), []
 
     class Mirror(CpuBackend):
-        lanes, max_thread_steps = gpu.lanes, gpu.max_thread_steps
+        lanes = gpu.lanes
+        max_thread_steps = gpu.max_thread_steps
+        allows_long_threads = gpu.allows_long_threads
 
         def _launch(self, kernel, shape, args):
             if 0 not in shape:
-                there, began = tuple(map(like_on_card, args)), time.thread_time()
+                there, began = tuple(map(like_on_gpu, args)), time.thread_time()
                 (launch or gpu.launch)(kernel, shape, *there)
                 launches.append((kernel, time.thread_time() - began))
             super()._launch(kernel, shape, args)

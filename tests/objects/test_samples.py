@@ -168,6 +168,7 @@ CELLS = st.text(
 NUMBERS = st.floats(-1e7, 1e7) | st.integers(-(10**7), 10**7)
 
 
+@pytest.mark.long
 @settings(max_examples=300)
 @given(
     rows=st.lists(

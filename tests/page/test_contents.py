@@ -13,6 +13,7 @@ def data_of(page):
     return json.loads(re.search(r'application/json">(.*?)</script>', page.html)[1])
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("bands", "method"), [(3, "multiresolution"), (20, "auto")])
 def test_a_megapixel_of_noise_takes_under_8_mb(here, bands, method):
     noise = np.random.default_rng(0).random((bands, 1024, 1024), np.float32)
@@ -24,14 +25,14 @@ def test_a_megapixel_of_noise_takes_under_8_mb(here, bands, method):
 @pytest.mark.parametrize("image", [np.ones((1, 1)), np.zeros((9, 9)), np.eye(2) * 1e300], ids=["one", "flat", "huge"])
 def test_the_plainest_scenes_have_a_page(image, method):
     data = data_of(gpuseg.hierarchy(image, method).explore())
-    assert 0 <= data["opening"] < len(data["rungs"])
+    assert 0 <= data["opening"] < len(data["cuts"])
 
 
 def test_examples_set_the_slider_and_tiles_do_not_matter():
     scene = synthetic(128)
     tree = gpuseg.hierarchy(scene.values, "csvd", examples=scene.objects * (scene.objects % 3 == 0))
     data = data_of(tree.explore())
-    assert data["rungs"][data["opening"]]["value"] == tree.cut().chosen["scale"]
+    assert data["cuts"][data["opening"]]["value"] == tree.cut().chosen["scale"]
     assert "examples" not in data["exact"]["python"][0]
     assert gpuseg.hierarchy(scene.values, tile_size=64).explore().html == gpuseg.hierarchy(scene.values).explore().html
 

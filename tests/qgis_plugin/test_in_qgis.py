@@ -63,6 +63,7 @@ def seen(desk):
     return json.loads((folder / "seen.json").read_text())
 
 
+@pytest.mark.long
 @in_qgis
 class TestInQgis:
     def test_qgis_process_enables_and_runs_it(self, desk):

@@ -68,10 +68,11 @@ def in_batches_of(size, values, detail, **options):
     placements = []
     with mock.patch.object(run, "place", place), warnings.catch_warnings(action="ignore"):
         result = gpuseg.segment(values, device="cpu", **options)
-    result._objects.work.placement = placements[0]  # as for a GPU's tiles
+    result._objects.passes.placement = placements[0]  # as for a GPU's tiles
     return result.labels.tolist(), result.to_geodataframe(**detail).to_json()
 
 
+@pytest.mark.long
 @settings(max_examples=15)
 @given(
     st.sampled_from(METHODS),

@@ -16,7 +16,7 @@ from hypothesis import given, settings
 
 import gpuseg
 from gpuseg import progress
-from gpuseg.running.tiling import work
+from gpuseg.running.tiling import passes
 from gpuseg.running.tiling.runners import local_cluster
 from tests.helpers import UTM, assert_partition, command, images, read, synthetic, write
 
@@ -36,8 +36,8 @@ def flat(result):
 
 class TestWhetherToTile:
     def test_follows_from_the_header(self, monkeypatch):
-        monkeypatch.setattr(work, "ONE_PIECE", 1 << 22)
-        monkeypatch.setattr(work, "TILE_SIZE", 128)
+        monkeypatch.setattr(passes, "ONE_PIECE", 1 << 22)
+        monkeypatch.setattr(passes, "TILE_SIZE", 128)
         assert gpuseg.segment(TRUTH.values).chosen["tile size"] == 128
         assert "tile size" not in gpuseg.segment(TRUTH.values[:, :64, :64]).chosen
 
@@ -87,6 +87,7 @@ def test_simplified_polygons_still_fill_the_scene():
     assert shapely.hausdorff_distance(plain, smooth).max() < 6
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("method", ["auto", "multiresolution", "edge-guided"])
 @pytest.mark.parametrize("by", ["scales", "n_segments"])
 def test_nested_levels(method, by):
@@ -122,6 +123,7 @@ def test_a_folder_of_parts_holds_what_one_file_does(here, flags):
     )
 
 
+@pytest.mark.long
 class TestInterruptions:
     ARGS = (
         "classify",

@@ -33,6 +33,7 @@ class TestWorkFolder:
     def run(self):
         return gpuseg.segment("a.tif", tile_size=64, work_dir="work", device="cpu", threads=1)
 
+    @pytest.mark.long
     @pytest.mark.parametrize("seed", range(4))
     def test_whatever_is_missing_or_damaged_is_done_again(self, here, monkeypatch, seed):
         class Crash(progress.Listener):
@@ -171,6 +172,7 @@ def start(*args):
     )  # fmt: skip
 
 
+@pytest.mark.long
 @posix
 class TestServers:
     """In another process, since GDAL may hold the GIL while it waits for this one's server."""
@@ -195,6 +197,7 @@ class TestServers:
         assert said.count("\n") == 1 and "cannot fetch" in said
 
 
+@pytest.mark.long
 @posix
 @pytest.mark.parametrize(
     "stage",

@@ -8,7 +8,7 @@ import rasterio
 from hypothesis import given, settings
 
 import gpuseg
-from gpuseg.running import parts, scales
+from gpuseg.running import sampling, scales
 from tests.helpers import (
     assert_one_line_error,
     assert_partition,
@@ -53,7 +53,7 @@ def test_it_follows_the_size_of_the_objects(method):
 
 @pytest.mark.parametrize("method", MERGING)
 def test_the_scale_is_reported_and_is_the_same_in_tiles_and_in_a_hierarchy(method, monkeypatch):
-    monkeypatch.setattr(parts, "SAMPLE_PIXELS", 20_000)  # so that it comes from patches
+    monkeypatch.setattr(sampling, "SAMPLE_PIXELS", 20_000)  # so that it comes from patches
     image = synthetic(128).values
     result = gpuseg.segment(image, method, scale="auto")
     scale = result.chosen["scale"]
@@ -84,6 +84,7 @@ def test_examples_outrank_it():
     assert taught.chosen == both.chosen
 
 
+@pytest.mark.long
 def test_large_roofs_are_not_cut_into_fragments():
     folder = real("reference/zanzibar_buildings_drone")
     results = (gpuseg.segment(folder / "image.tif", "multiresolution", scale=scale) for scale in (None, "auto"))

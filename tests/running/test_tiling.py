@@ -12,14 +12,15 @@ import shapely
 from distributed import Client
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy import ndimage
 
 import gpuseg
 from gpuseg import progress
 from gpuseg.io.grid import Grid
 from gpuseg.running.tiling import Tiling, first_graphs, seams
 from gpuseg.running.tiling import run as tiled_run
+from gpuseg.running.tiling.passes import layout_of
 from gpuseg.running.tiling.runners import local_cluster, runner
-from gpuseg.running.tiling.work import layout_of
 from tests.helpers import assert_one_line_error, assert_partition, command, images, read, real, synthetic, write
 from tests.methods.test_edge_guided import edge_inside_each_object
 from tests.reference.heap import squared_error
@@ -33,6 +34,7 @@ def tiled(image, method="auto", **options):
     return gpuseg.segment(image, method, **{"tile_size": 128, "device": "cpu"} | options)
 
 
+@pytest.mark.long
 @every_method
 @settings(max_examples=15)
 @given(image=images(most=65), size=st.sampled_from([16, 32]), min_size=st.sampled_from([1, 7]))
@@ -50,6 +52,7 @@ def on_borders(result):
     return sum((turned[127:-1:128] != turned[128::128]).sum() for turned in (result.labels, result.labels.T))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "method", [pytest.param(m, marks=[pytest.mark.slow] * (m in ("csvd", "edge-guided"))) for m in METHODS]
 )
@@ -61,6 +64,7 @@ def test_tile_borders_leave_no_trace_in_made_scenes(method):
     assert [part.chosen["scale"] for part in parts] == [whole.chosen["scale"] for whole in wholes]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("method", [m if m == "auto" else pytest.param(m, marks=pytest.mark.slow) for m in METHODS])
 def test_tile_borders_leave_no_trace_in_a_real_scene(method):
     values = read(real("reference/austin_buildings_inria/image.tif"))
@@ -72,16 +76,22 @@ def test_tile_borders_leave_no_trace_in_a_real_scene(method):
     assert parts.chosen["scale"] == whole.chosen["scale"]
 
 
+@pytest.mark.long
 @every_method
-def test_a_disc_a_stripe_and_a_lake_across_tiles_are_one_object_each(method):
+@pytest.mark.parametrize("seed", range(3))
+def test_a_disc_a_stripe_and_a_lake_across_tiles_are_one_object_each(method, seed):
     y, x = np.indices((320, 321))
     shapes = np.hypot(y - 64, x - 64) < 30, (y > 120) & (y < 136), np.hypot(y - 235, (x - 160) / 1.5) < 70
-    image = np.select(shapes, [250, 170, 0], 90) + np.random.default_rng(0).normal(0, 0.5, y.shape)
+    image = np.select(shapes, [250, 170, 0], 90) + np.random.default_rng(seed).normal(0, 0.5, y.shape)
     options = {"scale": 30_000} if method == "watershed-lambda" else {}
     labels = tiled(image, method, tile_size=64, **options).labels
+    # The watershed's gradient is filtered, so its outlines lie up to two pixels off, in one piece as well. That is a
+    # fifth of the stripe. The other methods must be exact.
+    reach = 2 if method == "watershed-lambda" else 0
     for shape in shapes:
         found = labels == np.bincount(labels[shape]).argmax()
-        assert found[shape].mean() > 0.97 and shape[found].mean() > 0.8
+        assert found[shape].mean() > 0.97
+        assert ndimage.distance_transform_cdt(~shape)[found].max() <= reach
 
 
 def test_the_veto_holds_across_tiles():
@@ -113,7 +123,7 @@ def test_a_scene_too_large_for_a_sample_is_steered_by_patches_of_all_of_it(monke
     values[:, :384] = values[:, :384] // 8  # any one tile would give very different statistics
     valid = np.add(*np.indices((768, 768))) > 200
     unsampled = gpuseg.segment(values, "watershed-lambda", mask=valid)
-    monkeypatch.setattr("gpuseg.running.parts.SAMPLE_PIXELS", 767**2)
+    monkeypatch.setattr("gpuseg.running.sampling.SAMPLE_PIXELS", 767**2)
     whole, parts = gpuseg.segment(values, "watershed-lambda", mask=valid), tiled(values, "watershed-lambda", mask=valid)
     assert parts.chosen["scale"] == whole.chosen["scale"] != unsampled.chosen["scale"]
     assert parts.n_segments == pytest.approx(unsampled.n_segments, rel=0.1)
@@ -155,7 +165,7 @@ def test_what_cannot_be_tiled_or_counted_is_refused(here, monkeypatch):
         '<VRTDataset rasterXSize="20000000" rasterYSize="900"><VRTRasterBand band="1"/></VRTDataset>'
     )
     assert_one_line_error(command("segment", "long.vrt", "o.tif"), "pixels a side")
-    monkeypatch.setattr(tiled_run, "_MOST_LABELS", 10)
+    monkeypatch.setattr(tiled_run, "_MAX_LABELS", 10)
     assert_one_line_error(command("segment", "a.tif", "o.tif", "--tile-size", 128), "32-bit labels")
 
 
@@ -164,7 +174,7 @@ def test_pixel_indices_past_32_bits_do_not_wrap():
     from gpuseg.methods.merging import Start
     from tests.helpers import raw_scene
 
-    sides = seams.border_sides(
+    sides = seams.seam_edges(
         Start(raw_scene(np.ones((3, 3))), None), Window(1, 1, 1, 1), Window(10**6, 10**6, 3, 3), 2 * 10**6
     )
     pixel = (10**6 + 1) * 2 * 10**6 + 10**6 + 1
@@ -176,6 +186,7 @@ def test_pixel_indices_past_32_bits_do_not_wrap():
     }
 
 
+@pytest.mark.long
 class TestResuming:
     PROGRAM = """
 import os, sys, time, gpuseg
@@ -226,6 +237,7 @@ with progress.listening(Stop()):
         assert "KeyboardInterrupt" in done.stderr and not os.listdir("work")
 
 
+@pytest.mark.long
 class TestClusters:
     def test_workers_give_the_same_labels(self, here):
         write(here / "a.tif", VALUES)
@@ -288,4 +300,4 @@ def test_a_writer_that_fails_midway_leaves_no_workers_and_no_pieces(here, name, 
     monkeypatch.setattr("gpuseg.io.writing.write_vector.write_features", failing)
     with pytest.raises(gpuseg.OutputError) as caught:  # which holds every frame, as a notebook does
         result.save(name)
-    assert caught.traceback and not result._objects.work._open and not list(here.glob("work/*/*-open-*"))
+    assert caught.traceback and not result._objects.passes._open and not list(here.glob("work/*/*-open-*"))

@@ -1,6 +1,7 @@
 """Convert lines, polygons or a raster of zones to flags on the pixel edges that they separate."""
 
 import hashlib
+from typing import cast
 
 import numpy as np
 
@@ -23,7 +24,7 @@ def _segments(given: object, grid: Grid) -> HostArray:
     lines = np.concatenate([parts[shapely.get_dimensions(parts) == 1], shapely.get_rings(parts)])
     points, owner = shapely.get_coordinates(lines, return_index=True)
     points = np.stack(apply_transform(~grid.transform, *points.T), axis=1) - 0.5 + _NUDGE
-    return np.stack([points[:-1], points[1:]], axis=1)[owner[:-1] == owner[1:]]
+    return cast(HostArray, np.stack([points[:-1], points[1:]], axis=1)[owner[:-1] == owner[1:]])
 
 
 def _mark_crossings(segments: HostArray, left: int, top: int, out: HostArray) -> None:

@@ -1,6 +1,7 @@
 """The few drawn objects that a result should resemble, and the windows of the image that show them."""
 
 import warnings
+from typing import cast
 
 import numpy as np
 
@@ -84,4 +85,4 @@ def _that_fit(sizes: HostArray) -> list[int]:
     if len(kept) < len(sizes):
         message = f"only {len(kept):,} of the {len(sizes):,} examples are used: {limit}; five to ten are enough"
         warnings.warn(message, GpusegWarning, stacklevel=2)
-    return kept.tolist()
+    return cast(list[int], kept.tolist())

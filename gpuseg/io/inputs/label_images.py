@@ -251,7 +251,7 @@ class PolygonIds(IdReader):
 
     def names(self, ids: HostArray) -> HostArray:
         """Return the ids from the polygons' file."""
-        return self._names[ids - 1]
+        return cast(HostArray, self._names[ids - 1])
 
     def covered(self, window: Window, image: HostArray) -> HostArray:
         """Return the polygons that would show in the window if earlier ones won."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
@@ -38,7 +38,7 @@ def collar(values: HostArray, fill: int) -> HostArray:
 
     def total(plane: HostArray, side: int) -> HostArray:
         rows = ndimage.correlate1d(plane.astype(np.int16), np.ones(side), 0, mode="nearest")
-        return ndimage.correlate1d(rows, np.ones(side), 1, mode="nearest")
+        return cast(HostArray, ndimage.correlate1d(rows, np.ones(side), 1, mode="nearest"))
 
     ripple = values if fill == 0 else 255 - values
     highest = ripple.max(axis=0)
@@ -51,4 +51,4 @@ def collar(values: HostArray, fill: int) -> HostArray:
     is_collar = ndimage.binary_dilation(solid, np.ones((3, 3)), _BLOCK + _SOLID // 2, faint)
     is_mostly_surrounded = total(is_collar, 5) > 5 * 5 // 2
     is_adjacent_ripple = (total(is_collar, 3) > 0) & (highest <= _RIPPLE)
-    return is_collar | is_mostly_surrounded | is_adjacent_ripple
+    return cast(HostArray, is_collar | is_mostly_surrounded | is_adjacent_ripple)

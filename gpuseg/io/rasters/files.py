@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import PurePath
-from typing import TYPE_CHECKING, TypeVar
+from typing import TYPE_CHECKING, TypeVar, cast
 
 import numpy as np
 
@@ -206,7 +206,7 @@ class FileLayer(Layer):
     def _decode(self, dataset: DatasetReader, numbers: Sequence[int], window: Window) -> HostArray:
         """Read the values of the bands with these numbers, from 1."""
         if len(set(dataset.dtypes)) == 1:
-            return dataset.read(numbers, window=_ranges(window))
+            return cast(HostArray, dataset.read(numbers, window=_ranges(window)))
         return np.stack([as_real(dataset.read(number, window=_ranges(window)), self.dtype) for number in numbers])
 
     def _read_masks(

@@ -19,7 +19,7 @@ import uuid
 import weakref
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -103,11 +103,13 @@ def _computed(arrays: Sequence[DaskArray]) -> Sequence[NDArray[np.generic]]:
     import dask
 
     if not _is_persisted_elsewhere(arrays):
-        return dask.compute(*arrays, scheduler="synchronous" if _is_on_a_worker() else None)
+        return cast(
+            Sequence[NDArray[np.generic]], dask.compute(*arrays, scheduler="synchronous" if _is_on_a_worker() else None)
+        )
     from distributed import worker_client
 
     with worker_client() as client:
-        return dask.compute(*arrays, scheduler=client)
+        return cast(Sequence[NDArray[np.generic]], dask.compute(*arrays, scheduler=client))
 
 
 def _remove(folder: Path, owner: int) -> None:

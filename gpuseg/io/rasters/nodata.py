@@ -3,7 +3,7 @@
 from collections.abc import Hashable, Iterable, Sequence
 from functools import reduce
 from operator import and_, or_
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -44,10 +44,10 @@ def _missing(values: HostArray, nodata: float | None, ends: Ends) -> DeviceArray
         return _missing_floats(values, nodata, ends)
     limits = np.iinfo(values.dtype)
     if nodata == float(limits.max):  # as a float, the greatest 64-bit integer is rounded up
-        return values == limits.max
+        return cast(DeviceArray, values == limits.max)
     if nodata is None or not limits.min <= nodata <= limits.max or nodata != int(nodata):
         return None
-    return values == int(nodata)
+    return cast(DeviceArray, values == int(nodata))
 
 
 def _missing_floats(values: HostArray, nodata: float | None, ends: Ends) -> DeviceArray | None:

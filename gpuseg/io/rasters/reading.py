@@ -33,32 +33,7 @@ def _numbers(name: str, given: object) -> tuple[float, ...] | None:
 
 @dataclass(frozen=True)
 class Reading:
-    """The options of reading.
-
-    Parameters
-    ----------
-    bands : list of int, optional
-        The bands to use, from 1. By default all but alpha.
-    band_names : list of str, optional
-        A name for each band in use, in place of the files'.
-    nodata : float or list of float, optional
-        The value or values that mean no data, in place of the files'.
-    nodata_when : {"any", "all"}
-        Whether a pixel is left out when any band has no data, or only when all have none, as suits a time series.
-    mask : optional
-        True where pixels are valid: an array, a raster, or polygons in any CRS. Several, or a cube, are matched to
-        the image's dates or tiles.
-    mask_values : list of float, optional
-        The values of the mask that are valid, as of a scene classification layer.
-    window, bounds : optional
-        The part to use: (col, row, width, height) in pixels, or (left, bottom, right, top) in the image's CRS.
-    mosaic : bool
-        The files, or those of a folder, lie side by side. Those that lie on each other may be a tile's bands.
-    channel_axis : int, optional
-        The axis of an array that holds the bands: -1 for scikit-image's order.
-    transform, crs : optional
-        Where an image lies that does not say: an `affine.Affine`, and anything that rasterio takes for a CRS.
-    """
+    """The options of reading, which `gpuseg.segment` documents."""
 
     bands: Sequence[int] | None = None
     band_names: Sequence[str] | None = None

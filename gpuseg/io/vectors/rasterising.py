@@ -3,6 +3,7 @@
 import threading
 from collections.abc import Iterator
 from itertools import pairwise
+from typing import cast
 
 import numpy as np
 from affine import Affine
@@ -22,9 +23,9 @@ def in_pixels(geometries: HostArray, grid: Grid) -> HostArray:
     import shapely
 
     def place(points: HostArray) -> HostArray:
-        return np.rint(np.stack(apply_transform(~grid.transform, *points.T), axis=1) * 2**24) / 2**24
+        return cast(HostArray, np.rint(np.stack(apply_transform(~grid.transform, *points.T), axis=1) * 2**24) / 2**24)
 
-    return shapely.transform(geometries, place)
+    return cast(HostArray, shapely.transform(geometries, place))
 
 
 def area_off(shapes: HostArray, grid: Grid) -> HostArray:
@@ -80,7 +81,9 @@ def burn(geometries: HostArray, grid: Grid) -> HostArray:
     import shapely
 
     close = np.flatnonzero(shapely.intersects(shapely.envelope(geometries), shapely.box(*grid.bounds)))
-    return np.append(0, close + 1).astype(np.int32)[burn_window(in_pixels(geometries[close], grid), grid.whole)]
+    return cast(
+        HostArray, np.append(0, close + 1).astype(np.int32)[burn_window(in_pixels(geometries[close], grid), grid.whole)]
+    )
 
 
 def overlap_in(shapes: HostArray, burnt: HostArray, window: Window) -> HostArray:

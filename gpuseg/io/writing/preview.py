@@ -6,7 +6,7 @@ import math
 import re
 from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
@@ -59,7 +59,7 @@ def stretched(plane: HostArray, valid: HostArray) -> HostArray:
         high = data.max()
     if not high > low:
         return np.full(plane.shape, 128, np.uint8)
-    return (((plane - low) / (high - low)).clip(0, 1) ** _GAMMA * 255).astype(np.uint8)
+    return cast(HostArray, (((plane - low) / (high - low)).clip(0, 1) ** _GAMMA * 255).astype(np.uint8))
 
 
 def draw(grid: Grid, parts: Iterable[tuple[Window, Raster, HostArray]], longest: int = LONGEST_SIDE) -> Picture:

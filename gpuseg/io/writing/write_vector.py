@@ -8,7 +8,7 @@ import re
 import uuid
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, BinaryIO, NamedTuple
+from typing import TYPE_CHECKING, BinaryIO, NamedTuple, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -69,7 +69,7 @@ class FeatureBatch(NamedTuple):
 
         if isinstance(self.polygons, np.ndarray):
             return self.polygons
-        return shapely.from_wkb(self.packed().to_numpy(zero_copy_only=False))
+        return cast(HostArray, shapely.from_wkb(self.packed().to_numpy(zero_copy_only=False)))
 
     def packed(self) -> pa.Array:
         """Return the polygons as an Arrow array of WKB."""

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,7 +17,7 @@ from gpuseg.objects.canvas import Canvas, WindowObjects
 from gpuseg.objects.collection import Detail
 from gpuseg.objects.stitching import stitched
 from gpuseg.objects.zonal_statistics import ExtraStatistics, ZonalStatistics
-from gpuseg.running.ground import Ground
+from gpuseg.running.labelled_image import LabelledImage
 from gpuseg.running.tiling.layout import Layout, Node, in_batches
 from gpuseg.running.tiling.placement import Placement
 from gpuseg.running.tiling.resident import ResidentTiles
@@ -25,25 +25,27 @@ from gpuseg.running.tiling.store import Store, packed, unpacked
 from gpuseg.running.tiling.stored import StoredLabels, pieces_of
 
 
-class _Open(NamedTuple):
+class _OpenObjects(NamedTuple):
     """What a tile holds of the objects that reach beyond it, in the scene's pixel coordinates."""
 
     zonal: ZonalStatistics
     rings: polygons.Traced  # of each of them
-    owners: Any  # if they are simplified, then in place of those, the id and the polygon of each connected piece
+    owners: HostArray  # if they are simplified, then in place of those, the id and the polygon of each connected piece
     shapes: Wkb
 
 
-Table = dict[str, Any]  # whole objects: their columns, and the arrays of their Wkb
+ObjectTable = dict[str, HostArray]  # whole objects: their columns, and the arrays of their Wkb
+Gathering = dict[Node, tuple[HostArray, list[Node]]]  # see `share_out`
+_COLUMNS_IN_PART_NUMBER = 1 << 20  # no layout has more tiles in a row
 _NO_SHAPES = Wkb(np.empty(0, np.uint8), np.zeros(1, np.int64))
 _NO_RINGS = polygons.Traced(np.empty((0, 2), np.int32), np.zeros(1, np.int64), np.zeros(1, np.int64))
 
 
 @dataclass(frozen=True)
-class Output:
-    """What every task needs for one output."""
+class DescribingJob:
+    """What every task needs in order to describe the objects for one output."""
 
-    ground: Ground
+    labelled: LabelledImage
     layer: StoredLabels
     resident: ResidentTiles
     detail: Detail
@@ -51,104 +53,115 @@ class Output:
     geometry: bool
     store: Store
     name: str  # of this pass, in the names of its files
-    gathering: dict[Node, tuple[Any, list[Node]]]  # see `share_out`
+    gathering: Gathering
     placement: Placement | None  # of the GPUs that measure and trace, if any do
 
     def in_batches(self, layout: Layout) -> list[Sequence[Node]]:
         """Return the tiles in raster order, cut into those of each task."""
-        return in_batches(layout.tiles(), self.placement.batch if self.placement and self.wanted.grey is None else 1)
+        has_texture = self.wanted.grey is not None
+        return in_batches(layout.tiles(), self.placement.batch if self.placement and not has_texture else 1)
 
     def on_the_map(self, shapes: HostArray) -> Wkb:
-        """From Shapely's polygons in pixel coordinates."""
+        """Convert Shapely's polygons in pixel coordinates to WKB on the map."""
         import shapely
 
-        transform = self.ground.ids.grid.transform
+        transform = self.labelled.ids.grid.transform
         return Wkb.of(shapely.orient_polygons(shapely.transform(shapes, lambda xy: polygons.to_world(xy, transform))))
 
-    def finished(self, zonal: ZonalStatistics, shapes: Wkb) -> Table:
-        table = zonal.describe(self.ground.ids.grid, self.ground.bands, self.ground.dead, self.detail.ndvi)
+    def finished(self, zonal: ZonalStatistics, shapes: Wkb) -> ObjectTable:
+        """Return the table of some whole objects."""
+        table = zonal.describe(self.labelled.ids.grid, self.labelled.bands, self.labelled.dead, self.detail.ndvi)
         return table | packed(shapes)
 
-    def batch(self, *tables: Table) -> FeatureBatch:
+    def batch(self, *tables: ObjectTable) -> FeatureBatch:
+        """Join tables into one batch for a writer."""
         import pyarrow as pa
 
-        shapes = [Wkb(table.pop("data"), table.pop("ends")).arrow() for table in tables]
-        columns = {name: np.concatenate([table[name] for table in tables]) for name in tables[0]}
-        return FeatureBatch(columns, (pa.concat_arrays(shapes) if shapes[1:] else shapes[0]) if self.geometry else None)
+        names = [name for name in tables[0] if name not in Wkb._fields]
+        columns = {name: np.concatenate([table[name] for table in tables]) for name in names}
+        if not self.geometry:
+            return FeatureBatch(columns, None)
+        shapes = [unpacked(Wkb, table).arrow() for table in tables]
+        return FeatureBatch(columns, pa.concat_arrays(shapes) if len(shapes) > 1 else shapes[0])
 
 
 class _Described(NamedTuple):
     """What a tile's device gives."""
 
     zonal: ZonalStatistics
-    is_open: Any  # flags on its objects that go on beyond the tile
+    is_open: HostArray  # flags on its objects that go on beyond the tile
     rings: polygons.Traced
-    owners: Any  # the id of each of those polygons
+    owners: HostArray  # the id of each of those polygons
 
 
-def _drawing_of_pieces(backend: Backend, drawing: WindowObjects) -> WindowObjects:
+def _as_pieces(backend: Backend, tile_objects: WindowObjects) -> WindowObjects:
     """Return each connected piece of an object as one of its own, under the object's id."""
-    pieces, labels, _ = pieces_of(backend, backend.to_host(drawing.labels))
-    return drawing._replace(ids=drawing.ids[labels - 1], labels=backend.to_device(pieces))
+    pieces, labels, _ = pieces_of(backend, backend.to_host(tile_objects.labels))
+    return tile_objects._replace(ids=tile_objects.ids[labels - 1], labels=backend.to_device(pieces))
 
 
-def _measure_and_trace(output: Output, layout: Layout, tiles: Sequence[Node], backend: Backend) -> list[_Described]:
+def _measure_and_trace(job: DescribingJob, layout: Layout, tiles: Sequence[Node], backend: Backend) -> list[_Described]:
     """Do a batch of tiles' work on a device. Those that are not there yet are read."""
-    pixels = output.ground.pixels
-    residents = [output.resident.get(tile, backend) for tile in tiles]
-    windows_objects = [output.layer.drawing(backend, tile, own and own.labels) for tile, own in zip(tiles, residents)]
+    pixels = job.labelled.pixels
+    residents = [job.resident.get(tile, backend) for tile in tiles]
+    windows_objects = [
+        job.layer.objects_of(backend, tile, own.labels if own else None) for tile, own in zip(tiles, residents)
+    ]
     canvas = Canvas(backend, windows_objects)
     if pixels is None:
         measured = zonal_statistics.measure(canvas, None)
-    elif output.wanted.grey is None:
+    elif job.wanted.grey is None:
         values = [
             own.values if own else pixels.read(layout.window(tile)).observed for tile, own in zip(tiles, residents)
         ]
         measured = zonal_statistics.measure(canvas, values)
     else:  # texture takes one tile at a time, with a margin
         wide = layout.window(tiles[0], 1)
-        measured = [zonal_statistics.of_window(canvas, pixels.read(wide), wide, output.wanted)]
-    if output.geometry and output.detail.simplify:  # which takes polygons, so each piece is traced by itself
-        canvas = Canvas(backend, [_drawing_of_pieces(backend, drawing) for drawing in windows_objects])
-    rings = canvas.outlines() if output.geometry else [_NO_RINGS] * len(tiles)
-    owners = [drawing.ids for drawing in canvas.windows_objects]
-    return list(map(_Described, measured, (drawing.is_open for drawing in windows_objects), rings, owners))
+        measured = [zonal_statistics.of_window(canvas, pixels.read(wide), wide, job.wanted)]
+    if job.geometry and job.detail.simplify:  # which takes polygons, so each piece is traced by itself
+        canvas = Canvas(backend, [_as_pieces(backend, tile_objects) for tile_objects in windows_objects])
+    rings = canvas.outlines() if job.geometry else [_NO_RINGS] * len(tiles)
+    owners = [tile_objects.ids for tile_objects in canvas.windows_objects]
+    is_open = [tile_objects.is_open for tile_objects in windows_objects]
+    return [_Described(*tile_result) for tile_result in zip(measured, is_open, rings, owners)]
 
 
-def _close_tile(output: Output, cpu: Backend, tile: Node, described: _Described) -> tuple[Table, Any]:
+def _close_tile(job: DescribingJob, cpu: Backend, tile: Node, described: _Described) -> tuple[ObjectTable, HostArray]:
     """Return the objects that lie within a tile, and the ids of the others, whose parts are stored."""
     zonal, is_open, traced, owners = described
     ids = zonal.ids
     closed = _NO_SHAPES
-    waiting = _Open(zonal.only(is_open), _NO_RINGS, ids[:0], _NO_SHAPES)
-    if output.geometry and output.detail.simplify:  # which holds the tile's border, so pieces still meet
-        shapes = polygons.simplified(traced.shapes(IDENTITY), output.detail.simplify, IDENTITY)
+    waiting = _OpenObjects(zonal.only(is_open), _NO_RINGS, ids[:0], _NO_SHAPES)
+    if job.geometry and job.detail.simplify:  # which holds the tile's border, so pieces still meet
+        shapes = polygons.simplified(traced.shapes(IDENTITY), job.detail.simplify, IDENTITY)
         waits = np.isin(owners, ids[is_open])
         order = np.argsort(owners)
-        closed = output.on_the_map(shapes[order[~waits[order]]])
+        closed = job.on_the_map(shapes[order[~waits[order]]])
         waiting = waiting._replace(owners=owners[waits], shapes=Wkb.of(shapes[waits]))
-    elif output.geometry:
-        closed = Wkb(*traced.wkb(cpu, output.layer.grid.transform, np.flatnonzero(~is_open)))
+    elif job.geometry:
+        closed = Wkb(*traced.wkb(cpu, job.layer.grid.transform, np.flatnonzero(~is_open)))
         waiting = waiting._replace(rings=traced.only(np.flatnonzero(is_open)))
     if is_open.any():
-        output.store.save(f"{output.name}-open", tile, **packed(waiting))
-    return output.finished(zonal.only(~is_open), closed), ids[is_open]
+        job.store.save(f"{job.name}-open", tile, **packed(waiting))
+    return job.finished(zonal.only(~is_open), closed), ids[is_open]
 
 
-def describe_tiles(output: Output, cpu: Backend, layout: Layout, tiles: Sequence[Node]) -> list[tuple[Table, Any]]:
+def describe_tiles(
+    job: DescribingJob, cpu: Backend, layout: Layout, tiles: Sequence[Node]
+) -> list[tuple[ObjectTable, HostArray]]:
     """Return what `_close_tile` does for each of a batch of tiles."""
-    placement = output.placement
+    placement = job.placement
     described = []
     if placement is None:
-        described = _measure_and_trace(output, layout, tiles, cpu)
+        described = _measure_and_trace(job, layout, tiles, cpu)
     else:
         for batch in placement.at_once(tiles, warn_user):
-            described += placement.compute(partial(_measure_and_trace, output, layout, batch), warn_user)
-    return [_close_tile(output, cpu, *own) for own in zip(tiles, described)]
+            described += placement.compute(partial(_measure_and_trace, job, layout, batch), warn_user)
+    return [_close_tile(job, cpu, *own) for own in zip(tiles, described)]
 
 
 def _united(owners: HostArray, shapes: HostArray) -> HostArray:
-    """One polygon for each owner, in their order."""
+    """Return the union of each owner's shapes, in the order of the owners."""
     import shapely
 
     counts = np.unique(owners, return_counts=True)[1]
@@ -161,15 +174,23 @@ def _united(owners: HostArray, shapes: HostArray) -> HostArray:
 
 
 def _whole_shapes(
-    output: Output, backend: Backend, layout: Layout, parts: list[_Open], wanted: list[HostArray], ids: HostArray
+    job: DescribingJob,
+    backend: Backend,
+    layout: Layout,
+    parts: list[_OpenObjects],
+    wanted: list[HostArray],
+    ids: HostArray,
 ) -> Wkb:
-    """`wanted` flags the rows of each part's tally that belong to these ids."""
-    if not output.geometry:
+    """Return the polygons of the objects with these ids.
+
+    `wanted` flags their rows in each of the parts.
+    """
+    if not job.geometry:
         return _NO_SHAPES
-    if output.detail.simplify:
+    if job.detail.simplify:
         owners = np.concatenate([part.owners[np.isin(part.owners, ids)] for part in parts])
         shapes = [FeatureBatch({}, part.shapes.arrow().filter(np.isin(part.owners, ids))).shapes() for part in parts]
-        return output.on_the_map(_united(owners, np.concatenate(shapes)))
+        return job.on_the_map(_united(owners, np.concatenate(shapes)))
     chosen = list(map(np.flatnonzero, wanted))
     rings = polygons.Traced.end_to_end([part.rings.only(own) for part, own in zip(parts, chosen)])
     owners = np.concatenate([part.zonal.ids[own] for part, own in zip(parts, chosen)])
@@ -178,35 +199,35 @@ def _whole_shapes(
     return Wkb(*whole.wkb(backend, layout.grid.transform, np.arange(len(ids))))
 
 
-def stitch_objects(output: Output, backend: Backend, layout: Layout, tile: Node) -> Table:
+def stitch_objects(job: DescribingJob, backend: Backend, layout: Layout, tile: Node) -> ObjectTable:
     """Return the objects that `share_out` gave to this tile, whole."""
-    ids, holders = output.gathering[tile]
-    parts = [unpacked(_Open, output.store.load(f"{output.name}-open", holder)) for holder in holders]
+    ids, holders = job.gathering[tile]
+    parts = [unpacked(_OpenObjects, job.store.load(f"{job.name}-open", holder)) for holder in holders]
     wanted = [np.isin(part.zonal.ids, ids) for part in parts]
     zonal = zonal_statistics.pooled(
-        backend, [part.zonal.only(own) for part, own in zip(parts, wanted)], output.ground.bands
+        backend, [part.zonal.only(own) for part, own in zip(parts, wanted)], job.labelled.bands
     )
-    return output.finished(zonal, _whole_shapes(output, backend, layout, parts, wanted, ids))
+    return job.finished(zonal, _whole_shapes(job, backend, layout, parts, wanted, ids))
 
 
-def begin_parts(output: Output, backend: Backend, layout: Layout, tiles: Sequence[Node]) -> list[HostArray]:
+def begin_parts(job: DescribingJob, backend: Backend, layout: Layout, tiles: Sequence[Node]) -> list[HostArray]:
     """Store the objects that lie within each tile, and return the ids of the others."""
-    described = describe_tiles(output, backend, layout, tiles)
+    described = describe_tiles(job, backend, layout, tiles)
     for tile, (closed, _) in zip(tiles, described):
-        output.store.save(f"{output.name}-closed", tile, **closed)
+        job.store.save(f"{job.name}-closed", tile, **closed)
     return [open_ids for _, open_ids in described]
 
 
-def write_part(given: tuple[Output, PartsFolder], backend: Backend, layout: Layout, tile: Node) -> None:
+def write_part(given: tuple[DescribingJob, PartsFolder], backend: Backend, layout: Layout, tile: Node) -> None:
     """Write one file, with the objects within a tile and those that `share_out` gave it."""
-    output, parts = given
-    joined = [stitch_objects(output, backend, layout, tile)] if tile in output.gathering else []
-    batch = output.batch(output.store.load(f"{output.name}-closed", tile), *joined)
-    if len(batch.columns["label"]) or tile == (0, 0, 0):
-        parts.write(tile.row * (1 << 20) + tile.col, batch)
+    job, parts = given
+    joined = [stitch_objects(job, backend, layout, tile)] if tile in job.gathering else []
+    batch = job.batch(job.store.load(f"{job.name}-closed", tile), *joined)
+    if len(batch.columns["label"]) or tile == (0, 0, 0):  # an empty result still has one part
+        parts.write(tile.row * _COLUMNS_IN_PART_NUMBER + tile.col, batch)
 
 
-def share_out(tiles: list[Node], open_ids: list[HostArray]) -> dict[Node, tuple[Any, list[Node]]]:
+def share_out(tiles: list[Node], open_ids: list[HostArray]) -> Gathering:
     """Share out the objects that cross tiles among blocks of 2 x 2 tiles, so that a tile's parts are read few times.
 
     An object goes to the last block that holds a part of it. Returns by the first tile of each block the ids of its

@@ -18,16 +18,20 @@ class Node(NamedTuple):
 
     @property
     def name(self) -> str:
+        """The node's part of a file's name."""
         return "-".join(map(str, self))
 
 
 @dataclass(frozen=True)
 class Layout:
+    """A grid cut into square tiles of this side."""
+
     grid: Grid
     size: int
 
     @property
     def root(self) -> Node:
+        """The node that holds all tiles."""
         return Node(((max(self.grid.shape) - 1) // self.size).bit_length(), 0, 0)
 
     @property
@@ -36,31 +40,35 @@ class Layout:
         return math.prod(ceil_div(side, self.size) for side in self.grid.shape)
 
     def holds(self, node: Node) -> bool:
+        """Return whether a node's corner lies on the grid."""
         side = self.size << node.level
         return 0 <= node.row * side < self.grid.rows and 0 <= node.col * side < self.grid.cols
 
     def window(self, tile: Node, margin: int = 0) -> Window:
+        """Return a tile's window, with a margin as far as the grid reaches."""
         top = tile.row * self.size
         left = tile.col * self.size
         return self.grid.around(Window(left, top, self.size, self.size), margin)
 
     def touching(self, window: Window) -> list[Node]:
+        """Return the tiles that a window overlaps, in raster order."""
         rows, cols = (range(span.start // self.size, ceil_div(span.stop, self.size)) for span in window.slices)
         return [Node(0, row, col) for row in rows for col in cols]
 
     def children(self, node: Node) -> list[Node]:
+        """Return the up to four nodes below one."""
         corners = [Node(node.level - 1, 2 * node.row + dy, 2 * node.col + dx) for dy in (0, 1) for dx in (0, 1)]
         return [child for child in corners if self.holds(child)] if node.level else []
 
     def nodes(self, top: Node | None = None) -> Iterator[Node]:
-        """Each node after its children."""
+        """Yield the nodes up to `top`, or the root, each after its children."""
         top = top or self.root
         for child in self.children(top):
             yield from self.nodes(child)
         yield top
 
     def tiles(self) -> list[Node]:
-        """In raster order."""
+        """Return all tiles in raster order."""
         return self.touching(self.grid.whole)
 
 

@@ -5,10 +5,9 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from itertools import chain
-from typing import Any
 
 from gpuseg import progress
-from gpuseg.arrays import HostArray
+from gpuseg.arrays import DeviceArray, HostArray
 from gpuseg.backend.recovery import run_with_recovery
 from gpuseg.io.grid import Window
 from gpuseg.io.inputs.label_images import RasterIds
@@ -17,80 +16,86 @@ from gpuseg.io.rasters.raster import Raster
 from gpuseg.io.writing.write_vector import FeatureBatch, PartsFolder
 from gpuseg.objects.collection import Detail, Objects
 from gpuseg.objects.zonal_statistics import ExtraStatistics
-from gpuseg.running.ground import Ground, Pixels
+from gpuseg.running.labelled_image import ImagePixels, LabelledImage
 from gpuseg.running.tiling.describing import (
-    Output,
-    Table,
+    DescribingJob,
+    ObjectTable,
     begin_parts,
     describe_tiles,
     share_out,
     stitch_objects,
     write_part,
 )
+from gpuseg.running.tiling.passes import TilePasses
 from gpuseg.running.tiling.resident import ResidentTiles
 from gpuseg.running.tiling.store import Claim
 from gpuseg.running.tiling.stored import StoredLabels
-from gpuseg.running.tiling.work import Work
 
 
 class TiledObjects(Objects):
-    """`claim` keeps the work folder for as long as these objects live."""
+    """Objects whose labels lie in the work folder. `claim` keeps that for as long as they live."""
 
     def __init__(
         self,
         claim: Claim,
-        work: Work,
+        passes: TilePasses,
         layer: StoredLabels,
-        pixels: Pixels | None,
+        pixels: ImagePixels | None,
         count: int,
         resident: ResidentTiles | None = None,
     ) -> None:
         self._claim = claim
-        self.work = work
+        self.passes = passes
         self.layer = layer
         self.count = count
-        self.threads = work.backend.threads
+        self.threads = passes.backend.threads
         self._resident = resident or ResidentTiles()
-        self.ground = Ground(RasterIds(layer, layer.grid, "segmentation"), pixels)
+        self.labelled = LabelledImage(RasterIds(layer, layer.grid, "segmentation"), pixels)
         self.grid = layer.grid
-        self.bands = self.ground.bands
-        self._loaded: Any = None
+        self.bands = self.labelled.bands
+        self._loaded: HostArray | None = None
 
     def labels(self) -> HostArray:
+        """Read the whole label image, once."""
         if self._loaded is None:
-            require_room(self.grid, 4, indexed=False)
+            require_room(self.grid, self.layer.dtype.itemsize, indexed=False)
             self._loaded = self.layer.read([0], self.grid.whole)[0][0]
         return self._loaded
 
-    def device_labels(self) -> Any:
-        return run_with_recovery(self.work.backend, lambda backend: backend.to_device(self.labels()))
+    def device_labels(self) -> DeviceArray:
+        """Upload the whole label image."""
+        return run_with_recovery(self.passes.backend, lambda backend: backend.to_device(self.labels()))
 
     def joined(self, table: HostArray) -> Objects:
+        """Return the same stored labels, renumbered by the table."""
         layer = self.layer.renumbered(table)
         count = int(table.max(initial=0))
-        return TiledObjects(self._claim, self.work, layer, self.ground.pixels, count, self._resident)
+        return TiledObjects(self._claim, self.passes, layer, self.labelled.pixels, count, self._resident)
 
-    def blocks(self) -> Iterator[tuple[Window, Any]]:
-        tiles = self.work.layout.tiles()
-        for k, window in enumerate(map(self.work.layout.window, tiles)):
+    def blocks(self) -> Iterator[tuple[Window, HostArray]]:
+        """Yield each tile's labels."""
+        tiles = self.passes.layout.tiles()
+        for k, window in enumerate(map(self.passes.layout.window, tiles)):
             progress.stage("writing", k / len(tiles))
             yield window, self.layer.read([0], window)[0][0]
 
-    def pictures(self) -> Iterator[tuple[Window, Raster, Any]]:
-        pixels = self.ground.pixels
+    def pictures(self) -> Iterator[tuple[Window, Raster, HostArray]]:
+        """Yield each tile's pixels and labels."""
+        pixels = self.labelled.pixels
         assert pixels is not None
         return ((window, pixels.read(window), block) for window, block in self.blocks())
 
     @contextmanager
-    def _output(self, detail: Detail, geometry: bool) -> Iterator[Output]:
-        pixels = self.ground.pixels
+    def _describing_job(self, detail: Detail, geometry: bool) -> Iterator[DescribingJob]:
+        """Yield the job of describing the objects, with any cluster open. Its files go at the end."""
+        pixels = self.labelled.pixels
         name = uuid.uuid4().hex
         wanted = ExtraStatistics(pixels.overview().stretch if detail.texture and pixels else None)
-        placement = None if self.work.has_lost_its_client else self.work.placement
+        placement = None if self.passes.has_lost_its_client else self.passes.placement
         try:
-            with self.work.opened():
-                yield Output(
-                    ground=self.ground,
+            with self.passes.opened():
+                yield DescribingJob(
+                    labelled=self.labelled,
                     layer=self.layer,
                     resident=self._resident,
                     detail=detail,
@@ -104,24 +109,27 @@ class TiledObjects(Objects):
         finally:
             self._claim.store.drop_all(name)
 
-    def _described(self, output: Output) -> Iterator[tuple[Table, Any]]:
-        for batch in self.work.stream(describe_tiles, output, "describing", output.in_batches(self.work.layout)):
+    def _described(self, job: DescribingJob) -> Iterator[tuple[ObjectTable, HostArray]]:
+        """Yield each tile's inner objects, and the ids of those that reach beyond it."""
+        for batch in self.passes.stream(describe_tiles, job, "describing", job.in_batches(self.passes.layout)):
             yield from batch
 
     def batches(self, detail: Detail, geometry: bool) -> Iterator[FeatureBatch]:
-        """First the objects that lie within each tile, and then those that cross tiles."""
-        open_ids: list[Any] = []
-        with self._output(detail, geometry) as output:
-            for closed, ids in self._described(output):
-                if len(closed["label"]) or not (self.count or open_ids):
-                    yield output.batch(closed)
+        """Yield first the objects that lie within each tile, and then those that cross tiles."""
+        open_ids: list[HostArray] = []
+        with self._describing_job(detail, geometry) as job:
+            for closed, ids in self._described(job):
+                is_empty_result = self.count == 0 and not open_ids  # which still needs one batch, for its columns
+                if len(closed["label"]) or is_empty_result:
+                    yield job.batch(closed)
                 open_ids.append(ids)
-            if gathering := share_out(self.work.layout.tiles(), open_ids):
-                output = replace(output, gathering=gathering)
-                yield from map(output.batch, self.work.stream(stitch_objects, output, "joining", list(gathering)))
+            if gathering := share_out(self.passes.layout.tiles(), open_ids):
+                job = replace(job, gathering=gathering)
+                yield from map(job.batch, self.passes.stream(stitch_objects, job, "joining", list(gathering)))
 
     def write_parts(self, detail: Detail, parts: PartsFolder) -> None:
-        with self._output(detail, True) as output:
-            open_ids = self.work.each(begin_parts, output, "describing", output.in_batches(self.work.layout))
-            gathering = share_out(self.work.layout.tiles(), list(chain.from_iterable(open_ids)))
-            self.work.each(write_part, (replace(output, gathering=gathering), parts), "joining")
+        """Have the workers write the parts themselves."""
+        with self._describing_job(detail, True) as job:
+            open_ids = self.passes.each(begin_parts, job, "describing", job.in_batches(self.passes.layout))
+            gathering = share_out(self.passes.layout.tiles(), list(chain.from_iterable(open_ids)))
+            self.passes.each(write_part, (replace(job, gathering=gathering), parts), "joining")

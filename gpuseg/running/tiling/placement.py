@@ -41,7 +41,7 @@ class Placement:
     """The devices of a tiled run. It travels with the tasks, and each finds its own device by it."""
 
     device: str  # as the user gave it
-    work: devices.Workload  # for the check of a GPU that a worker has not used yet
+    workload: devices.Workload  # for the check of a GPU that a worker has not used yet
     threads: int  # for each task's kernels on the CPU
     tasks: int = 1  # at once in each process
     gpus: tuple[int, ...] | None = None  # one for each of the first workers; None leaves a cluster's to choose
@@ -56,7 +56,7 @@ class Placement:
         """Return the device of the task that calls it."""
         if self.pinned is not None:
             return self.pinned
-        work = self.work
+        workload = self.workload
         device = self.device
         if self.gpus is not None:
             number = 0
@@ -65,10 +65,10 @@ class Placement:
 
                 number = int(get_worker().name)
             if number < len(self.gpus):
-                work = replace(work, gpu=self.gpus[number])
+                workload = replace(workload, gpu=self.gpus[number])
             else:
                 device = "cpu"
-        return devices.choose(device, self.threads, work, warn)
+        return devices.choose(device, self.threads, workload, warn)
 
     def at_once(self, tiles: Sequence[Node], warn: Warn) -> list[Sequence[Node]]:
         """Cut a task's tiles into the batches that share their launches on its device."""
@@ -85,7 +85,7 @@ class Placement:
         """Return the same for a batch of joins, which runs in place of the tasks below it, and has their threads."""
         threads = self.threads if self.streams else self.threads * min(4**level, self.tasks)
         if edges < _FEWEST_EDGES and self.pinned is None:
-            return Placement("cpu", self.work, threads)
+            return Placement("cpu", self.workload, threads)
         return replace(self, threads=threads)
 
     def compute(self, work: Callable[[Backend], T], warn: Warn) -> T:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, TypeVar
+from typing import TypeVar
 
 from gpuseg.backend.base import Backend
 from gpuseg.backend.recovery import Warn
@@ -14,6 +14,8 @@ from gpuseg.io.inputs.source import Source
 from gpuseg.io.rasters.raster import Raster
 from gpuseg.merging.criterion import Criterion
 from gpuseg.methods.base import Method
+from gpuseg.methods.merging import MergingMethod
+from gpuseg.options import Options
 from gpuseg.running.tiling.layout import Layout, Node
 from gpuseg.running.tiling.placement import Placement
 from gpuseg.running.tiling.resident import ResidentTiles
@@ -27,22 +29,25 @@ T = TypeVar("T")
 class Goal:
     """How far the graphs of tiles and joins are merged."""
 
+    method: MergingMethod[Options]
     criterion: Criterion
     weighted: bool  # whether edges have weights
     epsilon: float | None  # of the veto, if the method has one
     thresholds: list[float]  # rising
     min_size: int
     n_segments: int | None  # if given, nothing is finished below the root, which merges on to this count
-    coarser: tuple[Any, ...] = ()  # for each further level, its count or its rising thresholds; the root makes them
+    # The further levels, which the root makes: by their counts if `n_segments` is given, and else by their thresholds.
+    coarser_counts: tuple[int, ...] = ()
+    coarser_schedules: tuple[list[float], ...] = ()
 
     @property
     def needs_every_region(self) -> bool:
         """Whether the root merges on, so that no object is finished below it."""
-        return self.n_segments is not None or bool(self.coarser)
+        return self.n_segments is not None or bool(self.coarser_schedules)
 
 
 @dataclass(frozen=True)
-class Report:
+class TaskReport:
     """What a task says of one tile or join."""
 
     finished: int  # objects
@@ -61,13 +66,14 @@ class Plan:
     store: Store
     placement: Placement
     resident: ResidentTiles
-    method: Method
-    options: Any
+    method: Method[Options]
+    options: Options
     normalize: str
     stretch: Stretch
-    statistics: dict[str, Any]  # of the whole scene; see `Scene.statistic`
+    statistics: dict[str, object]  # of the whole scene; see `Scene.statistic`
 
     def _read(self, tile: Node, wide: Window) -> Raster:
+        """Read a window around a tile, or raise InputError if the tile has changed since the survey."""
         raster = self.source.read(wide)
         require_unchanged(self.source, raster.part(self.layout.window(tile).within(wide)), self.digests[tile])
         return raster
@@ -96,4 +102,4 @@ class Plan:
             self.stretch,
             make_planes=self.method.needs_planes,
         )
-        return replace(scene, known=dict(self.statistics))
+        return replace(scene, statistics=dict(self.statistics))

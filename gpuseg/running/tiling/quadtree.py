@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from gpuseg.running.tiling.joins import merge_nodes
 from gpuseg.running.tiling.layout import Node, in_batches
-from gpuseg.running.tiling.plan import Goal, Plan, Report
+from gpuseg.running.tiling.plan import Goal, Plan, TaskReport
 from gpuseg.running.tiling.runners import Runner
 
 
@@ -32,15 +32,15 @@ def _batches(plan: Plan, goal: Goal) -> list[Sequence[Node]]:
     return sorted(batches, key=lambda batch: place[batch[-1]])
 
 
-def merge_all(plan: Plan, goal: Goal, runner: Runner) -> dict[Node, Report]:
+def merge_all(plan: Plan, goal: Goal, runner: Runner) -> dict[Node, TaskReport]:
     """Merge whatever the work folder lacks. The reports are in the order of `Layout.nodes`."""
     layout = plan.layout
     batches = _batches(plan, goal)
     plan.store.repair(layout, layout.root)
     task_of = {node: number for number, batch in enumerate(batches) for node in batch}
     after = [sorted({task_of[child] for node in batch for child in layout.children(node)}) for batch in batches]
-    found = runner.each(merge_nodes, (plan, goal), [(batch,) for batch in batches], "tiles", after)
-    reports = {node: report for batch, own in zip(batches, found) for node, report in zip(batch, own)}
+    task_reports = runner.each(merge_nodes, (plan, goal), [(batch,) for batch in batches], "tiles", after)
+    reports = {node: report for batch, own in zip(batches, task_reports) for node, report in zip(batch, own)}
     return {node: reports[node] for node in layout.nodes()}
 
 
@@ -50,14 +50,15 @@ def formed_at(plan: Plan, goal: Goal) -> NDArray[np.int32]:
     return np.concatenate([np.empty(0, np.int32), *(plan.store.load("map", n, "formed")["formed"] for n in nodes)])
 
 
-def number_objects(plan: Plan, reports: dict[Node, Report]) -> None:
-    """From the root down, give each tile the table from its own labels to the scene's."""
+def number_objects(plan: Plan, reports: dict[Node, TaskReport]) -> None:
+    """Store for each tile the table from its own labels to the scene's, working from the root down."""
     counts = [report.finished for report in reports.values()]
     before = dict(zip(reports, np.cumsum(counts) - counts))
     pending = [(plan.layout.root, np.empty(0, np.uint32))]
     while pending:
         node, above = pending.pop()
         table = plan.store.load("map", node, "table")["table"]
+        # An object that this node finished has -k in the table, and follows those of all earlier nodes.
         final = (before[node] - table.astype(np.int64)).astype(np.uint32)
         final[table >= 0] = above[table[table >= 0]]
         final = np.concatenate([np.zeros(1, np.uint32), final])

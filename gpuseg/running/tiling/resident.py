@@ -9,12 +9,15 @@ from gpuseg.running.tiling.layout import Node
 
 
 class ResidentTile(NamedTuple):
+    """A tile's pixels and labels on a GPU."""
+
     device: str
     values: DeviceArray  # (bands, rows, cols), as they were read
     labels: DeviceArray  # as the work folder has them
 
     @property
     def nbytes(self) -> int:
+        """The memory that they take."""
         return self.values.nbytes + self.labels.nbytes
 
 
@@ -31,6 +34,7 @@ class ResidentTiles:
         return ResidentTiles, ()
 
     def has_room(self) -> bool:
+        """Return whether any of the budget is left."""
         return self._left > 0
 
     def keep(self, tile: Node, resident: ResidentTile) -> None:

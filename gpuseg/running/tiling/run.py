@@ -6,48 +6,53 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
 from gpuseg import methods, progress
 from gpuseg._version import __version__
+from gpuseg.arrays import HostArray
 from gpuseg.backend.recovery import warn_user
 from gpuseg.errors import OptionError, TooLargeError
 from gpuseg.fitted.network import WEIGHTS
 from gpuseg.imaging.labels import Labels
 from gpuseg.io.limits import gigabytes
 from gpuseg.io.rasters.layers import InputChanged
-from gpuseg.methods.base import Outcome
+from gpuseg.methods.base import OptionsT, Outcome
 from gpuseg.methods.merging import MergingMethod
 from gpuseg.methods.stable import SceneSummary, StableMethod
-from gpuseg.options import Stop
+from gpuseg.objects.collection import Objects
+from gpuseg.options import Json, Stop
 from gpuseg.running.finished import Finished, finished
-from gpuseg.running.ground import SourcePixels
-from gpuseg.running.parts import Parts
+from gpuseg.running.labelled_image import SourcePixels
 from gpuseg.running.preparation import Preparation, prepare
 from gpuseg.running.request import Request
+from gpuseg.running.sampling import SceneSampler
 from gpuseg.running.tiling import Tiling, quadtree, store
 from gpuseg.running.tiling.goals import goals_for
 from gpuseg.running.tiling.layout import Layout
 from gpuseg.running.tiling.objects import TiledObjects
+from gpuseg.running.tiling.passes import TilePasses, layout_of, measuring_bytes, work_folder
 from gpuseg.running.tiling.placement import Placement
 from gpuseg.running.tiling.placing import place
-from gpuseg.running.tiling.plan import Plan, Report
+from gpuseg.running.tiling.plan import Goal, Plan, TaskReport
 from gpuseg.running.tiling.resident import ResidentTiles
 from gpuseg.running.tiling.runners import Runner, runner
 from gpuseg.running.tiling.stable import StoredTiles
 from gpuseg.running.tiling.store import Claim
 from gpuseg.running.tiling.stored import StoredLabels
 from gpuseg.running.tiling.survey import Survey, survey
-from gpuseg.running.tiling.work import Work, layout_of, measuring_bytes, work_folder
 
-_MOST_LABELS = (1 << 32) - 1
+_MAX_LABELS = (1 << 32) - 1
 
 
 def _layout(request: Request, tiling: Tiling) -> Layout:
+    """Return the tiles of a request, or raise an error if its method cannot work in tiles."""
     if not request.method.works_in_tiles:
-        error, verdict = (TooLargeError, "is too large") if request.shortage() else (OptionError, "must be done")
+        is_too_large = request.shortage() is not None
+        error = TooLargeError if is_too_large else OptionError
+        verdict = "is too large" if is_too_large else "must be done"
         raise error(
             f"method '{request.name}' cannot work in tiles, and the scene {verdict} "
             f"in one piece, which needs about {gigabytes(request.pixels * request.bytes_per_pixel)}; use a --window, "
@@ -57,7 +62,10 @@ def _layout(request: Request, tiling: Tiling) -> Layout:
 
 
 def _require_disk(request: Request, folder: Path) -> None:
-    """Even a tile of nodata takes a byte a pixel. Tiles that a killed run left may be all that is needed."""
+    """Raise TooLargeError if the work folder's disk cannot hold the tiles.
+
+    Even a tile of nodata takes a byte a pixel. Tiles that a killed run left may be all that is needed.
+    """
     free = shutil.disk_usage(next(path for path in (folder, *folder.parents) if path.exists())).free
     stored = (file.stat().st_size for file in folder.glob("gpuseg-*/*.npz"))
     if request.pixels > free and request.pixels > free + sum(stored):
@@ -67,18 +75,23 @@ def _require_disk(request: Request, folder: Path) -> None:
         )
 
 
-class _Merged(NamedTuple):
+class _MergedTiles(NamedTuple):
+    """A scene whose tiles are merged and numbered."""
+
     claim: Claim
     plan: Plan
     total: int  # objects
-    reports: list[Report]
-    chosen: dict[str, Any]
-    columns: dict[str, Any]
+    reports: list[TaskReport]
+    chosen: dict[str, Json]
+    columns: dict[str, HostArray]
 
 
 @dataclass(frozen=True)
 class _Surveyed:
-    """A run whose scene has been surveyed and prepared."""
+    """A run whose scene has been surveyed and prepared.
+
+    It is the `TileDriver` that a method merges with.
+    """
 
     request: Request
     layout: Layout
@@ -87,6 +100,7 @@ class _Surveyed:
     runner: Runner
     survey: Survey
     preparation: Preparation
+    coarser: Sequence[Stop]  # the stops of any further levels
 
     def _identity(self, steps: object) -> str:
         """Return a hash of everything on which a tile's result depends."""
@@ -136,79 +150,93 @@ class _Surveyed:
                 claim.leave_for_resuming()
                 raise
 
+    def merge_by_passes(self, method: StableMethod[OptionsT]) -> _MergedTiles:
+        """Merge all tiles one round at a time."""
+        request = self.request
+        stretch = self.survey.overview.stretch
+        n_valid = self.survey.n_valid or request.pixels
+        summary = SceneSummary(self.layout.grid.shape, n_valid, len(stretch.bands), stretch.levels)
+        with self.planned() as (claim, plan):
+            tiles = StoredTiles(plan, self.runner)
+            recipe = method.recipe(summary, tiles, cast(OptionsT, plan.options), request.stop)
+            count = tiles.merge(recipe)
+            _require_labels_for(count)
+        return _MergedTiles(claim, plan, count, tiles.reports, recipe.chosen, {})
 
-def _parts(request: Request, found: Survey) -> Parts:
-    return Parts(request.backend, request.source.grid, request.source.read, found.overview, request.normalize)
+    def merge_by_joins(self, method: MergingMethod[OptionsT]) -> _MergedTiles:
+        """Merge each tile's graph, and join the graphs up the quadtree. A count may take several tries."""
+        wanted = self.request.stop.n_segments
+
+        def find_goals(request: Request) -> tuple[list[Goal], dict[str, float]]:
+            sampler = _sampler(request, self.survey)
+            return goals_for(request, self.preparation, sampler, self.survey.n_valid, self.coarser)
+
+        with progress.listening(progress.CompilingOnly()):
+            goals, chosen = self.request.attempt(find_goals)
+        for goal in goals:
+            with self.planned((goal.thresholds, goal.coarser_counts, goal.coarser_schedules)) as (claim, plan):
+                reports = quadtree.merge_all(plan, goal, self.runner)
+                count = sum(report.finished for report in reports.values())
+                _require_labels_for(count)
+                quadtree.number_objects(plan, reports)
+            if count >= (wanted or 0):
+                break
+        columns = method.columns_at(goal.thresholds, quadtree.formed_at(plan, goal)) if wanted is None else {}
+        return _MergedTiles(claim, plan, count, list(reports.values()), chosen, columns)
+
+
+def _sampler(request: Request, surveyed: Survey) -> SceneSampler:
+    """Return a sampler of the surveyed scene, on the request's device."""
+    return SceneSampler(request.backend, request.source.grid, request.source.read, surveyed.overview, request.normalize)
 
 
 def _require_labels_for(count: int) -> None:
-    if count > _MOST_LABELS:
+    """Raise TooLargeError if the objects cannot all have a label."""
+    if count > _MAX_LABELS:
         raise TooLargeError(f"{count:,} objects cannot have 32-bit labels; raise the scale or --min-size")
 
 
-def _merge_by_passes(run: _Surveyed, method: StableMethod) -> _Merged:
-    request = run.request
-    stretch = run.survey.overview.stretch
-    whole = SceneSummary(
-        run.layout.grid.shape, run.survey.n_valid or request.pixels, len(stretch.bands), stretch.levels
-    )
-    with run.planned() as (claim, plan):
-        tiles = StoredTiles(plan, run.runner)
-        recipe = method.recipe(whole, tiles, plan.options, request.stop)
-        count = tiles.merge(recipe)
-        _require_labels_for(count)
-    return _Merged(claim, plan, count, tiles.reports, recipe.chosen, {})
-
-
-def _merge_by_joins(run: _Surveyed, method: MergingMethod, coarser: Sequence[Stop]) -> _Merged:
-    wanted = run.request.stop.n_segments
-    with progress.listening(progress.CompilingOnly()):
-        goals, chosen = run.request.attempt(
-            lambda request: goals_for(
-                request, run.preparation, _parts(request, run.survey), run.survey.n_valid, coarser
-            )
-        )
-    for goal in goals:
-        with run.planned((goal.thresholds, goal.coarser)) as (claim, plan):
-            reports = quadtree.merge_all(plan, goal, run.runner)
-            count = sum(report.finished for report in reports.values())
-            _require_labels_for(count)
-            quadtree.number_objects(plan, reports)
-        if count >= (wanted or 0):
-            break
-    columns = method.columns_at(goal.thresholds, quadtree.formed_at(plan, goal)) if wanted is None else {}
-    return _Merged(claim, plan, count, list(reports.values()), chosen, columns)
-
-
-def _results(run: _Surveyed, merged: _Merged, tiling: Tiling, coarser: Sequence[Stop]) -> list[Finished]:
+def _results(run: _Surveyed, merged: _MergedTiles, tiling: Tiling) -> list[Finished]:
     """Return the objects of each level. The GPUs that merged them also measure and trace them."""
     request = run.request
     layout = run.layout
-    source = run.request.source
+    source = request.source
     plan = merged.plan
-    used = {report.device for report in merged.reports if report.device}
-    gpus = sorted(used - {"cpu"})
-    backend = request.backend.host if used == {"cpu"} else request.backend
+    devices_used = {report.device for report in merged.reports if report.device}
+    gpus = sorted(devices_used - {"cpu"})
+    backend = request.backend.host if devices_used == {"cpu"} else request.backend
     device = gpus[0] if gpus else backend.name
-    size = measuring_bytes(len(source.bands), source.dtype.itemsize)
-    work = Work(layout.grid, size, tiling, backend, request.execution.threads, layout, run.placement if gpus else None)
+    passes = TilePasses(
+        layout.grid,
+        measuring_bytes(len(source.bands), source.dtype.itemsize),
+        tiling,
+        backend,
+        request.execution.threads,
+        layout,
+        run.placement if gpus else None,
+    )
     pixels = SourcePixels(source, layout.grid, layout, run.survey.measuring, run.survey.digests)
-    finest = TiledObjects(merged.claim, work, StoredLabels(plan.store, layout), pixels, merged.total, plan.resident)
+    finest = TiledObjects(merged.claim, passes, StoredLabels(plan.store, layout), pixels, merged.total, plan.resident)
 
-    # For each level, the label there of each of the finest objects.
-    tables = [np.arange(1, merged.total + 1), *plan.store.load("map", layout.root, "above")["above"]] if coarser else []
+    tables = []  # for each level, the label there of each of the finest objects
+    if run.coarser:
+        tables = [np.arange(1, merged.total + 1), *plan.store.load("map", layout.root, "above")["above"]]
     results = []
-    for k, stop in enumerate((request.stop, *coarser)):
-        objects = finest.joined(tables[k]) if k else finest
-        chosen = merged.chosen
-        columns = merged.columns
-        if k:
+    for level, stop in enumerate((request.stop, *run.coarser)):
+        if level == 0:
+            objects: Objects = finest
+            chosen = merged.chosen
+            columns = merged.columns
+        else:
+            objects = finest.joined(tables[level])
             chosen = {} if stop.scale is None else {"scale": stop.scale}
             columns = {}
-        if k < len(coarser):
-            columns["parent"] = np.zeros(objects.count, np.int64)
-            columns["parent"][tables[k] - 1] = tables[k + 1]
-        outcome = Outcome(Labels(None, objects.count), chosen | {"tile size": layout.size}, columns)
+        if level < len(run.coarser):
+            parents = np.zeros(objects.count, np.int64)
+            parents[tables[level] - 1] = tables[level + 1]
+            columns = columns | {"parent": parents}
+        stored_elsewhere = Labels(np.empty((0, 0), np.int32), objects.count)
+        outcome = Outcome(stored_elsewhere, chosen | {"tile size": layout.size}, columns)
         results.append(finished(request, stop, run.preparation, objects, outcome, device))
     return results
 
@@ -216,24 +244,24 @@ def _results(run: _Surveyed, merged: _Merged, tiling: Tiling, coarser: Sequence[
 def run_placed(request: Request, layout: Layout, placement: Placement, coarser: Sequence[Stop] = ()) -> list[Finished]:
     """Do what `run_tiled` does, once the tiles and their devices are known."""
     tiling = request.execution.tiling or Tiling()
-    method = request.method
     folder = work_folder(tiling)
     _require_disk(request, folder)
     request.source.keep_chunks_in(folder)
     with runner(placement.tasks, placement.workers, tiling.scheduler, tiling.client) as tasks:
-        found = survey(request.source, layout, request.normalize, tasks)
+        surveyed = survey(request.source, layout, request.normalize, tasks)
+
+        def prepare_on(current: Request) -> Preparation:
+            return prepare(current, current.options, _sampler(current, surveyed), surveyed.n_valid)
+
         progress.stage("planning")
         with progress.listening(progress.CompilingOnly()):
-            preparation = request.attempt(lambda own: prepare(own, own.options, _parts(own, found), found.n_valid))
-        run = _Surveyed(request, layout, placement, folder, tasks, found, preparation)
-        if isinstance(method, MergingMethod):
-            merged = _merge_by_joins(run, method, coarser)
-        else:
-            assert isinstance(method, StableMethod)
-            merged = _merge_by_passes(run, method)
-    for message in sorted({message for report in merged.reports for message in report.warnings})[:1]:
-        warn_user(message)
-    return _results(run, merged, tiling, coarser)
+            preparation = request.attempt(prepare_on)
+        run = _Surveyed(request, layout, placement, folder, tasks, surveyed, preparation, coarser)
+        merged = request.method.merge_in_tiles(run)
+    messages = [message for report in merged.reports for message in report.warnings]
+    if messages:  # many tiles say the same
+        warn_user(min(messages))
+    return _results(run, merged, tiling)
 
 
 def run_tiled(request: Request, coarser: Sequence[Stop] = ()) -> list[Finished]:

@@ -10,10 +10,10 @@ import threading
 import uuid
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import CancelledError, ThreadPoolExecutor
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from dataclasses import dataclass
 from itertools import islice
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, TypeAlias, TypeVar
 
 import psutil
 
@@ -21,12 +21,16 @@ from gpuseg import interrupts, progress
 from gpuseg.errors import DeviceError, first_line
 
 if TYPE_CHECKING:
+    import distributed
     from distributed import Client
 
 
 T = TypeVar("T")
 Arguments = Sequence[tuple[object, ...]]  # of each task of a pass
 Prerequisites = Sequence[Sequence[int]]  # for each task, the numbers of those that must end before it
+
+
+Tasks: TypeAlias = "dict[str, tuple[_Call, *tuple[str, ...]]]"  # by key: the call, and its prerequisites' keys
 
 
 class _Stopper(progress.CompilingOnly):
@@ -37,6 +41,7 @@ class _Stopper(progress.CompilingOnly):
         self.stopped = threading.Event()
 
     def stage(self, name: str, fraction: float) -> None:
+        """Raise CancelledError if the run is over."""
         if self.stopped.is_set():
             raise CancelledError
 
@@ -45,15 +50,23 @@ class _Stopper(progress.CompilingOnly):
 class _Opaque:
     """A value that Dask passes on as it is. It would look into a tuple or a list for tasks and keys."""
 
-    value: Any
+    value: object
 
 
-def _call(shared: _Opaque, own: _Opaque, *_: object) -> Any:
-    function, arguments = own.value
-    return function(shared.value, *arguments)
+@dataclass(frozen=True)
+class _Call:
+    """One task's function and arguments, which Dask also passes on as they are."""
+
+    function: Callable[..., object]
+    arguments: tuple[object, ...]
 
 
-def _tasks(function: Callable[..., object], arguments: Arguments, after: Prerequisites = ()) -> dict[str, Any]:
+def _call(shared: _Opaque, call: _Call, *_: object) -> object:
+    """Run one task. The further arguments are the results of its prerequisites, which only set the order."""
+    return call.function(shared.value, *call.arguments)
+
+
+def _tasks(function: Callable[..., object], arguments: Arguments, after: Prerequisites = ()) -> Tasks:
     """Return by its key what `_call` takes for each task, besides the shared value."""
     name = function.__name__.strip("_")
     token = uuid.uuid4().hex
@@ -61,26 +74,29 @@ def _tasks(function: Callable[..., object], arguments: Arguments, after: Prerequ
     # Dask groups tasks by the first word, and deals out a group without prerequisites as workers come free.
     keys = [f"{'join' if earlier else name}-{token}-{number:07}" for number, earlier in enumerate(after)]
     return {
-        key: (_Opaque((function, own)), *(keys[number] for number in earlier))
+        key: (_Call(function, own), *(keys[number] for number in earlier))
         for key, own, earlier in zip(keys, arguments, after)
     }
 
 
-def _graph(shared: object, tasks: dict[str, Any]) -> dict[str, Any]:
+def _graph(shared: object, tasks: Tasks) -> dict[str, object]:
     """Return Dask's graph. `shared` is the key or the future of the shared value."""
     return {key: (_call, shared, *own) for key, own in tasks.items()}
 
 
-def _in_order(futures: Iterator[Any], count: int, ahead: int, stage: str) -> Iterator[Any]:
-    """The results. A future is made only when it is at most `ahead` of the one that is awaited."""
+def _in_order(futures: Iterator[Future[T]], count: int, ahead: int, stage: str) -> Iterator[T]:
+    """Yield the futures' results.
+
+    A future is made only when it is at most `ahead` of the one that is awaited.
+    """
     progress.stage(stage)
     pending = deque(islice(futures, ahead))
     try:
         for done in range(1, count + 1):
-            found = pending.popleft().result()
+            result = pending.popleft().result()
             pending.extend(islice(futures, 1))
             progress.stage(stage, done / count)
-            yield found
+            yield result
     finally:
         for future in pending:
             future.cancel()
@@ -94,6 +110,7 @@ class Runner:
 
     @contextlib.contextmanager
     def _pool(self) -> Iterator[ThreadPoolExecutor]:
+        """Yield a pool of threads, whose tasks are stopped when the block ends."""
         stopper = _Stopper()
         with ThreadPoolExecutor(self._threads, initializer=progress.install, initargs=(stopper,)) as pool:
             try:
@@ -112,7 +129,7 @@ class Runner:
         graph = {"shared": _Opaque(shared), **_graph("shared", tasks)}
         done = []
 
-        def finished(key: str, *_: Any) -> None:
+        def finished(key: str, *_: object) -> None:
             done.append(key)
             progress.stage(stage, len(done) / len(keys))
 
@@ -126,23 +143,27 @@ class Runner:
         With one thread, none is at work while the caller is.
         """
         with self._pool() as pool:
-            tasks = _tasks(function, arguments)
-            futures = (pool.submit(_call, _Opaque(shared), *own) for own in tasks.values())
+            futures = (pool.submit(function, shared, *own) for own in arguments)
             if self._threads > 1:
-                yield from _in_order(futures, len(tasks), 2 * self._threads, stage)
+                yield from _in_order(futures, len(arguments), 2 * self._threads, stage)
                 return
             for done, future in enumerate(futures):
-                progress.stage(stage, done / len(tasks))
+                progress.stage(stage, done / len(arguments))
                 yield future.result()
 
 
 class _Cluster(Runner):
+    """Runs passes on a Dask cluster."""
+
     def __init__(self, client: Client) -> None:
         self._client = client
 
     @contextlib.contextmanager
-    def _holding(self, shared: Any) -> Iterator[list[Any]]:
-        """The futures to cancel in the end, beginning with that of the shared value."""
+    def _holding(self, shared: object) -> Iterator[list[distributed.Future]]:
+        """Send the shared value to the workers.
+
+        Yield a list of the futures to cancel in the end, with its own first.
+        """
         from distributed import KilledWorker
 
         client = self._client
@@ -165,6 +186,7 @@ class _Cluster(Runner):
     def each(
         self, function: Callable[..., T], shared: object, arguments: Arguments, stage: str, after: Prerequisites = ()
     ) -> list[T]:
+        """Submit all tasks as one graph, and gather their results."""
         from distributed import as_completed
 
         tasks = _tasks(function, arguments, after)
@@ -176,9 +198,10 @@ class _Cluster(Runner):
                 if future.status in ("error", "cancelled"):
                     future.result()
                 progress.stage(stage, done / len(tasks))
-            return self._client.gather(futures)
+            return list(self._client.gather(futures))
 
     def stream(self, function: Callable[..., T], shared: object, arguments: Arguments, stage: str) -> Iterator[T]:
+        """Submit tasks a few ahead of the one that is awaited."""
         tasks = _tasks(function, arguments)
         with self._holding(shared) as (held,):
             futures = (self._client.submit(_call, held, *own, key=key) for key, own in tasks.items())
@@ -186,8 +209,11 @@ class _Cluster(Runner):
 
 
 @contextlib.contextmanager
-def _deaf_children() -> Iterator[None]:
-    """Ctrl-C reaches every process of a terminal. Those started here inherit a block on it, and are stopped by us."""
+def _children_ignore_ctrl_c() -> Iterator[None]:
+    """Block Ctrl-C in the processes that start within the block.
+
+    It reaches all of a terminal's, but we stop these.
+    """
     if not hasattr(signal, "pthread_sigmask"):
         yield
         return
@@ -206,11 +232,11 @@ def _deaf_children() -> Iterator[None]:
         signal.pthread_sigmask(signal.SIG_SETMASK, before)
 
 
-def local_cluster(workers: int, threads: int = 1) -> Any:
-    """Worker processes that listen on loopback alone, with no dashboard."""
+def local_cluster(workers: int, threads: int = 1) -> distributed.LocalCluster:
+    """Start worker processes that listen on loopback alone, with no dashboard."""
     from distributed import LocalCluster
 
-    with _deaf_children():
+    with _children_ignore_ctrl_c():
         return LocalCluster(
             n_workers=workers,
             threads_per_worker=threads,
@@ -223,6 +249,7 @@ def local_cluster(workers: int, threads: int = 1) -> Any:
 
 
 def _kill_workers() -> None:
+    """Kill this process's children, but for the helper that tidies up after them."""
     for child in psutil.Process().children():
         with contextlib.suppress(psutil.Error):
             if "resource_tracker import" not in " ".join(child.cmdline()):
@@ -231,7 +258,10 @@ def _kill_workers() -> None:
 
 @contextlib.contextmanager
 def runner(threads: int, workers: int | None, scheduler: str | None, client: Client | None) -> Iterator[Runner]:
-    """`threads` are the tasks at once in this process, or in each of the `workers`."""
+    """Yield the runner for these options.
+
+    `threads` are the tasks at once in this process, or in each of the `workers`.
+    """
     with contextlib.ExitStack() as stack:
         if client is None and (workers or scheduler):
             from distributed import Client

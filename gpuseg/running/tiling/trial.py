@@ -12,7 +12,7 @@ from gpuseg.io.inputs.source import Source
 from gpuseg.objects.collection import Detail
 from gpuseg.options import Stop
 from gpuseg.running.request import Execution, Request
-from gpuseg.running.self_check import work_of
+from gpuseg.running.self_check import workload_of
 from gpuseg.running.tiling import Tiling
 from gpuseg.running.tiling.layout import Layout
 from gpuseg.running.tiling.placement import Placement
@@ -24,9 +24,12 @@ _RESIDENT_BYTES = 40_000  # about half of the tiles
 
 
 def _results(request: Request) -> bytes:
-    """A GPU takes the tiles in batches and keeps some of them, while the CPU takes each by itself."""
+    """Run a request in tiles, and return its labels, attributes and outlines.
+
+    A GPU takes the tiles in batches and keeps some of them, while the CPU takes each by itself.
+    """
     backend = request.backend
-    placement = Placement(backend.name, work_of(request.name), threads=1, streams=1, pinned=backend)
+    placement = Placement(backend.name, workload_of(request.name), threads=1, streams=1, pinned=backend)
     if backend.name != "cpu":
         placement = replace(placement, batch=_BATCH, resident_bytes=_RESIDENT_BYTES)
     objects = run_placed(request, Layout(request.source.grid, _TILE_SIZE), placement)[0].objects

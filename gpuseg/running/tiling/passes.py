@@ -1,4 +1,4 @@
-"""Whether a scene is done in tiles, which follows from its header and the options alone; and a pass over its tiles."""
+"""Decide whether a scene is done in tiles, from its header and the options alone, and run passes over its tiles."""
 
 import math
 import tempfile
@@ -24,41 +24,48 @@ from gpuseg.running.tiling.placement import USABLE_SHARE, Placement
 from gpuseg.running.tiling.runners import Runner, runner
 
 ONE_PIECE = 1 << 30  # bytes; a scene that would need more is done in tiles
-TILE_SIZE = 2048
+TILE_SIZE = 2048  # the largest default
 _BLOCK = 256  # pixels, as in most tiled files
 _MEASURING_BYTES = 1 << 28  # of a default tile, when objects are measured
-_WIDEST_MARGIN = 64  # pixels
-_MOST_TILES = 1 << 20
+_WIDEST_MARGIN = 64  # pixels, of any method with its default options
+_MAX_TILES = 1 << 20  # Dask's graph takes about a kilobyte for each
 _ROW_BYTES = 0.1  # a pixel, for the rows of its objects if even these are large
 T = TypeVar("T")
+S = TypeVar("S")
 P = TypeVar("P", Node, Sequence[Node])
 
 
 def measuring_bytes(bands: int, itemsize: int) -> int:
-    """A pixel's, when objects are measured or traced."""
+    """Return the peak bytes a pixel when objects are measured or traced."""
     return 80 + (5 + itemsize) * bands
 
 
 def is_tiled(grid: Grid, bytes_per_pixel: int, tiling: Tiling) -> bool:
+    """Return whether a scene is done in tiles."""
     return tiling.is_asked_for or grid.rows * grid.cols * bytes_per_pixel > ONE_PIECE
 
 
 def layout_of(grid: Grid, bytes_per_pixel: int, tiling: Tiling, most_bytes: int) -> Layout:
+    """Return the tiles of the size that was asked for, or else of even ones that each need at most `most_bytes`."""
     side = math.isqrt(most_bytes // bytes_per_pixel)
-    most = min(TILE_SIZE, side // _BLOCK * _BLOCK if side > 2 * _BLOCK else max(side // 128, 1) * 128)
+    unit = _BLOCK if side > 2 * _BLOCK else _BLOCK // 2
+    most = min(TILE_SIZE, max(side // unit, 1) * unit)
     even = max(ceil_div(own, ceil_div(own, most)) for own in grid.shape)  # as many tiles, but no slivers
     default = min(ceil_div(even, _BLOCK) * _BLOCK, most)
     layout = Layout(grid, tiling.tile_size or default)
-    if layout.count > _MOST_TILES:
+    if layout.count > _MAX_TILES:
         raise TooLargeError(
-            f"the scene is too large: the limit is {_MOST_TILES:,} tiles; "
+            f"the scene is too large: the limit is {_MAX_TILES:,} tiles; "
             "use a larger --tile-size, or do it in parts with --window"
         )
     return layout
 
 
 def measuring_layout(grid: Grid, bytes_per_pixel: int, tiling: Tiling) -> Layout:
-    """Measuring needs no disk, but the client holds a row for each object."""
+    """Return the tiles for measuring objects.
+
+    That needs no disk, but the client holds a row for each object.
+    """
     need = int(grid.rows * grid.cols * _ROW_BYTES)
     free = memory.free_host_bytes()
     if need > free and not tiling.is_asked_for:
@@ -70,6 +77,7 @@ def measuring_layout(grid: Grid, bytes_per_pixel: int, tiling: Tiling) -> Layout
 
 
 def work_folder(tiling: Tiling) -> Path:
+    """Return where tiles are kept: the user's folder, or the cache if it can be written, or the temporary one."""
     if tiling.work_dir is not None:
         return Path(tiling.work_dir).absolute()
     with suppress(OSError):
@@ -87,7 +95,7 @@ def tile_bytes(layout: Layout, bytes_per_pixel: float) -> int:
 
 
 def tiles_at_once(layout: Layout, bytes_per_pixel: float, free: int, device: str) -> int:
-    """How many fit in memory, which is all that memory decides."""
+    """Return how many tiles fit in the free memory, or raise TooLargeError if not even one does."""
     need = tile_bytes(layout, bytes_per_pixel)
     if need > free:
         raise TooLargeError(
@@ -97,11 +105,12 @@ def tiles_at_once(layout: Layout, bytes_per_pixel: float, free: int, device: str
     return max(1, min(layout.count, int(USABLE_SHARE * free // need)))
 
 
-def _on_the_cpu(shared: Any, function: Callable[..., T], threads: int, layout: Layout, part: object) -> T:
+def _on_the_cpu(shared: object, function: Callable[..., T], threads: int, layout: Layout, part: object) -> T:
+    """Run one task of a pass on the CPU."""
     return function(shared, CpuBackend(threads), layout, part)
 
 
-class Work:
+class TilePasses:
     """Passes over a grid: in one piece on a backend, or in tiles on the CPUs of this machine or of a cluster."""
 
     def __init__(
@@ -119,14 +128,16 @@ class Work:
         self.threads = threads
         self._bytes = bytes_per_pixel
         self.is_whole = layout is None and not is_tiled(grid, bytes_per_pixel, tiling)
-        size = Layout(grid, max(grid.shape)) if self.is_whole else None
-        self.layout = layout or size or measuring_layout(grid, bytes_per_pixel, tiling)
+        if self.is_whole:
+            self.layout = Layout(grid, max(grid.shape))
+        else:
+            self.layout = layout or measuring_layout(grid, bytes_per_pixel, tiling)
         self.placement = placement  # of the GPUs that made the objects, which also describe them
         self._open: list[tuple[Runner, int]] = []
 
-    def on(self, grid: Grid) -> "Work":
-        """The same over another grid, with any cluster that is open."""
-        other = Work(grid, self._bytes, self.tiling, self.backend, self.threads)
+    def on(self, grid: Grid) -> "TilePasses":
+        """Return the passes over another grid, which share any cluster that is open."""
+        other = TilePasses(grid, self._bytes, self.tiling, self.backend, self.threads)
         other._open = self._open
         return other
 
@@ -137,7 +148,7 @@ class Work:
 
     @contextmanager
     def opened(self) -> Iterator[tuple[Runner, int]]:
-        """The runner, and the threads of each task. Passes within this share one cluster."""
+        """Yield the runner, and the threads of each task. Passes within the block share one cluster."""
         if self._open:
             yield self._open[0]
             return
@@ -163,23 +174,24 @@ class Work:
                 self._open.clear()
 
     def each(
-        self, function: Callable[[Any, Backend, Layout, P], T], shared: Any, stage: str, parts: Sequence[P] = ()
+        self, function: Callable[[S, Backend, Layout, P], T], shared: S, stage: str, parts: Sequence[P] = ()
     ) -> list[T]:
         """Return the function's result for each part: a tile or a batch of them, and by default every tile."""
         if self.is_whole:
-            (root,) = self._parts(())
+            root: Any = self.layout.root  # the one part of a whole scene, whatever P is
             return [run_with_recovery(self.backend, lambda backend: function(shared, backend, self.layout, root))]
         with self.opened() as (run, threads):
             arguments = [(function, threads, self.layout, part) for part in self._parts(parts)]
             return run.each(_on_the_cpu, shared, arguments, stage)
 
     def stream(
-        self, function: Callable[[Any, Backend, Layout, P], T], shared: object, stage: str, parts: Sequence[P] = ()
+        self, function: Callable[[S, Backend, Layout, P], T], shared: S, stage: str, parts: Sequence[P] = ()
     ) -> Iterator[T]:
         """Do the same for work in tiles, with only a few results held at a time."""
         with self.opened() as (run, threads):
             arguments = [(function, threads, self.layout, part) for part in self._parts(parts)]
             yield from run.stream(_on_the_cpu, shared, arguments, stage)
 
-    def _parts(self, given: Sequence[Any]) -> Sequence[Any]:
+    def _parts(self, given: Sequence[P]) -> Sequence[object]:
+        """Return the parts that were given, or else every tile."""
         return given or self.layout.tiles()

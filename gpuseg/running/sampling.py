@@ -1,11 +1,9 @@
-"""Parts of a scene, on which things are settled before all of it is merged, in the same way whole and in tiles."""
-
-from __future__ import annotations
+"""Windows and samples of a scene, on which scales and statistics are settled, in the same way whole and in tiles."""
 
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import cast
 
 import numpy as np
 
@@ -15,27 +13,25 @@ from gpuseg.imaging.scene import Scene, make_scene
 from gpuseg.imaging.stretch import CLEAR, OUTLIER, Overview
 from gpuseg.io.grid import Grid, Window
 from gpuseg.io.rasters.raster import Raster
-from gpuseg.methods.merging import MergingMethod
-
-if TYPE_CHECKING:
-    from gpuseg.methods.edge_guided import EdgeGuidedOptions
-    from gpuseg.methods.watershed_lambda import WatershedLambdaOptions
-
 
 SAMPLE_PIXELS = 2048**2  # a scene up to this size, and _SAMPLE_BYTES, is its own sample
 _SAMPLE_BYTES = 1 << 30
+_MIN_PATCH_SIDE = 8  # pixels
 
 
 def sample_pixels(bytes_per_pixel: int) -> int:
+    """Return the most pixels of a sample, for a method that needs this many bytes for each."""
     return min(SAMPLE_PIXELS, _SAMPLE_BYTES // bytes_per_pixel)
 
 
 def side_by_side(parts: Sequence[HostArray]) -> HostArray:
-    """Host arrays of (..., rows, cols) in rows on one canvas, with a line of zeros between them."""
+    """Pack host arrays of (..., rows, cols) onto one image, in rows, with a line of zeros between them."""
     shapes = np.array([part.shape[-2:] for part in parts])
     width = max(shapes[:, 1].max(), math.isqrt((shapes + 1).prod(axis=1).sum()))
     places = {}
-    top = left = bottom = 0
+    top = 0
+    left = 0
+    bottom = 0
     for k in np.argsort(-shapes[:, 0], kind="stable"):
         if left + shapes[k, 1] > width:
             top = bottom + 1
@@ -49,15 +45,17 @@ def side_by_side(parts: Sequence[HostArray]) -> HostArray:
     return canvas
 
 
-def ordinary_flags(overview: Overview, window: Window) -> HostArray:
-    """Host uint8 flags on the window's pixels that are no cloud, sea or the like."""
+def clear_flags(overview: Overview, window: Window) -> HostArray:
+    """Return uint8 flags on the pixels of a window that are not outliers, such as cloud or sea."""
     marks = to_numpy(overview.marks)
-    spans = (np.minimum(np.r_[span] // overview.step, size - 1) for span, size in zip(window.slices, marks.shape))
-    return (marks != OUTLIER).astype(np.uint8)[np.ix_(*spans)]
+    rows = np.minimum(np.arange(window.row, window.row + window.rows) // overview.step, marks.shape[0] - 1)
+    cols = np.minimum(np.arange(window.col, window.col + window.cols) // overview.step, marks.shape[1] - 1)
+    is_clear: HostArray = (marks != OUTLIER).astype(np.uint8)
+    return cast(HostArray, is_clear[np.ix_(rows, cols)])
 
 
 @dataclass(frozen=True)
-class Parts:
+class SceneSampler:
     """Makes scenes of windows, with the stretch of the whole."""
 
     backend: Backend
@@ -67,36 +65,28 @@ class Parts:
     normalize: str
 
     def scene(self, windows: Sequence[Window]) -> Scene:
+        """Return some windows, side by side, as one scene."""
         rasters = [self.read(window) for window in windows]
         values = side_by_side([to_numpy(raster.values) for raster in rasters])
         valid = side_by_side([to_numpy(raster.valid) for raster in rasters])
         return make_scene(self.backend, values, valid, self.normalize, rasters[0].rgb, self.overview.stretch)
 
     def sample(self, pixels: int, patches: int = 64, share: float = 0.25) -> Scene:
-        """The whole scene if it has at most this many pixels; else patches that hold a share of that many.
+        """Return the whole scene if it has at most this many pixels, or else patches that hold a `share` of that many.
 
-        They are spread evenly over its ordinary ground.
+        The patches are spread evenly over the clear pixels.
         """
         marks = to_numpy(self.overview.marks)
         step = self.overview.step
         windows = [self.grid.whole]
         if self.grid.rows * self.grid.cols > pixels:
-            side = max(math.isqrt(int(share * pixels) // patches), 8)
+            side = max(math.isqrt(int(share * pixels) // patches), _MIN_PATCH_SIDE)
             places = np.argwhere(marks == CLEAR) * step
+            # One random clear point from each of as many equal runs of them as there are patches.
             shares = (np.arange(patches) + np.random.default_rng(0).random(patches)) / patches
             centres = places[(shares * len(places)).astype(int)] if len(places) else np.zeros((1, 2), int)
             corners = np.maximum(np.minimum(centres - side // 2, np.array(self.grid.shape) - side), 0).tolist()
             windows = [self.grid.clip(left, top, left + side, top + side) for top, left in corners]
         scene = self.scene(windows)
-        is_clear = side_by_side([ordinary_flags(self.overview, w) for w in windows])
+        is_clear = side_by_side([clear_flags(self.overview, w) for w in windows])
         return replace(scene, clear=scene.valid & self.backend.to_device(is_clear))
-
-
-def statistics(
-    method: MergingMethod, options: EdgeGuidedOptions | WatershedLambdaOptions, sample: Scene
-) -> dict[str, Any]:
-    """All that the method learns of a scene on its way to the merging."""
-    start = method.start(sample, options)
-    method.veto_weights(start, options)
-    method.default_scale(start, start.graph(), options)
-    return sample.known
