@@ -179,7 +179,7 @@ def test_dark_ground_beside_a_lossless_collar_is_kept(here):
 @pytest.mark.parametrize("kind", ["cloud", "hot pixels"])
 def test_swa_scores_its_levels_on_the_land(kind):
     def variances(image):
-        return gpuseg.hierarchy(image, "swa")._cuts.pyramid.levels[3].homogeneity.image_variance
+        return gpuseg.hierarchy(image, "swa")._merged.cuts.pyramid.levels[3].homogeneity.image_variance
 
     values = read(real(DENMARK))
     np.testing.assert_allclose(variances(spoiled(values, kind, 0.1)[0]), variances(values), rtol=0.3)
