@@ -64,7 +64,7 @@ class TestTheLongestThread:
         assert len(counter.longest) > 10 and not {k: n for k, n in counter.longest.items() if n > MOST_STEPS}
         assert (found.labels == expected.labels).all()
         if method == "auto":  # the scene does what it is meant to
-            assert table.pixels.max() > 2 * MOST_STEPS and "_fold_crowds" in counter.longest
+            assert table.pixels.max() > 2 * MOST_STEPS and "_pool_large_groups" in counter.longest
 
     @pytest.mark.long
     @pytest.mark.parametrize("backwards", [False, True])

@@ -166,7 +166,7 @@ def test_names_stay_text_and_a_notebook_shows_the_page(chromium, here):
 
 def test_a_large_scene_shows_a_window_with_data_and_says_which(chromium, here, monkeypatch):
     monkeypatch.setattr(explore, "MOST_PIXELS", 64**2)
-    monkeypatch.setattr(explore, "_GLANCE", 16)
+    monkeypatch.setattr(explore, "_PATCH_SIDE", 16)
     values = synthetic().values.copy()
     values[:, :, :170] = 0
     write(here / "large.tif", values, nodata=0)

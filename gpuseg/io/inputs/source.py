@@ -85,9 +85,8 @@ class Source:
         self.bands = tuple(self._describe(place + 1, all_bands[place], name) for place, name in zip(used, names))
         self._masks = Masks(reading.mask, self._full_grid, reading.mask_values, self._keeps_gaps)
         self._stack = Stack([all_bands[place] for place in used], self._masks.assign(self.layers, used))
-        self.is_narrowed = (
-            self._masks.cuts_the_scene or self._area != self._full_grid.whole
-        )  # by the user, so no warning
+        # Whether the user chose a part of the scene, so that what it leaves out needs no warning.
+        self.is_narrowed = self._masks.cuts_the_scene or self._area != self._full_grid.whole
         self.files = files_behind(None if reading.mosaic else image, self.layers, reading.mask)
         self.fills = self._keeps_gaps  # whether gaps get estimates, which only segmenting and texture need
         self._uncovered = self._warn_of_extents() if len(self.layers) > 1 else 0.0
