@@ -24,6 +24,7 @@ SUITES = (
     "gpu",
     "replay",
     "tiles",
+    "any_size",
     "pipeline",
     "heaps",
     "accuracy",

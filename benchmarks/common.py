@@ -224,3 +224,12 @@ def table(title, heads, rows):
 
     lines = [heads, ["---"] * len(heads), *([cell(value) for value in row] for row in rows)]
     print(f"\n### {title}\n\n" + "\n".join(f"| {' | '.join(line)} |" for line in lines), flush=True)
+
+
+def write_samples(values, path):
+    """Write a CSV of 600 points, in four classes by the rank of their last band, and return its path."""
+    y, x = np.random.default_rng(0).integers(0, min(values.shape[1:]), (2, 600))
+    kinds = np.argsort(np.argsort(values[-1, y, x], kind="stable")) * 4 // len(y)
+    points = np.column_stack([500_000.5 + x, 5_399_999.5 - y, kinds])
+    np.savetxt(path, points, ("%.1f", "%.1f", "%d"), ",", header="x,y,class", comments="")
+    return path

@@ -7,7 +7,7 @@ import numpy as np
 import rasterstats
 
 import gpuseg
-from benchmarks.common import four_bands_as_uint16, mirrored, race, table, usage_of, write
+from benchmarks.common import four_bands_as_uint16, mirrored, race, table, usage_of, write, write_samples
 from benchmarks.processes import COMMAND
 from benchmarks.tiles import SIDE
 
@@ -32,18 +32,9 @@ def _zonal(values, folder, repeats):
     table("Seven statistics of 10,000 objects on 2,000 x 2,000 pixels", ["", "seconds", "x rasterstats"], rows)
 
 
-def _samples(values, path):
-    """Write a CSV of 600 points, in four classes by the rank of their last band, and return its path."""
-    y, x = np.random.default_rng(0).integers(0, min(values.shape[1:]), (2, 600))
-    kinds = np.argsort(np.argsort(values[-1, y, x], kind="stable")) * 4 // len(y)
-    points = np.column_stack([500_000.5 + x, 5_399_999.5 - y, kinds])
-    np.savetxt(path, points, ("%.1f", "%.1f", "%d"), ",", header="x,y,class", comments="")
-    return path
-
-
 def _maps(values, folder):
     """Print the time and the memory from a large scene to its map."""
-    flags = folder / "map.tif", "--samples", _samples(values, folder / "samples.csv"), "--overwrite", "--quiet"
+    flags = folder / "map.tif", "--samples", write_samples(values, folder / "samples.csv"), "--overwrite", "--quiet"
     tenth, whole = (write(folder / f"{side}.tif", mirrored(values, side)) for side in (round(SIDE / 10**0.5), SIDE))
     usage_of(*COMMAND, "classify", tenth, *flags, "--window", "0,0,400,400", "--tile-size", 256)  # compile
     small, large = (usage_of(*COMMAND, "classify", path, *flags) for path in (tenth, whole))

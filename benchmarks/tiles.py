@@ -13,12 +13,13 @@ SIDE = 10_980
 TILE = 256
 
 
+def on_borders(labels):
+    """Return the number of pixel edges on the tiles' borders that part two objects."""
+    return sum((turned[TILE - 1 : -1 : TILE] != turned[TILE::TILE]).sum() for turned in (labels, labels.T))
+
+
 def _against(values, labels, whole):
     """Return the boundaries on tile borders, the count and the squared error, over those of the untiled run."""
-
-    def on_borders(image):
-        return sum((turned[TILE - 1 : -1 : TILE] != turned[TILE::TILE]).sum() for turned in (image, image.T))
-
     error = squared_error(values, labels) / squared_error(values, whole)
     return on_borders(labels) / on_borders(whole), labels.max() / whole.max(), error
 

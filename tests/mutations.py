@@ -106,7 +106,7 @@ BREAKS = {
         ("Lopez 2019, regions on a line", "value if is_far else seed", "value"),
         ("Lopez 2019, the L-method's weights", "k * left[k - 1] + (len(y) - k) * right", "left[k - 1] + right"),
         ("Lopez 2019, refining the knee", "_split(y[: 2 * _split(y)])", "_split(y)"),
-        ("Lopez 2019, the threshold", "1 + knee(regions_on_lines(backend, profiles))", "14"),
+        ("Lopez 2019, the threshold", "1 + knee(regions_on_lines(scene.backend, profiles))", "14"),
         ("Lopez 2019, the line's seeds first", "seeds, options.seed", "seeds[:1], options.seed"),
         ("Lopez 2019, the scale", "len(pixels) / len(seeds)", "len(seeds) / len(pixels)"),
     ],
@@ -134,13 +134,18 @@ BREAKS = {
         ("SWA, damping by shape", "weights.shape * shape", "0.0"),
         ("SWA, saliency", "external / max(graph.internal[i], WEAKEST)", "external"),
     ],
-    ("aggregation/pyramid", "methods/test_swa"): [
+    ("aggregation/soft_levels", "methods/test_swa"): [
         ("SWA, handing down", "share += p.weight[i, other] * held", "share += held"),
         ("SWA, sharpening", "_SURE = 0.85", "_SURE = 1.0"),
+    ],
+    ("aggregation/pyramid", "methods/test_swa"): [
         ("SWA, the largest share", "(int64(votes.length[e]) << 32) |", ""),
     ],
+    ("methods/pyramids", "methods/test_swa"): [
+        ("SWA, the default level", "= variance - morans_i", "= variance + morans_i"),
+        ("SWA, the levels' trend", "levels - gaps / slope", "levels + gaps / slope"),
+    ],
     ("methods/swa", "methods/test_swa"): [
-        ("SWA, the default level", "min(reversed(gaps)", "max(reversed(gaps)"),
         ("SWA, salient segments", "- 1] < limit", "- 1] > limit"),
     ],
     ("objects/forest", "api/test_classify"): [
@@ -150,13 +155,13 @@ BREAKS = {
     ("methods/self_adaptive", "methods/test_self_adaptive api/test_classify"): [
         ("SAS, Eq. 4", "weighed.argmax(", "weighed.argmin("),
         ("SAS, pooled importances", "level_range.pooled(importance, level_range.middle)", "importance"),
-        ("SAS, features by level", "pyramid.labels(level_range.first + k))[ancestors[k]]", "units)"),
-        ("SAS, the level of a feature", "* level_range.learned // table.shape[1]", "% level_range.learned"),
+        ("SAS, features by level", "table(level_range.first + k) for", "table(level_range.first) for"),
+        ("SAS, the level of a feature", "np.arange(level_range.learned),", "np.arange(level_range.learned)[::-1],"),
         ("SAS, strays", "<= _STRAY", "<= 1"),
         ("SAS, mixed segments", "<= _MIXED", "<= 1"),
         ("SAS, sure segments", "> _SURE)", "> 0)"),
         ("SAS, uniform segments", "np.where(is_uniform, levels, 0).max(axis=1)", "0"),
-        ("SAS, merging", "ancestors[unit_levels, np.arange(units.total)] * len(ancestors) + ", ""),
+        ("SAS, merging", "ancestors[unit_levels, np.arange(len(unit_levels))] * len(ancestors) + ", ""),
     ],
 }  # fmt: skip
 

@@ -6,12 +6,24 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpuseg.aggregation.coarsen import WEAKEST, Couplings, Interpolation, Members, allocate, member, tie_break_at
-from gpuseg.arrays import DeviceArray
+from gpuseg.aggregation.coarsen import (
+    WEAKEST,
+    Chunk,
+    Couplings,
+    Interpolation,
+    Members,
+    allocate,
+    chunks,
+    is_last_chunk,
+    member,
+    tie_break_at,
+    within_chunk,
+)
+from gpuseg.arrays import DeviceArray, HostArray
 from gpuseg.backend.base import Backend
 from gpuseg.backend.kernels import device, float32, kernel, narrow
 from gpuseg.backend.maths import exp_negative, square
-from gpuseg.imaging.filters import winsorize
+from gpuseg.imaging import filters
 from gpuseg.imaging.gradients import Tensor, structure_tensor
 from gpuseg.imaging.scene import Scene
 
@@ -71,8 +83,8 @@ def _couple_pixels(y: int, x: int, planes: DeviceArray, valid: DeviceArray, cont
 
 
 @kernel()
-def _describe_pixels(y: int, x: int, planes: DeviceArray, tensor: Tensor, out: Nodes) -> None:
-    """Write the properties of one pixel as an aggregate of its own."""
+def _describe_pixels(y: int, x: int, top: int, left: int, planes: DeviceArray, tensor: Tensor, out: Nodes) -> None:
+    """Write the properties of one pixel as an aggregate of its own. The image begins at (top, left) in the scene."""
     i = y * planes.shape[2] + x
     xx = tensor.xx[y, x]
     xy = tensor.xy[y, x]
@@ -87,9 +99,9 @@ def _describe_pixels(y: int, x: int, planes: DeviceArray, tensor: Tensor, out: N
     for band in range(planes.shape[0]):
         out.traits[i, SPECTRUM + band] = planes[band, y, x]
     out.volume[i] = 1.0
-    out.moments[i, X] = x
-    out.moments[i, Y] = y
-    out.tie_break[i] = tie_break_at(y, x)
+    out.moments[i, X] = left + x
+    out.moments[i, Y] = top + y
+    out.tie_break[i] = tie_break_at(top + y, left + x)
     out.moments[i, XX] = 1.0 / 12.0  # the second moment of a unit square
     out.moments[i, YY] = 1.0 / 12.0
     out.moments[i, XY] = 0.0
@@ -101,16 +113,28 @@ def _empty_nodes(backend: Backend, count: int, width: int) -> Nodes:
     return Nodes(volume, traits, moments, backend.empty(count, np.int32))
 
 
-def pixel_level(scene: Scene, contrast: float) -> tuple[Couplings, Nodes]:
-    """Return the graph and the properties of the pyramid's lowest level, whose nodes are the pixels."""
+def winsorizing_bounds(scene: Scene) -> HostArray:
+    """Return the (2, bands) values at which the whole scene's planes are winsorized."""
+    return scene.statistic("winsorizing bounds", lambda: filters.winsorizing_bounds(scene, scene.planes))
+
+
+def winsorized(scene: Scene) -> Scene:
+    """Return the scene with its planes winsorized, since a glint is not a texture."""
+    return replace(scene, planes=filters.clipped(scene.backend, scene.planes, winsorizing_bounds(scene)))
+
+
+def pixel_level(scene: Scene, contrast: float, top: int = 0, left: int = 0) -> tuple[Couplings, Nodes]:
+    """Return the graph and the properties of the pyramid's lowest level, whose nodes are the pixels.
+
+    A tile gives the row and the column at which it begins.
+    """
     backend = scene.backend
     count = scene.valid.size
-    # Winsorized, since a glint is not a texture.
-    tensor = structure_tensor(replace(scene, planes=winsorize(scene, scene.planes)), _FILTER_SIGMA)
+    tensor = structure_tensor(winsorized(scene), _FILTER_SIGMA)
     graph = allocate(backend, count, 4 * count)
     nodes = _empty_nodes(backend, count, SPECTRUM + len(scene.planes))
     backend.launch(_couple_pixels, scene.shape, scene.planes, scene.valid, contrast, graph)
-    backend.launch(_describe_pixels, scene.shape, scene.planes, tensor, nodes)
+    backend.launch(_describe_pixels, scene.shape, top, left, scene.planes, tensor, nodes)
     return graph, nodes
 
 
@@ -124,17 +148,20 @@ def _distance(a: DeviceArray, i: int, b: DeviceArray, j: int, first: int, last: 
 
 
 @kernel(grain=1024)
-def _aggregate(
-    k: int, nodes: Nodes, is_seed: DeviceArray, p: Interpolation, members: Members, level: int, out: Nodes
+def _pool_means(
+    k: int, chunk: Chunk, nodes: Nodes, is_seed: DeviceArray, p: Interpolation, members: Members, out: Nodes
 ) -> None:
-    """Pool the properties of one aggregate's members: first the means, and then the moments about them."""
+    """Pool the volume, the centre and the traits of one aggregate's members."""
     width = out.traits.shape[1]
-    volume = 0.0
-    centre_x = 0.0
-    centre_y = 0.0
-    for column in range(width):
-        out.traits[k, column] = 0.0
-    for m in range(members.offsets[k + 1], members.offsets[k + 2]):
+    if chunk.start == 0:
+        out.volume[k] = out.moments[k, X] = out.moments[k, Y] = 0.0
+        for column in range(width):
+            out.traits[k, column] = 0.0
+    volume = out.volume[k]
+    centre_x = out.moments[k, X]
+    centre_y = out.moments[k, Y]
+    first, last = within_chunk(members.offsets[k + 1], members.offsets[k + 2] - members.offsets[k + 1], chunk)
+    for m in range(first, last):
         i, share = member(members, p, m)
         if is_seed[i]:
             out.tie_break[k] = nodes.tie_break[i]
@@ -144,38 +171,66 @@ def _aggregate(
         centre_y += pull * (nodes.moments[i, Y] - centre_y)
         for column in range(width):
             out.traits[k, column] += pull * (nodes.traits[i, column] - out.traits[k, column])
+    out.volume[k] = volume
+    out.moments[k, X] = centre_x
+    out.moments[k, Y] = centre_y
+
+
+@kernel(grain=1024)
+def _pool_moments(
+    k: int, chunk: Chunk, nodes: Nodes, p: Interpolation, members: Members, level: int, out: Nodes
+) -> None:
+    """Pool the second moments of one aggregate's members about its means: of their places, and of their spectra.
+
+    Between chunks, the sums so far stand where the results will.
+    """
+    count = members.offsets[k + 2] - members.offsets[k + 1]
+    if chunk.start >= count:
+        return
+    deviation_column = DEVIATIONS + min(level, SCALES) - 1
     xx = yy = xy = variance = along = across = 0.0
-    for m in range(members.offsets[k + 1], members.offsets[k + 2]):
+    if chunk.start:
+        xx = out.moments[k, XX]
+        yy = out.moments[k, YY]
+        xy = out.moments[k, XY]
+        variance = out.traits[k, deviation_column]
+        along = out.traits[k, ELONGATION]
+        across = out.traits[k, ELONGATION + 1]
+    first, last = within_chunk(members.offsets[k + 1], count, chunk)
+    for m in range(first, last):
         i, share = member(members, p, m)
-        part = share * nodes.volume[i] / volume
+        part = share * nodes.volume[i] / out.volume[k]
         own = nodes.moments
-        dx = own[i, X] - centre_x
-        dy = own[i, Y] - centre_y
+        dx = own[i, X] - out.moments[k, X]
+        dy = own[i, Y] - out.moments[k, Y]
         size = own[i, XX] + own[i, YY]
         xx = xx + part * (own[i, XX] + dx * dx)
         yy = yy + part * (own[i, YY] + dy * dy)
         xy += part * (own[i, XY] + dx * dy)
         along = along + part * (own[i, XX] - own[i, YY]) / size
         across = across + part * 2.0 * own[i, XY] / size
-        variance += part * square(_distance(nodes.traits, i, out.traits, k, SPECTRUM, width))
-    out.volume[k] = volume
+        variance += part * square(_distance(nodes.traits, i, out.traits, k, SPECTRUM, out.traits.shape[1]))
     out.traits[k, ELONGATION] = along
     out.traits[k, ELONGATION + 1] = across
-    out.moments[k, X] = centre_x
-    out.moments[k, Y] = centre_y
     out.moments[k, XX] = xx
     out.moments[k, YY] = yy
     out.moments[k, XY] = xy
     if level <= SCALES:
-        out.traits[k, DEVIATIONS + level - 1] = math.sqrt(variance)
+        out.traits[k, deviation_column] = math.sqrt(variance) if is_last_chunk(count, chunk) else variance
 
 
 def aggregate(
-    backend: Backend, nodes: Nodes, is_seed: DeviceArray, p: Interpolation, members: Members, level: int
+    backend: Backend, nodes: Nodes, longest: int, is_seed: DeviceArray, p: Interpolation, members: Members, level: int
 ) -> Nodes:
-    """Return the properties of the aggregates of the next level."""
-    out = _empty_nodes(backend, len(members.offsets) - 2, nodes.traits.shape[1])
-    backend.launch(_aggregate, len(out.volume), nodes, is_seed, p, members, level, out)
+    """Return the properties of the aggregates of the next level. `longest` is the longest row of the nodes' graph."""
+    width = nodes.traits.shape[1]
+    out = _empty_nodes(backend, len(members.offsets) - 2, width)
+    # An aggregate's members are its seed and some neighbours of that.
+    member_chunks = chunks(backend, longest + 1, width)
+    for chunk in member_chunks:
+        backend.launch(_pool_means, len(out.volume), chunk, nodes, is_seed, p, members, out)
+    for chunk in member_chunks:
+        backend.launch(_pool_moments, len(out.volume), chunk, nodes, p, members, level, out)
     return out
 
 
@@ -194,11 +249,15 @@ def _relative_difference(traits: DeviceArray, i: int, j: int, first: int, last: 
 
 
 @kernel(grain=512)
-def _damp(i: int, graph: Couplings, nodes: Nodes, weights: DampingWeights, saliency: DeviceArray) -> None:
-    """Weaken one node's couplings by its differences from each neighbour, and write its saliency."""
+def _damp(i: int, chunk: Chunk, graph: Couplings, nodes: Nodes, weights: DampingWeights, saliency: DeviceArray) -> None:
+    """Weaken one node's couplings by its differences from each neighbour, and write its saliency.
+
+    Between chunks, `saliency` holds its external coupling so far.
+    """
     traits = nodes.traits
-    external = 0.0
-    for k in range(graph.start[i], graph.start[i] + graph.degree[i]):
+    external = saliency[i] if chunk.start else 0.0
+    first, last = within_chunk(graph.start[i], graph.degree[i], chunk)
+    for k in range(first, last):
         j = graph.neighbour[k]
         exponent = weights.spectrum * _distance(traits, i, traits, j, SPECTRUM, traits.shape[1]) / _FULL_SCALE
         smaller = min(nodes.volume[i], nodes.volume[j])
@@ -209,11 +268,14 @@ def _damp(i: int, graph: Couplings, nodes: Nodes, weights: DampingWeights, salie
         exponent += (weights.texture * texture + weights.shape * shape) * smaller / (smaller + _TEXTURE_PIXELS)
         graph.weight[k] = max(graph.weight[k] * exp_negative(exponent), WEAKEST)
         external += graph.weight[k]
-    saliency[i] = external / max(graph.internal[i], WEAKEST)
+    saliency[i] = external
+    if is_last_chunk(graph.degree[i], chunk):
+        saliency[i] = external / max(graph.internal[i], WEAKEST)
 
 
-def damp(backend: Backend, graph: Couplings, nodes: Nodes, weights: DampingWeights) -> DeviceArray:
+def damp(backend: Backend, graph: Couplings, longest: int, nodes: Nodes, weights: DampingWeights) -> DeviceArray:
     """Weaken the couplings in place, and return each node's saliency: its external over its internal coupling."""
     saliency = backend.empty(len(nodes.volume), np.float32)
-    backend.launch(_damp, len(saliency), graph, nodes, weights, saliency)
+    for chunk in chunks(backend, longest, nodes.traits.shape[1]):
+        backend.launch(_damp, len(saliency), chunk, graph, nodes, weights, saliency)
     return saliency

@@ -1,19 +1,22 @@
-"""The pyramid of soft aggregates, and the hard, nested, connected levels that it yields."""
+"""The hard, nested, connected levels that the soft aggregates yield.
 
-from collections.abc import Iterator
-from dataclasses import replace
+All levels are tables over the *base objects*, which are those of the pyramid's lowest level. In one piece that is level
+1. Tiles may hand up a higher one.
+"""
+
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from gpuseg import progress
-from gpuseg.aggregation import coarsen, properties
-from gpuseg.aggregation.coarsen import ROW_LENGTH, Interpolation
+from gpuseg.aggregation import properties
+from gpuseg.aggregation.coarsen import Interpolation
+from gpuseg.aggregation.soft_levels import Coarsening, memberships
 from gpuseg.arrays import DeviceArray
 from gpuseg.backend.base import Backend
-from gpuseg.backend.kernels import atomic_max, column_range, int64, kernel
+from gpuseg.backend.kernels import atomic_add, atomic_max, column_range, int64, kernel
 from gpuseg.backend.maths import LOW_32
-from gpuseg.imaging.filters import winsorize
 from gpuseg.imaging.labels import Labels, relabel, run_unions, unite
 from gpuseg.imaging.scene import Scene
 from gpuseg.merging import edges as edge_list
@@ -21,106 +24,48 @@ from gpuseg.merging.criterion import Criterion, merge_cost
 from gpuseg.merging.edges import Edges
 from gpuseg.merging.graph import RegionGraph
 from gpuseg.merging.groups import groups_of_forest
-from gpuseg.merging.homogeneity import Homogeneity, of_graph
-from gpuseg.merging.regions import SIZE
+from gpuseg.merging.homogeneity import Homogeneity, count_outliers, of_graph
+from gpuseg.merging.regions import SIZE, Regions
+from gpuseg.merging.rounds import absorb_small
 
-_SURE = 0.85  # a membership above this snaps to 1
-_LONGEST_ROW = 64  # neighbours of a node; a lake has thousands
+# Flat objects, such as saturated cloud or fill, are not scored. They deviate by less than this share of the values'
+# range. They are scored after all if the others cover less than a share of the scene, as in a drawing.
+_FLAT = 0.7 / 255
+_LEAST_SCORED = 0.25
 _SCORED_PIXELS = 12  # levels of smaller objects, on average, are never the best
-
-
-class Coarsening(NamedTuple):
-    """One step of coarsening."""
-
-    p: Interpolation  # from the level below
-    saliency: DeviceArray  # of this level's aggregates
+_MOST_VOTES = 1 << 30  # of all objects together, which are summed in 32 bits
+_NEVER_COSTED = Criterion(merge_cost, needs_spreads=True)  # for graphs that are only contracted
 
 
 class Level(NamedTuple):
     """One level of hard, connected objects."""
 
-    table: DeviceArray  # the label here of each first-level object
+    table: DeviceArray  # the label here of each base object
     total: int
-    saliency: DeviceArray  # of the aggregate that each object stands for
+    aggregate: DeviceArray  # the soft one, from 0, that each object stands for
+    saliency: DeviceArray  # of that aggregate
     homogeneity: Homogeneity | None  # None where the objects are too small to be worth scoring
 
 
-def coarsened(scene: Scene, contrast: float, weights: properties.DampingWeights) -> Iterator[Coarsening]:
-    """Yield the steps of coarsening, until each connected area is one node.
+class BaseObjects(NamedTuple):
+    """The hard objects of a pyramid's lowest level."""
 
-    One thread computes each row, so the CPU takes over once a row is long.
-    """
-    backend = scene.backend
-    graph, nodes = properties.pixel_level(scene, contrast)
-    level = 0
-    while level == 0 or len(graph.neighbour):
-        level += 1
-        progress.stage("aggregating", 1 - (len(nodes.volume) / scene.valid.size) ** 0.5)
-        is_seed = coarsen.choose_seeds(backend, graph, nodes.volume, nodes.tie_break)
-        p, members = coarsen.interpolation(backend, graph, is_seed)
-        nodes = properties.aggregate(backend, nodes, is_seed, p, members, level)
-        graph, longest = coarsen.coarse_graph(backend, graph, p, members)
-        if longest > _LONGEST_ROW and backend is scene.backend:
-            backend = backend.host
-            graph = backend.upload(graph)
-            nodes = backend.upload(nodes)
-        yield scene.backend.upload(Coarsening(p, properties.damp(backend, graph, nodes, weights)))
+    regions: Regions  # of the winsorized planes
+    edges: Edges
+    outliers: DeviceArray  # each one's number of pixels that are not clear
+    aggregate: DeviceArray  # the soft one, from 0, that each stands for
 
+    @classmethod
+    def of(cls, scene: Scene, labels: Labels, aggregate: DeviceArray) -> "BaseObjects":
+        """Measure the objects of a label image."""
+        graph = RegionGraph.from_labels(properties.winsorized(scene), labels, _NEVER_COSTED)
+        return cls(graph.regions, graph.edges, count_outliers(scene, labels), aggregate)
 
-@kernel()
-def _hand_down(i: int, p: Interpolation, above: Interpolation, out: Interpolation) -> None:
-    """Write one node's two strongest memberships, from those of its aggregates in `above`, and sharpen them."""
-    only = above.column[p.column[i, 0], 0]
-    differs = 0
-    for slot in range(ROW_LENGTH):
-        k = p.column[i, slot] if p.column[i, slot] >= 0 else p.column[i, 0]
-        differs |= (above.column[k, 0] ^ only) | (above.column[k, 1] + 1)
-    if differs == 0:  # as for most nodes, which lie well inside an aggregate
-        out.column[i, 0] = only
-        out.column[i, 1] = -1
-        out.weight[i, 0] = 1.0
-        out.weight[i, 1] = 0.0
-        return
-    best = -1
-    second = -1
-    best_share = 0.0
-    second_share = 0.0
-    for slot in range(ROW_LENGTH):
-        for rank in range(2):
-            owner = above.column[p.column[i, slot], rank] if p.column[i, slot] >= 0 else -1
-            if owner < 0 or owner == best or owner == second:
-                continue
-            share = 0.0
-            for other in range(ROW_LENGTH):
-                k = max(p.column[i, other], 0)
-                held = above.weight[k, 0]
-                if above.column[k, 0] != owner:
-                    held = above.weight[k, 1] if above.column[k, 1] == owner else 0.0
-                share += p.weight[i, other] * held
-            if share > best_share:
-                second = best
-                second_share = best_share
-                best = owner
-                best_share = share
-            elif share > second_share:
-                second = owner
-                second_share = share
-    share = best_share / (best_share + second_share)
-    out.column[i, 0] = best
-    out.column[i, 1] = second if share < _SURE else -1
-    out.weight[i, 0] = share if share < _SURE else 1.0
-    out.weight[i, 1] = 1.0 - share if share < _SURE else 0.0
-
-
-def memberships(backend: Backend, steps: list[Coarsening]) -> Interpolation:
-    """Return the memberships of the first level's nodes in the last step's aggregates, computed top down."""
-    current = steps[-1].p
-    for step in steps[-2:0:-1]:
-        shape = len(step.p.column), 2
-        above = current
-        current = Interpolation(backend.empty(shape, np.int32), backend.empty(shape, np.float32))
-        backend.launch(_hand_down, shape[0], step.p, above, current)
-    return current
+    def graph(self, backend: Backend, criterion: Criterion = _NEVER_COSTED) -> RegionGraph:
+        """Return a fresh graph of the objects, which are its leaves."""
+        regions = Regions(*(array.copy() for array in self.regions))
+        edges = Edges(*(array.copy() for array in self.edges))
+        return RegionGraph(backend, backend.arange(len(self.aggregate)) + 1, regions, edges, criterion)
 
 
 @kernel()
@@ -131,9 +76,16 @@ def _strongest(i: int, p: Interpolation, labels: DeviceArray) -> None:
 
 @kernel(grain=2)
 def _cast_votes(
-    part: int, lanes: int, table: DeviceArray, sizes: DeviceArray, members: Interpolation, objects: int, votes: Edges
+    part: int,
+    lanes: int,
+    table: DeviceArray,
+    sizes: DeviceArray,
+    aggregate: DeviceArray,
+    members: Interpolation,
+    objects: int,
+    votes: Edges,
 ) -> None:
-    """List some first-level objects' votes, as edges from their current object to their strongest aggregate.
+    """List some base objects' votes, as edges from their current object to their strongest aggregate.
 
     A vote weighs the object's size. One like the last is added to that and left as a loop, or threads would contend for
     a large object's entry.
@@ -141,7 +93,7 @@ def _cast_votes(
     held, last = column_range(part, lanes, table.shape[0])
     for i in range(held, last):
         votes.first[i] = table[i] - 1
-        votes.second[i] = objects + members.column[i, 0]
+        votes.second[i] = objects + members.column[aggregate[i], 0]
         votes.length[i] = sizes[i]
         if held < i and votes.first[i] == votes.first[held] and votes.second[i] == votes.second[held]:
             votes.length[held] = votes.length[held] + sizes[i]
@@ -164,58 +116,153 @@ def _unite_same_aggregate(e: int, parent: DeviceArray, gave_up: DeviceArray, edg
 
 
 @kernel()
-def _inherit(r: int, winner: DeviceArray, table: DeviceArray, saliency: DeviceArray, out: DeviceArray) -> None:
-    """Give one object's new region the saliency of the aggregate that it went to."""
-    out[table[r] - 1] = saliency[winner[r] & LOW_32]  # every writer of a cell writes the same value
+def _inherit(r: int, winner: DeviceArray, table: DeviceArray, aggregate: DeviceArray) -> None:
+    """Give one object's new region the aggregate that it went to."""
+    aggregate[table[r] - 1] = winner[r] & LOW_32  # every writer of a cell writes the same value
+
+
+@kernel()
+def _look_up(r: int, places: DeviceArray, values: DeviceArray, out: DeviceArray) -> None:
+    """Copy one value from its place."""
+    out[r] = values[places[r]]
+
+
+@kernel()
+def _pool_counts(r: int, counts: DeviceArray, table: DeviceArray, out: DeviceArray) -> None:
+    """Add one object's count to that of its new region."""
+    if counts[r]:
+        atomic_add(out, table[r] - 1, counts[r])
+
+
+def _join_equal(graph: RegionGraph, keys: DeviceArray) -> DeviceArray:
+    """Join the neighbours whose int64 keys agree in their low 32 bits. Return each old region's new label."""
+    backend = graph.backend
+    singles = backend.arange(len(graph))
+    forest = run_unions(backend, _unite_same_aggregate, len(graph.edges.first), singles, graph.edges, keys)
+    groups, ends = groups_of_forest(backend, forest)
+    graph.contract(groups, ends)
+    return groups.table
+
+
+def join_by_aggregate(
+    graph: RegionGraph, winner: DeviceArray, outliers: DeviceArray
+) -> tuple[DeviceArray, BaseObjects]:
+    """Join the neighbours that go to one aggregate, which is the low 32 bits of `winner`.
+
+    Return each old region's new label, and the new objects.
+    """
+    backend = graph.backend
+    table = _join_equal(graph, winner)
+    aggregate = backend.empty(len(graph), np.int32)
+    pooled = backend.zeros(len(graph), np.int64)
+    backend.launch(_inherit, len(table), winner, table, aggregate)
+    backend.launch(_pool_counts, len(table), outliers, table, pooled)
+    return table, BaseObjects(graph.regions, graph.edges, pooled, aggregate)
+
+
+def _scored(graph: RegionGraph, outliers: DeviceArray, n_valid: int, span: float) -> Homogeneity | None:
+    """Return the homogeneity of a level's objects, or None if they are too small to be worth scoring."""
+    if len(graph) * _SCORED_PIXELS > n_valid:
+        return None
+    homogeneity = of_graph(graph, outliers, (_FLAT * span) ** 2)
+    return homogeneity if homogeneity.pixels >= _LEAST_SCORED * n_valid else of_graph(graph, outliers, 0.0)
 
 
 class Pyramid:
-    """The hard levels of a scene's pyramid. Level k + 1 is `levels[k]`, and `first` is the label image of level 1.
+    """The hard levels of a scene, from `lowest` to `top`.
 
     Each object goes whole to the aggregate that holds most of it, so levels nest.
     """
 
-    def __init__(self, scene: Scene, contrast: float, weights: properties.DampingWeights) -> None:
-        backend = scene.backend
-        steps = list(coarsened(scene, contrast, weights))
+    def __init__(
+        self,
+        backend: Backend,
+        leaves: DeviceArray,
+        base: BaseObjects,
+        saliency: DeviceArray,
+        steps: Sequence[Coarsening],
+        lowest: int,
+        n_valid: int,
+        span: float,
+    ) -> None:
+        """Make a level of the base objects, and one more for each step above them.
+
+        `leaves` holds labels of base objects: an image of them, or each once. `saliency` is that of the soft aggregates
+        at their level. `span` is the usual range of the scene's values.
+        """
         self.backend = backend
-        self.first = backend.empty(scene.shape, np.int32)
-        count = len(steps[0].saliency)
-        backend.launch(_strongest, self.first.size, steps[0].p, self.first.reshape(-1))
-        scored = replace(scene, planes=winsorize(scene, scene.planes))
-        unused = Criterion(merge_cost, needs_spreads=True)  # the graph is contracted, but never costed
-        graph = RegionGraph.from_labels(scored, Labels(self.first, count), unused)
-        del scored
-        sizes = graph.regions.geometry[:, SIZE].astype(np.int32)
-        table = backend.arange(count) + 1
-
-        def add_level(saliency: DeviceArray) -> None:
-            is_scored = len(graph) * _SCORED_PIXELS <= scene.n_valid
-            self.levels.append(Level(table, len(graph), saliency, of_graph(graph, scene) if is_scored else None))
-
+        self.leaves = leaves
+        self.base = base
+        self.lowest = lowest
         self.levels: list[Level] = []
-        add_level(steps[0].saliency)
-        for top in range(1, len(steps)):
-            progress.stage("sharpening", top / len(steps))
-            objects = len(graph)
-            votes = edge_list.allocate(backend, count, weighted=False)
-            members = memberships(backend, steps[: top + 1])
-            backend.launch_rows(_cast_votes, (count,), table, sizes, members, objects, votes)
-            del members
-            votes = edge_list.pool(backend, votes, objects)
-            winner = backend.zeros(objects, np.int64)
-            backend.launch(_count_votes, len(votes.first), votes, objects, winner)
-            allies = run_unions(
-                backend, _unite_same_aggregate, len(graph.edges.first), backend.arange(objects), graph.edges, winner
-            )
-            groups, (total,) = groups_of_forest(backend, allies)
-            graph.contract(groups, [total])
-            table = relabel(backend, table, groups.table)
-            saliency = backend.empty(total, np.float32)
-            backend.launch(_inherit, objects, winner, groups.table, steps[top].saliency, saliency)
-            add_level(saliency)
+        graph = base.graph(backend)
+        vote_unit = 1 + n_valid // _MOST_VOTES
+        sizes = (base.regions.geometry[:, SIZE] * np.float32(1 / vote_unit)).astype(np.int32)
+        table = backend.arange(len(graph)) + 1
 
-    def labels(self, level: int) -> Labels:
-        """Return the label image of a level, counted from 1."""
-        entry = self.levels[level - 1]
-        return Labels(relabel(self.backend, self.first, entry.table), entry.total)
+        def add_level(objects: BaseObjects, soft_saliency: DeviceArray) -> None:
+            own_saliency = backend.empty(len(graph), np.float32)
+            backend.launch(_look_up, len(graph), objects.aggregate, soft_saliency, own_saliency)
+            homogeneity = _scored(graph, objects.outliers, n_valid, span)
+            self.levels.append(Level(table, len(graph), objects.aggregate, own_saliency, homogeneity))
+
+        objects = base
+        add_level(objects, saliency)
+        for count, step in enumerate(steps, 1):
+            progress.stage("sharpening", count / (len(steps) + 1))
+            winner = self._winners(table, len(graph), sizes, steps[:count])
+            joined, objects = join_by_aggregate(graph, winner, objects.outliers)
+            table = relabel(backend, table, joined)
+            add_level(objects, step.saliency)
+
+    @classmethod
+    def of_pixels(cls, scene: Scene, steps: Sequence[Coarsening]) -> "Pyramid":
+        """Return the pyramid of steps that begin at a scene's pixels. Its leaves are the label image of level 1."""
+        backend = scene.backend
+        first, *others = steps
+        image = backend.empty(scene.shape, np.int32)
+        backend.launch(_strongest, image.size, first.p, image.reshape(-1))
+        count = len(first.saliency)
+        base = BaseObjects.of(scene, Labels(image, count), backend.arange(count))
+        return cls(backend, image, base, first.saliency, others, 1, scene.n_valid, scene.span)
+
+    def _winners(
+        self, table: DeviceArray, objects: int, sizes: DeviceArray, steps: Sequence[Coarsening]
+    ) -> DeviceArray:
+        """Return for each object of a level the aggregate, after these steps, that holds most of it."""
+        backend = self.backend
+        votes = edge_list.allocate(backend, len(table), weighted=False)
+        members = memberships(backend, steps)
+        backend.launch_rows(_cast_votes, (len(table),), table, sizes, self.base.aggregate, members, objects, votes)
+        del members
+        votes = edge_list.pool(backend, votes, objects)
+        winner = backend.zeros(objects, np.int64)
+        backend.launch(_count_votes, len(votes.first), votes, objects, winner)
+        return winner
+
+    @property
+    def top(self) -> int:
+        """The number of the highest level."""
+        return self.lowest + len(self.levels) - 1
+
+    def level(self, number: int) -> Level:
+        """Return a level by its number."""
+        return self.levels[number - self.lowest]
+
+    def table(self, number: int) -> Labels:
+        """Return each base object's label at a level."""
+        level = self.level(number)
+        return Labels(level.table, level.total)
+
+    def labels(self, table: Labels) -> Labels:
+        """Return the leaves' labels, from those of the base objects."""
+        return Labels(relabel(self.backend, self.leaves, table.image), table.total)
+
+    def objects(self, keys: DeviceArray, criterion: Criterion, min_size: int) -> Labels:
+        """Return each base object's label, when neighbours with equal keys are one object.
+
+        Those under `min_size` pixels then join their cheapest neighbour by the criterion.
+        """
+        graph = self.base.graph(self.backend, criterion)
+        _join_equal(graph, keys.astype(np.int64))
+        return (absorb_small(graph, min_size) if min_size > 1 else graph).labels()

@@ -15,7 +15,7 @@ from gpuseg.api.calls import Call
 from gpuseg.api.explore import SUFFIXES, Page, WholeScene, page_of, window_for
 from gpuseg.api.results import Segmentation, save_layers
 from gpuseg.api.shared_options import shared_options
-from gpuseg.arrays import HostArray
+from gpuseg.arrays import to_numpy
 from gpuseg.errors import InputError, OptionError
 from gpuseg.input_types import CrsLike, ImageLike, MaskLike, Ndvi, ObjectsLike, PathLike, WindowLike
 from gpuseg.io.rasters.layers import changed
@@ -37,6 +37,7 @@ if TYPE_CHECKING:
     from distributed import Client
 
     from gpuseg.io.inputs.source import Source
+    from gpuseg.running.tiling.run import TiledPyramid
 
 
 T = TypeVar("T")
@@ -97,12 +98,14 @@ def cut_choices(
     return [CutChoice(n_segments=count) for count in sorted(counts, reverse=True)]
 
 
-def _parents(fine: Segmentation, coarse: Segmentation) -> HostArray:
-    """Return the label of the coarse object that holds each fine one."""
-    valid = fine.labels > 0
-    parents = np.zeros(fine.n_segments, np.int64)
-    parents[fine.labels[valid] - 1] = coarse.labels[valid]
-    return parents
+def _with_parents(outcomes: Sequence[Outcome]) -> list[Outcome]:
+    """Give each object of nested cuts the column `parent`: the label of the object that holds it in the next."""
+    with_parents = []
+    for fine, coarse in pairwise(outcomes):
+        parents = np.zeros(fine.labels.total + 1, np.int64)
+        parents[to_numpy(fine.labels.image)] = to_numpy(coarse.labels.image)
+        with_parents.append(replace(fine, columns=fine.columns | {"parent": parents[1:]}))
+    return [*with_parents, outcomes[-1]]
 
 
 class Hierarchy:
@@ -127,13 +130,22 @@ class Hierarchy:
     def __init__(self, call: Call, request: Request) -> None:
         self._call = call
         self._request = request
-        self._merged: _MergedScene | None = None  # in tiles nothing is kept
+        self._merged: _MergedScene | None = None  # of a scene in one piece
+        self._pyramid: TiledPyramid | None = None  # of one in tiles; a merge tree is too large to be kept
+        self._levels = range(0)
         self.method: str = request.name
         self.n_levels: int | None = None
         if request.execution.tiling is None:
             self._merged = request.attempt(_MergedScene.of)
             self._request = self._merged.request
-            self.n_levels = self._merged.cuts.n_levels
+        elif request.method.has_levels:
+            from gpuseg.running.tiling.run import TiledPyramid
+
+            self._pyramid = TiledPyramid.of(request)
+        kept = self._merged or self._pyramid
+        if kept is not None and kept.cuts.n_levels:
+            self.n_levels = kept.cuts.n_levels
+            self._levels = range(kept.cuts.first_level, self.n_levels + 1)
 
     def cut(
         self,
@@ -179,6 +191,8 @@ class Hierarchy:
         """
         min_size = min_size_in_pixels(min_size, min_area, self._request.source.grid)
         stop = self._checked_stop(CutChoice(scale, n_segments, level), min_size)
+        if self._pyramid is not None:
+            return Segmentation(self._pyramid.finished(self._pyramid.cuts.cut(stop, level), stop))
         if self._merged is None:
             return self._cuts_in_tiles([stop])[0]
 
@@ -230,7 +244,7 @@ class Hierarchy:
         [1, 1, 2, 2]
         """
         if n_segments is None and scales is None and levels is None and self.n_levels:
-            levels = range(1, self.n_levels + 1)
+            levels = self._levels
         choices = cut_choices(n_segments, scales, levels)
         min_size = min_size_in_pixels(min_size, min_area, self._request.source.grid)
         has_min_size = min_size is not None and min_size > 1
@@ -240,19 +254,20 @@ class Hierarchy:
             )
         stops = [self._checked_stop(choice, min_size) for choice in choices]
 
-        def cut_all(merged: _MergedScene) -> list[Segmentation]:
-            finest = merged.cuts.cut(stops[0], choices[0].level)
-            # `min_size` merges objects outside the tree's order, so the coarser cuts start from its result.
-            cuts = merged.cuts.above(finest.labels) if has_min_size else merged.cuts
+        def nested(cuts: Cuts) -> list[Outcome]:
+            finest = cuts.cut(stops[0], choices[0].level)
+            if has_min_size:  # which merges objects outside the tree's order, so the coarser cuts start from its result
+                cuts = cuts.above(finest.labels)
             coarser = [cuts.cut(stop, choice.level) for stop, choice in zip(stops[1:], choices[1:])]
-            return [merged.result(outcome, stop) for outcome, stop in zip([finest, *coarser], stops)]
+            return _with_parents([finest, *coarser])
 
-        if self._merged is None:
+        if self._pyramid is not None:
+            pyramid = self._pyramid
+            results = [Segmentation(cut) for cut in map(pyramid.finished, nested(pyramid.cuts), stops)]
+        elif self._merged is None:
             results = self._cuts_in_tiles(stops)
         else:
-            results = self._attempt(cut_all)
-            for fine, coarse in pairwise(results):
-                fine._columns["parent"] = _parents(fine, coarse)
+            results = self._attempt(lambda merged: list(map(merged.result, nested(merged.cuts), stops)))
         for number, result in enumerate(results, 1):
             parent = result._columns.pop("parent", np.zeros(result.n_segments, np.int64))
             result._columns["level"] = np.full(result.n_segments, result.chosen.get("level", number))
@@ -390,7 +405,8 @@ def hierarchy_request(call: Call, source: Source | None = None) -> Request:
     for name in "scale", "n_segments", "min_size", "min_area":
         if name in call.keywords:
             raise OptionError(f"{name} belongs to the cut; pass it to hierarchy(...).cut()")
-    return request_for(call.image if source is None else source, call.method, call.keywords, tiles_unasked=False)
+    request = request_for(call.image if source is None else source, call.method, call.keywords, tiles_unasked=False)
+    return replace(request, open_options=frozenset())  # a cut must not change the tree
 
 
 def make_page(
@@ -453,8 +469,8 @@ def hierarchy(
 ) -> Hierarchy:
     """Merge a scene all the way and keep the merge tree, so that any scale can be cut at once.
 
-    The scene must fit in memory, unless tiles are asked for. Then nothing is kept, and each call of `cut`, `cuts` or
-    `save` is a run of its own.
+    The scene must fit in memory, unless tiles are asked for. Then "swa" keeps its levels, but of the other methods
+    nothing is kept, and each call of `cut`, `cuts` or `save` is a run of its own.
 
     Parameters
     ----------

@@ -109,7 +109,8 @@ def _nested_levels(call: Call, source: Source, levels: _Levels) -> dict[str, Seg
         raise OptionError("--all-levels is for --method swa alone; other methods take several, as --scale 20,40,80")
     smallest = {name: call.keywords.get(name) for name in ("min_size", "min_area")}
     call = call.changed(*smallest)
-    if is_large(call.method, source) and "tile_size" not in call.keywords:
+    # Tiles would leave out the lowest levels of a large pyramid, so `--all-levels` uses them only when asked.
+    if not levels.all_levels and is_large(call.method, source) and "tile_size" not in call.keywords:
         call = call.changed(tile_size=default_side(call.method, source))
     tree = Hierarchy(call, hierarchy_request(call, source))
     return as_layers(tree.cuts(n_segments=levels.n_segments, scales=levels.scales, **smallest))

@@ -41,9 +41,7 @@ def _segment_every_way(image: Path, objects: HostArray, name: str, execution: Ke
     """Run one method in each way that has kernels of its own."""
     method = methods.get(name)
     own: Keywords = {"samples": objects % 3, "trees": 2} if "samples" in methods.option_fields(name) else {}
-    ways: list[Keywords] = [{}, {"min_size": 9}]
-    if method.works_in_tiles:
-        ways.append({"tile_size": len(objects) // 2})
+    ways: list[Keywords] = [{}, {"min_size": 9}, {"tile_size": len(objects) // 2}]
     if method.stops_at_count:
         ways.append({"n_segments": 9})
     for way in ways:

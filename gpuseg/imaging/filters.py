@@ -23,17 +23,26 @@ def _clip(band: int, y: int, x: int, planes: DeviceArray, bounds: DeviceArray, o
     out[band, y, x] = min(max(planes[band, y, x], bounds[0, band]), bounds[1, band])
 
 
+def winsorizing_bounds(scene: Scene, planes: DeviceArray) -> HostArray:
+    """Return (2, bands) bounds a little beyond the usual range of the planes' clear pixels."""
+    low, high = quantiles(scene.backend, planes, scene.clear, (0.01, 0.99), sample_step(4 * scene.n_valid))
+    leeway = np.where(high > low, _WINSORIZING_MARGIN * (high - low), np.inf)
+    return np.array([low - leeway, high + leeway], np.float32)
+
+
+def clipped(backend: Backend, planes: DeviceArray, bounds: HostArray) -> DeviceArray:
+    """Return the planes clipped to (2, bands) bounds."""
+    out = backend.empty(planes.shape, np.float32)
+    backend.launch(_clip, planes.shape, planes, backend.to_device(bounds), out)
+    return out
+
+
 def winsorize(scene: Scene, planes: DeviceArray) -> DeviceArray:
     """Return the planes clipped near their usual range.
 
     In a sum of squares, one glint can outweigh a whole scene.
     """
-    low, high = quantiles(scene.backend, planes, scene.clear, (0.01, 0.99), sample_step(4 * scene.n_valid))
-    leeway = np.where(high > low, _WINSORIZING_MARGIN * (high - low), np.inf)
-    out = scene.backend.empty(planes.shape, np.float32)
-    bounds = scene.backend.to_device(np.array([low - leeway, high + leeway], np.float32))
-    scene.backend.launch(_clip, planes.shape, planes, bounds, out)
-    return out
+    return clipped(scene.backend, planes, winsorizing_bounds(scene, planes))
 
 
 @device

@@ -10,7 +10,9 @@ must flood, and `lost_pixels` those from which a lower rank took any. `pending` 
 flooded again, and that some seed has yet to start.
 """
 
-from typing import NamedTuple
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -20,12 +22,17 @@ from gpuseg.backend.kernels import atomic_min, column_range, device, int64, kern
 from gpuseg.backend.maths import scramble
 from gpuseg.imaging.labels import Labels, number_trees
 
+if TYPE_CHECKING:
+    pass
+
+
 # A claim is (rank << 16 | the seed's grey << 8 | the step that reached the pixel), so one atomic takes all three.
 _FREE = (1 << 62) - 1  # higher than every claim
 _BLOCKED = -1  # lower than every claim: nodata and the margin
 _SEED = 4  # in place of a step, which is 0 to 3
 _BATCH_GROWTH = 8  # by which the number of started ranks grows; larger batches flood more seeds in vain
 _SIMD_WIDTH = 16
+_INDEX_BITS = 29  # of a pixel within the largest tile and its margin
 _MIN_FLOOD_THREADS = 4  # estimated to flood faster than one, with the reflooding that they cause; two do not
 
 
@@ -36,24 +43,50 @@ class SeedOrder(NamedTuple):
     pixel: DeviceArray  # of each rank that is used
 
 
-@kernel()
-def _shuffle(i: int, bits: int, salt: int, first: int, rank: DeviceArray) -> None:
-    """Give one pixel its rank: `first` plus a seeded permutation of 0..2**bits - 1.
-
-    Each step is reversible.
-    """
+@device
+def _shuffled(i: int, bits: int, salt: int) -> int:
+    """Return i's place in a seeded permutation of 0..2**bits - 1. Each step is reversible."""
     mask = (1 << bits) - 1
     value = i
     for turn in range(3):
         value = ((value ^ scramble(turn, salt)) & mask) * 0x2C1B3C6D & mask
         value ^= value >> ((bits + 1) >> 1)
-    rank[i] = first + value
+    return value
+
+
+@kernel()
+def _shuffle(i: int, bits: int, salt: int, first: int, rank: DeviceArray) -> None:
+    """Give one pixel its rank, which is `first` at the least."""
+    rank[i] = first + _shuffled(i, bits, salt)
+
+
+@kernel()
+def _shuffle_window(
+    y: int, x: int, corner: int, scene_cols: int, bits: int, salt: int, first: int, rank: DeviceArray
+) -> None:
+    """Give one pixel of a window the rank that it has in the scene. `corner` is the window's first pixel there."""
+    rank[y, x] = first + _shuffled(corner + y * scene_cols + x, bits, salt)
+
+
+@kernel()
+def _make_keys(i: int, dropped_bits: int, index_bits: int, rank: DeviceArray) -> None:
+    """Turn one pixel's rank into a key that sorts by rank, and holds the pixel in its low bits."""
+    rank[i] = (rank[i] >> dropped_bits << index_bits) | i
+
+
+@kernel()
+def _rank_by_keys(k: int, keys: DeviceArray, index_bits: int, order: SeedOrder) -> None:
+    """Give the pixel of the k-th key the rank k."""
+    pixel = keys[k] & ((1 << index_bits) - 1)
+    order.pixel[k] = pixel
+    order.rank[pixel] = k
 
 
 @kernel()
 def _put_first(k: int, pixels: DeviceArray, rank: DeviceArray) -> None:
-    """Give the k-th leading pixel the rank k."""
-    rank[pixels[k]] = k
+    """Give the k-th leading pixel the rank k, unless it is -1."""
+    if pixels[k] >= 0:
+        rank[pixels[k]] = k
 
 
 @kernel()
@@ -62,16 +95,42 @@ def _invert(i: int, rank: DeviceArray, pixel: DeviceArray) -> None:
     pixel[rank[i]] = i
 
 
+def _permutation(shape: tuple[int, int], seed: int) -> tuple[int, int]:
+    """Return the bits and the salt with which `_shuffled` orders a scene's pixels."""
+    return max((shape[0] * shape[1] - 1).bit_length(), 1), scramble(seed, 1)
+
+
 def seed_order(backend: Backend, shape: tuple[int, int], leading: HostArray, seed: int) -> SeedOrder:
     """Rank the `leading` pixels (flat indices) first, in their order, and then all others at random."""
     size = shape[0] * shape[1]
-    bits = max((size - 1).bit_length(), 1)
+    bits, salt = _permutation(shape, seed)
     rank = backend.empty(size, np.int32)
     pixel = backend.empty(len(leading) + (1 << bits), np.int32)
-    backend.launch(_shuffle, size, bits, scramble(seed, 1), len(leading), rank)
+    backend.launch(_shuffle, size, bits, salt, len(leading), rank)
     backend.launch(_put_first, len(leading), backend.to_device(leading), rank)
     backend.launch(_invert, size, rank, pixel)
     return SeedOrder(rank.reshape(shape), pixel)
+
+
+def seed_order_within(
+    backend: Backend, rows: range, cols: range, shape: tuple[int, int], leading: HostArray, seed: int
+) -> SeedOrder:
+    """Rank the pixels of these rows and columns in the order that `seed_order` gives them in a scene of this shape."""
+    bits, salt = _permutation(shape, seed)
+    corner = rows.start * shape[1] + cols.start
+    scene_rank = backend.empty((len(rows), len(cols)), np.int64)
+    backend.launch(_shuffle_window, scene_rank.shape, corner, shape[1], bits, salt, len(leading), scene_rank)
+    keys = scene_rank.reshape(-1)
+    y, x = np.divmod(leading, shape[1])
+    is_inside = (rows.start <= y) & (y < rows.stop) & (cols.start <= x) & (x < cols.stop)
+    in_window = np.where(is_inside, (y - rows.start) * len(cols) + x - cols.start, -1)
+    backend.launch(_put_first, len(leading), backend.to_device(in_window), keys)
+
+    # In a scene of over 2**33 pixels, ranks that differ only in their last bits go by place.
+    backend.launch(_make_keys, len(keys), max(bits + 1 + _INDEX_BITS - 63, 0), _INDEX_BITS, keys)
+    order = SeedOrder(backend.empty(len(keys), np.int32), backend.empty(len(keys), np.int32))
+    backend.launch(_rank_by_keys, len(keys), backend.sort(keys), _INDEX_BITS, order)
+    return order._replace(rank=order.rank.reshape(scene_rank.shape))
 
 
 @kernel()

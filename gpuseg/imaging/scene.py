@@ -52,9 +52,8 @@ class Scene:
     layers: tuple[int, ...] = ()
     groups: BandGroups = BandGroups()
     cues: DeviceArray | None = None  # (cues, rows, cols) uint8, which a graph sums along its edges
-    boundaries: DeviceArray | None = (
-        None  # (2, rows, cols) flags on the right and lower pixel edges that no object crosses
-    )
+    # (2, rows, cols) flags on the right and lower pixel edges that no object crosses.
+    boundaries: DeviceArray | None = None
     overview: Overview | None = None  # if this is a whole scene, not a tile
     raw: Unstretched | None = None  # in place of the planes
 

@@ -1,6 +1,8 @@
 """How uniform regions are inside, and how like their neighbours: the two terms of the Global Score."""
 
-from typing import NamedTuple
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -14,7 +16,12 @@ from gpuseg.merging.edges import Edges
 from gpuseg.merging.graph import RegionGraph
 from gpuseg.merging.regions import SIZE
 
+if TYPE_CHECKING:
+    from gpuseg.imaging.labels import Labels
+
+
 _BLOCK = 2048  # regions or edges that one thread sums, in a fixed order
+_MOST_OUTLIERS = 0.5  # of a region that counts; at less, a cloud nearby would change which bright roofs do
 _UNIT = 1 << 26  # edges lie in any order, so their products are summed as integers
 
 
@@ -24,6 +31,8 @@ class Homogeneity(NamedTuple):
     variance: HostArray  # within objects, weighted by area
     image_variance: HostArray
     morans_i: HostArray  # of the objects' means, with weight 1 between neighbours
+    objects: int  # that count
+    pixels: int  # of those
 
     def terms(self) -> tuple[float, float]:
         """Return the variance over the image's, and Moran's I, as means over the bands that vary."""
@@ -101,7 +110,8 @@ def of_statistics(
     backend.launch(_sum_edges, sums.shape[1:], edges, pixels, means, *map(backend.to_device, (centre, scale)), sums)
     products, pairs = backend.to_host(sums).sum(axis=2)
     morans_i = products / _UNIT / np.maximum(pairs, 1)
-    return Homogeneity(within / area, (within + weighted_squares) / area - (weighted / area) ** 2, morans_i)
+    image_variance = (within + weighted_squares) / area - (weighted / area) ** 2
+    return Homogeneity(within / area, image_variance, morans_i, int(count.max(initial=0)), int(area.max(initial=0)))
 
 
 @kernel()
@@ -111,22 +121,39 @@ def _count_outliers(y: int, x: int, labels: DeviceArray, clear: DeviceArray, cou
         atomic_add(counts, labels[y, x] - 1, 1)
 
 
+def count_outliers(scene: Scene, labels: Labels) -> DeviceArray:
+    """Return each region's number of pixels that are not clear."""
+    counts = scene.backend.zeros(labels.total, np.int64)
+    scene.backend.launch(_count_outliers, scene.shape, labels.image, scene.clear, counts)
+    return counts
+
+
 @kernel()
-def _clear_sizes(r: int, geometry: DeviceArray, outlier_counts: DeviceArray, out: DeviceArray) -> None:
-    """Write one region's size, or 0 if it is tiny or a quarter of it is outliers."""
+def _counted_sizes(
+    r: int,
+    geometry: DeviceArray,
+    spreads: DeviceArray,
+    outlier_counts: DeviceArray,
+    least_variance: float,
+    out: DeviceArray,
+) -> None:
+    """Write one region's size, or 0 if it is tiny, mostly outliers, or varies less than `least_variance`."""
     size = geometry[r, SIZE]
-    out[r] = size if size >= float32(OUTERMOST) and float32(outlier_counts[r]) < 0.25 * size else 0.0
+    spread = 0.0
+    for band in range(spreads.shape[1]):
+        spread += spreads[r, band]
+    is_clear = float32(outlier_counts[r]) < _MOST_OUTLIERS * size
+    varies = spread >= least_variance * size * float32(spreads.shape[1])
+    out[r] = size if size >= float32(OUTERMOST) and is_clear and varies else 0.0
 
 
-def of_graph(graph: RegionGraph, scene: Scene) -> Homogeneity:
-    """Return the homogeneity of a graph's regions that are mostly clear, less the tiny ones.
+def of_graph(graph: RegionGraph, outlier_counts: DeviceArray, least_variance: float) -> Homogeneity:
+    """Return the homogeneity of a graph's regions that are mostly clear, and vary at least so much.
 
-    One tiny region of extreme colour could sway Moran's I.
+    Tiny ones do not count, since one of extreme colour could sway Moran's I.
     """
     backend = graph.backend
     geometry, means, spreads = graph.regions
-    outlier_counts = backend.zeros(len(graph), np.int64)
     pixels = backend.empty(len(graph), np.float32)
-    backend.launch(_count_outliers, scene.shape, graph.labels().image, scene.clear, outlier_counts)
-    backend.launch(_clear_sizes, len(graph), geometry, outlier_counts, pixels)
+    backend.launch(_counted_sizes, len(graph), geometry, spreads, outlier_counts, least_variance, pixels)
     return of_statistics(backend, pixels, means, spreads, graph.edges)

@@ -41,11 +41,6 @@ def merging_names() -> str:
     return ", ".join(name for name in MODULES if get(name).stops_at_count)
 
 
-def tiled_names() -> str:
-    """Return the names of the methods that work in tiles, for a message."""
-    return ", ".join(name for name in MODULES if get(name).works_in_tiles)
-
-
 def option_fields(name: str) -> dict[str, dataclasses.Field[object]]:
     """Return the dataclass fields of a method's options, by name."""
     return {field.name: field for field in dataclasses.fields(get(name).options)}

@@ -2,20 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Generic, NamedTuple, Protocol, TypeVar
 
 from gpuseg import methods
-from gpuseg.arrays import HostArray
+from gpuseg.arrays import DeviceArray, HostArray
 from gpuseg.errors import OptionError
 from gpuseg.imaging.labels import Labels
 from gpuseg.imaging.scene import Scene
-from gpuseg.io.grid import Grid
+from gpuseg.io.grid import Grid, Window
 from gpuseg.options import Json, Options, Stop, option
 
 if TYPE_CHECKING:
-    from gpuseg.methods.merging import MergingMethod
+    from gpuseg.merging.criterion import Criterion
+    from gpuseg.methods.merging import MergingMethod, Start
+    from gpuseg.methods.pyramids import PyramidMethod, PyramidOptionsT
     from gpuseg.methods.stable import StableMethod
 
 OptionsT = TypeVar("OptionsT", bound=Options)
@@ -69,6 +71,7 @@ class Cuts:
     """The nested segmentations of one scene."""
 
     n_levels: int | None = None  # if they are a pyramid's
+    first_level = 1  # the lowest of those that can be cut
 
     def cut(self, stop: Stop, level: int | None = None) -> Outcome:
         """Return the segmentation at a scale, a count or a level."""
@@ -83,8 +86,41 @@ class Cuts:
         raise NotImplementedError
 
 
+class FirstRegionMaker(Protocol):
+    """Makes the first regions of any tile. It may be sent to another process, so it must be picklable."""
+
+    @property
+    def margin(self) -> int:
+        """How far around a tile it must see."""
+
+    def start(self, scene: Scene, wide: Window) -> Start:
+        """Return where merging begins on a tile's pixels, which lie in this window of the scene."""
+
+    def veto_weights(self, start: Start) -> DeviceArray | None:
+        """Return each pixel's weight in the edge veto, or None if there is none."""
+
+
 class TileDriver(Protocol[T_co]):
     """The ways to merge a scene in tiles. A method calls the one that suits it."""
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The scene's rows and columns."""
+
+    @property
+    def n_valid(self) -> int:
+        """The scene's number of valid pixels."""
+
+    def each_tile(self, work: Callable[[Scene, Window], T], stage: str) -> Iterator[T]:
+        """Yield what a picklable function makes of each tile's scene and window. That must be on the host."""
+
+    def absorb_by_joins(
+        self, first_regions: FirstRegionMaker, criterion: Criterion, min_size: int, chosen: dict[str, Json]
+    ) -> T_co:
+        """Join the tiles' first regions across their borders, and merge only those under `min_size` pixels."""
+
+    def merge_by_aggregation(self, method: PyramidMethod[PyramidOptionsT]) -> T_co:
+        """Make a pyramid's lower levels in tiles and the others whole, and have the method choose from it."""
 
     def merge_by_joins(self, method: MergingMethod[OptionsT]) -> T_co:
         """Merge each tile's graph, and join the graphs up a quadtree."""
@@ -105,8 +141,9 @@ class Method(Generic[OptionsT]):
     # What help and error messages say of the method.
     stops_at_count = False
     inexact_count = ""  # why, if it takes a count that it does not meet
-    works_in_tiles = False
+
     has_hierarchy = False
+    has_levels = False  # whether that hierarchy is a pyramid's, which is cut by level and can be kept from a tiled run
     cuts_exactly = False  # whether a cut of its hierarchy at a scale or a level is what `segment` gives there
 
     def peak_bytes_per_pixel(self, bands: int, itemsize: int) -> int:
@@ -127,7 +164,11 @@ class Method(Generic[OptionsT]):
     def check_examples(self, name: str, options: OptionsT, stop: Stop) -> None:
         """Raise OptionError for options that examples would overrule."""
 
-    def merge_in_tiles(self, driver: TileDriver[T]) -> T:
+    def scene_statistics(self, sample: Scene, options: OptionsT) -> dict[str, object]:
+        """Return every `Scene.statistic` that the method needs, as taken of a sample."""
+        return {}
+
+    def merge_in_tiles(self, driver: TileDriver[T], options: OptionsT, stop: Stop) -> T:
         """Have the driver merge a tiled scene in the way that suits this method."""
         raise NotImplementedError
 

@@ -24,6 +24,9 @@ from gpuseg.methods.merging import MergingMethod, Start
 from gpuseg.options import Options, Stop, option
 
 _LAST_SCALE = 1000.0  # high enough that edges, not the scale, stop the merging
+# The veto keeps a textured object in pieces at any scale. So scale="auto" also tries these values of epsilon: one that
+# lets an object hold some hundreds of edge points, and one that never vetoes.
+_LOOSER_EPSILONS = 320.0, 1e9
 _LEAST_RISE = 0.25  # of the scale, so that the high scales, at which little merges, take few steps
 
 
@@ -81,6 +84,10 @@ class EdgeGuided(MergingMethod[EdgeGuidedOptions]):
     def default_scale(self, start: Start, graph: Graph, options: EdgeGuidedOptions) -> float:
         """Return the last scale of the schedule."""
         return _LAST_SCALE
+
+    def alternatives(self) -> list[dict[str, float]]:
+        """Return the looser vetoes."""
+        return [{"epsilon": epsilon} for epsilon in _LOOSER_EPSILONS]
 
     def thresholds(self, options: EdgeGuidedOptions, last: float) -> list[float]:
         """Return the squares of the rising scales."""

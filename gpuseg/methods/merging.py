@@ -69,7 +69,7 @@ class MergingMethod(Method[OptionsT]):
     """A method that merges first regions by a criterion, up to a threshold that the scale sets."""
 
     stops_at_count = True
-    works_in_tiles = True
+
     has_hierarchy = True
     min_size = 1  # the default
     margin = 48  # how far around a tile its first regions, edges and filters must see
@@ -86,7 +86,7 @@ class MergingMethod(Method[OptionsT]):
         if stop.scale not in (None, AUTOMATIC) or stop.n_segments is not None:
             raise OptionError(f"examples choose the scale of '{name}'; leave out scale and n_segments (--segments)")
 
-    def merge_in_tiles(self, driver: TileDriver[T]) -> T:
+    def merge_in_tiles(self, driver: TileDriver[T], options: OptionsT, stop: Stop) -> T:
         """Merge by joins."""
         return driver.merge_by_joins(self)
 
@@ -117,6 +117,10 @@ class MergingMethod(Method[OptionsT]):
     def learn(self, scene: Scene, options: OptionsT, drawn: HostArray) -> dict[str, Json]:
         """Return options that suit the drawn objects, an image of ids from 1. The scale is chosen afterwards."""
         return {}
+
+    def alternatives(self) -> list[dict[str, float]]:
+        """Return other values of options that scale="auto" may choose, where no scale suits the defaults."""
+        return []
 
     def thresholds(self, options: OptionsT, last: float) -> list[float]:
         """Return the threshold schedule for tiles, where rounds cannot hold back their costliest picks."""

@@ -3,27 +3,38 @@
 The objects of the finest level in use are the *units*. A unit's *segment* at a level is the object there that holds it.
 """
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import NamedTuple, cast
+from typing import TYPE_CHECKING, NamedTuple, cast
 
 import numpy as np
 
 from gpuseg import progress
 from gpuseg.aggregation.pyramid import Pyramid
 from gpuseg.arrays import HostArray
+from gpuseg.backend.base import Backend
 from gpuseg.errors import OptionError
-from gpuseg.imaging.filters import winsorize
-from gpuseg.imaging.labels import components, relabel
-from gpuseg.imaging.scene import Scene
 from gpuseg.io.grid import Grid
-from gpuseg.methods.base import Method, Outcome
-from gpuseg.methods.csvd import absorb_small_by_svd
-from gpuseg.methods.swa import PyramidOptions, best_level, require_level
+from gpuseg.merging.regions import SIZE
+from gpuseg.methods.base import Outcome
+from gpuseg.methods.pyramids import (
+    BasePixels,
+    PyramidMethod,
+    PyramidOptions,
+    best_level,
+    objects_by_keys,
+    require_level,
+)
 from gpuseg.objects import forest
-from gpuseg.objects.samples import read_samples
+from gpuseg.objects.samples import Samples, read_samples
 from gpuseg.options import Json, Stop, option
+
+if TYPE_CHECKING:
+    from gpuseg.objects.forest import TrainingSet
+
 
 _LEVELS_AROUND = 2  # of the best one, which gives the paper's five
 # Shares of the forest's votes. Two sets of votes are apart by the share that would have to change sides.
@@ -32,9 +43,9 @@ _MIXED = 0.1  # the most by which a segment's units may be so on average
 _SURE = 0.75  # for the unit's class, in a segment above the middle level
 _SUREST = 0.85
 _UNIFORM = 0.1  # for a uniform area of one class: that share, and its deviation as a share of the span
-_COARSER_BIAS = (
-    1.5  # each level's importance counts this many times that of the one below, lest whole objects be left in parts
-)
+# Each level's importance counts this many times that of the one below, lest whole objects be left in parts.
+_COARSER_BIAS = 1.5
+_UNITS_AT_ONCE = 1 << 16  # that go through the forest, which bounds the memory of their features
 
 
 @dataclass(frozen=True)
@@ -48,6 +59,11 @@ class SelfAdaptiveOptions(PyramidOptions):
     levels: tuple[int, ...] | None = option(None, "The first and last level; by default chosen.", int, many=True, low=1)
     trees: int = option(100, "Trees in the random forest.", low=1, high=10_000)
     seed: int = option(0, "Seed of the random forest.", high=2**32 - 1)
+
+    @property
+    def lowest_level(self) -> int | None:
+        """The first of the levels that were asked for."""
+        return None if self.levels is None else self.levels[0]
 
 
 class LevelRange(NamedTuple):
@@ -78,23 +94,25 @@ def level_range_of(pyramid: Pyramid, given: tuple[int, ...] | None) -> LevelRang
         top = last
     else:
         middle = best_level(pyramid)
-        top = len(pyramid.levels)
-        is_last = pyramid.levels[middle - 1].total == pyramid.levels[-1].total
-        first = middle if is_last else max(middle - _LEVELS_AROUND, 1)
+        top = pyramid.top
+        is_last = pyramid.level(middle).total == pyramid.level(top).total
+        first = middle if is_last else max(middle - _LEVELS_AROUND, pyramid.lowest)
         last = min(middle + _LEVELS_AROUND, top)
-    tables = [pyramid.backend.to_host(level.table) - 1 for level in pyramid.levels[first - 1 : top]]
-    ancestors = np.empty((len(tables), pyramid.levels[first - 1].total), np.int32)
-    ancestors[:, tables[0]] = tables
-    area = np.bincount(pyramid.backend.to_host(pyramid.labels(first).image).reshape(-1))[1:]
+    to_host = pyramid.backend.to_host
+    unit_of_base = to_host(pyramid.level(first).table) - 1
+    ancestors = np.empty((top - first + 1, pyramid.level(first).total), np.int32)
+    for row, number in zip(ancestors, range(first, top + 1)):
+        row[unit_of_base] = to_host(pyramid.level(number).table) - 1
+    area = np.bincount(unit_of_base, to_host(pyramid.base.regions.geometry)[:, SIZE]).astype(np.int64)
     return LevelRange(first, middle - first, last - first + 1, ancestors, area)
 
 
-def _deviations(level_range: LevelRange, features: HostArray, bands: int, level: int) -> HostArray:
+def _deviations(level_range: LevelRange, features: HostArray, level: int) -> HostArray:
     """Return how far the units of each unit's segment lie from its mean.
 
     It is not squared, so a shore counts little.
     """
-    means, deviations = np.split(features[:, : 2 * bands].astype(np.float64), 2, axis=1)
+    means, deviations = np.split(features[:, : -forest.count_features(0)].astype(np.float64), 2, axis=1)
     squares = (deviations**2 + (means - level_range.pooled(means, level)) ** 2).mean(axis=1, keepdims=True)
     return level_range.pooled(np.sqrt(squares), level)[:, 0]
 
@@ -146,12 +164,39 @@ def _level_summary(level_range: LevelRange, levels: HostArray, classes: HostArra
     return {"levels": [level_range.first, level_range.first + in_use[-1]], "levels by class": shares}
 
 
-class SelfAdaptive(Method[SelfAdaptiveOptions]):
+def _ask_forest(
+    backend: Backend,
+    level_range: LevelRange,
+    features: list[HostArray],
+    training_set: TrainingSet,
+    options: SelfAdaptiveOptions,
+) -> tuple[HostArray, HostArray]:
+    """Train a forest, and return each unit's votes by class and the importance of each level to it.
+
+    `features` has a table for each level. A unit is described by its segments at all of them.
+    """
+
+    def described(units: HostArray) -> HostArray:
+        return np.hstack([table[segments[units]] for table, segments in zip(features, level_range.ancestors)])
+
+    rows = training_set._replace(objects=np.arange(len(training_set.objects)))
+    model = forest.train(described(training_set.objects), rows, options.trees, options.seed)
+    level_of = np.repeat(np.arange(level_range.learned), features[0].shape[1])
+    count = len(level_range.area)
+    parts = []
+    for start in range(0, count, _UNITS_AT_ONCE):
+        progress.stage("learning", start / count)
+        units = np.arange(start, min(start + _UNITS_AT_ONCE, count))
+        parts.append(forest.importances(backend, model, described(units), level_of))
+    votes, importance = zip(*parts)
+    return np.concatenate(votes), np.concatenate(importance)
+
+
+class SelfAdaptive(PyramidMethod[SelfAdaptiveOptions]):
     """The selfhood scales of a pyramid, from the importances of a random forest."""
 
     summary = "Learns from class samples which SWA level suits each object. Objects carry their level and class."
     options = SelfAdaptiveOptions
-    bytes_per_pixel = 330, 14
 
     def check(self, options: SelfAdaptiveOptions, stop: Stop, bands: int) -> None:
         """Refuse a scale or a count, and check the range of levels."""
@@ -164,48 +209,36 @@ class SelfAdaptive(Method[SelfAdaptiveOptions]):
         stated = options.class_column, options.samples_crs, options.samples_encoding
         return replace(options, samples=read_samples(options.samples, grid, *stated))
 
-    def segment(self, scene: Scene, options: SelfAdaptiveOptions, stop: Stop) -> Outcome:
-        """Build the pyramid, learn each unit's level, and merge the units that agree."""
-        backend = scene.backend
-        samples = read_samples(options.samples, Grid(*scene.shape))
-        samples = samples.on(backend.to_host(scene.valid).reshape(-1)[samples.pixel] != 0)
-        pyramid = options.pyramid(scene)
-        progress.stage("learning")
+    def choose(self, pyramid: Pyramid, pixels: BasePixels, options: SelfAdaptiveOptions, stop: Stop) -> Outcome:
+        """Learn each unit's level, and merge the units that agree."""
+        backend = pyramid.backend
         level_range = level_range_of(pyramid, options.levels)
-
-        # Describe each unit by its segments at several levels, and ask a forest which level matters to it.
-        winsorized = replace(scene, planes=winsorize(scene, scene.planes))
-        units = pyramid.labels(level_range.first)
         ancestors = level_range.ancestors
-        table = np.hstack(
-            [
-                forest.features(winsorized, pyramid.labels(level_range.first + k))[ancestors[k]]
-                for k in range(level_range.learned)
-            ]
-        )
-        unit_image = backend.to_host(units.image)
-        training_set = forest.training_set_of(samples, unit_image.reshape(-1)[samples.pixel] - 1, level_range.area)
-        model = forest.train(table, training_set, options.trees, options.seed)
-        level_of = np.arange(table.shape[1]) * level_range.learned // table.shape[1]
-        votes, importance = forest.importances(backend, model, table, level_of)
-        deviations = partial(_deviations, level_range, table, len(scene.planes))
+        unit_of_base = backend.to_host(pyramid.level(level_range.first).table) - 1
+        samples = cast(Samples, options.samples)  # since `with_files_read`
+        sampled = pixels.objects_at(samples.pixel)
+        samples = samples.on(sampled > 0)
+        training_set = forest.training_set_of(samples, unit_of_base[sampled[sampled > 0] - 1], level_range.area)
+
+        features = pixels.features([pyramid.table(level_range.first + k) for k in range(level_range.learned)])
+        votes, importance = _ask_forest(backend, level_range, features, training_set, options)
+        deviations = partial(_deviations, level_range, features[0])
+        masks = level_masks(level_range, votes / options.trees, deviations, pixels.span)
+        unit_levels = selfhood(level_range, importance, *masks)
         unit_classes = votes.argmax(axis=1)
-        unit_levels = selfhood(
-            level_range, importance, *level_masks(level_range, votes / options.trees, deviations, scene.span)
-        )
 
         # Units merge when they chose the same level and have the same ancestor there.
-        keys = 1 + ancestors[unit_levels, np.arange(units.total)] * len(ancestors) + unit_levels
-        labels = components(backend, relabel(backend, units.image, backend.to_device(keys.astype(np.int32))))
-        labels = absorb_small_by_svd(scene, labels, stop.min_size or 1)
+        keys = ancestors[unit_levels, np.arange(len(unit_levels))] * len(ancestors) + unit_levels
+        table = objects_by_keys(pyramid, backend.to_device(keys[unit_of_base]), stop)
 
-        owner = np.zeros(units.total + 1, np.int64)
-        owner[unit_image] = backend.to_host(labels.image) - 1
+        owner = np.empty(len(unit_levels), np.int64)
+        owner[unit_of_base] = backend.to_host(table.image) - 1
         columns = {
-            "level": level_range.first + forest.majority(owner[1:], unit_levels, level_range.area),
-            "class": samples.names[forest.majority(owner[1:], unit_classes, level_range.area)],
+            "level": level_range.first + forest.majority(owner, unit_levels, level_range.area),
+            "class": samples.names[forest.majority(owner, unit_classes, level_range.area)],
         }
-        return Outcome(labels, _level_summary(level_range, unit_levels, unit_classes, samples.names), columns)
+        chosen = _level_summary(level_range, unit_levels, unit_classes, samples.names)
+        return Outcome(pyramid.labels(table), chosen, columns)
 
 
 METHOD = SelfAdaptive()

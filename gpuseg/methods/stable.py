@@ -84,14 +84,12 @@ class OnePiece:
 class StableMethod(Method[OptionsT]):
     """A method whose first regions depend only on nearby pixels, and whose merging uses exact sums."""
 
-    works_in_tiles = True
-
     def check(self, options: OptionsT, stop: Stop, bands: int) -> None:
         """Refuse more bands than the kernels can unroll."""
         if bands > MAX_BANDS:
             raise OptionError(f"there are {bands} bands, and this method takes {MAX_BANDS}; choose some with --bands")
 
-    def merge_in_tiles(self, driver: TileDriver[T]) -> T:
+    def merge_in_tiles(self, driver: TileDriver[T], options: OptionsT, stop: Stop) -> T:
         """Merge by passes."""
         return driver.merge_by_passes(self)
 

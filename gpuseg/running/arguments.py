@@ -41,7 +41,7 @@ def _bytes_per_pixel(method: str, source: Source) -> int:
 
 def is_large(method: str, source: Source) -> bool:
     """Return whether `segment` would use tiles unasked."""
-    return methods.get(method).works_in_tiles and is_tiled(source.grid, _bytes_per_pixel(method, source), Tiling())
+    return is_tiled(source.grid, _bytes_per_pixel(method, source), Tiling())
 
 
 def _layout(method: str, source: Source, tiling: Tiling) -> Layout:
@@ -94,16 +94,18 @@ def request_for(
     source = image if isinstance(image, Source) else Source(image, **reading)
     stop = replace(stop, min_size=min_size_in_pixels(stop.min_size, min_area, source.grid))
 
-    # A method that cannot work in tiles is refused later, with the memory that it would need.
     in_tiles = tiling.is_asked_for or (tiles_unasked and is_large(method, source))
-    layout = _layout(method, source, tiling) if in_tiles and methods.get(method).works_in_tiles else None
+    layout = _layout(method, source, tiling) if in_tiles else None
     workload = workload_of(method, source, tiles=layout.count if layout else None, is_described=is_described)
     # With a cluster, `device` is the workers' affair: this machine may have no GPU, and a GPU may take one process.
     own_device = "cpu" if tiling.has_cluster and is_device_name(device) else device
     backend = choose(own_device, threads, workload)
 
     execution = Execution(device, threads, tiling if in_tiles else None, is_described)
-    request = Request(source, method, method_options, stop, normalize, backend, execution=execution)
+    open_options = frozenset(name for name in methods.option_fields(method) if options.get(name) is None)
+    request = Request(
+        source, method, method_options, stop, normalize, backend, execution=execution, open_options=open_options
+    )
     if examples is None and boundaries is None:
         return request
     return replace(request, guides=_opened_guides(request, examples, boundaries))

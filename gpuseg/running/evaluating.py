@@ -11,7 +11,7 @@ from gpuseg.evaluation import supervised
 from gpuseg.evaluation.overlaps import BoundaryCounts, boundary_counts, overlaps
 from gpuseg.imaging import lines
 from gpuseg.imaging.labels import Labels
-from gpuseg.imaging.scene import NO_PLANES, Scene, extremes, make_scene
+from gpuseg.imaging.scene import NO_PLANES, Scene, make_scene
 from gpuseg.imaging.stretch import Extremes, Overview
 from gpuseg.io.inputs.label_images import Census, IdReader, compacted
 from gpuseg.objects import zonal_statistics
@@ -122,7 +122,7 @@ def _brightness_extremes(
 ) -> tuple[HostArray, int]:
     """Return the extremes of one tile's brightness, and its number of valid pixels."""
     scene = _tile_scene(*shared, backend, layout, tile)
-    return extremes(backend, lines.brightness(scene), scene.clear).ranked, scene.n_valid
+    return lines.brightness_extremes(scene).ranked, scene.n_valid
 
 
 def _grey(
@@ -147,4 +147,4 @@ def highest_entropy_line(passes: TilePasses, pixels: ImagePixels) -> lines.Line:
         whole[(..., *layout.window(tile).slices)] = tiles.pop()
     grey, clear = whole
     scene = Scene(passes.backend.host, NO_PLANES, clear, clear, n_valid, bands=())
-    return lines.highest_entropy_line(scene, grey)[0]
+    return lines.highest_entropy_line(lines.GreyWindow.of(scene, grey))[0]

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import cache
+from functools import cache, partial
 
 from gpuseg import progress
 from gpuseg.imaging.stretch import span_of
@@ -19,9 +19,9 @@ class Preparation:
     options: Options
     implied: dict[str, float] = field(default_factory=dict)  # see `Method.implied`
     statistics: dict[str, object] = field(default_factory=dict)  # see `Scene.statistic`
-    scale: float | None = None  # that the examples chose
-    chosen: dict[str, Json] = field(default_factory=dict)  # what to report of them besides
-    find_scale: Callable[[], float | None] = lambda: None  # for scale="auto"
+    scale: float | None = None  # that the examples or scale="auto" chose
+    chosen: dict[str, Json] = field(default_factory=dict)  # what to report of that besides
+    find_scale: Callable[[], float | None] = lambda: None  # for a later cut at scale="auto"
 
     def stop(self, asked: Stop) -> Stop:
         """Return the stop with the scale that the examples chose, or that "auto" stands for."""
@@ -38,7 +38,7 @@ def _statistics(request: Request, sampler: SceneSampler) -> dict[str, object]:
     if not request.method.uses_scene_statistics or (is_its_own_sample and request.guides.examples is None):
         return {}
     with progress.listening(progress.CompilingOnly()):
-        return request.merging_method.scene_statistics(sampler.sample(pixels), request.options)
+        return request.method.scene_statistics(sampler.sample(pixels), request.options)
 
 
 def prepare(request: Request, options: Options, sampler: SceneSampler, n_valid: int) -> Preparation:
@@ -52,12 +52,11 @@ def prepare(request: Request, options: Options, sampler: SceneSampler, n_valid: 
         return Preparation(options, implied)
     statistics = _statistics(request, sampler)
     if guides.examples is None:
-
-        @cache
-        def find_scale() -> float | None:
-            return scales.like_auto(request.merging_method, options, sampler, request.source.dtype.itemsize)
-
-        return Preparation(options, implied, statistics, find_scale=find_scale)
+        like_auto = partial(scales.like_auto, request.merging_method, options, sampler, request.source.dtype.itemsize)
+        if request.stop.scale != AUTOMATIC:  # a cut of a hierarchy may still ask for it
+            return Preparation(options, implied, statistics, find_scale=cache(lambda: like_auto().scale))
+        scale, changes = like_auto(request.open_options)
+        return Preparation(replace(options, **changes), implied | changes, statistics, scale, dict(changes))
     scale, learned = scales.learn(
         request.merging_method, options, sampler, statistics, guides.examples, guides.boundaries
     )

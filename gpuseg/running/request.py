@@ -54,6 +54,7 @@ class Request:
     backend: Backend  # of this process; tiles find their own
     guides: Guides = Guides()
     execution: Execution = Execution()
+    open_options: frozenset[str] = frozenset()  # of the method, which the user has not set
 
     def __post_init__(self) -> None:
         NORMALIZE.check("normalize", self.normalize)
@@ -136,7 +137,6 @@ class Request:
     def require_fit(self) -> None:
         """Refuse a scene that cannot be done in one piece."""
         if shortage := self.shortage():
-            tiles = "--tile-size, " if self.method.works_in_tiles else ""
             raise TooLargeError(
-                f"the scene is too large: {shortage}; use {tiles}--window or --bounds, or fewer --bands"
+                f"the scene is too large: {shortage}; use --tile-size, --window or --bounds, or fewer --bands"
             )

@@ -54,6 +54,11 @@ def clear_flags(overview: Overview, window: Window) -> HostArray:
     return cast(HostArray, is_clear[np.ix_(rows, cols)])
 
 
+def with_clear_pixels(scene: Scene, overview: Overview, window: Window) -> Scene:
+    """Return the scene of a window, with the outliers that the whole scene's overview marks there."""
+    return replace(scene, clear=scene.valid & scene.backend.to_device(clear_flags(overview, window)))
+
+
 @dataclass(frozen=True)
 class SceneSampler:
     """Makes scenes of windows, with the stretch of the whole."""

@@ -3,8 +3,9 @@
 import itertools
 import math
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -30,6 +31,7 @@ _WHOLE_IMAGE = 0.95  # an example that covers this share of the valid pixels is 
 _SCALE_RANGE = 1e-5  # the lowest scale that is tried, over the highest
 _PATCHES = 8  # of a large scene, which are few so that they hold large objects whole
 _BY_AREA = 0.75  # the power of its area by which an object of `auto` counts; at 0 its many small ones would decide
+_DEFAULTS_BONUS = 1.05  # other values of a method's options must score this many times what its defaults do
 _NEAR_BEST = 0.85  # the scales that score this share of the best are averaged, as the best alone jumps about
 
 
@@ -142,10 +144,27 @@ def learn(
         return _like_examples(cuts, drawn), learned
 
 
-def like_auto(method: MergingMethod[Options], options: Options, sampler: SceneSampler, itemsize: int) -> float | None:
-    """Return the scale whose objects best match those of `auto` on the clear pixels, or None to keep the default."""
+class AutomaticScale(NamedTuple):
+    """What scale="auto" chooses."""
+
+    scale: float | None  # None keeps the default
+    options: dict[str, float]  # that it changes
+
+
+def like_auto(
+    method: MergingMethod[Options],
+    options: Options,
+    sampler: SceneSampler,
+    itemsize: int,
+    open_options: Collection[str] = (),
+) -> AutomaticScale:
+    """Return the scale whose objects best match those of `auto` on the clear pixels.
+
+    Of the `open_options`, the method's `alternatives` are tried too.
+    """
+    best = AutomaticScale(None, {})
     if method.has_fitted_cost:
-        return None
+        return best
     progress.stage("choosing the scale")
     bands = len(sampler.overview.stretch.bands)
     bytes_per_pixel = max(
@@ -157,10 +176,16 @@ def like_auto(method: MergingMethod[Options], options: Options, sampler: SceneSa
         # `segment` may free a scene's planes, so it gets a copy.
         target = to_numpy(auto.METHOD.segment(replace(scene), auto_options, Stop()).labels.image)
         weights = np.bincount(target.reshape(-1), to_numpy(scene.clear).reshape(-1))[1:] ** _BY_AREA
-        cuts = method.hierarchy(scene, options)
-        scales = _scales_to_try(cuts, scene.n_valid)
-        if not scales or not weights.any():
-            return None
-        scores = _scores(cuts, scales, target, weights)
-    excess = np.maximum(scores - _NEAR_BEST * scores.max(), 0)
-    return _rounded(math.exp(np.average(np.log(scales), weights=excess)))
+        best_score = 0.0
+        for changes in {}, *(other for other in method.alternatives() if other.keys() <= set(open_options)):
+            cuts = method.hierarchy(scene, replace(options, **changes))
+            scales = _scales_to_try(cuts, scene.n_valid)
+            if not scales or not weights.any():
+                break
+            scores = _scores(cuts, scales, target, weights)
+            score = scores.max() if changes else _DEFAULTS_BONUS * scores.max()
+            if score > best_score:
+                best_score = score
+                excess = np.maximum(scores - _NEAR_BEST * scores.max(), 0)
+                best = AutomaticScale(_rounded(math.exp(np.average(np.log(scales), weights=excess))), changes)
+    return best

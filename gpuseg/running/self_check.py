@@ -25,23 +25,24 @@ from gpuseg.methods.base import Problem
 from gpuseg.methods.merging import MergingMethod
 from gpuseg.objects import polygons
 from gpuseg.objects.collection import Detail, ObjectsInMemory
-from gpuseg.options import Stop
+from gpuseg.options import Options, Stop
 
 _SIDE = 96
 _CHIP = 16
 
 
+def trial_options(name: str, classes: HostArray) -> Options:
+    """Return a method's default options. `classes` (from 1) serve as samples, if it needs some."""
+    options = methods.configure(name, {"samples": classes} if "samples" in methods.option_fields(name) else {})
+    return methods.get(name).with_files_read(options, Grid(*classes.shape))
+
+
 def run_method(
     name: str, values: HostArray, valid: HostArray, classes: HostArray, backend: Backend, min_size: int | None = None
 ) -> Labels:
-    """Return a scene's labels by a method's defaults.
-
-    `classes` (from 1) serve as samples, if it needs some.
-    """
-    method = methods.get(name)
-    options = methods.configure(name, {"samples": classes} if "samples" in methods.option_fields(name) else {})
+    """Return a scene's labels with a method's `trial_options`."""
     scene = make_scene(backend, values, backend.to_device(valid))
-    return method.segment(scene, options, Stop(min_size=min_size)).labels
+    return methods.get(name).segment(scene, trial_options(name, classes), Stop(min_size=min_size)).labels
 
 
 def _batch_of_chips(name: str, values: HostArray, valid: HostArray, backend: Backend) -> list[HostArray]:
@@ -98,7 +99,7 @@ def _trial_with_tiles(name: str, backend: Backend) -> bytes:
     """Return the results of the trial scene in one piece, and then in tiles."""
     from gpuseg.running.tiling.trial import tiled_trial
 
-    return _trial(name, backend) + tiled_trial(name, *trial_scene()[:2], backend)
+    return _trial(name, backend) + tiled_trial(name, *trial_scene(), backend)
 
 
 def workload_of(

@@ -71,7 +71,8 @@ def workloads(device):
     mapped = gpuseg.classify(result, samples=synthetic(128).objects % 3, trees=5, device=device)
     yield mapped.to_geodataframe()[["class_id", "confidence"]].to_numpy()
     yield gpuseg.segment(values, "slic", tile_size=64, device=device).labels
-    for method in "csvd", "edge-guided":
+    yield run(values, "self-adaptive", tile_size=64, device=device).labels
+    for method in "csvd", "edge-guided", "line-based", "swa":
         in_tiles = gpuseg.segment(values, method, tile_size=64, device=device)
         yield in_tiles.labels
         yield in_tiles.to_geodataframe().area.to_numpy()

@@ -175,7 +175,7 @@ class TestRaces:
         "watershed-lambda": "_histogram",
         "edge-guided": "_follow_points _pool_totals _absorb_edge_weights",
         "line-based": "_flood _extend",
-        "swa": "_unite_same_aggregate _galerkin _count_votes _count_outliers",
+        "swa": "_unite_same_aggregate _galerkin _count_votes _count_outliers _pool_counts",
         "mean-shift": "_join_rows _join_alike _offer_nearest _join_picks _pool_sums",
         "slic": "_sum_runs",
     }

@@ -1,3 +1,4 @@
+import itertools
 from dataclasses import replace
 
 import numpy as np
@@ -57,12 +58,44 @@ def test_entropies_match_scipy_on_every_line():
     on_lines = [lines.Line(*row).pixels() for row in ends.tolist()]
     expected = [stats.entropy(np.bincount(grey[pixels][valid[pixels]]), base=2) for pixels in on_lines]
     assert len(ends) == 23 + 31 + 31 + 21
-    np.testing.assert_allclose(lines.entropies(raw_scene(grey, valid), grey, ends), expected, atol=1e-5)
+    np.testing.assert_allclose(
+        lines.entropies(lines.GreyWindow.of(raw_scene(grey, valid), grey), ends), expected, atol=1e-5
+    )
+
+
+@given(st.integers(1, 40), st.integers(1, 40), st.integers(1, 16))
+def test_the_windows_of_a_scene_share_out_the_pixels_of_every_line(rows, cols, side):
+    random = np.random.default_rng(rows)
+    grey = random.integers(0, 256, (rows, cols), np.uint8)
+    ends = lines.all_lines(rows, cols)
+    counts = np.zeros((len(ends), 256), int)
+    profiles = np.full((len(ends), max(rows, cols)), lines.GAP)
+    for top, left in itertools.product(range(0, rows, side), range(0, cols, side)):
+        part = grey[top : top + side, left : left + side].copy()
+        window = lines.GreyWindow(CPU, part, np.ones_like(part), (top, left), grey.shape)
+        near = window.near(ends)
+        counts[near] += window.counts(ends[near])
+        profiles[near] = np.maximum(profiles[near], window.profiles(ends[near]))
+    for line, own_counts, profile in zip(ends.tolist(), counts, profiles):
+        values = grey[lines.Line(*line).pixels()]
+        assert (own_counts == np.bincount(values, minlength=256)).all() and (profile[: len(values)] == values).all()
+
+
+@given(st.integers(0, 2**32 - 1), st.integers(0, 30), st.integers(0, 40))
+def test_a_windows_pixels_keep_the_order_that_they_have_in_the_scene(seed, top, left):
+    shape = 37, 50
+    leading = np.random.default_rng(seed).permutation(37 * 50)[:60]
+    rows, cols = range(top, min(top + 20, 37)), range(left, min(left + 25, 50))
+    in_scene = growth.seed_order(CPU, shape, leading, seed).rank[np.ix_(rows, cols)]
+    found = growth.seed_order_within(CPU, rows, cols, shape, leading, seed)
+    assert (found.pixel == np.argsort(in_scene, axis=None)).all()
+    assert (found.rank.ravel()[found.pixel] == np.arange(in_scene.size)).all()
 
 
 def test_regions_along_a_line_are_measured_from_their_first_pixel():
     grey = np.array([[0, 1, 2, 3, 4, 4, 9, 9]], np.uint8)
-    profile = lines.profiles(raw_scene(grey, np.arange(8)[None] != 6), grey, np.array([[0, 0, 7, 0]], np.int32))
+    window = lines.GreyWindow.of(raw_scene(grey, np.arange(8)[None] != 6), grey)
+    profile = window.profiles(np.array([[0, 0, 7, 0]], np.int32))
     assert [starts_on_line(CPU, profile, t).tolist() for t in (1, 3, 200)] == [[0, 2, 4, 7], [0, 4, 7], [0, 7]]
     assert regions_on_lines(CPU, profile.repeat(2, 0))[[0, 1, 2, 3, 127]].tolist() == [8, 6, 6, 4, 4]
 

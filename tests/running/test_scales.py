@@ -57,12 +57,25 @@ def test_the_scale_is_reported_and_is_the_same_in_tiles_and_in_a_hierarchy(metho
     image = synthetic(128).values
     result = gpuseg.segment(image, method, scale="auto")
     scale = result.chosen["scale"]
-    assert (
-        result.options["scale"] == "auto" and (gpuseg.segment(image, method, scale=scale).labels == result.labels).all()
-    )
-    assert gpuseg.segment(image, method, scale="auto", tile_size=64, threads=1).chosen["scale"] == scale
-    assert gpuseg.hierarchy(image, method).cut(scale="auto").chosen["scale"] == scale
+    besides = {name: value for name, value in result.chosen.items() if name == "epsilon"}
+    assert result.options["scale"] == "auto"
+    assert (gpuseg.segment(image, method, scale=scale, **besides).labels == result.labels).all()
+    in_tiles = gpuseg.segment(image, method, scale="auto", tile_size=64, threads=1)
+    assert in_tiles.chosen.items() >= (besides | {"scale": scale}).items()
+    assert gpuseg.hierarchy(image, method, **besides).cut(scale="auto").chosen["scale"] == scale
     assert (scale == 1000) == (method == "auto")
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_edge_guided_loosens_its_veto_for_textured_objects_unless_the_user_set_it(seed):
+    image, ids = fields(32, seed)
+    stripes = 25 * np.sin(np.indices(ids.shape)[1] * np.pi / 3) * (ids % 2)
+    loosened, kept = (
+        gpuseg.segment(image + stripes, "edge-guided", scale="auto", **own) for own in ({}, {"epsilon": 5})
+    )
+    assert loosened.chosen["epsilon"] == loosened.options["epsilon"] > 5 == kept.options["epsilon"]
+    scores = [gpuseg.evaluate(result, reference=ids)["best_iou"] for result in (loosened, kept)]
+    assert scores[0] > scores[1] + 0.1
 
 
 @pytest.mark.parametrize("method", OTHERS)

@@ -16,8 +16,7 @@ from hypothesis import strategies as st
 import gpuseg
 from gpuseg import progress
 from gpuseg.io.grid import Grid
-from gpuseg.running.tiling import Tiling, first_graphs, seams
-from gpuseg.running.tiling import run as tiled_run
+from gpuseg.running.tiling import Tiling, driver, first_graphs, seams
 from gpuseg.running.tiling.passes import layout_of
 from gpuseg.running.tiling.runners import local_cluster, runner
 from tests.helpers import assert_one_line_error, assert_partition, command, images, read, real, synthetic, write
@@ -160,12 +159,11 @@ def test_the_command_writes_by_tiles_and_leaves_nothing_behind(here):
 
 def test_what_cannot_be_tiled_or_counted_is_refused(here, monkeypatch):
     write(here / "a.tif", VALUES)
-    assert_one_line_error(command("segment", "a.tif", "o.tif", "--method", "swa", "--tile-size", 64), "GB", "csvd")
     (here / "long.vrt").write_text(
         '<VRTDataset rasterXSize="20000000" rasterYSize="900"><VRTRasterBand band="1"/></VRTDataset>'
     )
     assert_one_line_error(command("segment", "long.vrt", "o.tif"), "pixels a side")
-    monkeypatch.setattr(tiled_run, "_MAX_LABELS", 10)
+    monkeypatch.setattr(driver, "_MAX_LABELS", 10)
     assert_one_line_error(command("segment", "a.tif", "o.tif", "--tile-size", 128), "32-bit labels")
 
 
@@ -222,7 +220,7 @@ with progress.listening(Stop()):
 
     def test_never_from_those_of_another_fit(self, tiles_done, here, monkeypatch):
         (here / "weights.npz").write_bytes(b"others")
-        monkeypatch.setattr("gpuseg.running.tiling.run.WEIGHTS", here / "weights.npz")
+        monkeypatch.setattr("gpuseg.running.tiling.driver.WEIGHTS", here / "weights.npz")
         tiled("a.tif", tile_size=64, work_dir="work")
         assert len(tiles_done) == 36
 

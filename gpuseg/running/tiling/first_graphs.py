@@ -80,18 +80,18 @@ def _with_veto(graph: RegionGraph, weights: DeviceArray, epsilon: float) -> tupl
 
 def of_tile(plan: Plan, goal: Goal, tile: Node, raster: Raster, backend: Backend) -> tuple[RegionGraph, OpenBorder]:
     """Make a tile's first graph from its pixels, which have the method's margin."""
-    method = goal.method
+    first_regions = goal.first_regions
     layout = plan.layout
     window = layout.window(tile)
-    wide = layout.window(tile, method.margin)
+    wide = layout.window(tile, first_regions.margin)
     core = window.within(wide)
     scene = plan.scene(backend, raster)
     if plan.boundaries is not None:
         scene = replace(scene, boundaries=backend.to_device(plan.boundaries.read(wide)))
-    start = method.start(scene, plan.options)
+    start = first_regions.start(scene, wide)
     del scene
     seam = seam_edges(start, core, wide, layout.grid.cols)
-    weights = method.veto_weights(start, plan.options)
+    weights = first_regions.veto_weights(start)
     graph = _graph_within(start, core)
     del start
     graph.freeze_owners(seam.region)

@@ -1,20 +1,51 @@
 """Turn the user's stop into the thresholds by which tiles and joins merge."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from itertools import pairwise
+from typing import TYPE_CHECKING
 
-from gpuseg.options import Stop
+from gpuseg.arrays import DeviceArray
+from gpuseg.options import Options, Stop
 from gpuseg.running.preparation import Preparation
 from gpuseg.running.request import Request
 from gpuseg.running.sampling import SceneSampler, sample_pixels
 from gpuseg.running.tiling.plan import Goal
 
+if TYPE_CHECKING:
+    from gpuseg.imaging.scene import Scene
+    from gpuseg.io.grid import Window
+    from gpuseg.methods.merging import MergingMethod, Start
+
+
 # For a count, tiles merge to about this many times as many regions, and the root does the rest. If that was too far,
 # the next is tried, and in the end no merging at all.
 _SURPLUSES = 3, 20
 _FEWEST_IN_SAMPLE = 30  # objects; fewer say little of the threshold
+
+
+@dataclass(frozen=True)
+class _MethodsFirstRegions:
+    """The `FirstRegionMaker` of a merging method, whose first regions do not depend on where a tile lies."""
+
+    method: MergingMethod[Options]
+    options: Options
+
+    @property
+    def margin(self) -> int:
+        """The method's margin."""
+        return self.method.margin
+
+    def start(self, scene: Scene, wide: Window) -> Start:
+        """Return the method's first regions and criterion."""
+        return self.method.start(scene, self.options)
+
+    def veto_weights(self, start: Start) -> DeviceArray | None:
+        """Return the method's weights in the edge veto."""
+        return self.method.veto_weights(start, self.options)
 
 
 def goals_for(
@@ -29,7 +60,7 @@ def goals_for(
     start = method.start(replace(sample, statistics=dict(preparation.statistics)), options)
     epsilon = method.veto_limit(options)
     base = Goal(
-        method=method,
+        first_regions=_MethodsFirstRegions(method, options),
         criterion=start.criterion,
         weighted=epsilon is not None or start.edge_weights is not None,
         epsilon=epsilon,

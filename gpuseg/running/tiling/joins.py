@@ -173,7 +173,7 @@ def _merge_batch(
 
 def _merge_tiles(plan: Plan, goal: Goal, tiles: Sequence[Node], warn: Warn) -> list[_NodeResult]:
     """Read a batch of tiles and merge them on their device. A GPU keeps their pixels and labels, if it has room."""
-    windows = {tile: plan.layout.window(tile, goal.method.margin) for tile in tiles}
+    windows = {tile: plan.layout.window(tile, goal.first_regions.margin) for tile in tiles}
 
     def work(backend: Backend, rasters: Sequence[Raster]) -> tuple[list[_NodeResult], dict[Node, ResidentTile]]:
         graphs = []
@@ -199,7 +199,7 @@ def _merge_tiles(plan: Plan, goal: Goal, tiles: Sequence[Node], warn: Warn) -> l
 
 
 def _merge_joins(plan: Plan, goal: Goal, nodes: Sequence[Node], warn: Warn) -> list[_NodeResult]:
-    """Join the stored remnants of each node's children, and merge them on."""
+    """Join the stored border subgraphs of each node's children, and merge them on."""
 
     def read(node: Node) -> tuple[BorderSubgraph, Edges]:
         parts = [unpacked(BorderSubgraph, plan.store.load("graph", child)) for child in plan.layout.children(node)]

@@ -27,7 +27,8 @@ ONE_PIECE = 1 << 30  # bytes; a scene that would need more is done in tiles
 TILE_SIZE = 2048  # the largest default
 _BLOCK = 256  # pixels, as in most tiled files
 _MEASURING_BYTES = 1 << 28  # of a default tile, when objects are measured
-_WIDEST_MARGIN = 64  # pixels, of any method with its default options
+# Pixels, of most methods; the estimates of the others leave room for their wider ones.
+_WIDEST_MARGIN = 64
 _MAX_TILES = 1 << 20  # Dask's graph takes about a kilobyte for each
 _ROW_BYTES = 0.1  # a pixel, for the rows of its objects if even these are large
 T = TypeVar("T")

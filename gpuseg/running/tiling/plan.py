@@ -13,8 +13,7 @@ from gpuseg.io.inputs.boundaries import Boundaries
 from gpuseg.io.inputs.source import Source
 from gpuseg.io.rasters.raster import Raster
 from gpuseg.merging.criterion import Criterion
-from gpuseg.methods.base import Method
-from gpuseg.methods.merging import MergingMethod
+from gpuseg.methods.base import FirstRegionMaker, Method
 from gpuseg.options import Options
 from gpuseg.running.tiling.layout import Layout, Node
 from gpuseg.running.tiling.placement import Placement
@@ -29,7 +28,7 @@ T = TypeVar("T")
 class Goal:
     """How far the graphs of tiles and joins are merged."""
 
-    method: MergingMethod[Options]
+    first_regions: FirstRegionMaker
     criterion: Criterion
     weighted: bool  # whether edges have weights
     epsilon: float | None  # of the veto, if the method has one
@@ -90,6 +89,15 @@ class Plan:
 
         rasters = read() if self.source.gpu is None else []
         return self.placement.compute(lambda backend: work(backend, rasters or read()), warn)
+
+    def on_scene(self, tile: Node, wide: Window, work: Callable[[Scene], T]) -> tuple[T, TaskReport]:
+        """Run work on the scene of a window around a tile, and return its result with the task's report."""
+        warnings: list[str] = []
+
+        def on(backend: Backend, rasters: Sequence[Raster]) -> tuple[T, TaskReport]:
+            return work(self.scene(backend, rasters[0])), TaskReport(0, backend.name, warnings)
+
+        return self.compute({tile: wide}, on, warnings.append)
 
     def scene(self, backend: Backend, raster: Raster) -> Scene:
         """Stretch a window's pixels as those of the whole scene are."""

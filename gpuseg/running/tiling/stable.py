@@ -4,7 +4,7 @@
 """
 
 import contextlib
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
 from typing import NamedTuple, TypeVar, cast
 
 import numpy as np
@@ -17,7 +17,6 @@ from gpuseg.errors import OutputError
 from gpuseg.imaging.labels import host_components
 from gpuseg.imaging.scene import Scene
 from gpuseg.io.grid import Window
-from gpuseg.io.rasters.raster import Raster
 from gpuseg.merging import patches
 from gpuseg.merging.patches import HaloSums, Patches
 from gpuseg.merging.picks import NO_PICK
@@ -33,19 +32,9 @@ T = TypeVar("T")
 MergeRound = Callable[..., Patches]  # `patches.join_similar` or `patches.join_small`
 
 
-def _on_device(plan: Plan, tile: Node, wide: Window, work: Callable[[Scene], T]) -> tuple[T, TaskReport]:
-    """Run work on the scene of a window around a tile."""
-    warnings: list[str] = []
-
-    def on(backend: Backend, rasters: Sequence[Raster]) -> tuple[T, TaskReport]:
-        return work(plan.scene(backend, rasters[0])), TaskReport(0, backend.name, warnings)
-
-    return plan.compute({tile: wide}, on, warnings.append)
-
-
 def _compute(plan: Plan, tile: Node, work: Callable[[Scene], DeviceArray]) -> tuple[HostArray, TaskReport]:
     """Run work on a tile's scene, and return its result on the host."""
-    return _on_device(plan, tile, plan.layout.window(tile), lambda scene: scene.backend.to_host(work(scene)))
+    return plan.on_scene(tile, plan.layout.window(tile), lambda scene: scene.backend.to_host(work(scene)))
 
 
 def _overlapping_window(layout: Layout, tile: Node) -> Window:
@@ -92,7 +81,7 @@ def _start(
         on_device = patches.first_patches(backend, *first, own, seam_regions)
         return Patches(*backend.all_to_host(*on_device)), image
 
-    (graph, image), report = _on_device(plan, tile, wide, work)
+    (graph, image), report = plan.on_scene(tile, wide, work)
     rims = [np.searchsorted(to_numpy(graph.seam_regions), image[rim], "right") for rim in RIMS]
     rows, cols = np.divmod(first_pixels(image), window.cols)
     first_in_scene = (rows + own.row) * plan.layout.grid.cols + cols + own.col

@@ -26,7 +26,8 @@ from gpuseg.running.tiling.layout import Layout, Node
 
 _HEADER = re.compile(rb"'descr': '(.+?)', 'fortran_order': (\w+), 'shape': \((.*?)\), } *\n")
 FORMAT = 5  # part of a run's identity, so tiles in another format are never read
-_LAST_ARRAY = {"map": "kept.npy", "graph": "points.weight.npy"}  # of each kind of file, which shows that it is whole
+# The last array of each kind of file that a run resumes from, which shows that the file is whole.
+_LAST_ARRAY = {"map": "kept.npy", "graph": "points.weight.npy", "aggregates": "objects.aggregate.npy"}
 _ABANDONED_AFTER = 7 * 24 * 3600  # seconds, after which a killed run is not expected to be resumed
 Arrays = TypeVar("Arrays", bound=tuple[object, ...])
 
@@ -133,7 +134,7 @@ class Store:
         for path in self.folder.glob(f"{prefix}-*.npz"):
             path.unlink(missing_ok=True)
 
-    def _is_whole(self, kind: str, node: Node) -> bool:
+    def is_whole(self, kind: str, node: Node) -> bool:
         """Return whether a file exists, is complete and passes its checksums."""
         try:
             with zipfile.ZipFile(self._path(kind, node)) as archive:
@@ -143,7 +144,7 @@ class Store:
 
     def repair(self, layout: Layout, node: Node, needs_graph: bool = False) -> None:
         """Mark as not done each node below this one whose files are needed, but missing or damaged."""
-        is_done = self._is_whole("map", node) and (not needs_graph or self._is_whole("graph", node))
+        is_done = self.is_whole("map", node) and (not needs_graph or self.is_whole("graph", node))
         if not is_done:
             self.drop("map", node)
             self.drop("graph", node)

@@ -6,13 +6,14 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
-from gpuseg import methods, progress
+from gpuseg import progress
+from gpuseg.arrays import HostArray
 from gpuseg.backend.base import Backend
 from gpuseg.io.inputs.source import Source
 from gpuseg.objects.collection import Detail
 from gpuseg.options import Stop
 from gpuseg.running.request import Execution, Request
-from gpuseg.running.self_check import workload_of
+from gpuseg.running.self_check import trial_options, workload_of
 from gpuseg.running.tiling import Tiling
 from gpuseg.running.tiling.layout import Layout
 from gpuseg.running.tiling.placement import Placement
@@ -40,13 +41,15 @@ def _results(request: Request) -> bytes:
     return b"".join(parts)
 
 
-def tiled_trial(name: str, values: NDArray[np.uint8], valid: NDArray[np.bool_], backend: Backend) -> bytes:
+def tiled_trial(
+    name: str, values: NDArray[np.uint8], valid: NDArray[np.bool_], classes: HostArray, backend: Backend
+) -> bytes:
     """Return the labels, attributes and outlines that a device gives in tiles.
 
     It has a folder of its own, so that it never resumes from the tiles of another device.
     """
     source = Source(values, mask=valid)
-    options = methods.configure(name, {})
+    options = trial_options(name, classes)
     with (
         tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder,
         progress.listening(progress.CompilingOnly()),
