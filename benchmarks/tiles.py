@@ -3,6 +3,8 @@
 import tempfile
 from pathlib import Path
 
+import numpy as np
+
 import gpuseg
 from benchmarks.common import four_band_scene, four_bands_as_uint16, mirrored, table, timing_scenes, usage_of, write
 from benchmarks.processes import COMMAND
@@ -11,11 +13,13 @@ from tests.reference.heap import squared_error
 METHODS = "auto", "multiresolution", "csvd", "watershed-lambda", "edge-guided"
 SIDE = 10_980
 TILE = 256
+# The first rows and columns of crops of a scene, which put the tiles' borders on other ground.
+CORNERS = (0, 0), (37, 91), (113, 19), (171, 203), (229, 141), (64, 160)
 
 
-def on_borders(labels):
-    """Return the number of pixel edges on the tiles' borders that part two objects."""
-    return sum((turned[TILE - 1 : -1 : TILE] != turned[TILE::TILE]).sum() for turned in (labels, labels.T))
+def on_borders(labels, first=TILE):
+    """Return the number of pixel edges that part two objects on the tiles' borders, or on lines from `first` on."""
+    return sum((turned[first - 1 : -1 : TILE] != turned[first::TILE]).sum() for turned in (labels, labels.T))
 
 
 def _against(values, labels, whole):
@@ -41,6 +45,23 @@ def seams(settings):
     table(f"Tiles of {TILE} over the untiled run: the range over three scenes", heads, rows)
 
 
+def seam_or_scatter(settings):
+    """Print `csvd`'s boundaries over one piece's, on tile borders and on lines within the tiles."""
+    borders = []
+    within = []
+    for scene in *timing_scenes(settings), four_band_scene(settings):
+        for row, col in CORNERS:
+            values = scene.values[:, row:, col:]
+            whole, tiled = (gpuseg.segment(values, "csvd", tile_size=size).labels for size in (None, TILE))
+            borders.append(on_borders(tiled) / on_borders(whole))
+            within += [on_borders(tiled, first) / on_borders(whole, first) for first in range(32, TILE - 31, 4)]
+    rows = [
+        [name, np.mean(ratios), np.std(ratios), min(ratios), max(ratios)]
+        for name, ratios in (("on tile borders", borders), ("on lines within tiles", within))
+    ]
+    table(f"Boundaries of csvd over {len(borders)} crops", ["", "mean", "deviation", "least", "most"], rows)
+
+
 def large_scene(settings):
     """Print the time and the memory of a large scene, and how they grow."""
     rows = []
@@ -61,6 +82,7 @@ def large_scene(settings):
 
 
 def run(settings):
-    """Print both tables."""
+    """Print the three tables."""
     seams(settings)
+    seam_or_scatter(settings)
     large_scene(settings)
