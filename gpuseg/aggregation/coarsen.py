@@ -1,7 +1,7 @@
 """One step of coarsening a weighted graph: seeds, the interpolation P, and the coarse graph P'WP.
 
-One thread computes each row, always in the same order, so the float sums are the same on every device. A lake's row
-may have many thousands of entries. A GPU's thread then takes one chunk of it in each launch, and goes on in the next.
+One thread computes each row, always in the same order, so the float sums are the same on every device. A long row is
+taken in `chunks`.
 """
 
 from typing import NamedTuple
@@ -10,6 +10,7 @@ import numpy as np
 
 from gpuseg.arrays import DeviceArray
 from gpuseg.backend.base import Backend
+from gpuseg.backend.chunks import Chunk, chunks, is_last_chunk, within_chunk
 from gpuseg.backend.kernels import atomic_add, atomic_max, device, float_to_bits, int64, kernel, narrow
 from gpuseg.backend.maths import LOW_32, scramble
 from gpuseg.errors import TooLargeError
@@ -25,7 +26,6 @@ _WORKERS = 1 << 13  # threads of one launch, each with its own hash table
 _SCRATCH_SLOTS = 1 << 22  # of all those tables together, which bounds their memory
 _FIRST_SLOTS = 256  # of one table
 _SLOT_GROWTH = 8  # for the rows that overflow their table, and are done again
-_SHORTEST_CHUNK = 4  # entries, which is all of a pixel's row
 # The cells of `_galerkin`'s status: the entries written or needed, the rows that overflowed, the longest row, and the
 # last launch in which a worker ran out of steps.
 _ENTRIES, _OVERFLOWS, _LONGEST, _UNFINISHED = range(4)
@@ -57,31 +57,6 @@ class Members(NamedTuple):
 
     order: DeviceArray
     offsets: DeviceArray
-
-
-class Chunk(NamedTuple):
-    """The part of every row that one launch takes, counted from the row's first entry."""
-
-    start: int
-    stop: int
-
-
-def chunks(backend: Backend, longest: int, steps_per_entry: int = 4) -> list[Chunk]:
-    """Cut rows of up to `longest` entries into chunks that are short enough for a thread. A CPU needs only one."""
-    size = min(max(4 * backend.max_thread_steps // steps_per_entry, _SHORTEST_CHUNK), max(longest, 1))
-    return [Chunk(start, start + size) for start in range(0, max(longest, 1), size)]
-
-
-@device
-def within_chunk(start: int, length: int, chunk: Chunk) -> tuple[int, int]:
-    """Return the range of a chunk of the row that has `length` entries from `start`."""
-    return start + chunk.start, start + min(length, chunk.stop)
-
-
-@device
-def is_last_chunk(length: int, chunk: Chunk) -> bool:
-    """Return whether a row of this length ends in this chunk. An empty one ends in the first."""
-    return chunk.start < max(length, 1) <= chunk.stop
 
 
 @device

@@ -6,19 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpuseg.aggregation.coarsen import (
-    WEAKEST,
-    Chunk,
-    Couplings,
-    Interpolation,
-    Members,
-    allocate,
-    chunks,
-    is_last_chunk,
-    member,
-    tie_break_at,
-    within_chunk,
-)
+from gpuseg.aggregation.coarsen import WEAKEST, Couplings, Interpolation, Members, allocate, member, tie_break_at
+from gpuseg.backend.chunks import Chunk, chunks, is_last_chunk, within_chunk
 from gpuseg.arrays import DeviceArray, HostArray
 from gpuseg.backend.base import Backend
 from gpuseg.backend.kernels import device, float32, kernel, narrow

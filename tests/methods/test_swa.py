@@ -8,6 +8,7 @@ from scipy import sparse
 
 import gpuseg
 from gpuseg.aggregation import coarsen, properties, soft_levels
+from gpuseg.backend.chunks import chunks
 from gpuseg.backend.cpu import CpuBackend
 from gpuseg.methods.pyramids import zero_of_trend
 from tests.helpers import (
@@ -96,55 +97,9 @@ def test_a_row_too_long_for_the_first_table_is_redone():
     assert (as_matrix(coarse) != as_matrix(graph)).nnz == 0 and longest == count - 1
 
 
-class ShortThreads(CpuBackend):
-    """Cuts rows into chunks as a GPU does, only far shorter ones, and has no host to fall back to."""
-
-    allows_long_threads = False
-
-    def __init__(self, steps):
-        super().__init__()
-        self.max_thread_steps = steps
-
-    @property
-    def host(self):
-        raise AssertionError("the coarsening left its device")
-
-
-def level_with_lakes(seed):
-    """The pixels of a noisy image, three of which are also coupled to a third of the others, as lakes are."""
-    random = np.random.default_rng(seed)
-    level = soft_levels.SoftLevel.of_pixels(raw_scene(random.uniform(0, 60, (2, 40, 40))), 10.0)
-    shores = np.zeros((1600, 1600))
-    shores[:3, 3:] = random.uniform(0, 0.5, (3, 1597)) * (random.random((3, 1597)) < 1 / 3)
-    w = as_matrix(level.graph) + sparse.csr_array(shores + shores.T)
-    rows = w.indptr[:-1], np.diff(w.indptr), w.indices
-    level.graph = coarsen.Couplings(*map(np.int32, rows), np.float32(w.data), level.graph.internal)
-    level.longest = int(level.graph.degree.max())
-    return level
-
-
-@pytest.mark.parametrize("steps", [1, 7, 64])
-def test_long_rows_in_chunks_give_the_same_bits_and_stay_on_the_device(steps):
-    whole, chunked = level_with_lakes(steps), level_with_lakes(steps)
-    chunked.backend = ShortThreads(steps)
-    assert len(coarsen.chunks(chunked.backend, chunked.longest)) > 5
-    while whole.longest > 0:
-        np.testing.assert_equal(tuple(chunked.coarsen(WEIGHTS)), tuple(whole.coarsen(WEIGHTS)))
-        np.testing.assert_equal(tuple(chunked.nodes), tuple(whole.nodes))
-        assert (as_matrix(chunked.graph) != as_matrix(whole.graph)).nnz == 0
-
-
-def test_no_thread_grows_with_a_lakes_row():
-    level = level_with_lakes(0)
-    level.backend = counter = StepCounter()
-    counter.max_thread_steps = 8
-    level.coarsen_to_the_top(WEIGHTS)
-    assert "_galerkin" in counter.longest and max(counter.longest.values()) < 300  # a lake has over 500 neighbours
-
-
 def test_top_down_memberships_follow_the_product_of_the_interpolations():
     level = soft_levels.SoftLevel.of_pixels(raw_scene(synthetic(128).values / 16), 10.0)
-    steps = level.coarsen_to_the_top(WEIGHTS)[1:4]
+    steps = [level.coarsen(WEIGHTS) for _ in range(4)][1:]
     product = p_matrix(steps[0].p) @ p_matrix(steps[1].p) @ p_matrix(steps[2].p)
     assert (soft_levels.memberships(CPU, steps).column[:, 0] == product.argmax(axis=1)).mean() > 0.97
 
@@ -206,6 +161,52 @@ def test_each_difference_weakens_a_coupling(column, value, exponent):
     nodes.traits[:], nodes.volume[:], nodes.traits[1, column] = 0, (50, 900), value
     properties.damp(CPU, graph, 1, nodes, WEIGHTS)
     assert as_matrix(graph)[0, 1] == as_matrix(graph)[1, 0] == pytest.approx(np.exp(-exponent), rel=1e-4)
+
+
+class ShortThreads(CpuBackend):
+    """Cuts rows into chunks as a GPU does, only far shorter ones, and has no host to fall back to."""
+
+    allows_long_threads = False
+
+    def __init__(self, steps):
+        super().__init__()
+        self.max_thread_steps = steps
+
+    @property
+    def host(self):
+        raise AssertionError("the coarsening left its device")
+
+
+def level_with_lakes(seed):
+    """The pixels of a noisy image, three of which are also coupled to a third of the others, as lakes are."""
+    random = np.random.default_rng(seed)
+    level = soft_levels.SoftLevel.of_pixels(raw_scene(random.uniform(0, 60, (2, 40, 40))), 10.0)
+    shores = np.zeros((1600, 1600))
+    shores[:3, 3:] = random.uniform(0, 0.5, (3, 1597)) * (random.random((3, 1597)) < 1 / 3)
+    w = as_matrix(level.graph) + sparse.csr_array(shores + shores.T)
+    rows = w.indptr[:-1], np.diff(w.indptr), w.indices
+    level.graph = coarsen.Couplings(*map(np.int32, rows), np.float32(w.data), level.graph.internal)
+    level.longest = int(level.graph.degree.max())
+    return level
+
+
+@pytest.mark.parametrize("steps", [1, 7, 64])
+def test_long_rows_in_chunks_give_the_same_bits_and_stay_on_the_device(steps):
+    whole, chunked = level_with_lakes(steps), level_with_lakes(steps)
+    chunked.backend = ShortThreads(steps)
+    assert len(chunks(chunked.backend, chunked.longest)) > 5
+    while whole.longest > 0:
+        np.testing.assert_equal(tuple(chunked.coarsen(WEIGHTS)), tuple(whole.coarsen(WEIGHTS)))
+        np.testing.assert_equal(tuple(chunked.nodes), tuple(whole.nodes))
+        assert (as_matrix(chunked.graph) != as_matrix(whole.graph)).nnz == 0
+
+
+def test_no_thread_grows_with_a_lakes_row():
+    level = level_with_lakes(0)
+    level.backend = counter = StepCounter()
+    counter.max_thread_steps = 8
+    level.coarsen_to_the_top(WEIGHTS)
+    assert "_galerkin" in counter.longest and max(counter.longest.values()) < 300  # a lake has over 500 neighbours
 
 
 def test_a_nearly_sure_membership_snaps_to_one():
