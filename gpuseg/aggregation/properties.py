@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from gpuseg.aggregation.coarsen import WEAKEST, Couplings, Interpolation, Members, allocate, member, tie_break_at
-from gpuseg.backend.chunks import Chunk, chunks, is_last_chunk, within_chunk
 from gpuseg.arrays import DeviceArray, HostArray
 from gpuseg.backend.base import Backend
+from gpuseg.backend.chunks import Chunk, chunks, is_last_chunk, within_chunk
 from gpuseg.backend.kernels import device, float32, kernel, narrow
 from gpuseg.backend.maths import exp_negative, square
 from gpuseg.imaging import filters

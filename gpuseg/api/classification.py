@@ -13,13 +13,13 @@ import numpy as np
 from gpuseg.api import results
 from gpuseg.api.results import Segmentation, save_layers
 from gpuseg.arrays import HostArray
+from gpuseg.classifier import models
+from gpuseg.classifier.models import Classifier
 from gpuseg.errors import OptionError, OutputError
 from gpuseg.io.grid import Window
 from gpuseg.io.writing import geopackage, preview, write_raster
 from gpuseg.io.writing.legend import Legend
-from gpuseg.objects import models
 from gpuseg.objects.collection import Detail
-from gpuseg.objects.models import Classifier
 from gpuseg.options import Json
 
 if TYPE_CHECKING:
@@ -141,7 +141,7 @@ class Classification:
         save_layers({geopackage.ONE_LAYER: self._objects}, paths, overwrite, Detail(simplify), FORMATS)
 
     def save_model(self, path: PathLike, *, overwrite: bool = False) -> None:
-        """Write the trained forest, with which `classify(model=path)` maps other scenes.
+        """Write the trained classifier, with which `classify(model=path)` maps other scenes.
 
         Parameters
         ----------

@@ -16,18 +16,22 @@ from gpuseg.api.shared_options import shared_options
 from gpuseg.arrays import HostArray
 from gpuseg.backend.base import Backend
 from gpuseg.backend.recovery import run_with_recovery
+from gpuseg.classifier import model_fit, models, training
+from gpuseg.classifier.confidence import Ranking
+from gpuseg.classifier.learner import Learners
+from gpuseg.classifier.models import Classifier, ModelHeader
+from gpuseg.classifier.training import DescribedObjects, Learned, PlacedSamples, Trainer
 from gpuseg.errors import GpusegWarning, InputError, OptionError
 from gpuseg.evaluation import accuracy
 from gpuseg.imaging.labels import host_components
 from gpuseg.io.paths import files_behind, is_name
-from gpuseg.objects import forest, model_fit, models
+from gpuseg.objects import forest
 from gpuseg.objects.collection import Objects
-from gpuseg.objects.models import Classifier, ModelHeader
 from gpuseg.objects.samples import Samples, read_samples
 from gpuseg.objects.zonal_statistics import ExtraStatistics, ZonalStatistics
 from gpuseg.options import Json, check_value
 from gpuseg.running.finished import Finished
-from gpuseg.running.labelled_image import LabelledImage, ids_at, measured
+from gpuseg.running.labelled_image import LabelledImage, ids_at, measured, measured_with_slopes
 
 if TYPE_CHECKING:
     from affine import Affine
@@ -39,13 +43,16 @@ if TYPE_CHECKING:
 
 FIELDS = "class", "class_id", "confidence", "source_id"
 _LARGEST_SEED = 2**32 - 1  # that scikit-learn takes
+_FEWEST_OBJECTS = 3  # of a class, for its accuracy to say anything of other objects
 
 
-class _PlacedSamples(NamedTuple):
-    """The sample pixels that lie on an object."""
+class _Map(NamedTuple):
+    """Each object's class, from 0, and the confidence in it, with what was measured on the way."""
 
-    samples: Samples
-    objects: HostArray  # the object under each, from 0
+    classifier: Classifier
+    predicted: HostArray
+    confidence: HostArray
+    zonal: ZonalStatistics
 
 
 def load_model(model: object) -> Classifier:
@@ -69,44 +76,90 @@ def _segmentation_options(labels: LabelsLike) -> dict[str, Json]:
     return {"method": labels.method, **options}
 
 
-def _place_samples(passes: TilePasses, labelled: LabelledImage, samples: Samples) -> _PlacedSamples:
+def _place_samples(passes: TilePasses, labelled: LabelledImage, samples: Samples) -> PlacedSamples:
     """Find the object under each sample pixel, and drop the pixels that lie on none."""
     rows, cols = np.divmod(samples.pixel, passes.layout.grid.cols)
     objects = ids_at(passes, labelled, rows, cols) - 1
     is_on_object = objects >= 0
-    return _PlacedSamples(samples.on(is_on_object), objects[is_on_object])
+    return PlacedSamples.of(samples.on(is_on_object), objects[is_on_object], passes.layout.grid.cols)
+
+
+def _warn_of_classes(placed: PlacedSamples, learned: Learned) -> None:
+    """Warn of the classes that could not be learned, and of those that could not be tested."""
+    samples, _, overlaps = placed
+    count = len(samples.names)
+    is_learned = np.isin(np.arange(count), forest.classes_of(learned.trees))
+    if not is_learned.all():
+        warnings.warn(
+            f"no object is an example of {', '.join(samples.names[~is_learned])}, so the map lacks that: the samples "
+            "share their objects with other classes; segment more finely, or add samples",
+            GpusegWarning,
+            stacklevel=4,
+        )
+    objects_by_class = np.bincount(np.unique(overlaps.objects * count + overlaps.kinds) % count)
+    is_tested = np.bincount(overlaps.kinds, learned.held_out.is_fair) > 0
+    is_doubtful = is_learned & ((objects_by_class < _FEWEST_OBJECTS) | ~is_tested)
+    if is_doubtful.any():
+        warnings.warn(
+            f"the samples of {', '.join(samples.names[is_doubtful])} lie in too few objects or places to be tested, so "
+            "the accuracy report says nothing of that elsewhere; add samples in other places, or segment more finely",
+            GpusegWarning,
+            stacklevel=4,
+        )
+
+
+def _cross_validated_report(placed: PlacedSamples, held_out: training.HeldOut) -> dict[str, Json]:
+    """Return the accuracy on the held-out samples whose class was learned, or on all if there are none."""
+    predicted = np.where(held_out.is_fair, held_out.predicted, -1) if held_out.is_fair.any() else held_out.predicted
+    return accuracy.report(placed.samples.names.tolist(), placed.overlaps, predicted)
 
 
 def _learn(
-    backend: Backend,
-    header: ModelHeader,
-    features: HostArray,
-    area: HostArray,
-    placed: _PlacedSamples,
-    trees: int,
-    seed: int,
-) -> Classifier:
-    """Train a forest, with its cross-validated accuracy in its header. Warn of classes that it cannot learn."""
-    samples, objects = placed
-    report = accuracy.cross_validated(backend, features, area, samples, objects, trees, seed)
-    trained = forest.train(features, forest.training_set_of(samples, objects, area), trees, seed)
-    unseen = np.delete(samples.names, forest.classes_of(trained))
-    if len(unseen):
-        warnings.warn(
-            f"no object is an example of {', '.join(unseen)}, so the map lacks that: the samples share their "
-            "objects with other classes; segment more finely, or add samples",
-            GpusegWarning,
-            stacklevel=3,
-        )
-    return Classifier(header._replace(report=report), trained)
+    passes: TilePasses, labelled: LabelledImage, header: ModelHeader, placed: PlacedSamples, trees: int, seed: int
+) -> _Map:
+    """Learn from the samples, with the cross-validated accuracy in the model's header, and map the objects."""
+    stretch = header.grey(labelled.bands)
+    zonal, slopes = measured_with_slopes(passes, labelled, stretch)
+    progress.stage("learning")
+
+    def learn_on(backend: Backend) -> Learned:
+        described = DescribedObjects.of(backend, zonal.moments, slopes, stretch, None)
+        return Trainer(backend, described, trees, seed).learn(placed)
+
+    learned = run_with_recovery(passes.backend, learn_on)
+    _warn_of_classes(placed, learned)
+    header = header._replace(report=_cross_validated_report(placed, learned.held_out))
+    confidence = learned.context.calibration.confidence(learned.ranking)
+    return _Map(Classifier(header, learned.trees, learned.context), learned.ranking.best, confidence, zonal)
 
 
-def _report_on_new_samples(model: Classifier, placed: _PlacedSamples, predicted: HostArray) -> dict[str, Json]:
+def _apply(passes: TilePasses, labelled: LabelledImage, model: Classifier) -> _Map:
+    """Map the objects with a saved model."""
+    stretch = model.about.grey(labelled.bands)
+    context = model.context
+    if context is None:
+        zonal = measured(passes, labelled, ExtraStatistics(stretch))
+        progress.stage("learning")
+        table = forest.feature_table(zonal.moments, labelled.bands, labelled.dead, zonal.texture)
+        predicted, shares = run_with_recovery(passes.backend, lambda own: forest.predict(own, model.trees, table))
+        return _Map(model, predicted, shares, zonal)
+    zonal, slopes = measured_with_slopes(passes, labelled, stretch)
+    progress.stage("learning")
+
+    def rank_on(backend: Backend) -> Ranking:
+        described = DescribedObjects.of(backend, zonal.moments, slopes, stretch, context.colour_model)
+        return training.rank(backend, Learners(model.trees, context.scaling, context.machine), context.blend, described)
+
+    ranking = run_with_recovery(passes.backend, rank_on)
+    return _Map(model, ranking.best, context.calibration.confidence(ranking), zonal)
+
+
+def _report_on_new_samples(model: Classifier, placed: PlacedSamples, predicted: HostArray) -> dict[str, Json]:
     """Return the accuracy of a saved model on new samples, whose classes it may not all know."""
-    samples = placed.samples
+    samples, _, overlaps = placed
     names = list(dict.fromkeys([*model.about.classes, *samples.names.tolist()]))
-    true = np.array([names.index(name) for name in samples.names.tolist()])[samples.kind]
-    return accuracy.report(names, true, predicted[placed.objects], samples.group)
+    true = np.array([names.index(name) for name in samples.names.tolist()])[overlaps.kinds]
+    return accuracy.report(names, overlaps._replace(kinds=true), predicted[overlaps.objects])
 
 
 def _dissolved(
@@ -156,7 +209,7 @@ def classify(
     work_dir: PathLike | None = None,
     **options: object,
 ) -> Classification:
-    """Classify objects with a random forest on their spectra, shape and texture.
+    """Classify objects by their colour, texture, shape and surroundings.
 
     Parameters
     ----------
@@ -249,19 +302,14 @@ def classify(
         if placed and not saved:
             header = header._replace(classes=placed.samples.names.tolist())
         legend = legend_of(header.classes, keep_codes)
-        zonal = measured(passes, labelled, ExtraStatistics(header.grey(labelled.bands)))
+        if saved:
+            mapped = _apply(passes, labelled, saved)
+        else:
+            assert placed is not None
+            header = header._replace(keep_codes=keep_codes, segmentation=_segmentation_options(labels))
+            mapped = _learn(passes, labelled, header, placed, trees, seed)
 
-    progress.stage("learning")
-    features = forest.feature_table(zonal.moments, labelled.bands, labelled.dead, zonal.texture)
-    if saved:
-        classifier = saved
-    else:
-        assert placed is not None
-        header = header._replace(keep_codes=keep_codes, segmentation=_segmentation_options(labels))
-        classifier = _learn(passes.backend.host, header, features, zonal.moments.pixels, placed, trees, seed)
-    predicted, confidence = run_with_recovery(
-        passes.backend, lambda backend: forest.predict(backend, classifier.trees, features)
-    )
+    classifier, predicted, confidence, zonal = mapped
     report = _report_on_new_samples(saved, placed, predicted) if saved and placed else classifier.about.report
 
     values = np.array(legend.names)[predicted], np.array(legend.codes)[predicted], confidence, source_id

@@ -8,6 +8,7 @@ from gpuseg import methods
 from gpuseg.api.classification import FORMATS, legend_of, require_model_name
 from gpuseg.api.classify import FIELDS, classify, load_model
 from gpuseg.api.segment import segment
+from gpuseg.classifier import model_fit, models
 from gpuseg.cli import console, shared
 from gpuseg.cli.outputs import check_before_work, output_paths
 from gpuseg.errors import InputError, OptionError
@@ -15,7 +16,6 @@ from gpuseg.io.inputs.source import Source
 from gpuseg.io.rasters.reading import Reading
 from gpuseg.io.writing import geopackage
 from gpuseg.io.writing.formats import check_formats
-from gpuseg.objects import model_fit, models
 from gpuseg.objects.collection import Detail
 from gpuseg.objects.samples import Samples, read_samples
 from gpuseg.options import Json, Keywords, Stop, pop_fields
@@ -91,7 +91,7 @@ def _print_report(report: dict[str, Json], title: str) -> None:
 @click.option("--method", help=f"The method that segments IN.  [default: the model's, or {methods.DEFAULT}]")
 @click.option("--scale", type=shared.Scale(click.FLOAT), metavar="S|auto", help="Its scale.")
 @shared.size_options
-@click.option("--trees", default=100, show_default=True, help="Trees in the random forest.")
+@click.option("--trees", default=100, show_default=True, help="Trees in the forest.")
 @click.option("--seed", default=0, show_default=True, help="Seed of the forest and the folds.")
 @shared.reading_options
 @shared.more_outputs

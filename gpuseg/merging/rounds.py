@@ -104,6 +104,11 @@ def merge(
     return graph
 
 
+def merge_mutual_picks(graph: RegionGraph) -> None:
+    """Do one round with no threshold. Costs are compared exactly, so that it depends only on nearby regions."""
+    _round(graph, [Rule(INFINITY, regions=len(graph))], None)
+
+
 def has_pending_merge(graph: RegionGraph, threshold: float) -> DeviceArray:
     """Flag the regions that still have a pair under the threshold."""
     rules = [_for_member(Rule(float(threshold)), graph.criterion, regions, 0) for regions in graph.members]

@@ -21,10 +21,10 @@ from gpuseg.objects.moments import Moments
 from gpuseg.objects.samples import Samples
 
 if TYPE_CHECKING:
-    from sklearn.ensemble import RandomForestClassifier
+    from sklearn.ensemble import ExtraTreesClassifier, RandomForestClassifier
 
 _VOTES_PER_LAUNCH = 1 << 22  # objects times classes, which bounds the memory
-_MAX_EXAMPLES = 2000  # of a class; more cost time and add little
+MAX_EXAMPLES = 2000  # of a class; more cost time and add little
 
 
 class TrainingSet(NamedTuple):
@@ -32,6 +32,33 @@ class TrainingSet(NamedTuple):
 
     objects: HostArray  # from 0
     kinds: HostArray
+
+
+class Overlaps(NamedTuple):
+    """The pairs of a sample and an object that share pixels."""
+
+    sample: HostArray  # its `Samples.group`
+    objects: HostArray  # from 0
+    kinds: HostArray
+    pixels: HostArray
+
+    @classmethod
+    def of(cls, samples: Samples, objects: HostArray) -> Overlaps:
+        """Count the pairs, given the object (from 0) on each of the samples' pixels."""
+        objects = objects.astype(np.int64)
+        keys = samples.group * (objects.max() + 1) + objects
+        _, first, pixels = np.unique(keys, return_index=True, return_counts=True)
+        return cls(samples.group[first], objects[first], samples.kind[first], pixels)
+
+    def only(self, keep: HostArray) -> Overlaps:
+        """Return the pairs that are flagged or listed."""
+        return Overlaps(*(column[keep] for column in self))
+
+    def representative(self, area: HostArray) -> Overlaps:
+        """Return the pairs whose object lies mostly in the sample, or holds most of it. `area` has every object's."""
+        keep = 2 * self.pixels >= area[self.objects]
+        keep[largest(self.sample, self.pixels)] = True
+        return self.only(keep)
 
 
 class Trees(NamedTuple):
@@ -85,20 +112,14 @@ def majority(owner: HostArray, value: HostArray, weight: HostArray) -> HostArray
 
 
 def training_set_of(samples: Samples, objects: HostArray, area: HostArray) -> TrainingSet:
-    """Choose the objects to train on: those that lie mostly in a sample, and the one that holds most of each sample.
+    """Choose the objects that represent the samples, each with the class that it overlaps most.
 
     `objects` are those (from 0) on the samples' pixels, and `area` has the pixels of every object.
     """
-    objects = objects.astype(np.int64)
-    _, first, overlap = np.unique(samples.group * len(area) + objects, return_index=True, return_counts=True)
-    objects = objects[first]
-    kinds = samples.kind[first]
-    keep = np.zeros(len(first), bool)
-    keep[largest(samples.group[first], overlap)] = True
-    keep |= 2 * overlap >= area[objects]
-    chosen = np.flatnonzero(keep)[largest(objects[keep], overlap[keep])]
+    _, objects, kinds, overlap = Overlaps.of(samples, objects).representative(area)
+    chosen = largest(objects, overlap)
     by_kind = [chosen[kinds[chosen] == kind] for kind in np.unique(kinds[chosen])]
-    chosen = np.concatenate([part[:: ceil_div(len(part), _MAX_EXAMPLES)] for part in by_kind])
+    chosen = np.concatenate([part[:: ceil_div(len(part), MAX_EXAMPLES)] for part in by_kind])
     return TrainingSet(objects[chosen], kinds[chosen])
 
 
@@ -111,7 +132,7 @@ def train(table: HostArray, training_set: TrainingSet, trees: int, seed: int) ->
     )
 
 
-def flattened(forest: RandomForestClassifier) -> Trees:
+def flattened(forest: RandomForestClassifier | ExtraTreesClassifier) -> Trees:
     """Convert scikit-learn's forest to plain arrays."""
     parts = []
     start = 0
@@ -175,18 +196,22 @@ def _count_votes(i: int, trees: Trees, table: DeviceArray, votes: DeviceArray) -
         votes[i, _vote(trees, root, table, i)] += 1
 
 
+def votes(backend: Backend, trees: Trees, table: HostArray, classes: int) -> HostArray:
+    """Return the (objects, classes) numbers of the trees' votes."""
+    counts = backend.zeros((len(table), classes), np.int32)
+    backend.launch(_count_votes, len(table), backend.upload(trees), backend.to_device(table), counts)
+    return backend.to_host(counts)
+
+
 def predict(backend: Backend, trees: Trees, table: HostArray) -> tuple[HostArray, HostArray]:
     """Return each object's class, and the share of the trees that voted for it."""
     class_count = int(classes_of(trees).max()) + 1
-    on_device = backend.upload(trees)
     classes = []
     shares = []
     for rows in np.array_split(table, 1 + len(table) * class_count // _VOTES_PER_LAUNCH):
-        counts = backend.zeros((len(rows), class_count), np.int32)
-        backend.launch(_count_votes, len(rows), on_device, backend.to_device(rows), counts)
-        votes = backend.to_host(counts)
-        classes.append(votes.argmax(axis=1))
-        shares.append(votes.max(axis=1) / len(trees.roots))
+        counts = votes(backend, trees, rows, class_count)
+        classes.append(counts.argmax(axis=1))
+        shares.append(counts.max(axis=1) / len(trees.roots))
     return np.concatenate(classes), np.concatenate(shares)
 
 

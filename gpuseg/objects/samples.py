@@ -42,7 +42,7 @@ class Samples(NamedTuple):
     names: HostArray
     files: tuple[str, ...] = ()
 
-    def only(self, keep: HostArray) -> Samples:
+    def only(self, keep: HostArray | slice) -> Samples:
         """Return the flagged entries."""
         return self._replace(pixel=self.pixel[keep], kind=self.kind[keep], group=self.group[keep])
 

@@ -9,8 +9,10 @@ from gpuseg.arrays import HostArray, to_numpy
 from gpuseg.backend.base import Backend
 from gpuseg.backend.cpu import CpuBackend
 from gpuseg.backend.maths import ceil_div
+from gpuseg.classifier import slopes
+from gpuseg.classifier.slopes import Slopes
 from gpuseg.imaging.scene import fit_overview
-from gpuseg.imaging.stretch import Overview
+from gpuseg.imaging.stretch import Overview, Stretch
 from gpuseg.io.grid import Grid, Window
 from gpuseg.io.inputs.label_images import IdReader
 from gpuseg.io.inputs.source import Source
@@ -167,6 +169,27 @@ def measured(passes: TilePasses, labelled: LabelledImage, wanted: ExtraStatistic
     """Return the statistics of all objects."""
     parts = passes.each(_measure_tile, (labelled, wanted), "measuring")
     return zonal_statistics.pooled(passes.backend.host, parts, labelled.bands, wanted.stats)
+
+
+def _measure_tile_with_slopes(
+    shared: tuple[LabelledImage, Stretch], backend: Backend, layout: Layout, tile: Node
+) -> tuple[ZonalStatistics, Slopes]:
+    """Return the statistics and the slopes of one tile's objects."""
+    labelled, stretch = shared
+    view = labelled.view(layout, tile, slopes.MARGIN)
+    assert view.raster is not None
+    own_slopes = slopes.measure(backend, view.image, view.raster.observed, view.wide, view.window, stretch)
+    return view.zonal(backend, ExtraStatistics()), own_slopes
+
+
+def measured_with_slopes(
+    passes: TilePasses, labelled: LabelledImage, stretch: Stretch
+) -> tuple[ZonalStatistics, Slopes]:
+    """Return what the classifier needs of all objects, whose ids must be 1..N, from one pass."""
+    zonal_parts, slope_parts = zip(*passes.each(_measure_tile_with_slopes, (labelled, stretch), "measuring"))
+    host = passes.backend.host
+    zonal = zonal_statistics.pooled(host, zonal_parts, labelled.bands)
+    return zonal, slopes.pooled(host, slope_parts, len(zonal.ids))
 
 
 def _look_up(

@@ -18,7 +18,8 @@ from skimage.measure import label
 from sklearn.ensemble import RandomForestClassifier
 
 import gpuseg
-from gpuseg.objects import forest, models
+from gpuseg.classifier import models
+from gpuseg.objects import forest
 from tests.helpers import CPU, assert_one_line_error, command, read, same_partition, synthetic, write
 
 TRUTH, NAMES = synthetic(), ["red", "green", "blue", "nir"]
@@ -64,7 +65,7 @@ class TestSavedModels:
         learned.save_model("m.npz")
         with np.load("m.npz", allow_pickle=False) as arrays:
             assert {arrays[name].dtype.kind for name in arrays} <= set("iuf")
-            assert json.loads(arrays["about"].tobytes())["format"] == 1
+            assert json.loads(arrays["about"].tobytes())["format"] == 2
         with pytest.raises(gpuseg.OutputError, match="exists"):
             learned.save_model("m.npz")
 
@@ -109,7 +110,7 @@ class TestSavedModels:
             "feature": {"feature": arrays["feature"] + 99},
             "class": {"children": np.where(is_leaf, [-1, 99], arrays["children"]).astype(np.int32)},
             "lost": {"threshold": arrays["threshold"][:-1]},
-            "later": {"about": np.frombuffer(json.dumps(said | {"format": 2}).encode(), np.uint8)},
+            "later": {"about": np.frombuffer(json.dumps(said | {"format": 3}).encode(), np.uint8)},
         }
         if damage in changes:
             np.savez("m.npz", **arrays | changes[damage])
@@ -154,13 +155,40 @@ class TestEveryFieldOfAModel:
         with contextlib.nullcontext() if is_sound else pytest.raises(gpuseg.InputError, match=r"trees"):
             assert len(models.load("m.npz").trees.roots) == trees
 
+    def test_so_is_every_array_of_format_2(self, learned, here):
+        learned.save_model("m.npz")
+        arrays = {
+            name: array for name, array in np.load("m.npz").items() if name not in ("about", *forest.Trees._fields)
+        }
+        assert len(arrays) == 15
+        for name, array in arrays.items():
+            shapes = array[None], array[1:] if array.ndim else array[None, None]
+            for value in *shapes, array.astype(np.float16), array * np.nan, array + np.float32(1e12):
+                self.altered(learned, **{name: value})
+                with pytest.raises(gpuseg.InputError, match="damaged"):
+                    models.load("m.npz")
+
+    @pytest.mark.parametrize("changes", [{"forest_share": 1.5}, {"agreement": -1.0}, {"size_power": 99.0}])
+    def test_so_is_its_blend(self, learned, here, changes):
+        self.altered(learned, **changes)
+        with pytest.raises(gpuseg.InputError, match=f"its {next(iter(changes))} cannot"):
+            models.load("m.npz")
+
+    def test_its_supports_are_bounded(self, learned, here):
+        machine = learned._objects.model.context.machine
+        self.altered(
+            learned, supports=np.tile(machine.supports, 99), coefficients=np.tile(machine.coefficients, (99, 1))
+        )
+        with pytest.raises(gpuseg.InputError, match="supports, which is more"):
+            models.load("m.npz")
+
     def test_trees_may_not_share_their_nodes(self, learned, here):
         self.altered(learned, roots=np.zeros(9999, np.int32))
         with pytest.raises(gpuseg.InputError, match="do not fit together"):
             models.load("m.npz")
 
 
-@pytest.mark.filterwarnings("error::gpuseg.GpusegWarning")
+@pytest.mark.filterwarnings("error::gpuseg.GpusegWarning", "ignore:.*too few objects")
 class TestAModelOnAnotherScene:
     def classify(self, names, order=range(4), **learning):
         files = [write(f"{names[k]}.tif", TRUTH.values[k]) for k in order]

@@ -118,6 +118,10 @@ def test_a_stored_model_gives_the_same_map(release, tmp_path):
     found.save(tmp_path / "map.tif")
     stored = read(release / "model-map.tif")
     assert len(np.unique(stored[0])) > 2 and (read(tmp_path / "map.tif") == stored).all()
+    found.save_model(tmp_path / "again.npz")
+    objects, image = release / "adapted.tif", release / "landscape.tif"
+    gpuseg.classify(objects, image, model=tmp_path / "again.npz", tile_size=40).save(tmp_path / "again.tif")
+    assert (read(tmp_path / "again.tif") == stored).all()
 
 
 @with_stored_work

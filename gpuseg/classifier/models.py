@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 import math
 import zipfile
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -13,6 +13,11 @@ import numpy as np
 
 from gpuseg._version import __version__
 from gpuseg.arrays import HostArray
+from gpuseg.classifier import colours, features
+from gpuseg.classifier.colours import ColourModel
+from gpuseg.classifier.confidence import Calibration
+from gpuseg.classifier.kernel_machine import MOST_SUPPORTS, KernelMachine, Scaling
+from gpuseg.classifier.learner import Blend
 from gpuseg.errors import InputError, first_line
 from gpuseg.imaging.stretch import Stretch
 from gpuseg.io import limits
@@ -26,7 +31,8 @@ if TYPE_CHECKING:
     from gpuseg.input_types import PathLike
 
 
-FORMAT = 1  # of the file, and of the features that its trees refer to
+# Of the file, and of the features that its trees refer to. Format 1 has only a forest, on `forest.feature_table`.
+FORMAT = 2
 SUFFIX = ".npz"
 MAX_TREES = 10_000  # far more than add any accuracy
 _MAX_BYTES = 1 << 31  # unpacked, so that a small archive cannot fill the memory
@@ -34,10 +40,12 @@ _MAX_CLASSES = 65_534  # a map's are uint16
 # A learned tree is some tens of splits deep. These bound the splits on an object's way through one tree, and all trees.
 _DEEPEST_TREE = 4096
 _LONGEST_WALK = 200 * MAX_TREES
+_LARGEST_NUMBER = 1e9  # in a `Context`, so that no sum of them overflows
+_LARGEST_BLEND = Blend(forest_share=1, agreement=1e3, contrast_decay=1e6, size_power=2)
 
 
 class ModelHeader(NamedTuple):
-    """All of a classifier but its trees, in JSON types. The names of the fields are those in its file.
+    """All of a classifier but its arrays, in JSON types. The names of the fields are those in its file.
 
     Values are in the data's units, after any scale and offset.
     """
@@ -47,7 +55,7 @@ class ModelHeader(NamedTuple):
     bands: list[str]
     are_named: bool  # whether the files or the user named every band
     dead: list[int]
-    grey_bands: list[int]  # texture's grey is the mean over these of (value - grey_low) * grey_gain
+    grey_bands: list[int]  # the bands that vary, whose stretch is (value - grey_low) * grey_gain
     grey_low: list[float]
     grey_gain: list[float]
     pixel_area: float | None
@@ -60,11 +68,28 @@ class ModelHeader(NamedTuple):
         return Stretch(np.array(self.grey_bands, np.int32), (self.grey_low - offsets) / scales, self.grey_gain * scales)
 
 
+class Context(NamedTuple):
+    """What a model of format 2 has besides its trees. The fields of each part are arrays in its file."""
+
+    colour_model: ColourModel
+    scaling: Scaling
+    machine: KernelMachine
+    blend: Blend
+    calibration: Calibration
+
+
 class Classifier(NamedTuple):
     """A trained classifier."""
 
     about: ModelHeader
     trees: Trees
+    context: Context | None  # None in format 1
+
+    def count_features(self) -> int:
+        """Return the number of columns of the table that it reads."""
+        if self.context is None:
+            return forest.count_features(len(self.about.bands))
+        return sum(features.group_widths(len(self.about.grey_bands)).values())
 
 
 def _units(bands: Sequence[Band], chosen: Iterable[int]) -> HostArray:
@@ -96,10 +121,11 @@ def about_scene(bands: Sequence[Band], dead: Sequence[int], stretch: Stretch, gr
 
 
 def save(model: Classifier, path: Path) -> None:
-    """Write a model's file."""
-    text = json.dumps({"format": FORMAT, "gpuseg": __version__, **model.about._asdict()})
+    """Write a model's file, in the format that it was learned in."""
+    text = json.dumps({"format": FORMAT if model.context else 1, "gpuseg": __version__, **model.about._asdict()})
+    arrays = {name: value for part in (model.trees, *(model.context or ())) for name, value in part._asdict().items()}
     with path.open("wb") as stream:
-        np.savez_compressed(stream, about=np.frombuffer(text.encode(), np.uint8), **model.trees._asdict())
+        np.savez_compressed(stream, about=np.frombuffer(text.encode(), np.uint8), **arrays)
 
 
 def _is_list_of(items: object, *kinds: type) -> bool:
@@ -163,11 +189,12 @@ def _check_about(about: ModelHeader) -> None:
             raise ValueError(f"its {field} cannot be right")
 
 
-def _are_sound(about: ModelHeader, trees: Trees) -> bool:
+def _are_sound(model: Classifier) -> bool:
     """Return whether every index is in range, and each node is a root or has one parent.
 
     Kernels do not check bounds, so this must.
     """
+    about, trees, _ = model
     count = len(trees.feature)
     left, right = trees.children.T
     is_leaf = left < 0
@@ -180,15 +207,16 @@ def _are_sound(about: ModelHeader, trees: Trees) -> bool:
         and ((right >= 0) & (right < len(about.classes)))[is_leaf].all()
         and (np.minimum(left, right) > np.arange(count))[~is_leaf].all()
         and np.array_equal(np.sort(np.append(trees.roots, trees.children[~is_leaf])), np.arange(count))
-        and ((trees.feature >= 0) & (trees.feature < forest.count_features(len(about.bands))))[~is_leaf].all()
+        and ((trees.feature >= 0) & (trees.feature < model.count_features()))[~is_leaf].all()
     )
 
 
-def _check_trees(about: ModelHeader, trees: Trees) -> None:
+def _check_trees(model: Classifier) -> None:
     """Raise a ValueError unless the trees are whole, and no more work to walk than learned ones can be."""
+    trees = model.trees
     if trees.roots.size > MAX_TREES:
         raise ValueError(f"it has {trees.roots.size:,} trees, and the limit is {MAX_TREES:,}")
-    if not _are_sound(about, trees):
+    if not _are_sound(model):
         raise ValueError("its parts do not fit together")
     nodes = trees.roots
     owners = np.arange(len(trees.roots))
@@ -202,6 +230,43 @@ def _check_trees(about: ModelHeader, trees: Trees) -> None:
         owners = owners[splits].repeat(2)
     if depths.max() >= _DEEPEST_TREE or depths.sum() > _LONGEST_WALK:
         raise ValueError("its trees are far deeper than any that are learned")
+
+
+def _read_context(about: ModelHeader, arrays: Mapping[str, HostArray]) -> Context:
+    """Read the arrays that format 2 adds. Raise a ValueError that names the first that cannot be right."""
+    planes = len(about.grey_bands)
+    classes = len(about.classes)
+    columns = sum(features.group_widths(planes).values())
+    gap_axes, chroma_axes = colours.count_axes(planes)
+    supports = len(arrays["coefficients"])
+    if not 0 < supports <= max(MOST_SUPPORTS, classes):
+        raise ValueError(f"it has {supports:,} supports, which is more than are learned, or none")
+
+    def checked(name: str, kind: type, *shape: int) -> HostArray:
+        array = arrays[name]
+        if array.dtype != kind or array.shape != shape or not (abs(array) <= _LARGEST_NUMBER).all():
+            raise ValueError(f"its {name} cannot be right")
+        return array.copy(order="C")
+
+    blend = Blend(*(float(checked(name, np.float64)) for name in Blend._fields))
+    for name, value, largest in zip(Blend._fields, blend, _LARGEST_BLEND):
+        if not 0 <= value <= largest:
+            raise ValueError(f"its {name} cannot be right")
+    return Context(
+        ColourModel(
+            checked("band_centres", np.float64, planes),
+            checked("band_loadings", np.float64, planes, gap_axes),
+            checked("chroma_axes", np.float64, planes, chroma_axes),
+        ),
+        Scaling(*(checked(name, np.float32, columns) for name in Scaling._fields)),
+        KernelMachine(
+            checked("supports", np.float32, columns, supports),
+            checked("coefficients", np.float32, supports, classes),
+            checked("intercepts", np.float32, classes),
+        ),
+        blend,
+        Calibration(checked("margin_line", np.float64, 2), checked("class_log_odds", np.float64, classes)),
+    )
 
 
 def load(name: PathLike) -> Classifier:
@@ -219,13 +284,14 @@ def load(name: PathLike) -> Classifier:
             if header["format"] > FORMAT:
                 raise InputError(f"{name} is a model of format {header['format']}, from a later gpuseg; upgrade gpuseg")
             trees = Trees(*(np.ascontiguousarray(arrays[field]) for field in Trees._fields))
-        about = ModelHeader(*(header[field] for field in ModelHeader._fields))
-        _check_about(about)
-        _check_trees(about, trees)
+            about = ModelHeader(*(header[field] for field in ModelHeader._fields))
+            _check_about(about)
+            model = Classifier(about, trees, _read_context(about, arrays) if header["format"] > 1 else None)
+        _check_trees(model)
     except InputError:
         raise
     except Exception as error:  # damage raises many types
         raise InputError(
             f"{name} is damaged, or is not a gpuseg model ({first_line(error)}); make it again with --save-model"
         ) from error
-    return Classifier(about, trees)
+    return model

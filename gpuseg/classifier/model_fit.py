@@ -6,10 +6,10 @@ from collections.abc import Hashable, Sequence
 
 import numpy as np
 
+from gpuseg.classifier.models import ModelHeader
 from gpuseg.errors import GpusegWarning, InputError
 from gpuseg.io.rasters import naming
 from gpuseg.io.rasters.layers import Band
-from gpuseg.objects.models import ModelHeader
 
 # These are in the model's spans, from a band's 1st to its 99th percentile. Between the halves of 33 public scenes, the
 # median band's dark end moved by at most 0.22, and its span changed by a factor of at most 4.2, under cloud.
