@@ -26,6 +26,7 @@ SUITES = (
     "tiles",
     "any_size",
     "pipeline",
+    "maps",
     "heaps",
     "accuracy",
     "steadiness",

@@ -1,237 +1,106 @@
-"""Choose the classifier's constants on a folder of scenes, and score its maps with each source left out of that choice.
-
-A scene is a folder with image.tif and reference_ids.tif, and classes.tif if it has land cover. The constants are varied
-together, as in a screening experiment, and each moves from a plain start in proportion to its fitted effect.
-"""
-
-import argparse
-import multiprocessing
-import warnings
-from concurrent.futures import ProcessPoolExecutor
-from functools import partial
-from pathlib import Path
-from typing import NamedTuple
+"""Classified maps: how they hold away from their samples, and how true the report and the confidence are."""
 
 import numpy as np
-from scipy import ndimage
 
-from benchmarks import common
-from benchmarks.refit import source_of
-from cpu_fallback import available_threads
-from gpuseg.backend.cpu import CpuBackend
-from gpuseg.classifier import features, slopes, training
-from gpuseg.classifier.examples import Examples
-from gpuseg.classifier.learner import CONSTANTS, Constants
-from gpuseg.classifier.training import DescribedObjects, PlacedSamples, Trainer
-from gpuseg.imaging.runs import find_runs
-from gpuseg.io.grid import Grid, Window
-from gpuseg.objects import moments
+from benchmarks.common import table
+from benchmarks.map_scenes import CPU, KINDS, confusion, described, draw_samples, iou, load_all, painted, placed
+from gpuseg.classifier import training
+from gpuseg.classifier.learner import Learners
+from gpuseg.classifier.training import Trainer
+from gpuseg.imaging.labels import Labels
+from gpuseg.imaging.scene import make_scene
+from gpuseg.io.grid import Grid
+from gpuseg.objects import forest
 from gpuseg.objects.samples import read_samples
 
-CPU = CpuBackend(1)
-# Words in the names of the scenes in which every object of one class is drawn, and is over a few pixels.
-ONE_CLASS = "buildings_", "solar", "flood", "clouds", "deadwood"
-TOO_SMALL = "sn7"
-KINDS = "one class", "cover"
-COVER_WEIGHT = 4  # in the choice; the scores of cover move about this many times less than those of one class
-START = Constants(
-    importance=dict.fromkeys(features.group_widths(1), 1.0),
-    mean_square=0.05,
-    ridge=0.15,
-    forest_share=0.15,
-    agreement=4.0,
-    contrast_decay=2.5,
-    size_power=0.3,
-)
-# The factor by which each constant is varied up and down, and the most that it moves.
-IMPORTANCE_FACTOR = 2.0
-FACTORS = {
-    "mean_square": 2,
-    "ridge": 2,
-    "forest_share": 1.5,
-    "agreement": 1.5,
-    "contrast_decay": 1.25,
-    "size_power": 1.5,
-}
-FULL_EFFECT = 0.006  # on the weighted score, at which a constant moves by its whole factor
-TRIALS = 64
-# The seeds of the samples on which constants are chosen, which are never those that are scored. Cover has few scenes.
-SEARCH_SEEDS = {"one class": range(100, 104), "cover": range(100, 120)}
+SEEDS = range(3)
+TREES = 100
+BINS = 0.6, 0.7, 0.8, 0.9  # of the confidence, each with 0.05 on either side
 
 
-class MapScene(NamedTuple):
-    """A scene's default objects, and the true class of its pixels, with 0 where that is unknown."""
-
-    name: str
-    kind: str
-    sample: common.Sample
-    labels: np.ndarray
-    truth: np.ndarray
-    described: DescribedObjects
+def _learned(scene, samples):
+    """Return what `classify` learns from an image of samples."""
+    return Trainer(CPU, scene.described, TREES, 0).learn(placed(scene, samples))
 
 
-def described(sample, labels, stretch=None, colour_model=None):
-    """Return the classifier's view of the objects, by a training scene's stretch and colours or else by their own."""
-    stretch = stretch or sample.scene.overview.stretch
-    count = int(labels.max())
-    window = Window(0, 0, *labels.shape[::-1])
-    measured = moments.measure(CPU, labels, find_runs(CPU, labels, count), sample.values)
-    own_slopes = slopes.pooled(CPU, [slopes.measure(CPU, labels, sample.values, window, window, stretch)], count)
-    return DescribedObjects.of(CPU, measured, own_slopes, stretch, colour_model)
-
-
-def load(folder):
-    """Return a scene, or None if its classes are not known."""
-    has_cover = (folder / "classes.tif").exists()
-    if not has_cover and (TOO_SMALL in folder.name or not any(word in folder.name for word in ONE_CLASS)):
-        return None
-    sample = common.load(folder / "image.tif")
-    labels = sample.segment("auto").labels.astype(np.int32)
-    truth = common.load(folder / "classes.tif").values[0] if has_cover else np.where(sample.reference > 0, 1, 2)
-    return MapScene(folder.name, KINDS[has_cover], sample, labels, truth * (labels > 0), described(sample, labels))
-
-
-def draw_samples(scene, seed, within=True):
-    """Return an image of samples: 20 points a class for cover, or else ten drawn objects and 30 other points."""
-    random = np.random.default_rng(seed)
-    truth = scene.truth * within
-    samples = np.zeros(truth.shape, np.uint8)
-    if scene.kind == "cover":
-        areas = np.bincount(truth.ravel())[1:]
-        for kind in 1 + np.flatnonzero(areas >= 0.01 * areas.sum()):
-            samples.flat[random.choice(np.flatnonzero(truth == kind), 20, replace=False)] = kind
-        return samples
-    drawn = common.counted(scene.sample.reference * (truth > 0))
-    ids = np.unique(drawn)[1:]
-    samples[np.isin(drawn, random.permutation(ids)[: min(10, (len(ids) + 1) // 2)])] = 1
-    is_away = (truth == 2) & ~ndimage.binary_dilation(scene.truth == 1, iterations=3)
-    samples.flat[random.choice(np.flatnonzero(is_away), 30, replace=False)] = 2
-    return samples
-
-
-def placed(scene, samples):
-    """Place an image of samples on the scene's objects."""
+def _by_plain_forest(scene, samples, target):
+    """Return the classes of the target's objects, by a random forest on each object's own features."""
+    stretch = scene.sample.scene.overview.stretch
+    tables = [
+        forest.features(
+            make_scene(CPU, own.sample.values, own.labels > 0, stretch=stretch), Labels(own.labels, own.labels.max())
+        )
+        for own in (scene, target)
+    ]
     known = read_samples(samples, Grid(*samples.shape))
-    return PlacedSamples.of(known, scene.labels.flat[known.pixel] - 1, samples.shape[1])
+    examples = forest.training_set_of(known, scene.labels.flat[known.pixel] - 1, scene.described.graph.area)
+    return forest.predict(CPU, forest.train(tables[0], examples, TREES, 0), tables[1])[0]
 
 
-def confusion(scene, samples, mapped, within=True):
-    """Return the (true, mapped) pixels of the sampled classes, less the drawn objects that were samples."""
-    kinds = np.unique(samples)[1:]
-    counts = np.isin(scene.truth, kinds) & within & ((samples != 1) | (scene.kind == "cover"))
-    cells = np.searchsorted(kinds, scene.truth[counts]) * len(kinds) + np.searchsorted(kinds, mapped[counts])
-    return np.bincount(cells, minlength=len(kinds) ** 2).reshape(len(kinds), -1)
+def _across_halves(scene):
+    """Yield both learners' IoU on each half of a scene, with samples from the other."""
+    y, x = np.indices(scene.labels.shape)
+    for seed, half in enumerate((2 * x < x.max(), 2 * x >= x.max(), 2 * y < y.max(), 2 * y >= y.max())):
+        samples = draw_samples(scene, seed, half)
+        if len(np.unique(samples)) > 2 and (scene.truth[~half] == 1).any() | (scene.kind == "cover"):
+            classes = _learned(scene, samples).ranking.best, _by_plain_forest(scene, samples, scene)
+            yield [iou(scene.kind, confusion(scene, samples, painted(scene, samples, own), ~half)) for own in classes]
 
 
-def iou(kind, matrix):
-    """Return the IoU of the one class, or for cover the mean over the classes that are present."""
-    ious = matrix.diagonal() / (matrix.sum(axis=0) + matrix.sum(axis=1) - matrix.diagonal()).clip(1)
-    return ious[matrix.any(axis=1)].mean() if kind == "cover" else ious[0]
-
-
-def painted(scene, samples, classes):
-    """Return the map, given each object's class as an index into those of the samples."""
-    return np.append(0, np.unique(samples)[1:][classes])[scene.labels]
-
-
-def varied(steps):
-    """Return the START with each constant moved by so many of its factors."""
-    names = list(START.importance)
-    importance = {name: round(IMPORTANCE_FACTOR**step, 2) for name, step in zip(names, steps.tolist())}
-    moved = zip(FACTORS.items(), steps[len(names) :].tolist())
-    return Constants(
-        importance, **{name: round(getattr(START, name) * factor**step, 3) for (name, factor), step in moved}
-    )
-
-
-def screen(scene, design):
-    """Return the scene's mean IoU for each trial of the design, with full agreement."""
-    scores = np.zeros(len(design))
-    for seed in SEARCH_SEEDS[scene.kind]:
+def _carried(scene, target):
+    """Yield both learners' IoU on the target, with samples from another scene."""
+    stretch = scene.sample.scene.overview.stretch
+    seen = described(target.sample, target.labels, stretch, scene.described.colour_model)
+    for seed in SEEDS:
         samples = draw_samples(scene, seed)
-        kinds = np.unique(samples)[1:]
-        examples = Examples.of(placed(scene, samples).overlaps, scene.described.graph.area)
-        counted = (samples != 1) | (scene.kind == "cover")
-        size = scene.labels.max() + 1
-        true_pixels = [np.bincount(scene.labels[counted & (scene.truth == kind)], minlength=size)[1:] for kind in kinds]
-        trees = Trainer(CPU, scene.described, 100, 0).fit(examples, len(kinds)).trees
-        for trial, steps in enumerate(design):
-            trainer = Trainer(CPU, scene.described, 1, 0, varied(steps))
-            learners = trainer.fit(examples, len(kinds))._replace(trees=trees)
-            best = training.rank(CPU, learners, trainer.blend, scene.described).best
-            scores[trial] += iou(scene.kind, np.array([np.bincount(best, own, len(kinds)) for own in true_pixels]))
-    return scores / len(SEARCH_SEEDS[scene.kind])
+        trees, context, *_ = _learned(scene, samples)
+        ours = training.rank(CPU, Learners(trees, context.scaling, context.machine), context.blend, seen).best
+        maps = (painted(target, samples, own) == 1 for own in (ours, _by_plain_forest(scene, samples, target)))
+        yield [(mapped & (target.truth == 1)).sum() / (mapped | (target.truth == 1)).sum() for mapped in maps]
 
 
-def chosen(design, scenes, scores):
-    """Return the constants that these scenes' scores in the trials call for."""
-    means = [np.mean([scores[scene.name] for scene in scenes if scene.kind == kind], axis=0) for kind in KINDS]
-    with_constant = np.column_stack([design, np.ones(len(design))])
-    effects = np.linalg.lstsq(with_constant, means[0] + COVER_WEIGHT * means[1])[0][:-1]
-    return varied((effects / FULL_EFFECT).clip(-1, 1))
-
-
-def pixel_forest(scene, samples, seed):
-    """Return the map of a random forest on scikit-image's pixel features, with the classes weighted alike."""
-    from skimage.feature import multiscale_basic_features
-    from sklearn.ensemble import RandomForestClassifier
-
-    planes = scene.sample.planes
-    table = multiscale_basic_features(planes[:: 1 + len(planes) // 16], channel_axis=0, texture=False, sigma_min=1)
-    table = table.reshape(samples.size, -1)
-    random = np.random.default_rng(seed)
-    rows = np.concatenate([random.permutation(np.flatnonzero(samples == k))[:60] for k in np.unique(samples)[1:]])
-    model = RandomForestClassifier(50, class_weight="balanced", random_state=0, n_jobs=-1)
-    return model.fit(table[rows], samples.flat[rows]).predict(table).reshape(samples.shape)
-
-
-def majority_map(scene, samples):
-    """Return the map that gives each object the sampled class that most of it truly has."""
-    size = scene.labels.max() + 1
-    votes = [np.bincount(scene.labels[scene.truth == kind], minlength=size)[1:] for kind in np.unique(samples)[1:]]
-    return painted(scene, samples, np.argmax(votes, axis=0))
-
-
-def scores_of(scene, left_out, seed, with_peer):
-    """Return the IoU of each way to make the map, by name."""
-    samples = draw_samples(scene, seed)
-    maps = {}
-    for name, constants in ("as shipped", CONSTANTS), ("each source left out", left_out):
-        learned = Trainer(CPU, scene.described, 100, 0, constants).learn(placed(scene, samples))
-        maps[name] = painted(scene, samples, learned.ranking.best)
-    if with_peer:
-        maps["a forest on pixels"] = pixel_forest(scene, samples, seed)
-    maps["each object with its true class"] = majority_map(scene, samples)
-    return {name: iou(scene.kind, confusion(scene, samples, mapped)) for name, mapped in maps.items()}
-
-
-def main():
-    """Choose the constants, and print them and the scores."""
-    parser = argparse.ArgumentParser(prog="python -m benchmarks.maps", description=__doc__)
-    parser.add_argument("scenes", type=Path)
-    parser.add_argument("--seeds", type=int, default=3, help="draws of the samples that are scored")
-    parser.add_argument("--peer", action="store_true", help="also score a forest on pixels, which is slow")
-    settings = parser.parse_args()
-    warnings.simplefilter("ignore")
-    scenes = [scene for scene in map(load, sorted(settings.scenes.iterdir())) if scene]
-    design = np.random.default_rng(0).choice([-1, 1], (TRIALS // 2, len(START.importance) + len(FACTORS)))
-    design = np.vstack([design, -design])  # so that no interaction of two constants passes for the effect of one
-    with ProcessPoolExecutor(available_threads(), multiprocessing.get_context("spawn")) as pool:
-        scores = dict(zip((scene.name for scene in scenes), pool.map(partial(screen, design=design), scenes)))
-    print(f"CONSTANTS = {chosen(design, scenes, scores)}", flush=True)
-
-    results = {kind: [] for kind in KINDS}
-    for scene in scenes:
-        others = [other for other in scenes if source_of(Path(other.name)) != source_of(Path(scene.name))]
-        left_out = chosen(design, others, scores)
-        results[scene.kind].append([scores_of(scene, left_out, seed, settings.peer) for seed in range(settings.seeds)])
+def away_from_the_samples(scenes):
+    """Print the IoU on ground that has no samples."""
     rows = []
-    for name in results["cover"][0][0]:
-        by_seed = [np.mean([[run[name] for run in runs] for runs in results[kind]], axis=0) for kind in KINDS]
-        rows.append([name, *(f"{means.mean():.3f} ± {means.std():.3f}" for means in by_seed)])
-    heads = ["", *(f"{kind}, {len(results[kind])} scenes" for kind in KINDS)]
-    common.table(f"IoU, as the mean and deviation over {settings.seeds} seeds", heads, rows)
+    for kind in KINDS:
+        by_scene = [np.mean(list(_across_halves(scene)), axis=0) for scene in scenes if scene.kind == kind]
+        rows.append([f"the other half of a scene, {kind}", *np.mean(by_scene, axis=0)])
+    pair = [scene for scene in scenes if "brazil" in scene.name]
+    rows.append(["the other Brazil scene", *np.mean([*_carried(*pair), *_carried(*pair[::-1])], axis=0)])
+    table("IoU away from the samples", ["", "`classify`", "a forest on the objects alone"], rows)
 
 
-if __name__ == "__main__":
-    main()
+def _claims(scene, seed):
+    """Return the mean producer's accuracy as reported and as it is, and the share that is right in each of the BINS."""
+    samples = draw_samples(scene, seed)
+    kinds = np.unique(samples)[1:]
+    _, context, held_out, ranking = _learned(scene, samples)
+    _, _, sampled, pixels = placed(scene, samples).overlaps
+    reported = np.bincount(sampled, pixels * (held_out.predicted == sampled)) / np.bincount(sampled, pixels)
+    matrix = confusion(scene, samples, painted(scene, samples, ranking.best))
+    size = scene.labels.max() + 1
+    true_pixels = np.array([np.bincount(scene.labels[scene.truth == kind], minlength=size)[1:] for kind in kinds])
+    is_known = 2 * true_pixels.sum(axis=0) > scene.described.graph.area
+    is_right = true_pixels.argmax(axis=0) == ranking.best
+    in_bins = [is_known & (abs(context.calibration.confidence(ranking) - middle) < 0.05) for middle in BINS]
+    shares = [is_right[own].mean() if own.sum() >= 10 else np.nan for own in in_bins]
+    return reported.mean(), (matrix.diagonal() / matrix.sum(axis=1)).mean(), *shares
+
+
+def claims(scenes):
+    """Print the report and the confidence beside the truth."""
+    rows = []
+    for kind in KINDS:
+        runs = np.array([_claims(scene, seed) for scene in scenes if scene.kind == kind for seed in SEEDS])
+        cells = [f"{mean:.2f} ± {spread:.2f}" for mean, spread in zip(np.nanmean(runs, 0), np.nanstd(runs, 0))]
+        rows.append([kind, *np.mean(runs[:, :2], axis=0), *cells[2:]])
+    heads = ["", "producer's accuracy, reported", "true", *(f"right at {middle:.0%}" for middle in BINS)]
+    table("The report and the confidence, over the scenes and seeds", heads, rows)
+
+
+def run(settings):
+    """Print both tables, which need the test scenes."""
+    if settings.data:
+        scenes = load_all(settings.data / "reference")
+        away_from_the_samples(scenes)
+        claims(scenes)

@@ -88,7 +88,7 @@ def _warn_of_classes(placed: PlacedSamples, learned: Learned) -> None:
     """Warn of the classes that could not be learned, and of those that could not be tested."""
     samples, _, overlaps = placed
     count = len(samples.names)
-    is_learned = np.isin(np.arange(count), forest.classes_of(learned.trees))
+    is_learned = np.isin(np.arange(count), np.append(forest.classes_of(learned.trees), learned.ranking.best))
     if not is_learned.all():
         warnings.warn(
             f"no object is an example of {', '.join(samples.names[~is_learned])}, so the map lacks that: the samples "

@@ -21,7 +21,7 @@ _ROWS_AT_ONCE = 1 << 16
 
 
 class Constants(NamedTuple):
-    """What was chosen on the test scenes, by `python -m benchmarks.maps`."""
+    """What was chosen on the test scenes, by `python -m benchmarks.refit_classifier`."""
 
     importance: Mapping[str, float]  # of each group of features to the kernel machine
     mean_square: float  # of the length of an object's scaled features; less gives smoother scores
@@ -34,29 +34,29 @@ class Constants(NamedTuple):
 
 CONSTANTS = Constants(
     importance={
-        "brightness": 1.5,
-        "chroma": 2.5,
-        "texture": 2.0,
-        "straightness": 1.5,
-        "size": 0.5,
-        "shape": 1.0,
-        "outline": 1.5,
-        "shadow": 1.0,
-        "contrast": 1.0,
-        "near": 2.0,
-        "far": 2.5,
-        "patch": 1.0,
-        "patch structure": 1.5,
-        "parent": 1.0,
-        "grandparent": 1.0,
-        "grandparent colour": 1.0,
+        "brightness": 1.2,
+        "chroma": 1.5,
+        "texture": 1.58,
+        "straightness": 1.22,
+        "size": 0.95,
+        "shape": 0.92,
+        "outline": 1.04,
+        "shadow": 1.24,
+        "contrast": 1.41,
+        "near": 1.99,
+        "far": 1.32,
+        "patch": 0.83,
+        "patch structure": 0.93,
+        "parent": 1.05,
+        "grandparent": 0.5,
+        "grandparent colour": 0.76,
     },
-    mean_square=0.05,
-    ridge=0.12,
-    forest_share=0.15,
-    agreement=4.0,
-    contrast_decay=2.5,
-    size_power=0.3,
+    mean_square=0.095,
+    ridge=0.093,
+    forest_share=0.127,
+    agreement=2.667,
+    contrast_decay=3.125,
+    size_power=0.235,
 )
 
 

@@ -242,6 +242,14 @@ def test_every_kind_of_data_is_mapped_alike_whole_and_in_tiles(kind):
     np.testing.assert_allclose(by_object(whole, "confidence"), by_object(tiled, "confidence"), atol=1e-4)
 
 
+@pytest.mark.parametrize("tile_size", [None, 32])
+def test_objects_that_touch_no_other_are_classified(tile_size):
+    objects = cells(8, 8) * (np.indices((64, 64)) % 8 > 1).all(axis=0)
+    truth = (1 + objects % 2) * (objects > 0)
+    result = gpuseg.classify(objects, 50 * truth, samples=points(truth, 5, 0), trees=5, tile_size=tile_size)
+    assert (by_object(result) == 1 + np.arange(1, 65) % 2).all()
+
+
 def test_trees_and_seed_count_and_repeat():
     scene = synthetic()
     samples = points(scene.classes[scene.objects - 1] + 1, 6, 0)
@@ -254,7 +262,7 @@ def test_trees_and_seed_count_and_repeat():
 
 @pytest.mark.long
 def test_a_model_carries_from_one_real_scene_to_the_next():
-    """The forest of 0.2.0, on each object's own features, has an IoU of about CARRY here."""
+    """The forest of 0.2.0, on each object's own features, has an IoU of about 0.35 here."""
     folders = [real(f"reference/buildings_brazil_{k}") for k in (1, 2)]
     objects = [gpuseg.segment(folder / "image.tif") for folder in folders]
     drawn = [read(folder / "reference_ids.tif")[0] for folder in folders]
@@ -264,4 +272,4 @@ def test_a_model_carries_from_one_real_scene_to_the_next():
         model = gpuseg.classify(objects[0], samples=roofs + 2 * points(drawn[0] == 0, 30, seed))
         mapped = by_object(gpuseg.classify(objects[1], model=model))[objects[1].labels - 1] == 1
         ious.append((mapped & (drawn[1] > 0)).sum() / (mapped | (drawn[1] > 0)).sum())
-    assert np.mean(ious) > 0.42
+    assert np.mean(ious) > 0.45
