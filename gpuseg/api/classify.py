@@ -109,9 +109,14 @@ def _warn_of_classes(placed: PlacedSamples, learned: Learned) -> None:
 
 
 def _cross_validated_report(placed: PlacedSamples, held_out: training.HeldOut) -> dict[str, Json]:
-    """Return the accuracy on the held-out samples whose class was learned, or on all if there are none."""
-    predicted = np.where(held_out.is_fair, held_out.predicted, -1) if held_out.is_fair.any() else held_out.predicted
-    return accuracy.report(placed.samples.names.tolist(), placed.overlaps, predicted)
+    """Return the accuracy on the held-out samples whose class was learned. If there are none, every accuracy is 0."""
+    names = placed.samples.names.tolist()
+    if held_out.is_fair.any():
+        return accuracy.report(names, placed.overlaps, np.where(held_out.is_fair, held_out.predicted, -1))
+    report = accuracy.report(names, placed.overlaps, held_out.predicted)
+    for measures in report["classes"].values():
+        measures["users"] = 0.0
+    return report
 
 
 def _learn(

@@ -12,10 +12,12 @@ from gpuseg import methods
 from gpuseg.backend import devices
 from gpuseg.backend.cpu import CpuBackend
 from gpuseg.backend.kernels import kernel
+from gpuseg.classifier import slopes
 from gpuseg.imaging.labels import components, in_raster_order, pieces_within
 from gpuseg.imaging.runs import find_runs
-from gpuseg.imaging.scene import count_valid
+from gpuseg.imaging.scene import count_valid, fit_overview
 from gpuseg.imaging.watershed import watershed
+from gpuseg.io.grid import Window
 from gpuseg.merging import groups, regions
 from gpuseg.objects.polygons import trace
 from gpuseg.running import self_check
@@ -208,6 +210,10 @@ class TestRaces:
             yield pieces_within(
                 backend, components(CPU, image[0].astype(np.int32) // 50), slice(2, 30), slice(1, 5)
             ).image
+            whole = Window(0, 0, 5, 40)
+            yield slopes.measure(
+                backend, 1 + zones, image, whole, whole, fit_overview(CPU, image, zones >= 0).stretch
+            ).sums
             yield count_valid(backend, (image > 40).view(np.uint8))
             yield in_raster_order(backend, image[0].astype(np.int32), 99).image
             yield watershed(backend, 1 - np.eye(9, dtype=np.float32), np.ones((9, 9), np.uint8)).image

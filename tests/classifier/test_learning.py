@@ -134,14 +134,16 @@ class TestAgreement:
         assert result._objects.model.context.blend.agreement > 0
         assert (by_object(result)[objects - 1] == truth).mean() > 0.88  # the best threshold on colour gets 0.78
 
-    @pytest.mark.parametrize("seed", range(3))
-    def test_it_is_weakened_where_it_would_wipe_out_small_objects(self, seed):
-        scene = synthetic(384, seed)
-        samples = points(scene.classes[scene.objects - 1] + 1, 20, seed)
-        result = gpuseg.classify(scene.objects, scene.values, samples=samples, keep_codes=True, trees=20)
-        table = result.to_geodataframe().query("20 <= pixels <= 400")
-        assert result._objects.model.context.blend.agreement < CONSTANTS.agreement and len(table) > 20
-        assert (table["class_id"] == scene.classes[table["source_id"] - 1] + 1).mean() > 0.9
+    def test_it_is_weakened_where_it_would_wipe_out_small_objects(self):
+        agreements, is_right = [], []
+        for seed in range(4):
+            scene = synthetic(384, seed)
+            samples = points(scene.classes[scene.objects - 1] + 1, 20, seed)
+            result = gpuseg.classify(scene.objects, scene.values, samples=samples, keep_codes=True, trees=20)
+            small = result.to_geodataframe().query("20 <= pixels <= 400")
+            agreements.append(result._objects.model.context.blend.agreement)
+            is_right += list(small["class_id"] == scene.classes[small["source_id"] - 1] + 1)
+        assert np.mean(agreements) < CONSTANTS.agreement / 2 and len(is_right) > 80 and np.mean(is_right) > 0.9
 
 
 class TestTheReport:
