@@ -27,6 +27,7 @@ SUITES = (
     "any_size",
     "pipeline",
     "maps",
+    "extract",
     "heaps",
     "accuracy",
     "steadiness",

@@ -45,10 +45,15 @@ def described(sample, labels, stretch=None, colour_model=None):
     return DescribedObjects.of(CPU, measured, own_slopes, stretch, colour_model)
 
 
+def has_one_class(folder):
+    """Return whether every object of one class is drawn in a scene."""
+    return TOO_SMALL not in folder.name and any(word in folder.name for word in ONE_CLASS)
+
+
 def load(folder):
     """Return a scene, or None if its classes are not known."""
     has_cover = (folder / "classes.tif").exists()
-    if not has_cover and (TOO_SMALL in folder.name or not any(word in folder.name for word in ONE_CLASS)):
+    if not has_cover and not has_one_class(folder):
         return None
     sample = common.load(folder / "image.tif")
     labels = sample.segment("auto").labels.astype(np.int32)

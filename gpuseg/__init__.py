@@ -15,6 +15,8 @@ if TYPE_CHECKING:
     from gpuseg.api.classification import Classification
     from gpuseg.api.classify import classify
     from gpuseg.api.evaluate import evaluate
+    from gpuseg.api.extract import extract
+    from gpuseg.api.extraction import Extraction
     from gpuseg.api.hierarchy import Hierarchy, hierarchy
     from gpuseg.api.results import Segmentation
     from gpuseg.api.segment import segment
@@ -23,12 +25,14 @@ if TYPE_CHECKING:
 # The module of gpuseg.api that defines each public name.
 _MODULE_OF = {
     "Classification": "classification",
+    "Extraction": "extraction",
     "Hierarchy": "hierarchy",
     "Segmentation": "results",
     "attributes": "attributes",
     "canny": "canny",
     "classify": "classify",
     "evaluate": "evaluate",
+    "extract": "extract",
     "hierarchy": "hierarchy",
     "segment": "segment",
     "segment_many": "segment_many",
@@ -36,6 +40,7 @@ _MODULE_OF = {
 __all__ = [
     "Classification",
     "DeviceError",
+    "Extraction",
     "GpusegError",
     "GpusegWarning",
     "Hierarchy",
@@ -49,6 +54,7 @@ __all__ = [
     "canny",
     "classify",
     "evaluate",
+    "extract",
     "hierarchy",
     "segment",
     "segment_many",

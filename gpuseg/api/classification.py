@@ -96,8 +96,13 @@ class Classification:
         self.report = report
         self.classes: list[str] = objects.chosen["classes"]
 
-    def to_geodataframe(self) -> gpd.GeoDataFrame:
+    def to_geodataframe(self, *, outline: str = "pixels") -> gpd.GeoDataFrame:
         """Return the objects as polygons with their class.
+
+        Parameters
+        ----------
+        outline : {"pixels", "smooth", "square"}, default "pixels"
+            As for `Segmentation.to_geodataframe`.
 
         Returns
         -------
@@ -113,9 +118,9 @@ class Classification:
         >>> result.to_geodataframe()["class_id"].tolist()
         [2, 1, 2, 1, 2, 1, 2, 1]
         """
-        return self._objects.to_geodataframe()
+        return self._objects.to_geodataframe(outline=outline)
 
-    def save(self, *paths: PathLike, overwrite: bool = False, simplify: float = 0.0) -> None:
+    def save(self, *paths: PathLike, overwrite: bool = False, simplify: float = 0.0, outline: str = "pixels") -> None:
         """Write the map to one or more files, all or none.
 
         Parameters
@@ -123,7 +128,7 @@ class Classification:
         *paths : path
             As for `Segmentation.save`, but a .tif has the class and the confidence in percent, and a .png shows the
             classes.
-        overwrite, simplify
+        overwrite, simplify, outline
             As for `Segmentation.save`.
 
         Raises
@@ -138,7 +143,7 @@ class Classification:
         >>> ids = 1 + np.indices((10, 80))[1] // 10
         >>> gpuseg.classify(ids, image=ids % 2, samples=1 + ids % 2).save("map.csv", "map.png")
         """
-        save_layers({geopackage.ONE_LAYER: self._objects}, paths, overwrite, Detail(simplify), FORMATS)
+        save_layers({geopackage.ONE_LAYER: self._objects}, paths, overwrite, Detail(simplify, outline=outline), FORMATS)
 
     def save_model(self, path: PathLike, *, overwrite: bool = False) -> None:
         """Write the trained classifier, with which `classify(model=path)` maps other scenes.

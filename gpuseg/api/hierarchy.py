@@ -279,6 +279,7 @@ class Hierarchy:
         *paths: PathLike,
         overwrite: bool = False,
         simplify: float = 0.0,
+        outline: str = "pixels",
         texture: bool = False,
         ndvi: Ndvi = None,
         **which: Unpack[_CutsKeywords],
@@ -289,7 +290,7 @@ class Hierarchy:
         ----------
         *paths : path
             The cuts become the bands of a .tif, the layers of a .gpkg, or the rows of any other table.
-        overwrite, simplify, texture, ndvi
+        overwrite, simplify, outline, texture, ndvi
             As for `Segmentation.save`.
         **which
             The arguments of `cuts`: `n_segments`, `scales` or `levels`, and `min_size` or `min_area`.
@@ -309,7 +310,7 @@ class Hierarchy:
         >>> pd.read_csv("levels.csv")["level"].tolist()
         [1, 1, 1, 1, 2, 2]
         """
-        save_layers(as_layers(self.cuts(**which)), paths, overwrite, Detail(simplify, texture, ndvi))
+        save_layers(as_layers(self.cuts(**which)), paths, overwrite, Detail(simplify, texture, ndvi, outline))
 
     def explore(self, path: PathLike | None = None, *, overwrite: bool = False) -> Page:
         """Make a self-contained web page on which a slider moves through the cuts.

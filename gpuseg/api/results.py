@@ -105,7 +105,9 @@ class Segmentation:
         """The image's CRS as rasterio has it, or None."""
         return self._objects.grid.crs
 
-    def to_geodataframe(self, *, simplify: float = 0.0, texture: bool = False, ndvi: Ndvi = None) -> gpd.GeoDataFrame:
+    def to_geodataframe(
+        self, *, simplify: float = 0.0, texture: bool = False, ndvi: Ndvi = None, outline: str = "pixels"
+    ) -> gpd.GeoDataFrame:
         """Return the objects as polygons with attributes.
 
         Parameters
@@ -117,6 +119,9 @@ class Segmentation:
         ndvi : (int, int) or True, optional
             Add NDVI from these red and near-infrared bands, counted from 1 among those in use, or from the bands named
             red and nir.
+        outline : {"pixels", "smooth", "square"}, default "pixels"
+            "smooth" takes the stairs out. "square" also gives straight walls and right angles to the objects whose
+            pixels show them, as far as shared edges allow. Attributes stay those of the pixels.
 
         Returns
         -------
@@ -140,14 +145,20 @@ class Segmentation:
         """
         import geopandas
 
-        batches = list(self._batches(Detail(simplify, texture, ndvi), geometry=True))
+        batches = list(self._batches(Detail(simplify, texture, ndvi, outline), geometry=True))
         order = np.argsort(np.concatenate([batch.columns["label"] for batch in batches]))
         table = {name: np.concatenate([batch.columns[name] for batch in batches])[order] for name in batches[0].columns}
         geometry = np.concatenate([batch.shapes() for batch in batches])[order]
         return geopandas.GeoDataFrame(table, geometry=geometry, crs=self.crs.to_wkt() if self.crs else None)
 
     def save(
-        self, *paths: PathLike, overwrite: bool = False, simplify: float = 0.0, texture: bool = False, ndvi: Ndvi = None
+        self,
+        *paths: PathLike,
+        overwrite: bool = False,
+        simplify: float = 0.0,
+        texture: bool = False,
+        ndvi: Ndvi = None,
+        outline: str = "pixels",
     ) -> None:
         """Write the objects to one or more files, all or none.
 
@@ -159,7 +170,7 @@ class Segmentation:
             preview.
         overwrite : bool, default False
             Replace files that exist. In a .gpkg this replaces gpuseg's own layers, and keeps every other table.
-        simplify, texture, ndvi
+        simplify, texture, ndvi, outline
             As for `to_geodataframe`.
 
         Raises
@@ -178,7 +189,7 @@ class Segmentation:
         >>> pd.read_csv("objects.csv")["pixels"].tolist()
         [1200, 400]
         """
-        save_layers({geopackage.ONE_LAYER: self}, paths, overwrite, Detail(simplify, texture, ndvi))
+        save_layers({geopackage.ONE_LAYER: self}, paths, overwrite, Detail(simplify, texture, ndvi, outline))
 
     def __repr__(self) -> str:
         rows, cols = self._objects.grid.shape
@@ -194,6 +205,10 @@ class Segmentation:
         """Return the objects' features in batches, with the method's own columns."""
         self._objects.check(detail)
         return (batch.with_own(self._columns) for batch in self._objects.batches(detail, geometry))
+
+    def _write_parts(self, detail: Detail, parts: write_vector.PartsFolder) -> None:
+        """Write the objects to a folder of GeoParquet files."""
+        self._objects.write_parts(detail, parts)
 
     def _picture(self, longest: int = preview.LONGEST_SIDE) -> Picture:
         """Draw the outlines over the image."""
@@ -273,7 +288,7 @@ def write_layers(
         draft.mkdir()
         for name, layer in layers.items():
             prefix = f"{name}-" if len(layers) > 1 else ""
-            layer._objects.write_parts(detail, write_vector.PartsFolder(draft, prefix, layer._columns, grid, tags))
+            layer._write_parts(detail, write_vector.PartsFolder(draft, prefix, layer._columns, grid, tags))
     elif suffix not in write_vector.SUFFIXES:
         first._write_other(draft)
     else:

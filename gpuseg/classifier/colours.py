@@ -7,6 +7,7 @@ import numpy as np
 from gpuseg.arrays import DeviceArray, HostArray
 from gpuseg.backend.base import Backend
 from gpuseg.backend.kernels import kernel
+from gpuseg.classifier.linear_algebra import on_one_thread
 from gpuseg.classifier.slopes import LIGHT_OF_DARKEST, log_scale
 from gpuseg.imaging.scene import stretched
 from gpuseg.imaging.stretch import Stretch
@@ -72,9 +73,7 @@ def spectra_of(backend: Backend, moments: Moments, stretch: Stretch) -> Spectra:
 
 def _principal_axes(offsets: HostArray, count: int) -> tuple[HostArray, HostArray]:
     """Return the first (columns, count) principal axes of centred rows, and the deviation along each."""
-    from threadpoolctl import threadpool_limits
-
-    with threadpool_limits(1):  # so that the last bits do not depend on the number of cores
+    with on_one_thread():
         variances, axes = np.linalg.eigh(offsets.T @ offsets / len(offsets))
     axes = axes[:, ::-1][:, :count]
     signs = np.sign(axes[abs(axes).argmax(axis=0), np.arange(count)])

@@ -10,6 +10,7 @@ from gpuseg.backend.base import Backend
 from gpuseg.backend.kernels import column_range, kernel, simd_range
 from gpuseg.backend.maths import exp_negative, square
 from gpuseg.classifier.examples import Examples
+from gpuseg.classifier.linear_algebra import on_one_thread
 
 MOST_SUPPORTS = 2000  # the fit grows with the cube of their number, and the map with the number itself
 _FURTHEST = 5.0  # deviations from the centre, at which a feature is clipped, so that no one of them decides alone
@@ -101,20 +102,23 @@ def _similarities_of(backend: Backend, rows: HostArray, supports: DeviceArray) -
     return out
 
 
+def gram_matrix(backend: Backend, supports: HostArray) -> HostArray:
+    """Return the kernel's values between all the supports."""
+    return backend.to_host(_similarities_of(backend, supports.T, backend.to_device(supports))).astype(np.float64)
+
+
 def fit(
     backend: Backend, table: HostArray, scaling: Scaling, examples: Examples, classes: int, ridge: float
 ) -> KernelMachine:
     """Fit the indicator of each class, about its weighted mean, on at most MOST_SUPPORTS examples."""
     from sklearn.kernel_ridge import KernelRidge
-    from threadpoolctl import threadpool_limits
 
     objects, kinds, weights = examples.thinned(examples.most_of_a_class(MOST_SUPPORTS))
-    rows = scaling.applied(table[objects])
-    supports = np.ascontiguousarray(rows.T)
-    gram = backend.to_host(_similarities_of(backend, rows, backend.to_device(supports))).astype(np.float64)
+    supports = np.ascontiguousarray(scaling.applied(table[objects]).T)
+    gram = gram_matrix(backend, supports)
     indicators = kinds[:, None] == np.arange(classes)
     shares = np.average(indicators, axis=0, weights=weights)
-    with threadpool_limits(1):  # so that the last bits do not depend on the number of cores
+    with on_one_thread():
         regression = KernelRidge(ridge, kernel="precomputed").fit(gram, indicators - shares, weights)
     return KernelMachine(supports, np.ascontiguousarray(regression.dual_coef_, np.float32), shares.astype(np.float32))
 

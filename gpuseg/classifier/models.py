@@ -7,7 +7,7 @@ import math
 import zipfile
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -34,6 +34,7 @@ if TYPE_CHECKING:
 # Of the file, and of the features that its trees refer to. Format 1 has only a forest, on `forest.feature_table`.
 FORMAT = 2
 SUFFIX = ".npz"
+T = TypeVar("T")
 MAX_TREES = 10_000  # far more than add any accuracy
 _MAX_BYTES = 1 << 31  # unpacked, so that a small archive cannot fill the memory
 _MAX_CLASSES = 65_534  # a map's are uint16
@@ -165,8 +166,9 @@ def _is_report(report: object) -> bool:
     return isinstance(report, dict) and all(key in report and holds_numbers(report[key], n) for key, n in keys.items())
 
 
-def _check_about(about: ModelHeader) -> None:
-    """Raise a ValueError that names the first field that cannot be right."""
+def checked_header(header: Mapping[str, Json], is_report: Callable[[object], bool]) -> ModelHeader:
+    """Return the header in a file's JSON. Raise a ValueError that names the first field that cannot be right."""
+    about = ModelHeader(*(header[field] for field in ModelHeader._fields))
     json.dumps(about, ensure_ascii=False).encode()  # which fails on text that is not Unicode
     checks: dict[str, Callable[[], bool]] = {
         "classes": lambda: _is_list_of(about.classes, str) and len(set(about.classes)) == len(about.classes),
@@ -182,11 +184,12 @@ def _check_about(about: ModelHeader) -> None:
             about.pixel_area is None or (isinstance(about.pixel_area, float) and 0 <= about.pixel_area < math.inf)
         ),
         "segmentation": lambda: _is_options(about.segmentation),
-        "report": lambda: _is_report(about.report),
+        "report": lambda: is_report(about.report),
     }
     for field, is_sound in checks.items():
         if not is_sound():
             raise ValueError(f"its {field} cannot be right")
+    return about
 
 
 def _are_sound(model: Classifier) -> bool:
@@ -232,8 +235,16 @@ def _check_trees(model: Classifier) -> None:
         raise ValueError("its trees are far deeper than any that are learned")
 
 
-def _read_context(about: ModelHeader, arrays: Mapping[str, HostArray]) -> Context:
-    """Read the arrays that format 2 adds. Raise a ValueError that names the first that cannot be right."""
+def checked_array(arrays: Mapping[str, HostArray], name: str, kind: type, *shape: int) -> HostArray:
+    """Return an array of a file, or raise a ValueError unless it has this type and shape, and moderate values."""
+    array = arrays[name]
+    if array.dtype != kind or array.shape != shape or not (abs(array) <= _LARGEST_NUMBER).all():
+        raise ValueError(f"its {name} cannot be right")
+    return array.copy(order="C")
+
+
+def read_regression(about: ModelHeader, arrays: Mapping[str, HostArray]) -> tuple[ColourModel, Scaling, KernelMachine]:
+    """Read and check the kernel machine of a file, with what it needs to see the features."""
     planes = len(about.grey_bands)
     classes = len(about.classes)
     columns = sum(features.group_widths(planes).values())
@@ -241,36 +252,47 @@ def _read_context(about: ModelHeader, arrays: Mapping[str, HostArray]) -> Contex
     supports = len(arrays["coefficients"])
     if not 0 < supports <= max(MOST_SUPPORTS, classes):
         raise ValueError(f"it has {supports:,} supports, which is more than are learned, or none")
-
-    def checked(name: str, kind: type, *shape: int) -> HostArray:
-        array = arrays[name]
-        if array.dtype != kind or array.shape != shape or not (abs(array) <= _LARGEST_NUMBER).all():
-            raise ValueError(f"its {name} cannot be right")
-        return array.copy(order="C")
-
-    blend = Blend(*(float(checked(name, np.float64)) for name in Blend._fields))
-    for name, value, largest in zip(Blend._fields, blend, _LARGEST_BLEND):
-        if not 0 <= value <= largest:
-            raise ValueError(f"its {name} cannot be right")
-    return Context(
-        ColourModel(
-            checked("band_centres", np.float64, planes),
-            checked("band_loadings", np.float64, planes, gap_axes),
-            checked("chroma_axes", np.float64, planes, chroma_axes),
-        ),
-        Scaling(*(checked(name, np.float32, columns) for name in Scaling._fields)),
-        KernelMachine(
-            checked("supports", np.float32, columns, supports),
-            checked("coefficients", np.float32, supports, classes),
-            checked("intercepts", np.float32, classes),
-        ),
-        blend,
-        Calibration(checked("margin_line", np.float64, 2), checked("class_log_odds", np.float64, classes)),
+    colour_model = ColourModel(
+        checked_array(arrays, "band_centres", np.float64, planes),
+        checked_array(arrays, "band_loadings", np.float64, planes, gap_axes),
+        checked_array(arrays, "chroma_axes", np.float64, planes, chroma_axes),
+    )
+    machine = KernelMachine(
+        checked_array(arrays, "supports", np.float32, columns, supports),
+        checked_array(arrays, "coefficients", np.float32, supports, classes),
+        checked_array(arrays, "intercepts", np.float32, classes),
+    )
+    return (
+        colour_model,
+        Scaling(*(checked_array(arrays, name, np.float32, columns) for name in Scaling._fields)),
+        machine,
     )
 
 
-def load(name: PathLike) -> Classifier:
-    """Read and check a model's file, or raise InputError."""
+def _read_context(about: ModelHeader, arrays: Mapping[str, HostArray]) -> Context:
+    """Read and check the arrays that format 2 adds."""
+    blend = Blend(*(float(checked_array(arrays, name, np.float64)) for name in Blend._fields))
+    for name, value, largest in zip(Blend._fields, blend, _LARGEST_BLEND):
+        if not 0 <= value <= largest:
+            raise ValueError(f"its {name} cannot be right")
+    line = checked_array(arrays, "margin_line", np.float64, 2)
+    calibration = Calibration(line, checked_array(arrays, "class_log_odds", np.float64, len(about.classes)))
+    return Context(*read_regression(about, arrays), blend, calibration)
+
+
+def _read(header: dict[str, Json], arrays: Mapping[str, HostArray]) -> Classifier:
+    """Read the parts of a classifier's file. Raise a ValueError that names the first that cannot be right."""
+    trees = Trees(*(np.ascontiguousarray(arrays[field]) for field in Trees._fields))
+    about = checked_header(header, _is_report)
+    model = Classifier(about, trees, _read_context(about, arrays) if header["format"] > 1 else None)
+    _check_trees(model)
+    return model
+
+
+def load_file(
+    name: PathLike, command: str, latest: int, read: Callable[[dict[str, Json], Mapping[str, HostArray]], T]
+) -> T:
+    """Open a command's model, in a format up to the `latest`, and `read` it. Raise InputError if that fails."""
     if not Path(name).is_file():
         raise InputError(f"{name} does not exist; check the path")
     try:
@@ -281,17 +303,19 @@ def load(name: PathLike) -> Classifier:
             header = json.loads(arrays["about"].tobytes())
             if type(header["format"]) is not int or header["format"] < 1:
                 raise ValueError("its format is no version")
-            if header["format"] > FORMAT:
+            if header.get("command", "classify") != command:
+                raise InputError(f"{name} is not a model for {command}; give one that {command} saved")
+            if header["format"] > latest:
                 raise InputError(f"{name} is a model of format {header['format']}, from a later gpuseg; upgrade gpuseg")
-            trees = Trees(*(np.ascontiguousarray(arrays[field]) for field in Trees._fields))
-            about = ModelHeader(*(header[field] for field in ModelHeader._fields))
-            _check_about(about)
-            model = Classifier(about, trees, _read_context(about, arrays) if header["format"] > 1 else None)
-        _check_trees(model)
+            return read(header, arrays)
     except InputError:
         raise
     except Exception as error:  # damage raises many types
         raise InputError(
             f"{name} is damaged, or is not a gpuseg model ({first_line(error)}); make it again with --save-model"
         ) from error
-    return model
+
+
+def load(name: PathLike) -> Classifier:
+    """Read and check a classifier's file, or raise InputError."""
+    return load_file(name, "classify", FORMAT, _read)

@@ -16,6 +16,7 @@ from gpuseg.errors import GpusegError, GpusegWarning, first_line
 
 COMMANDS = {
     "segment": "Cut a raster into objects.",
+    "extract": "Find all the objects that are like a few drawn ones.",
     "explore": "Write a web page on which a slider chooses the scale.",
     "evaluate": "Measure the quality of any tool's objects.",
     "compare": "Run every method on a raster, side by side.",

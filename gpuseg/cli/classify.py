@@ -98,7 +98,7 @@ def _print_report(report: dict[str, Json], title: str) -> None:
 @click.option("--preview", metavar="OUT.png", help="Also draw the map with its legend.")
 @click.option("--keep-codes", is_flag=True, help="The classes are whole numbers, and are the map's values.")
 @click.option("--dissolve", is_flag=True, help="Join neighbours of one class.")
-@shared.simplify
+@shared.outline_options
 @shared.device_options
 @shared.tiling_options
 @shared.writing_options
@@ -115,6 +115,7 @@ def command(
     samples_encoding: str | None,
     objects: str | None,
     simplify: float,
+    outline: str,
     overwrite: bool,
     **flags: object,
 ) -> None:
@@ -137,7 +138,7 @@ def command(
     # Whatever can be refused is refused before the work.
     paths = output_paths(output, more, preview)
     source = Source(list(inputs), **reading)
-    detail = Detail(simplify)
+    detail = Detail(simplify, outline=outline)
     measuring_layout(source.grid, measuring_bytes(len(source.bands), 4), Tiling.pop_from(dict(execution)))
     check_before_work(paths, FORMATS, overwrite, source, samples, objects, model_file)
     check_formats(paths, source.grid, detail.count_fields(len(source.bands)) + len(FIELDS))
@@ -158,7 +159,7 @@ def command(
         else:
             options = _with_samples(_segmentation_options(model, segmenting), known)
             result = classify(segment(list(inputs), **options, **execution, **reading), **keywords)
-        result.save(*paths, overwrite=overwrite, simplify=simplify)
+        result.save(*paths, overwrite=overwrite, simplify=simplify, outline=detail.outline)
 
     if result.report and known is not None:
         how = "of the model on these samples" if model else "over the sample pixels, cross-validated by sample"

@@ -26,9 +26,17 @@ _ALGORITHMS = {
         "Cuts an image into objects such as fields, roofs and ponds, each with its shape and band statistics.\n"
         "It needs no option. For other objects, give a scale (the default method's is 1000, and larger gives larger "
         "objects), or draw five to ten examples in any polygon layer.",
-        "method scale examples boundaries mask bounds min_area simplify",
+        "method scale examples boundaries mask bounds min_area outline",
         "objects scale",
         None,
+    ),
+    "extract": _Algorithm(
+        "Finds all the objects that are like a few drawn ones, such as the buildings or the ponds, with one polygon "
+        "each.\nDraw about ten whole objects in any polygon layer. To correct the result, put points on wrong finds in "
+        "another layer, give that as the counter-examples, and run again.",
+        "examples counter_examples model_file threshold outline mask bounds",
+        "objects found_when_left_out",
+        "report",
     ),
     "attributes": _Algorithm(
         "Measures any polygons, or a label raster, on images of any grid. Each object keeps its own fields, and gets "
@@ -68,7 +76,8 @@ _SPECIAL: dict[str, dict[str, Json]] = {
     "work_dir": {"title": "Folder for tiles"},
     "min_size": {"title": "Smallest object (pixels)"},
     "min_area": {"title": "Smallest object (square metres)"},
-    "simplify": {"title": "Smooth the outlines (pixels)"},
+    "simplify": {"title": "Simplify the outlines (pixels)"},
+    "counter_examples": {"title": "Counter-examples"},
     "stats": {"title": "Further statistics (such as median,p90)"},
     "ndvi": {"title": "NDVI from these bands (red,near-infrared)"},
 }

@@ -1,13 +1,12 @@
-"""`gpuseg segment --each`: segment many images, each to its own outputs."""
+"""`--each`: many images, each to its own outputs."""
 
 import os
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
 from gpuseg import interrupts, progress
-from gpuseg.api.results import FORMATS, save_layers
-from gpuseg.api.segment_many import segment_many
+from gpuseg.api.results import FORMATS, Segmentation, save_layers
 from gpuseg.cli import console
 from gpuseg.cli.outputs import gdal_writer_for, output_paths
 from gpuseg.errors import GpusegError, GpusegWarning, InputError, OptionError, OutputError
@@ -68,10 +67,15 @@ def _checked_outputs(images: Sequence[str], patterns: Sequence[Path], overwrite:
     return outputs
 
 
-def segment_each(
-    inputs: Sequence[str], patterns: Sequence[Path], overwrite: bool, detail: Detail, method: str, options: Keywords
+def save_each(
+    inputs: Sequence[str],
+    patterns: Sequence[Path],
+    overwrite: bool,
+    detail: Detail,
+    options: Keywords,
+    results_of: Callable[[list[str]], Iterator[Segmentation]],
 ) -> None:
-    """Segment and save one image after another. Each one's outputs appear together, and stay if a later one fails."""
+    """Make and save one image's objects after another's. Its outputs appear together, and stay if a later one fails."""
     if options.get("mosaic"):
         raise OptionError("--mosaic joins the files, and --each keeps them apart; give one of them")
     images = _images(inputs)
@@ -81,7 +85,7 @@ def segment_each(
     summaries: list[dict[str, object]] = []
     total = 0
     with console.working(), gdal_writer_for(patterns) as gdal_writer:
-        results = segment_many(images, method, **options)
+        results = results_of(images)
         for image, paths in zip(images, outputs):
             progress.stage("images", len(summaries) / len(images))
             try:
@@ -90,7 +94,7 @@ def segment_each(
                     save_layers({geopackage.ONE_LAYER: result}, paths, overwrite, detail, gdal_writer=gdal_writer)
             except GpusegError as error:
                 raise type(error)(f"{image}, after {len(summaries):,} images were written: {error}") from error
-            if result.n_segments == 0:
+            if result.n_segments == 0 and result.method != "extract":
                 warnings.warn(f"every pixel of {image} is nodata or masked, so it has no objects", GpusegWarning, 2)
             total += result.n_segments
             summaries.append({"input": image, "objects": result.n_segments, "chosen": result.chosen})

@@ -10,8 +10,9 @@ import click
 from gpuseg.api.calls import Call
 from gpuseg.api.hierarchy import Hierarchy, as_layers, cut_choices, hierarchy_request
 from gpuseg.api.results import FORMATS, Segmentation, save_layers
+from gpuseg.api.segment_many import segment_many
 from gpuseg.cli import console, shared
-from gpuseg.cli.each import output_patterns, segment_each
+from gpuseg.cli.each import output_patterns, save_each
 from gpuseg.cli.method_options import WithMethodOptions
 from gpuseg.cli.outputs import check_before_work, gdal_writer_for, output_paths
 from gpuseg.cli.shared import Numbers
@@ -135,7 +136,7 @@ def _nested_levels(call: Call, source: Source, levels: _Levels) -> dict[str, Seg
 @shared.normalize
 @shared.more_outputs
 @click.option("--preview", metavar="OUT.png", help="Also draw the outlines over the image.")
-@shared.simplify
+@shared.outline_options
 @shared.measuring_options
 @shared.device_options
 @shared.tiling_options
@@ -150,6 +151,7 @@ def command(
     n_segments: tuple[int, ...] | None,
     all_levels: bool,
     simplify: float,
+    outline: str,
     texture: bool,
     ndvi: tuple[int, ...] | None,
     overwrite: bool,
@@ -164,14 +166,15 @@ def command(
 
     With --each, OUT is a folder that gets a .gpkg for each image, or a pattern such as out/{name}.tif.
     """
-    detail = Detail(simplify, texture, ndvi)
+    detail = Detail(simplify, texture, ndvi, outline)
     levels = _Levels(scale, n_segments, all_levels)
     keywords = shared.without_unset(flags)
     if each:
         if levels.are_several:
             raise OptionError("--each makes one level of each image; give one scale or count")
         patterns = output_patterns(output, more, preview)
-        segment_each(inputs, patterns, overwrite, detail, method, keywords | levels.of_one())
+        options = keywords | levels.of_one()
+        save_each(inputs, patterns, overwrite, detail, options, lambda images: segment_many(images, method, **options))
         return
 
     paths = output_paths(output, more, preview)

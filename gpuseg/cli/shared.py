@@ -140,14 +140,22 @@ size_options = combine(
 more_outputs = click.option(
     "--output", "-o", "more", multiple=True, metavar="OUT", help="A further output. May be repeated."
 )
-simplify = click.option(
-    "--simplify",
-    type=float,
-    default=0.0,
-    is_flag=False,
-    flag_value=_DEFAULT_SIMPLIFY,
-    metavar="[PX]",
-    help="Smooth polygons.",
+outline_options = combine(
+    click.option(
+        "--outline",
+        default="pixels",
+        metavar="pixels|smooth|square",
+        help="smooth takes the stairs out, and square gives buildings right angles.  [default: pixels]",
+    ),
+    click.option(
+        "--simplify",
+        type=float,
+        default=0.0,
+        is_flag=False,
+        flag_value=_DEFAULT_SIMPLIFY,
+        metavar="[PX]",
+        help="Drop the corners that matter less than this.",
+    ),
 )
 measuring_options = combine(
     click.option("--texture", is_flag=True, help="Add GLCM texture attributes."),

@@ -49,11 +49,12 @@ def _segment_every_way(image: Path, objects: HostArray, name: str, execution: Ke
 
 
 def _measure_every_way(image: Path, objects: HostArray, execution: Keywords) -> None:
-    """Run the calls that adapt to, measure and classify objects."""
+    """Run the calls that adapt to, measure, extract and classify objects."""
     found = gpuseg.segment(image, examples=np.where(objects % 4 == 0, objects, 0), **execution)
     found.to_geodataframe(texture=True)
     gpuseg.evaluate(found, reference=objects, **execution)
     gpuseg.attributes(objects, image, stats=["median"], **execution)
+    gpuseg.extract(image, examples=np.where(objects % 2 == 0, objects, 0), **execution)
     gpuseg.classify(found, samples=objects % 3, trees=2, **execution)
 
 

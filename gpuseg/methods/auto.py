@@ -75,7 +75,7 @@ def _schedule(last: float) -> Iterator[ScheduleStep]:
             return
 
 
-def _tree_below(graph: Graph, last: float) -> MergeTree:
+def tree_below(graph: Graph, last: float) -> MergeTree:
     """Merge through the schedule up to the threshold `last`, and return the tree."""
     tree = new_tree(graph)
     if isinstance(graph, PixelGraph):
@@ -159,7 +159,7 @@ class Auto(MergingMethod[AutoOptions]):
 
     def tree(self, start: Start, graph: Graph, options: AutoOptions) -> MergeTree:
         """Merge through the whole schedule, and return the tree."""
-        return _tree_below(graph, INFINITY)
+        return tree_below(graph, INFINITY)
 
     def unmerged(self, scene: Scene, options: AutoOptions, stop: Stop) -> Unmerged:
         """Make the first graph. Small objects are absorbed afterwards, from the pixels, as in a cut of the tree."""
@@ -175,7 +175,7 @@ class Auto(MergingMethod[AutoOptions]):
     def merge_to(self, graph: RegionGraph, threshold: float, min_size: int) -> Labels:
         """Return the tree's cut at a threshold, without merging further than is needed."""
         if threshold not in _thresholds():
-            return _tree_below(graph, threshold).cut_cost(threshold)
+            return tree_below(graph, threshold).cut_cost(threshold)
         run_schedule(graph, _schedule(threshold))  # the cut at a step holds every merge so far, and needs no record
         return graph.labels()
 

@@ -15,11 +15,11 @@ from gpuseg.backend.recovery import run_with_recovery
 from gpuseg.imaging.checksum import checksum
 from gpuseg.imaging.labels import Labels
 from gpuseg.imaging.scene import fit_overview
-from gpuseg.io.grid import BLOCK_SIDE, Grid, Window
+from gpuseg.io.grid import BLOCK_SIDE, IDENTITY, Grid, Window
 from gpuseg.io.rasters.layers import Band, changed
 from gpuseg.io.rasters.raster import Raster
 from gpuseg.io.writing.write_vector import FeatureBatch, PartsFolder
-from gpuseg.objects import columns, polygons, texture, zonal_statistics
+from gpuseg.objects import columns, outlines, polygons, texture, zonal_statistics
 from gpuseg.objects.canvas import Canvas, WindowObjects
 from gpuseg.objects.zonal_statistics import ExtraStatistics
 from gpuseg.options import Options, option
@@ -35,6 +35,12 @@ class Detail(Options):
     simplify: float = option(0.0, "")
     texture: bool = option(False, "")
     ndvi: Ndvi = option(None, "", object)
+    outline: str = option("pixels", "", choices=outlines.KINDS)
+
+    @property
+    def reshapes(self) -> bool:
+        """Whether polygons differ from the pixels' edges."""
+        return self.simplify > 0 or self.outline != "pixels"
 
     def count_fields(self, bands: int) -> int:
         """Return the number of attributes for an image of this many bands."""
@@ -166,7 +172,11 @@ class ObjectsInMemory(Objects):
             if not geometry:
                 return FeatureBatch(table, None)
             progress.stage("polygons")
-            shapes = canvas.outlines()[0].shapes(grid.transform)
-            return FeatureBatch(table, polygons.simplified(shapes, detail.simplify, grid.transform))
+            (traced,) = canvas.outlines()
+            if detail.outline == "pixels":
+                shapes = traced.shapes(grid.transform)
+                return FeatureBatch(table, polygons.simplified(shapes, detail.simplify, grid.transform))
+            shapes = outlines.reshaped(traced.shapes(IDENTITY), grid.whole, detail.outline, detail.simplify)
+            return FeatureBatch(table, polygons.on_map(shapes, grid.transform))
 
         yield run_with_recovery(self.backend, describe)

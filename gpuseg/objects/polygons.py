@@ -254,6 +254,13 @@ def trace(backend: Backend, labels: DeviceArray, runs: Runs) -> Traced:
     return Traced(points, np.append(0, ring_ends), np.append(0, object_ends))
 
 
+def on_map(shapes: HostArray, transform: Affine) -> HostArray:
+    """Return Shapely's polygons in pixel coordinates on the map, with outer rings anticlockwise."""
+    import shapely
+
+    return np.asarray(shapely.orient_polygons(shapely.transform(shapes, lambda xy: to_world(xy, transform))))
+
+
 def simplified(polygons: HostArray, tolerance: float, transform: Affine) -> HostArray:
     """Smooth the staircase by about `tolerance` pixels. Shared edges stay shared, and the outer border stays put."""
     import shapely

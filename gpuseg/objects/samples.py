@@ -14,7 +14,7 @@ from gpuseg.errors import GpusegWarning, InputError, OptionError, TooLargeError
 from gpuseg.imaging.labels import host_components
 from gpuseg.io import paths
 from gpuseg.io.grid import BLOCK_SIDE, Grid, Window, apply_transform
-from gpuseg.io.inputs.label_images import Census, open_objects
+from gpuseg.io.inputs.label_images import Census, open_objects, warn_of_objects
 from gpuseg.io.vectors import coordinates, rasterising, vector_input
 from gpuseg.io.vectors.text import check_encoding
 from gpuseg.objects import classes
@@ -151,6 +151,20 @@ def _labelled(grid: Grid, read: Callable[[Window], HostArray]) -> tuple[HostArra
     return pixel[order], np.concatenate(values)[order]
 
 
+def _as_points(shapes: HostArray, shown: HostArray, grid: Grid) -> tuple[HostArray, HostArray]:
+    """Return a pixel for each shape whose number, from 1, is not among those `shown`, and the places of those shapes.
+
+    So a polygon too small to hold a pixel's centre still counts, as a point.
+    """
+    import shapely
+
+    missed = np.setdiff1d(np.arange(len(shapes)), shown - 1)
+    spots = shapely.get_coordinates(shapely.point_on_surface(shapes[missed]))
+    x, y = np.floor(apply_transform(~grid.transform, *spots.T)).astype(int)
+    within = (x >= 0) & (x < grid.cols) & (y >= 0) & (y < grid.rows)
+    return (y * grid.cols + x)[within], missed[within]
+
+
 def _from_features(features: gpd.GeoDataFrame, class_column: str, grid: Grid, source: object) -> Samples:
     """Rasterise features to samples.
 
@@ -182,12 +196,8 @@ def _from_features(features: gpd.GeoDataFrame, class_column: str, grid: Grid, so
     pixel, shown = _labelled(grid, read)
     if disputed:
         _warn(f"samples of different classes overlap on {disputed:,} pixels, where the later counts; redraw them apart")
-    # A polygon too small to hold a pixel's centre still counts, as a point.
-    missed = np.setdiff1d(np.arange(len(shapes)), shown - 1)
-    spots = shapely.get_coordinates(shapely.point_on_surface(shapes[missed]))
-    x, y = np.floor(apply_transform(~grid.transform, *spots.T)).astype(int)
-    within = (x >= 0) & (x < grid.cols) & (y >= 0) & (y < grid.rows)
-    group = np.concatenate([shown - 1, missed[within]])
+    spots, missed = _as_points(shapes, shown, grid)
+    group = np.concatenate([shown - 1, missed])
     causes = {
         "off the image": total - len(np.unique(group)) + unplaced,
         f"without a value in '{class_column}'": len(features) - len(named),
@@ -196,7 +206,7 @@ def _from_features(features: gpd.GeoDataFrame, class_column: str, grid: Grid, so
         counts = " and ".join(f"{count:,} {cause}" for cause, count in causes.items() if count)
         lost = _classes_lost(named["name"], names[kinds[group]])
         _warn(f"{left:,} of {left + len(np.unique(group)):,} samples are left out: {counts}{lost}; check them")
-    return Samples(np.concatenate([pixel, (y * grid.cols + x)[within]]), kinds[group], group, names)
+    return Samples(np.concatenate([pixel, spots]), kinds[group], group, names)
 
 
 def _patches(pixel: HostArray, kind: HostArray, cols: int) -> HostArray:
@@ -223,6 +233,31 @@ def _from_image(given: object, grid: Grid) -> Samples:
     raster.account([Census(ids, ids, ids[:0])])
     patches = _patches(pixel, kind, grid.cols) if len(pixel) else kind
     return Samples(pixel, kind, patches, raster.names(ids).astype(str))
+
+
+def read_marks(given: object, grid: Grid, area: Window, role: str) -> tuple[HostArray, HostArray]:
+    """Read points or polygons in any CRS, or an image with 0 for none, on the `area` of a grid that is in use.
+
+    Return their pixels as flat indices in that area, and for each the number of its feature or patch, from 1.
+    """
+    import shapely
+
+    part = grid.part(area)
+    if not vector_input.is_vector(given):
+        ids = open_objects(given, grid, role)
+        pixel, values = _labelled(
+            part, lambda own: ids.read(own._replace(col=own.col + area.col, row=own.row + area.row))
+        )
+        return pixel, _patches(pixel, values, part.cols) + 1 if len(pixel) else values
+    features = vector_input.read_features(given, part, role, least_dimensions=0)
+    touching = vector_input.on_grid(features, part, role)
+    warn_of_objects({"lie off the image": len(features) - len(touching)}, len(features), role, "check them")
+    shapes = vector_input.single_parts(touching.geometry.to_numpy())[0]
+    shapes = shapes[shapely.intersects(shapes, shapely.box(*part.bounds))]
+    placed = rasterising.in_pixels(shapes, part)
+    pixel, shown = _labelled(part, lambda window: rasterising.burn_window(placed, window))
+    spots, missed = _as_points(shapes, shown, part)
+    return np.concatenate([pixel, spots]), np.concatenate([shown, missed + 1])
 
 
 def read_samples(

@@ -59,6 +59,16 @@ def with_clear_pixels(scene: Scene, overview: Overview, window: Window) -> Scene
     return replace(scene, clear=scene.valid & scene.backend.to_device(clear_flags(overview, window)))
 
 
+def patch_windows(grid: Grid, overview: Overview, patches: int, side: int) -> list[Window]:
+    """Return square windows that are spread evenly over a scene's clear pixels."""
+    places = np.argwhere(to_numpy(overview.marks) == CLEAR) * overview.step
+    # One random clear point from each of as many equal runs of them as there are patches.
+    shares = (np.arange(patches) + np.random.default_rng(0).random(patches)) / patches
+    centres = places[(shares * len(places)).astype(int)] if len(places) else np.zeros((1, 2), int)
+    corners = np.maximum(np.minimum(centres - side // 2, np.array(grid.shape) - side), 0).tolist()
+    return [grid.clip(left, top, left + side, top + side) for top, left in corners]
+
+
 @dataclass(frozen=True)
 class SceneSampler:
     """Makes scenes of windows, with the stretch of the whole."""
@@ -81,17 +91,10 @@ class SceneSampler:
 
         The patches are spread evenly over the clear pixels.
         """
-        marks = to_numpy(self.overview.marks)
-        step = self.overview.step
         windows = [self.grid.whole]
         if self.grid.rows * self.grid.cols > pixels:
             side = max(math.isqrt(int(share * pixels) // patches), _MIN_PATCH_SIDE)
-            places = np.argwhere(marks == CLEAR) * step
-            # One random clear point from each of as many equal runs of them as there are patches.
-            shares = (np.arange(patches) + np.random.default_rng(0).random(patches)) / patches
-            centres = places[(shares * len(places)).astype(int)] if len(places) else np.zeros((1, 2), int)
-            corners = np.maximum(np.minimum(centres - side // 2, np.array(self.grid.shape) - side), 0).tolist()
-            windows = [self.grid.clip(left, top, left + side, top + side) for top, left in corners]
+            windows = patch_windows(self.grid, self.overview, patches, side)
         scene = self.scene(windows)
         is_clear = side_by_side([clear_flags(self.overview, w) for w in windows])
         return replace(scene, clear=scene.valid & self.backend.to_device(is_clear))

@@ -87,7 +87,7 @@ def _scores(
     return np.array([np.average(ious, weights=weights) for ious in best_ious(images, drawn)])
 
 
-def _usable(ids: HostArray, valid: HostArray) -> HostArray:
+def usable_examples(ids: HostArray, valid: HostArray) -> HostArray:
     """Return each connected piece of an example that is large enough, numbered from 1. Warn of those that are lost."""
     backend = CpuBackend()
     on_valid = np.where(valid, ids, 0).astype(np.int32)
@@ -137,7 +137,7 @@ def learn(
         flags = side_by_side([boundaries.read(window) for window in windows])
         scene = replace(scene, boundaries=sampler.backend.to_device(flags))
     ids = side_by_side([examples.read(number, window) for number, window in examples.windows.items()])
-    drawn = _usable(ids, to_numpy(scene.valid))
+    drawn = usable_examples(ids, to_numpy(scene.valid))
     with progress.listening(progress.CompilingOnly()):
         learned = method.learn(scene, options, drawn)
         cuts = method.hierarchy(scene, replace(options, **learned))

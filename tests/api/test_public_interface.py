@@ -44,7 +44,7 @@ def test_each_parameter_and_the_result_is_documented(call):
     assert ("Returns\n-------" in text) == (signature.return_annotation not in (None, "None"))
 
 
-@pytest.mark.parametrize("name", ["segment", "hierarchy", "evaluate", "attributes", "classify", "canny"])
+@pytest.mark.parametrize("name", ["segment", "hierarchy", "evaluate", "attributes", "classify", "extract", "canny"])
 def test_a_signature_spells_out_the_shared_options_with_their_defaults(name):
     parameters = inspect.signature(getattr(gpuseg, name)).parameters
     for kind in [Reading] if name == "canny" else [Reading, Tiling]:
@@ -53,9 +53,10 @@ def test_a_signature_spells_out_the_shared_options_with_their_defaults(name):
 
 
 @pytest.mark.parametrize("option", [{"bands": [2]}, {"nodata_when": "never"}, {"tile_size": 1}])
-@pytest.mark.parametrize("name", ["segment", "hierarchy", "evaluate", "attributes", "classify"])
+@pytest.mark.parametrize("name", ["segment", "hierarchy", "evaluate", "attributes", "classify", "extract"])
 def test_a_shared_option_reaches_its_check(name, option):
     image = np.ones((20, 20), int)
-    inputs = [image] if name in ("segment", "hierarchy") else [image, image]
+    inputs = [image] if name in ("segment", "hierarchy", "extract") else [image, image]
+    option = option | ({"examples": image} if name == "extract" else {})
     with pytest.raises(gpuseg.OptionError, match=next(iter(option))):
         getattr(gpuseg, name)(*inputs, **option)

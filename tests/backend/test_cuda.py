@@ -70,6 +70,11 @@ def workloads(device):
     yield repr(gpuseg.evaluate(result, reference=synthetic(128).objects, device=device))
     mapped = gpuseg.classify(result, samples=synthetic(128).objects % 3, trees=5, device=device)
     yield mapped.to_geodataframe()[["class_id", "confidence"]].to_numpy()
+    for tile_size in None, 64:
+        some = synthetic(128).objects * (synthetic(128).objects % 3 == 0)
+        finds = gpuseg.extract(values, examples=some, threshold=0.05, tile_size=tile_size, device=device)
+        yield finds.labels
+        yield finds.to_geodataframe()["confidence"].to_numpy()
     yield gpuseg.segment(values, "slic", tile_size=64, device=device).labels
     yield run(values, "self-adaptive", tile_size=64, device=device).labels
     for method in "csvd", "edge-guided", "line-based", "swa":

@@ -10,6 +10,7 @@ from tests.helpers import assert_one_line_error, command, read, synthetic, write
 
 RUNS = {
     "segment": "scene.tif out.tif -o out.gpkg --scale 500,2000",
+    "extract": "scene.tif out.gpkg --examples ids.tif",
     "explore": "scene.tif out.html",
     "attributes": "ids.tif scene.tif out.csv",
     "edges": "scene.tif out.tif",

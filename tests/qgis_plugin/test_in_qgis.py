@@ -104,6 +104,13 @@ class TestInQgis:
         found = geopandas.read_file(desk.folder / "levels.gpkg", layer="level_2")
         assert found.geom_equals(tree.cut(n_segments=9).to_geodataframe()).all()
 
+    def test_extract(self, desk, seen):
+        expected = gpuseg.extract(desk.scene, examples=desk.folder / "truth.gpkg")
+        found = geopandas.read_file(desk.folder / "finds.gpkg")
+        assert found.geom_equals_exact(expected.to_geodataframe(outline="square"), 1e-6).all()
+        assert seen["extract"]["FOUND_WHEN_LEFT_OUT"] == expected.report["found_when_left_out"]
+        assert seen["extract"]["OBJECTS"] == len(found) and (desk.folder / "finder.npz").exists()
+
     def test_attributes_classify_and_evaluate(self, desk, seen):
         table, scene = geopandas.read_file(desk.folder / "a.gpkg"), synthetic(128)
         assert set(table["number"]) == {1, 2, 3, 4}

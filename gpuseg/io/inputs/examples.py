@@ -22,7 +22,8 @@ class Examples:
     """Drawn objects on a grid.
 
     `area` is the part of the image's grid that is in use. `windows`, counted from its corner, holds the window around
-    each example by its number from 1, or one window around all under the number 0.
+    each example by its number from 1, or one window around all under the number 0. `longest` is the longest side of any
+    example's box, in pixels.
     """
 
     def __init__(self, given: object, grid: Grid, area: Window) -> None:
@@ -33,6 +34,7 @@ class Examples:
         if len(boxes) == 0:
             raise InputError("the examples hold no object on the image; give polygons, or ids from 1 with 0 for none")
         lengths = (boxes[:, 2:] - boxes[:, :2]).max(axis=1, keepdims=True)
+        self.longest = int(lengths.max())
         margins = (lengths // 2).clip(*_MARGINS)
         boxes = boxes + margins * (-1, -1, 1, 1)
         windows = [self._grid.clip(*box) for box in boxes.tolist()]

@@ -19,6 +19,7 @@ from gpuseg.io.writing.legend import Legend
 LONGEST_SIDE = 2400  # pixels, about a large screen
 _SHORTEST_LONG_SIDE = 1200  # smaller images are enlarged, so that outlines stay thin beside the pixels
 _OUTLINE = (255, 230, 0)
+_EXAMPLE_OUTLINE = (0, 255, 255)
 _NODATA = (255, 255, 255)
 _WAVELENGTHS = 650, 550, 470  # of red, green and blue, in nm
 _GAMMA = 0.8  # which lifts the shadows a little
@@ -62,21 +63,41 @@ def stretched(plane: HostArray, valid: HostArray) -> HostArray:
     return cast(HostArray, (((plane - low) / (high - low)).clip(0, 1) ** _GAMMA * 255).astype(np.uint8))
 
 
+def _thinned(
+    grid: Grid, parts: Iterable[tuple[Window, Raster, HostArray]], longest: int, only_objects: bool
+) -> tuple[HostArray, HostArray]:
+    """Return a picture and its labels, from windows of both. It shows all valid pixels, or `only_objects`."""
+    step, shape = _thinning(grid, longest)
+    colours = np.zeros((3, *shape), np.float32)
+    labels = np.zeros(shape, np.int64)
+    is_shown = np.zeros(shape, bool)
+    for window, raster, block in parts:
+        (rows, cols), place = _places(window, step)
+        labels[place] = block[rows, cols]
+        is_shown[place] = labels[place] > 0 if only_objects else to_numpy(raster.valid[rows, cols])
+        for channel, band in zip(colours, display_bands(raster)):
+            channel[place] = _finite(to_numpy(raster.values[band, rows, cols]), is_shown[place])
+    picture = np.stack([stretched(channel, is_shown) for channel in colours], axis=-1)
+    picture[~is_shown] = _NODATA
+    return _enlarged(picture, longest), _enlarged(labels, longest)
+
+
 def draw(grid: Grid, parts: Iterable[tuple[Window, Raster, HostArray]], longest: int = LONGEST_SIDE) -> Picture:
     """Draw the objects' outlines over the image, from windows of the raster and its labels."""
     from PIL import Image
 
-    step, shape = _thinning(grid, longest)
-    colours = np.zeros((3, *shape), np.float32)
-    labels = np.zeros(shape, np.int64)
-    for window, raster, block in parts:
-        (rows, cols), place = _places(window, step)
-        labels[place] = kept = block[rows, cols]
-        for channel, band in zip(colours, display_bands(raster)):
-            channel[place] = _finite(to_numpy(raster.values[band, rows, cols]), kept > 0)
-    picture = np.stack([stretched(channel, labels > 0) for channel in colours], axis=-1)
-    picture[labels == 0] = _NODATA
-    return Image.fromarray(_outlined(_enlarged(picture, longest), _enlarged(labels, longest)))
+    return Image.fromarray(_outlined(*_thinned(grid, parts, longest, only_objects=True)))
+
+
+def draw_finds(
+    grid: Grid, parts: Iterable[tuple[Window, Raster, HostArray]], examples: HostArray, longest: int
+) -> Picture:
+    """Do the same for objects on other ground. Those with the labels `examples` get another colour."""
+    from PIL import Image
+
+    picture, labels = _thinned(grid, parts, longest, only_objects=False)
+    is_example = np.isin(labels, examples)
+    return Image.fromarray(_outlined(_outlined(picture, labels * ~is_example), labels * is_example, _EXAMPLE_OUTLINE))
 
 
 def draw_classes(grid: Grid, blocks: Iterable[tuple[Window, HostArray]], legend: Legend, longest: int) -> Picture:
@@ -123,12 +144,12 @@ def _enlarged(image: HostArray, longest: int) -> HostArray:
     return image.repeat(zoom, 0).repeat(zoom, 1)
 
 
-def _outlined(picture: HostArray, labels: HostArray) -> HostArray:
+def _outlined(picture: HostArray, labels: HostArray, colour: tuple[int, int, int] = _OUTLINE) -> HostArray:
     """Draw the outlines between labels onto a picture, and return it."""
     outline = np.zeros(labels.shape, bool)
     outline[:, :-1] = labels[:, :-1] != labels[:, 1:]
     outline[:-1] |= labels[:-1] != labels[1:]
-    picture[outline] = 0.25 * picture[outline] + 0.75 * np.array(_OUTLINE)
+    picture[outline] = 0.25 * picture[outline] + 0.75 * np.array(colour)
     return picture
 
 

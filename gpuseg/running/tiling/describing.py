@@ -10,9 +10,9 @@ import numpy as np
 from gpuseg.arrays import HostArray
 from gpuseg.backend.base import Backend
 from gpuseg.backend.recovery import warn_user
-from gpuseg.io.grid import IDENTITY
+from gpuseg.io.grid import IDENTITY, Window
 from gpuseg.io.writing.write_vector import FeatureBatch, PartsFolder, Wkb
-from gpuseg.objects import polygons, zonal_statistics
+from gpuseg.objects import outlines, polygons, zonal_statistics
 from gpuseg.objects.canvas import Canvas, WindowObjects
 from gpuseg.objects.collection import Detail
 from gpuseg.objects.stitching import stitched
@@ -30,7 +30,7 @@ class _OpenObjects(NamedTuple):
 
     zonal: ZonalStatistics
     rings: polygons.Traced  # of each of them
-    owners: HostArray  # if they are simplified, then in place of those, the id and the polygon of each connected piece
+    owners: HostArray  # if they are reshaped, then in place of those, the id and the polygon of each connected piece
     shapes: Wkb
 
 
@@ -63,10 +63,13 @@ class DescribingJob:
 
     def on_the_map(self, shapes: HostArray) -> Wkb:
         """Convert Shapely's polygons in pixel coordinates to WKB on the map."""
-        import shapely
+        return Wkb.of(polygons.on_map(shapes, self.labelled.ids.grid.transform))
 
-        transform = self.labelled.ids.grid.transform
-        return Wkb.of(shapely.orient_polygons(shapely.transform(shapes, lambda xy: polygons.to_world(xy, transform))))
+    def reshaped(self, shapes: HostArray, window: Window) -> HostArray:
+        """Return a tile's polygons in pixel coordinates with the outlines that are wanted. Its border stays."""
+        if self.detail.outline == "pixels":
+            return polygons.simplified(shapes, self.detail.simplify, IDENTITY)
+        return outlines.reshaped(shapes, window, self.detail.outline, self.detail.simplify)
 
     def finished(self, zonal: ZonalStatistics, shapes: Wkb) -> ObjectTable:
         """Return the table of some whole objects."""
@@ -118,7 +121,7 @@ def _measure_and_trace(job: DescribingJob, layout: Layout, tiles: Sequence[Node]
     else:  # texture takes one tile at a time, with a margin
         wide = layout.window(tiles[0], 1)
         measured = [zonal_statistics.of_window(canvas, pixels.read(wide), wide, job.wanted)]
-    if job.geometry and job.detail.simplify:  # which takes polygons, so each piece is traced by itself
+    if job.geometry and job.detail.reshapes:  # which takes polygons, so each piece is traced by itself
         canvas = Canvas(backend, [_as_pieces(backend, tile_objects) for tile_objects in windows_objects])
     rings = canvas.outlines() if job.geometry else [_NO_RINGS] * len(tiles)
     owners = [tile_objects.ids for tile_objects in canvas.windows_objects]
@@ -126,14 +129,16 @@ def _measure_and_trace(job: DescribingJob, layout: Layout, tiles: Sequence[Node]
     return [_Described(*tile_result) for tile_result in zip(measured, is_open, rings, owners)]
 
 
-def _close_tile(job: DescribingJob, cpu: Backend, tile: Node, described: _Described) -> tuple[ObjectTable, HostArray]:
+def _close_tile(
+    job: DescribingJob, cpu: Backend, layout: Layout, tile: Node, described: _Described
+) -> tuple[ObjectTable, HostArray]:
     """Return the objects that lie within a tile, and the ids of the others, whose parts are stored."""
     zonal, is_open, traced, owners = described
     ids = zonal.ids
     closed = _NO_SHAPES
     waiting = _OpenObjects(zonal.only(is_open), _NO_RINGS, ids[:0], _NO_SHAPES)
-    if job.geometry and job.detail.simplify:  # which holds the tile's border, so pieces still meet
-        shapes = polygons.simplified(traced.shapes(IDENTITY), job.detail.simplify, IDENTITY)
+    if job.geometry and job.detail.reshapes:
+        shapes = job.reshaped(traced.shapes(IDENTITY), layout.window(tile))
         waits = np.isin(owners, ids[is_open])
         order = np.argsort(owners)
         closed = job.on_the_map(shapes[order[~waits[order]]])
@@ -157,7 +162,7 @@ def describe_tiles(
     else:
         for batch in placement.at_once(tiles, warn_user):
             described += placement.compute(partial(_measure_and_trace, job, layout, batch), warn_user)
-    return [_close_tile(job, cpu, *own) for own in zip(tiles, described)]
+    return [_close_tile(job, cpu, layout, *own) for own in zip(tiles, described)]
 
 
 def _united(owners: HostArray, shapes: HostArray) -> HostArray:
@@ -187,7 +192,7 @@ def _whole_shapes(
     """
     if not job.geometry:
         return _NO_SHAPES
-    if job.detail.simplify:
+    if job.detail.reshapes:
         owners = np.concatenate([part.owners[np.isin(part.owners, ids)] for part in parts])
         shapes = [FeatureBatch({}, part.shapes.arrow().filter(np.isin(part.owners, ids))).shapes() for part in parts]
         return job.on_the_map(_united(owners, np.concatenate(shapes)))
