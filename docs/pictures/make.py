@@ -1,4 +1,4 @@
-"""Draw the docs' pictures from the demo landscape: `python -m docs.pictures.make [gallery] [page] [qgis]`."""
+"""Draw the docs' pictures from the demo landscape: `python -m docs.pictures.make [gallery] [extract] [page] [qgis]`."""
 
 import contextlib
 import os
@@ -71,6 +71,15 @@ def gallery():
     sheet("compactness", {f"--compactness {x}": {"compactness": x} for x in (3, 10, 60)}, method="slic", size=900)
 
 
+def extract():
+    """Draw the roofs that five drawn ones find."""
+    scene = demo_scene.generate(768)
+    roofs = 1 + np.flatnonzero(scene.classes == demo_scene.CLASSES.index("roof"))
+    examples = scene.objects * np.isin(scene.objects, np.random.default_rng(0).choice(roofs, 5, replace=False))
+    picture = gpuseg.extract(SCENE, examples=examples)._picture(2 * 768)
+    keep(picture.crop((100, 660, 1200, 1420)), "extract")
+
+
 def page():
     """Take a picture of the page with the slider."""
     gpuseg.hierarchy(SCENE).explore("page.html")
@@ -94,7 +103,7 @@ def qgis():
 
 
 if __name__ == "__main__":
-    pictures = {draw.__name__: draw for draw in (gallery, page, qgis)}
+    pictures = {draw.__name__: draw for draw in (gallery, extract, page, qgis)}
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
         cli(["demo", ".", "--quiet"], standalone_mode=False)
         for name in sys.argv[1:] or pictures:

@@ -18,8 +18,8 @@ FOLDER = "gpuseg_qgis"
 _METADATA = f"""[general]
 name=gpuseg
 description=Cut satellite and aerial imagery into objects, and measure and classify them
-about=Adds Segment, Attributes, Classify and Evaluate to the Processing Toolbox. They run the gpuseg command, which is
-    installed apart from QGIS.
+about=Adds Segment, Extract, Attributes, Classify and Evaluate to the Processing Toolbox. They run the gpuseg command,
+    which is installed apart from QGIS.
 version={__version__}
 author=The gpuseg developers
 qgisMinimumVersion=3.22

@@ -103,7 +103,7 @@ run(
 )
 run("classify", "classify", INPUT=image, SAMPLES=scratch("truth.gpkg"), CLASS_COLUMN="kind", TREES=9, OUTPUT="map.gpkg",
     OBJECTS_RASTER="guided.tif", OUTPUT_RASTER="map.tif", SAVE_MODEL="model.npz", REPORT="accuracy.html")  # fmt: skip
-run("extract", "extract", INPUT=image, EXAMPLES=scratch("truth.gpkg"), OUTLINE=2, OUTPUT="finds.gpkg",
+run("extract", "extract", INPUT=image, EXAMPLES=scratch("truth.gpkg"), OUTLINE="square", OUTPUT="finds.gpkg",
     SAVE_MODEL="finder.npz", REPORT="finds.html")  # fmt: skip
 run("evaluate", "evaluate", OBJECTS="guided.gpkg", IMAGE=image, REFERENCE=scratch("truth.gpkg"), REPORT="report.html")
 run("mistake", "segment", INPUT=image, OUTPUT="mistake.gpkg", BANDS="9")

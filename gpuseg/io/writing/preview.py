@@ -92,10 +92,11 @@ def draw(grid: Grid, parts: Iterable[tuple[Window, Raster, HostArray]], longest:
 def draw_finds(
     grid: Grid, parts: Iterable[tuple[Window, Raster, HostArray]], examples: HostArray, longest: int
 ) -> Picture:
-    """Do the same for objects on other ground. Those with the labels `examples` get another colour."""
+    """Do the same for objects on other ground, which is dimmed. The labels in `examples` get another colour."""
     from PIL import Image
 
     picture, labels = _thinned(grid, parts, longest, only_objects=False)
+    picture[labels == 0] //= 2
     is_example = np.isin(labels, examples)
     return Image.fromarray(_outlined(_outlined(picture, labels * ~is_example), labels * is_example, _EXAMPLE_OUTLINE))
 
