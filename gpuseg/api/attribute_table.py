@@ -7,21 +7,23 @@ its shape, and on its valid pixels for the band statistics.
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from gpuseg.api.attribute_options import Wanted
 from gpuseg.api.pairing import NO_OBJECT, LabelsLike, MeasuringRequest, connected_parts, grid_of, open_objects
+from gpuseg.api.polygon_table import polygon_table
 from gpuseg.arrays import HostArray
 from gpuseg.backend.base import Backend
 from gpuseg.errors import GpusegWarning, InputError, OptionError
-from gpuseg.io import limits
+from gpuseg.io import limits, quiet
 from gpuseg.io.grid import Grid, Window
 from gpuseg.io.inputs.label_images import Census, IdReader, PolygonIds, distinct, polygon_features, warn_of_objects
 from gpuseg.io.inputs.source import Source
 from gpuseg.io.vectors import rasterising, vector_input
-from gpuseg.objects import columns, histograms, zonal_statistics
+from gpuseg.objects import columns, further_columns, zonal_statistics
 from gpuseg.objects.collection import Detail
 from gpuseg.objects.zonal_statistics import ExtraStatistics, ZonalStatistics
 from gpuseg.running.labelled_image import LabelledImage, TileView
@@ -32,12 +34,12 @@ if TYPE_CHECKING:
     import geopandas as gpd
     import pandas as pd
 
-    from gpuseg.input_types import Ndvi
-
 # A label raster is cut to the image if it has more pixels than this, and the image covers less than this share of it.
 # Reading all of it for the objects' shapes would take far longer than the measuring.
 _HUGE_RASTER = 4 * limits.MAX_PIXELS
 _SMALL_SHARE = 0.1
+_FIRST_OF_VALUES = columns.FIXED_FIELDS  # the place of the first column that depends on the image's values
+_SMALL_POLYGONS = "for polygons smaller than a pixel, pass coverage='exact' (--coverage exact)"
 _ROUNDING = 1e-9  # relative, below which two areas are equal
 
 
@@ -127,15 +129,9 @@ def _measure(
     values = [zonal for tile in tiles for zonal in tile.values]
     return _SceneStatistics(
         shapes=zonal_statistics.pooled(backend, shapes, ()),
-        values=zonal_statistics.pooled(backend, values, labelled.bands, wanted.stats),
+        values=zonal_statistics.pooled(backend, values, labelled.bands, wanted.stats, wanted.keeps_histograms),
         has_overlaps=any(len(tile.census.covered) for tile in tiles),
     )
-
-
-def _extra_statistics(labelled: LabelledImage, detail: Detail, stats: tuple[str, ...]) -> ExtraStatistics:
-    """Return what is measured besides the moments."""
-    grey = labelled.pixels.overview().stretch if labelled.pixels and detail.texture else None
-    return ExtraStatistics(grey, stats)
 
 
 def _shape_table(zonal: ZonalStatistics, grid: Grid) -> pd.DataFrame:
@@ -146,15 +142,16 @@ def _shape_table(zonal: ZonalStatistics, grid: Grid) -> pd.DataFrame:
 
 
 def _value_table(
-    zonal: ZonalStatistics, grid: Grid, labelled: LabelledImage, ndvi: Ndvi, stats: Sequence[str]
+    zonal: ZonalStatistics, grid: Grid, labelled: LabelledImage, wanted: Wanted, source: Source | None
 ) -> pd.DataFrame:
     """Return the objects' shapes and band statistics, by id."""
     import pandas
 
-    scales, offsets = columns.units(labelled.bands, labelled.dead)
-    extra = {name.replace(".", "_"): zonal.stats[..., k] * scales + offsets for k, name in enumerate(stats)}
-    described = zonal.describe(grid, labelled.bands, labelled.dead, ndvi)
-    return pandas.DataFrame(described | columns.by_band(extra, labelled.bands), zonal.ids)
+    bands = labelled.bands
+    stored = source.stored_pixels_in(grid) if source else [1.0] * len(bands)
+    described = zonal.describe(grid, bands, labelled.dead, wanted.detail.ndvi)
+    further = further_columns.describe(zonal, wanted.stats, bands, labelled.dead, stored)
+    return pandas.DataFrame(described | further, zonal.ids)
 
 
 def _shape_grid(labels: LabelsLike, source: Source) -> Grid:
@@ -183,23 +180,21 @@ def _as_polygon_rows(
     table.index = rows[table.index - 1]
     if keeps_all and len(table) < len(features):
         is_partial = table["partial"]
+        count_type = table["pixels"].dtype
         table = table.reindex(range(len(features))).fillna({"pixels": 0, "neighbours": 0, "valid_share": 0})
-        table = table.astype({"pixels": np.int64, "neighbours": np.int32})
+        table = table.astype({"pixels": count_type, "neighbours": np.int32})
         table["partial"] = is_partial.reindex(table.index, fill_value=False)
     table = table.assign(label=names[table.index], is_off=~table.index.isin(rows))
     return AttributeTable(table, features.iloc[table.index])
 
 
-def _on_given_image(
-    request: MeasuringRequest, source: Source, detail: Detail, stats: tuple[str, ...]
-) -> AttributeTable:
-    """Measure objects on an image of any grid. The table also has `partial` and `valid_share`."""
+def _by_centres(request: MeasuringRequest, source: Source, wanted: Wanted) -> AttributeTable:
+    """Measure objects on an image of any grid, by its pixels' centres. The table also has `partial`."""
     grid = _shape_grid(request.labels, source)
     # Values are measured on the finer of the two grids, so that no pixel of the image is skipped.
     image_is_finer = source.grid.pixel_area_in(grid) < 1
     value_grid = source.grid.part(source.grid.footprint_of(grid)) if image_is_finer else grid
     passes = request.passes_on(value_grid)
-    source.fills = source.fills and detail.texture  # only texture needs the gaps of a series filled
     features = None
     if vector_input.is_vector(request.labels):
         features, names, rows = polygon_features(request.labels, grid, "segmentation")
@@ -209,14 +204,14 @@ def _on_given_image(
 
     with passes.opened():
         labelled = LabelledImage(ids, request.pixels(passes))
-        measured = _measure(passes, labelled, _extra_statistics(labelled, detail, stats), source)
+        measured = _measure(passes, labelled, wanted.extra(labelled.pixels), source)
         shapes = measured.shapes
         if image_is_finer:
             coarse = passes.on(grid)
             bare = LabelledImage(open_objects(request.labels, coarse, "segmentation"), None)
             shapes = _measure(coarse, bare, ExtraStatistics(), source).shapes
     whole = _shape_table(shapes, grid)
-    table = _value_table(measured.values, value_grid, labelled, detail.ndvi, stats).reindex(whole.index)
+    table = _value_table(measured.values, value_grid, labelled, wanted, source).reindex(whole.index)
 
     # On two grids an object's areas differ by up to a fine pixel along its outline, without any of it being lost.
     rim = whole["perimeter"] * (table["area"] / table["pixels"]) ** 0.5 if image_is_finer else 0
@@ -239,43 +234,90 @@ def _on_given_image(
     return _as_polygon_rows(table, features, names, rows, keeps_all=not source.is_narrowed)
 
 
-def _on_own_image(request: MeasuringRequest, detail: Detail, stats: tuple[str, ...]) -> AttributeTable:
+def _by_coverage(request: MeasuringRequest, source: Source, wanted: Wanted) -> AttributeTable:
+    """Do the same by every pixel that an object touches. A label raster is traced to polygons first."""
+    import geopandas
+
+    if vector_input.is_vector(request.labels):
+        features, names, rows = polygon_features(request.labels, source.grid, "segmentation")
+        table = polygon_table(request, source, features.geometry.to_numpy()[rows], wanted)
+        table.index += 1
+        found = _as_polygon_rows(table, features, names, rows, keeps_all=not source.is_narrowed)
+    else:
+        grid, names, shapes = outlines(request)
+        traced = geopandas.GeoDataFrame(geometry=shapes, crs=grid.crs and grid.crs.to_wkt())
+        placed = vector_input.in_crs_of(traced, source.grid, "segmentation")
+        vector_input.on_grid(placed, source.grid, "segmentation")
+        table = polygon_table(request, source, placed.geometry.to_numpy(), wanted)
+        found = AttributeTable(table.assign(label=names[table.index]), None)
+    if not wanted.detail.texture:
+        return found
+    with quiet.ignoring(GpusegWarning):  # which have been given
+        by_centres = _by_centres(request, source, wanted._replace(stats=())).table.set_index("label")
+    textures = by_centres.filter(like="glcm_")
+    return found._replace(table=found.table.join(textures, on="label"))
+
+
+def _on_own_image(request: MeasuringRequest, wanted: Wanted) -> AttributeTable:
     """Measure a Segmentation on its own image, or other objects on none."""
     with request.paired() as (passes, labelled):
-        values = _measure(passes, labelled, _extra_statistics(labelled, detail, stats), None).values
-    table = _value_table(values, passes.layout.grid, labelled, detail.ndvi, stats)
+        values = _measure(passes, labelled, wanted.extra(labelled.pixels), None).values
+    table = _value_table(values, passes.layout.grid, labelled, wanted, None)
     return AttributeTable(table.assign(label=labelled.ids.names(values.ids), partial=False, valid_share=1.0), None)
 
 
-def attribute_table(request: MeasuringRequest, detail: Detail, stats: Sequence[str] | None) -> AttributeTable:
-    """Measure the objects, and warn of those that lie off the image or on its nodata."""
-    names = histograms.checked(() if stats is None else stats)
-    if request.bands is None and (detail.texture or names):
-        raise OptionError(f"{'texture' if detail.texture else names[0]} needs pixels; give the image as well")
-    if detail.ndvi is not None and detail.ndvi is not False:
-        columns.ndvi_bands(detail.ndvi, request.bands or ())
-    if request.source is None:
-        table, features = _on_own_image(request, detail, names)
-    else:
-        table, features = _on_given_image(request, request.source, detail, names)
-    if not table["pixels"].any():
-        raise InputError(NO_OBJECT)
+def _measured(request: MeasuringRequest, wanted: Wanted) -> AttributeTable:
+    """Measure the objects in the way that the image and the coverage call for."""
+    source = request.source
+    if source is None:
+        return _on_own_image(request, wanted)
+    fills = source.fills and wanted.detail.texture  # only texture needs the gaps of a series filled
+    source.fills = False
+    wanted.require_classes(source)
+    source.fills = fills
+    own_grid = None if wanted.coverage == "centre" else grid_of(request.labels)
+    has_whole_pixels = own_grid is not None and (not own_grid.is_placed or own_grid.aligns_with(source.grid))
+    if wanted.coverage == "centre" or has_whole_pixels:
+        return _by_centres(request, source, wanted)
+    return _by_coverage(request, source, wanted)
 
-    already_warned_of = 0 if features is None else table["is_off"].sum()
-    empty = (table["pixels"] == 0).sum() - already_warned_of
+
+def _warn_of_losses(found: AttributeTable, wanted: Wanted) -> None:
+    """Warn of the objects that lie on nodata or off the image, or raise InputError if all do."""
+    table, features = found
+    is_empty = table["pixels"] == 0
+    if features is not None:
+        is_empty &= ~table["is_off"]  # of which there has been a warning
+    may_be_small = features is not None and wanted.coverage == "centre"
+    if not table["pixels"].any():
+        raise InputError(f"no polygon holds a valid pixel's centre; {_SMALL_POLYGONS}" if may_be_small else NO_OBJECT)
     causes = {
-        "hold no valid pixel of the image, so their statistics are empty": empty,
+        "hold no valid pixel of the image, so their statistics are empty": is_empty.sum(),
         "lie partly on its nodata or off it, and are measured on the rest": table["partial"].sum(),
     }
-    warn_of_objects(causes, len(table), "segmentation", "`pixels` counts those measured, so filter on it")
-    internal = ["partial"] if features is None else ["partial", "is_off"]
-    if stats is None:
-        internal.append("valid_share")
-    return AttributeTable(table.drop(columns=internal).reset_index(drop=True), features)
+    remedy = "`pixels` counts those measured, so filter on it"
+    if may_be_small and table["area"][is_empty].isna().any():
+        remedy += f", or {_SMALL_POLYGONS}"
+    warn_of_objects(causes, len(table), "segmentation", remedy)
 
 
-def outlines(request: MeasuringRequest, labels: HostArray) -> tuple[Grid, HostArray]:
-    """Return the grid of a label raster, and the polygons of these rising ids.
+def attribute_table(request: MeasuringRequest, wanted: Wanted) -> AttributeTable:
+    """Measure the objects, and warn of those that lie off the image or on its nodata."""
+    detail = wanted.detail
+    if request.bands is None and (detail.texture or wanted.stats):
+        raise OptionError(f"{'texture' if detail.texture else wanted.stats[0]} needs pixels; give the image as well")
+    if columns.wants_ndvi(detail.ndvi):
+        columns.ndvi_bands(detail.ndvi, request.bands or ())
+    found = _measured(request, wanted)
+    _warn_of_losses(found, wanted)
+    internal = ["partial", "is_off"] if wanted.has_valid_share else ["partial", "is_off", "valid_share"]
+    table = found.table.drop(columns=internal, errors="ignore").reset_index(drop=True)
+    prefixed = {name: wanted.prefix + name for name in table.columns[_FIRST_OF_VALUES:]}
+    return found._replace(table=table.rename(columns=prefixed))
+
+
+def outlines(request: MeasuringRequest) -> tuple[Grid, HostArray, HostArray]:
+    """Return the grid of a label raster, its rising ids, and their polygons.
 
     If any object has several parts, all are multipolygons.
     """
@@ -290,8 +332,6 @@ def outlines(request: MeasuringRequest, labels: HostArray) -> tuple[Grid, HostAr
         batches = list(parts.batches(Detail(), geometry=True))
     owners = owner_of_part[np.concatenate([batch.columns["label"] for batch in batches]) - 1]
     order = np.argsort(owners, kind="stable")
-    order = order[np.isin(owners[order], labels)]
     shapes = np.concatenate([batch.shapes() for batch in batches])[order]
-    if len(shapes) == len(labels):
-        return grid, shapes
-    return grid, shapely.multipolygons(shapes, indices=np.searchsorted(labels, owners[order]))
+    ids, rows = np.unique(owners[order], return_inverse=True)
+    return grid, ids, shapes if len(shapes) == len(ids) else shapely.multipolygons(shapes, indices=rows)

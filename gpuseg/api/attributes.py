@@ -6,13 +6,13 @@ import warnings
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Literal, cast
 
+from gpuseg.api.attribute_options import Wanted
 from gpuseg.api.attribute_table import attribute_table
 from gpuseg.api.pairing import LabelsLike, MeasuringRequest
 from gpuseg.api.shared_options import shared_options
 from gpuseg.errors import GpusegWarning, OptionError
 from gpuseg.io.paths import is_name
 from gpuseg.io.vectors import vector_input
-from gpuseg.objects.collection import Detail
 from gpuseg.options import check_value
 
 if TYPE_CHECKING:
@@ -42,6 +42,8 @@ def attributes(
     image: ImageLike | None = None,
     *,
     stats: Sequence[str] | None = None,
+    coverage: Literal["centre", "touched", "exact"] = "centre",
+    prefix: str = "",
     texture: bool = False,
     ndvi: Ndvi = None,
     keep_index: bool | None = None,
@@ -51,11 +53,17 @@ def attributes(
     band_names: Sequence[str] | None = None,
     nodata: float | Sequence[float] | None = None,
     nodata_when: Literal["any", "all"] = "any",
+    value_scale: float | Sequence[float] | None = None,
+    value_offset: float | Sequence[float] | None = None,
     mask: MaskLike | None = None,
     mask_values: float | Sequence[float] | None = None,
+    mask_bits: int | Sequence[int] | None = None,
+    mask_band: int | str | None = None,
     window: WindowLike | None = None,
     bounds: Sequence[float] | None = None,
     mosaic: bool = False,
+    overlap: Literal["last", "first"] = "last",
+    to_crs: CrsLike | None = None,
     channel_axis: int | None = None,
     transform: Affine | None = None,
     crs: CrsLike | None = None,
@@ -77,8 +85,14 @@ def attributes(
     image : path, dataset, array, xarray object, or a list of these, optional
         As for `segment`. A raster with a colour table is measured by its classes. A Segmentation brings its own.
     stats : list of str, optional
-        Further statistics of each band: "median", "majority", and percentiles such as "p90". With these, or with an
+        Further statistics of each band: "median", percentiles such as "p90", and "sum". For classes there are
+        "majority", "variety", which counts them, and "shares", with a column for each. With any of these, or with an
         empty list, the table also has `valid_share`: the share of the object on which the image has data.
+    coverage : {"centre", "touched", "exact"}, default "centre"
+        Which pixels count: those whose centre is inside, or all that the object covers any of, or those weighted by
+        the share that it covers. With the last two, the shape is the polygon's own and not that of its pixels.
+    prefix : str, optional
+        Text to put before the names of the columns that come from the image's values.
     texture, ndvi
         As for `Segmentation.to_geodataframe`.
     keep_index : bool, optional
@@ -96,8 +110,10 @@ def attributes(
 
     Other Parameters
     ----------------
-    bands, band_names, nodata, nodata_when, mask, mask_values, window, bounds, mosaic, channel_axis, transform, crs
-        How the image is read, as for `segment`.
+    bands, band_names, nodata, nodata_when, value_scale, value_offset, mask, mask_values, mask_bits, mask_band
+        How the image's values are read, as for `segment`.
+    window, bounds, mosaic, overlap, to_crs, channel_axis, transform, crs
+        Where the image lies, and which part of it is read, as for `segment`.
     tile_size, workers, scheduler, client, work_dir
         How a large scene is cut into tiles, as for `segment`.
     **options
@@ -121,11 +137,21 @@ def attributes(
        label  pixels  mean_b1  median_b1
     0      1       4      3.0        2.5
     1      2       2     15.0       15.0
+
+    A polygon that covers one pixel of class 10 and a quarter of one of class 20:
+
+    >>> import geopandas, shapely
+    >>> parcel = geopandas.GeoSeries([shapely.box(0, 0, 1.25, 1)])
+    >>> table = gpuseg.attributes(parcel, np.array([[10, 20]]), stats=["shares"], coverage="exact")
+    >>> table[["area", "share_10_b1", "share_20_b1"]]
+       area  share_10_b1  share_20_b1
+    0  1.25          0.8          0.2
     """
     shared = shared_options(locals())
     index = _index_of(labels, keep_index)
+    wanted = Wanted.of(stats, texture, ndvi, coverage, prefix)
     request = MeasuringRequest.of(labels, image, device, threads, options | shared, as_stored=True)
-    table, features = attribute_table(request, Detail(0.0, texture, ndvi), stats)
+    table, features = attribute_table(request, wanted)
     if index is None or features is None:
         return table
     index = index[features.index]

@@ -453,11 +453,17 @@ def hierarchy(
     band_names: Sequence[str] | None = None,
     nodata: float | Sequence[float] | None = None,
     nodata_when: Literal["any", "all"] = "any",
+    value_scale: float | Sequence[float] | None = None,
+    value_offset: float | Sequence[float] | None = None,
     mask: MaskLike | None = None,
     mask_values: float | Sequence[float] | None = None,
+    mask_bits: int | Sequence[int] | None = None,
+    mask_band: int | str | None = None,
     window: WindowLike | None = None,
     bounds: Sequence[float] | None = None,
     mosaic: bool = False,
+    overlap: Literal["last", "first"] = "last",
+    to_crs: CrsLike | None = None,
     channel_axis: int | None = None,
     transform: Affine | None = None,
     crs: CrsLike | None = None,
@@ -489,8 +495,10 @@ def hierarchy(
 
     Other Parameters
     ----------------
-    bands, band_names, nodata, nodata_when, mask, mask_values, window, bounds, mosaic, channel_axis, transform, crs
-        How the image is read, as for `segment`.
+    bands, band_names, nodata, nodata_when, value_scale, value_offset, mask, mask_values, mask_bits, mask_band
+        How the image's values are read, as for `segment`.
+    window, bounds, mosaic, overlap, to_crs, channel_axis, transform, crs
+        Where the image lies, and which part of it is read, as for `segment`.
     tile_size, workers, scheduler, client, work_dir
         How a large scene is cut into tiles, as for `segment`.
     **options

@@ -35,11 +35,17 @@ def segment(
     band_names: Sequence[str] | None = None,
     nodata: float | Sequence[float] | None = None,
     nodata_when: Literal["any", "all"] = "any",
+    value_scale: float | Sequence[float] | None = None,
+    value_offset: float | Sequence[float] | None = None,
     mask: MaskLike | None = None,
     mask_values: float | Sequence[float] | None = None,
+    mask_bits: int | Sequence[int] | None = None,
+    mask_band: int | str | None = None,
     window: WindowLike | None = None,
     bounds: Sequence[float] | None = None,
     mosaic: bool = False,
+    overlap: Literal["last", "first"] = "last",
+    to_crs: CrsLike | None = None,
     channel_axis: int | None = None,
     transform: Affine | None = None,
     crs: CrsLike | None = None,
@@ -96,17 +102,29 @@ def segment(
         The value or values that mean no data, in place of the files'.
     nodata_when : {"any", "all"}, default "any"
         Whether a pixel is left out when any band has no data, or only when all have none, as suits a time series.
+    value_scale, value_offset : float or list of float, optional
+        A stored number n stands for ``n * value_scale + value_offset`` in attributes and saved models. Give one for all
+        bands, or one for each band in use. They take the place of the files' tags and of a cube's STAC metadata.
     mask : array, raster or polygons, or a list of these, optional
         True where pixels are valid. Polygons may be in any CRS. Several masks, or a cube, are matched to the image's
         dates or tiles.
     mask_values : list of float, optional
         The values of the mask that are valid, as of a scene classification layer.
+    mask_bits : list of int, optional
+        Leave out a pixel if any of these bits of the mask is set, as of Landsat's QA_PIXEL. The lowest bit is 0.
+    mask_band : int or str, optional
+        The band to use of a mask that has several, as Planet's has: its number from 1, or its name.
     window : (col, row, width, height), optional
         The part of the image to use, in pixels.
     bounds : (left, bottom, right, top), optional
         The part of the image to use, in its CRS.
     mosaic : bool, default False
         The files, or those of a folder, lie side by side. Those that lie on each other may be a tile's bands.
+    overlap : {"last", "first"}, default "last"
+        Which file of a mosaic gives a pixel that several have.
+    to_crs : optional
+        Warp the files to this CRS, by nearest neighbour, as a mosaic across UTM zones needs. The result, `window` and
+        `bounds` are then in it.
     channel_axis : int, optional
         The axis of an array that holds the bands: -1 for scikit-image's order.
     transform : affine.Affine, optional

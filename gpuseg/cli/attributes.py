@@ -6,7 +6,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 import click
+import numpy as np
 
+from gpuseg.api.attribute_options import Wanted
 from gpuseg.api.attribute_table import attribute_table, outlines
 from gpuseg.api.pairing import MeasuringRequest
 from gpuseg.api.results import describe_run
@@ -17,8 +19,6 @@ from gpuseg.io.vectors import fields, vector_input
 from gpuseg.io.writing import geopackage, write_vector
 from gpuseg.io.writing.formats import check_formats, warn_of_place
 from gpuseg.io.writing.staging import staged
-from gpuseg.objects import histograms
-from gpuseg.objects.collection import Detail
 
 if TYPE_CHECKING:
     import pyarrow as pa
@@ -41,7 +41,18 @@ def _own_fields(objects: str, features: GeoDataFrame, table: DataFrame) -> pa.Ta
 @click.argument("objects", type=shared.POLYGONS)
 @click.argument("inputs", nargs=-1, required=True, metavar="IMAGE...")
 @click.argument("output", metavar="OUT")
-@click.option("--stats", metavar="S,S", help="Further statistics of each band: median, majority, p0 to p100.")
+@click.option(
+    "--stats",
+    metavar="S,S",
+    help="Further statistics of each band: median, p0 to p100, sum, majority, variety, shares.",
+)
+@click.option(
+    "--coverage",
+    default="centre",
+    metavar="centre|touched|exact",
+    help="Which pixels count. exact weighs each by the share of it that is covered.  [default: centre]",
+)
+@click.option("--prefix", default="", help="Put this before the names of the statistics.")
 @shared.measuring_options
 @shared.reading_options
 @shared.more_outputs
@@ -54,6 +65,8 @@ def command(
     output: str,
     more: tuple[str, ...],
     stats: str | None,
+    coverage: str,
+    prefix: str,
     texture: bool,
     ndvi: tuple[int, ...] | None,
     device: str,
@@ -67,27 +80,28 @@ def command(
     mean, deviation, minimum and maximum, and the share of it that has data.
     """
     paths = output_paths(output, more)
-    names = histograms.checked(stats or ())
-    detail = Detail(0.0, texture, ndvi)
+    wanted = Wanted.of(stats or (), texture, ndvi, coverage, prefix)
     request = MeasuringRequest.of(objects, list(inputs), device, threads, options, as_stored=True)
     source = request.source
     assert source is not None
     check_before_work(paths, write_vector.SUFFIXES, overwrite, source, objects)
-    extra_fields = len(names) * len(source.bands) + 1  # the 1 is `valid_share`
-    check_formats(paths, source.grid, detail.count_fields(len(source.bands)) + extra_fields)
+    extra_fields = len(wanted.stats) * len(source.bands) + 1  # the 1 is `valid_share`
+    check_formats(paths, source.grid, wanted.detail.count_fields(len(source.bands)) + extra_fields)
     with console.working():
-        table, features = attribute_table(request, detail, names)
+        table, features = attribute_table(request, wanted)
         grid = source.grid
         shapes = None if features is None else features.geometry.to_numpy()
         if shapes is None and any(path.suffix.lower() != ".csv" for path in paths):
-            grid, shapes = outlines(request, table["label"].to_numpy())
+            grid, ids, shapes = outlines(request)
+            shapes = shapes[np.searchsorted(ids, table["label"])]
         warn_of_place(paths, grid)
         own = None if features is None else _own_fields(objects, features, table)
         batch = write_vector.FeatureBatch({name: table[name].to_numpy() for name in table}, shapes, own)
         check_formats(paths, grid, len(batch.columns) + (0 if own is None else own.num_columns))
+        recorded = {"stats": wanted.stats} | ({} if coverage == "centre" else {"coverage": wanted.coverage})
         with staged(paths, overwrite) as drafts:
             for draft in drafts:
-                _write(draft, batch, grid, describe_run("attributes", {"stats": names}))
+                _write(draft, batch, grid, describe_run("attributes", recorded))
     console.tell(f"{len(table):,} objects", console.wrote(paths))
     console.conclude(paths, objects=len(table), layers=[geopackage.ONE_LAYER])
 

@@ -41,7 +41,7 @@ _ALGORITHMS = {
     "attributes": _Algorithm(
         "Measures any polygons, or a label raster, on images of any grid. Each object keeps its own fields, and gets "
         "its shape and each band's mean, deviation, minimum and maximum.",
-        "stats texture ndvi",
+        "stats coverage texture ndvi",
         "objects",
         None,
     ),
@@ -73,12 +73,13 @@ _SPECIAL: dict[str, dict[str, Json]] = {
     "save_model": {"title": "Model", "kind": "new model"},
     "method": {"kind": "choice", "choices": list(methods.MODULES)},
     "n_segments": {"title": "Number of objects"},
+    "to_crs": {"title": "Warp to this CRS", "kind": "crs"},
     "work_dir": {"title": "Folder for tiles"},
     "min_size": {"title": "Smallest object (pixels)"},
     "min_area": {"title": "Smallest object (square metres)"},
     "simplify": {"title": "Simplify the outlines (pixels)"},
     "counter_examples": {"title": "Counter-examples"},
-    "stats": {"title": "Further statistics (such as median,p90)"},
+    "stats": {"title": "Further statistics (such as median,p90,shares)"},
     "ndvi": {"title": "NDVI from these bands (red,near-infrared)"},
 }
 

@@ -69,6 +69,11 @@ def _names(text: str) -> tuple[str, ...]:
     return tuple(name.strip() for name in text.split(","))
 
 
+def _number_or_name(text: str) -> int | str:
+    """Return a band's number, or else its name."""
+    return int(text) if str(text).isdecimal() else text
+
+
 def _masks(ctx: click.Context, param: click.Parameter, masks: tuple[str, ...]) -> str | list[str] | None:
     """Return the --mask flags as the `mask` option: none, one, or a list."""
     if len(masks) > 1:
@@ -110,6 +115,13 @@ reading_options = combine(
         help="all keeps a pixel that any band has, as for a time series.  [default: any]",
     ),
     click.option(
+        "--value-scale",
+        type=Numbers(float),
+        metavar="X[,X]",
+        help="Multiply the stored numbers by this: one for all bands, or one for each.  [default: the file's]",
+    ),
+    click.option("--value-offset", type=Numbers(float), metavar="X[,X]", help="Then add this.  [default: the file's]"),
+    click.option(
         "--mask",
         type=POLYGONS,
         multiple=True,
@@ -119,11 +131,21 @@ reading_options = combine(
     click.option(
         "--mask-values", type=Numbers(float), metavar="X[,X]", help="The values of the mask raster that are valid."
     ),
+    click.option(
+        "--mask-bits", type=Numbers(int), metavar="N[,N]", help="Leave out pixels where the mask has any of these bits."
+    ),
+    click.option(
+        "--mask-band", type=_number_or_name, metavar="BAND", help="The mask's band to use, by number or name."
+    ),
     click.option("--window", type=Numbers(int), metavar="COL,ROW,WIDTH,HEIGHT", help="Use only these pixels."),
     click.option("--bounds", type=Numbers(float), metavar="LEFT,BOTTOM,RIGHT,TOP", help="Use only this box."),
     click.option(
         "--mosaic", is_flag=True, help="The files, or those of a folder, lie side by side, and are not bands."
     ),
+    click.option(
+        "--overlap", default="last", metavar="last|first", help="Which file of a mosaic counts.  [default: last]"
+    ),
+    click.option("--to-crs", metavar="CRS", help="Warp the files to this CRS, such as EPSG:32632."),
 )
 tiling_options = combine(
     click.option("--tile-size", type=int, metavar="PX", help="Work in tiles.  [default: if one piece needs over 1 GB]"),

@@ -41,6 +41,10 @@ class Window(NamedTuple):
         """The rows and the columns, for indexing an image."""
         return slice(self.row, self.row + self.rows), slice(self.col, self.col + self.cols)
 
+    def transposed(self) -> Window:
+        """Return the same window in the transposed image."""
+        return Window(self.row, self.col, self.rows, self.cols)
+
     def moved(self, cols: int, rows: int) -> Window:
         """Return the window shifted by these columns and rows."""
         return self._replace(col=self.col + cols, row=self.row + rows)

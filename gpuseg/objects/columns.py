@@ -13,6 +13,7 @@ from gpuseg.arrays import HostArray
 from gpuseg.errors import OptionError
 from gpuseg.io.grid import Grid, apply_transform
 from gpuseg.io.rasters.layers import Band
+from gpuseg.io.vectors.segments import Segments
 from gpuseg.objects.moments import Moments
 
 if TYPE_CHECKING:
@@ -60,8 +61,8 @@ def _metres_per_unit(moments: Moments, grid: Grid) -> tuple[HostArray | float, H
     return east.mean(axis=0) * radians, north.mean(axis=0) * radians
 
 
-def shape_columns(moments: Moments, grid: Grid) -> Columns:
-    """Return the attributes of size and shape, in metres."""
+def shape_columns(moments: Moments, grid: Grid, rings: Segments | None = None) -> Columns:
+    """Return the attributes of size and shape, in metres. The perimeter is that of any `rings`, or else of pixels."""
     east, north = _metres_per_unit(moments, grid)
     t = grid.transform
     # A pixel's two edges on the ground are the vectors (a, d) and (b, e).
@@ -71,9 +72,15 @@ def shape_columns(moments: Moments, grid: Grid) -> Columns:
     e = t.e * north
     pixel_area = abs(a * e - b * d)
     area = moments.pixels * pixel_area
-    perimeter = moments.outline[:, 0] * np.hypot(a, d) + moments.outline[:, 1] * np.hypot(b, e)
+    if rings is None:
+        perimeter = moments.outline[:, 0] * np.hypot(a, d) + moments.outline[:, 1] * np.hypot(b, e)
+    else:
+        dx, dy = rings.end - rings.start
+        own_east, own_north = (np.broadcast_to(metres, len(area))[rings.owner] for metres in (east, north))
+        lengths = np.hypot((t.a * dx + t.b * dy) * own_east, (t.d * dx + t.e * dy) * own_north)
+        perimeter = np.bincount(rings.owner, lengths, len(area))
     xx, yy, xy = moments.scatter.T / moments.pixels
-    density = np.sqrt(moments.pixels) / (1 + np.sqrt(xx + yy))
+    density = np.sqrt(moments.pixels) / (1 + np.sqrt(np.maximum(xx + yy, 0)))
     # Elongation is the ratio of the axes of the ellipse with the same second moments on the ground. Pixels are
     # squares, not points, so a thin line still has a width.
     xx = xx + 1 / 12
@@ -106,7 +113,7 @@ def band_statistics(moments: Moments, bands: Sequence[Band], dead: Sequence[int]
     scales, offsets = units(bands, dead)
     scales = np.where(moments.counts > 0, scales, np.nan)
     ends = np.sort([moments.minimum * scales, moments.maximum * scales], axis=0) + offsets
-    deviations = np.sqrt(moments.spread / np.maximum(moments.counts, 1)) * abs(scales)
+    deviations = np.sqrt(moments.spread / np.where(moments.counts > 0, moments.counts, 1)) * abs(scales)
     return {"mean": moments.mean * scales + offsets, "std": deviations, "min": ends[0], "max": ends[1]}
 
 
@@ -173,6 +180,15 @@ def ndvi_bands(ndvi: Ndvi, bands: Sequence[Band]) -> tuple[int, int]:
     return int(numbers[0]) - 1, int(numbers[1]) - 1
 
 
+def band_columns(moments: Moments, bands: Sequence[Band], dead: Sequence[int], ndvi: Ndvi) -> Columns:
+    """Return the default statistics of each band, and NDVI if it is wanted."""
+    columns = by_band(band_statistics(moments, bands, dead), bands)
+    if wants_ndvi(ndvi):
+        red, infrared = (columns[f"mean_{band_keys(bands)[k]}"] for k in ndvi_bands(ndvi, bands))
+        columns["ndvi"] = np.divide(infrared - red, infrared + red, np.full(len(red), np.nan), where=infrared != -red)
+    return columns
+
+
 def describe(
     ids: HostArray,
     moments: Moments,
@@ -184,8 +200,4 @@ def describe(
 ) -> Columns:
     """Return the default attributes of the objects with these ids."""
     columns = {"label": ids.astype(np.int64), **shape_columns(moments, grid), "neighbours": neighbours.astype(np.int32)}
-    columns |= by_band(band_statistics(moments, bands, dead), bands)
-    if wants_ndvi(ndvi):
-        red, infrared = (columns[f"mean_{band_keys(bands)[k]}"] for k in ndvi_bands(ndvi, bands))
-        columns["ndvi"] = np.divide(infrared - red, infrared + red, np.full(len(red), np.nan), where=infrared != -red)
-    return columns
+    return columns | band_columns(moments, bands, dead, ndvi)

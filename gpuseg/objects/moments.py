@@ -175,7 +175,7 @@ def pooled(parts: Moments, owner: HostArray, count: int) -> Moments:
     pixels = reduce(np.add, parts.pixels)
     centre = reduce(np.add, n * parts.centre) / pixels[:, None]
     counts = reduce(np.add, parts.counts)
-    mean = reduce(np.add, parts.counts * parts.mean) / np.maximum(counts, 1)
+    mean = reduce(np.add, parts.counts * parts.mean) / np.where(counts > 0, counts, 1)
     dx, dy = (parts.centre - centre[owner]).T
     scatter = reduce(np.add, parts.scatter + n * np.stack([dx * dx, dy * dy, dx * dy], axis=1))
     spread = reduce(np.add, parts.spread + parts.counts * (parts.mean - mean[owner]) ** 2)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import TYPE_CHECKING, NamedTuple, TypeVar, cast
 
 import numpy as np
@@ -38,6 +38,12 @@ class ExtraStatistics(NamedTuple):
     stats: tuple[str, ...] = ()
     # The ids that lie in several windows. If None, objects are connected, and a window's frame shows which those are.
     spread: HostArray | None = None
+    keeps_histograms: bool = False  # of all objects, for the shares of classes
+
+    @property
+    def needs_histograms(self) -> bool:
+        """Whether each band's values must be counted."""
+        return bool(self.stats) or self.keeps_histograms
 
 
 class ZonalStatistics(NamedTuple):
@@ -50,6 +56,37 @@ class ZonalStatistics(NamedTuple):
     contacts: HostArray  # (pairs, 2): an object's id, and a neighbour's
     bands: HostArray  # the band of each entry of `bins`
     bins: Histogram  # by id, for the objects that reach beyond the window, whose texture and stats must wait
+
+    @classmethod
+    def of(cls, ids: HostArray, measured: Moments) -> ZonalStatistics:
+        """Return statistics that hold only these moments."""
+        return cls(
+            ids=ids,
+            moments=measured,
+            texture=np.empty((len(ids), 0)),
+            stats=np.empty((*measured.mean.shape, 0)),
+            contacts=np.empty((0, 2), np.int64),
+            bands=np.empty(0, np.int64),
+            bins=Histogram(np.empty(0, np.int64), np.empty(0), np.empty(0, np.int64)),
+        )
+
+    def with_histograms(
+        self, by_band: Iterable[Histogram], bands: Sequence[Band], wanted: ExtraStatistics, is_open: HostArray
+    ) -> ZonalStatistics:
+        """Add what follows from each band's histogram, whose owners are rows. Open objects keep their entries."""
+        stats = np.empty((len(self.ids), len(bands), len(wanted.stats)))
+        bins = [self.bins]
+        bands_of_bins = [self.bands]
+        classes = 0
+        for k, (band, histogram) in enumerate(zip(bands, by_band)):
+            stats[:, k] = histograms.statistics(histogram, len(self.ids), wanted.stats, band.scale < 0)
+            if wanted.keeps_histograms:
+                classes += len(np.unique(histogram.value))
+                histograms.require_few_classes(classes)
+            is_kept = is_open[histogram.owner] | wanted.keeps_histograms
+            bins.append(rows_of(histogram._replace(owner=self.ids[histogram.owner]), is_kept))
+            bands_of_bins.append(np.full(len(bins[-1].owner), k))
+        return self._replace(stats=stats, bands=stacked(bands_of_bins), bins=stacked(bins))
 
     def only(self, keep: HostArray) -> ZonalStatistics:
         """Return the flagged objects."""
@@ -143,15 +180,7 @@ def _complete(drawing: WindowObjects, measured: Moments, pairs: HostArray) -> Zo
             ours = id_of_label[rim]
             measured.outline[:, column] -= np.bincount(rim, ours == theirs, len(ids) + 1)[1:]
             contacts.append(np.column_stack([ours, theirs])[(ours != theirs) & (ours > 0) & (theirs > 0)])
-    return ZonalStatistics(
-        ids=ids,
-        moments=measured,
-        texture=np.empty((len(ids), 0)),
-        stats=np.empty((*measured.mean.shape, 0)),
-        contacts=_distinct_pairs(np.concatenate(contacts)),
-        bands=np.empty(0, np.int64),
-        bins=Histogram(np.empty(0, np.int64), np.empty(0), np.empty(0, np.int64)),
-    )
+    return ZonalStatistics.of(ids, measured)._replace(contacts=_distinct_pairs(np.concatenate(contacts)))
 
 
 def _textures(
@@ -185,20 +214,15 @@ def of_window(canvas: Canvas, raster: Raster | None, wide: Window, wanted: Extra
     (zonal,) = measure(canvas, None if values is None else [values])
     ids = drawing.ids
     is_open = drawing.is_open if wanted.spread is None else np.isin(ids, wanted.spread)
-    textures = zonal.texture
-    stats = np.empty((*zonal.moments.mean.shape, len(wanted.stats)))
-    bins = {_PAIRS: zonal.bins}
     if raster is not None and wanted.grey is not None:
-        textures, bins[_PAIRS] = _textures(canvas, raster, wide, wanted.grey, is_open)
-    if own is not None and values is not None and wanted.stats:
+        textures, bins = _textures(canvas, raster, wide, wanted.grey, is_open)
+        zonal = zonal._replace(texture=textures, bands=np.full(len(bins.owner), _PAIRS), bins=bins)
+    if own is not None and values is not None and wanted.needs_histograms:
         labels = canvas.backend.to_host(drawing.labels)
         owners = labels[labels > 0] - 1
-        for k, band in enumerate(own.bands):
-            histogram = histograms.counted(owners, values[k][labels > 0])
-            stats[:, k] = histograms.statistics(histogram, len(ids), wanted.stats, band.scale < 0)
-            bins[k] = rows_of(histogram._replace(owner=ids[histogram.owner]), is_open[histogram.owner])
-    bands = np.repeat(list(bins), [len(part.owner) for part in bins.values()])
-    return zonal._replace(texture=textures, stats=stats, bands=bands, bins=stacked([*bins.values()]))
+        by_band = (histograms.counted(owners, band[labels > 0]) for band in values)
+        zonal = zonal.with_histograms(by_band, own.bands, wanted, is_open)
+    return zonal
 
 
 def _pool_textures(backend: Backend, bins: Histogram, count: int) -> HostArray:
@@ -214,9 +238,13 @@ def _pool_textures(backend: Backend, bins: Histogram, count: int) -> HostArray:
 
 
 def pooled(
-    backend: Backend, parts: Sequence[ZonalStatistics], bands: Sequence[Band], stats: Sequence[str] = ()
+    backend: Backend,
+    parts: Sequence[ZonalStatistics],
+    bands: Sequence[Band],
+    stats: Sequence[str] = (),
+    keeps_histograms: bool = False,
 ) -> ZonalStatistics:
-    """Pool the statistics of several windows, so that each object stands once."""
+    """Pool the statistics of several windows, so that each object stands once. Kept entries may still repeat."""
     whole = stacked(parts)
     ids, first, owner = np.unique(whole.ids, return_index=True, return_inverse=True)
     textures = whole.texture[first]
@@ -230,12 +258,13 @@ def pooled(
             textures[rows] = _pool_textures(backend, bins, len(rows))
         else:
             order_statistics[rows, band] = histograms.statistics(bins, len(rows), stats, bands[band].scale < 0)
+    kept = slice(None if keeps_histograms else 0)
     return ZonalStatistics(
         ids=ids,
         moments=whole.moments if len(parts) == 1 else moments.pooled(whole.moments, owner, len(ids)),
         texture=textures,
         stats=order_statistics,
         contacts=_distinct_pairs(whole.contacts),
-        bands=whole.bands[:0],
-        bins=rows_of(whole.bins, slice(0)),
+        bands=whole.bands[kept],
+        bins=rows_of(whole.bins, kept),
     )

@@ -61,6 +61,7 @@ def _parameters_of_kind(option: dict[str, Json]) -> list[core.QgsProcessingParam
         "choice": lambda: core.QgsProcessingParameterEnum(*head, option["choices"], False, default, not default, True),
         "text": lambda: core.QgsProcessingParameterString(*head, default, False, True),
         "extent": lambda: core.QgsProcessingParameterExtent(*head, None, True),
+        "crs": lambda: core.QgsProcessingParameterCrs(*head, None, True),
         "field": lambda: core.QgsProcessingParameterField(*head, default, "SAMPLES", optional=True),
         "model": lambda: core.QgsProcessingParameterFile(*head, extension="npz", optional=True),
         "new model": lambda: core.QgsProcessingParameterFileDestination(*head, "Models (*.npz)", None, True, False),
@@ -182,6 +183,9 @@ class Arguments:
             return [_file_of(layer) for layer in (self._layer("RasterLayer", name), *more)]
         if kind == "extent":
             return self._bounds(name)
+        if kind == "crs":
+            crs = self._as("Crs", name)
+            return [crs.authid() if crs.authid().startswith("EPSG:") else crs.toWkt()] if crs.isValid() else []
         reader = {"boolean": "Boolean", "integer": "Int", "number": "Double", "model": "File"}.get(kind, "String")
         value = self._as(reader, name)
         return [] if value == option["default"] else [str(value)]

@@ -140,7 +140,7 @@ def no_match(image: Sequence[LayerBand], masks: Sequence[LayerBand]) -> InputErr
     """Return the error for masks that cannot be matched to the bands."""
     return InputError(
         f"the mask has {len(masks)} bands, which the image's {len(image)} do not fall into as dates; "
-        "give a mask of one band, or one for each date, with the date in the names of both"
+        "choose one band with --mask-band, or give one for each date, with the date in the names of both"
     )
 
 

@@ -12,15 +12,16 @@ import numpy as np
 from gpuseg.arrays import DeviceArray, HostArray, as_filled_array, is_on_gpu, to_numpy
 from gpuseg.errors import GpusegWarning, InputError, OptionError
 from gpuseg.io.grid import Grid, Window
-from gpuseg.io.inputs import mask_matching
-from gpuseg.io.rasters import cubes, losses, mosaic, naming
+from gpuseg.io.inputs import mask_bands, mask_matching
+from gpuseg.io.rasters import cubes, losses, mosaic, naming, warping
 from gpuseg.io.rasters.footprints import footprint_ids, shared_fractions
 from gpuseg.io.rasters.id_rasters import is_raster, open_ids
 from gpuseg.io.rasters.layers import ArrayLayer, Layer
 from gpuseg.io.rasters.mosaic import MosaicLayer
 from gpuseg.io.rasters.mosaic_files import is_folder, rasters_in
 from gpuseg.io.rasters.nodata import NodataRule
-from gpuseg.io.rasters.stack import LayerBand, MaskBand, bands_of, data_bands, grouped, places_by_layer
+from gpuseg.io.rasters.reading import Reading
+from gpuseg.io.rasters.stack import LayerBand, MaskBand, MaskRule, bands_of, grouped, places_by_layer
 from gpuseg.io.vectors.rasterising import burn
 from gpuseg.io.vectors.vector_input import is_vector, on_grid, read_features
 
@@ -34,13 +35,17 @@ def _parts_of(mask: object) -> Sequence[object]:
     return [mask]
 
 
-def _opened(raster: object) -> list[Layer]:
-    """Open a mask's layers: the files of a folder, the variables of a boolean cube, or one raster."""
+def _opened(raster: object, has_band: bool) -> list[list[Layer]]:
+    """Open the files of a folder, a raster or a cube, and return the layers of each mask.
+
+    Only the first variable of a Dataset counts, unless all are boolean or one is to be picked.
+    """
     if is_folder(raster) and (layers := rasters_in(raster, as_stored=True)):
-        return layers
-    if cubes.is_cube(raster) and all(part.dtype == bool for part in getattr(raster, "data_vars", {}).values()):
-        return cubes.layers_of(raster, None)
-    return [open_ids(raster)]
+        return [[layer] for layer in layers]
+    variables = getattr(raster, "data_vars", {}).values()
+    if cubes.is_cube(raster) and (has_band or all(part.dtype == bool for part in variables)):
+        return [cubes.layers_of(raster, None)]
+    return [[open_ids(raster)]]
 
 
 def _are_tiles(layers: Sequence[Layer]) -> bool:
@@ -70,45 +75,68 @@ class Masks:
     in those bands or that tile alone. Call `assign` to sort them so.
     """
 
-    def __init__(self, mask: object, grid: Grid, valid_values: tuple[float, ...] | None, is_series: bool) -> None:
+    def __init__(self, reading: Reading, grid: Grid) -> None:
         self._grid = grid
-        self._valid_values = valid_values
-        self._is_series = is_series
+        self._reading = reading
+        self._rule = MaskRule(reading.mask_values, reading.mask_bits)
+        self._is_series = reading.nodata_when == "all"
         self._polygons: HostArray | None = None
         self._array: DeviceArray | None = None  # which may be on a GPU
         self._rasters: list[MaskBand] = []
-        self.layers: list[Layer] = []
+        self._bands: list[LayerBand] = []  # those in use, of all rasters and cubes
         polygons = []
-        for part in _parts_of(mask):
+        for part in _parts_of(reading.mask):
             if is_vector(part):
                 polygons.append(on_grid(read_features(part, grid, "mask"), grid, "mask").geometry.to_numpy())
             elif is_raster(part):
-                self.layers += _opened(part)
+                for layers in _opened(part, reading.mask_band is not None):
+                    self._bands += mask_bands.chosen(layers, reading.mask_band)
             else:
                 self._take_array(part)
         if polygons:
             self._polygons = np.concatenate(polygons)
-            if valid_values is not None and not self.layers:
-                raise OptionError("mask_values are those of a raster, and the mask is polygons; leave them out")
+            if (self._rule.is_given or reading.mask_band is not None) and not self._bands:
+                raise OptionError(
+                    "mask_values, mask_bits and mask_band are for a raster, and the mask is polygons; leave them out"
+                )
+        if reading.to_crs is not None and len(places_by_layer(self._bands)) > 1:
+            self._warp_files()
+        self.layers = list(places_by_layer(self._bands))
         placed = [layer for layer in self.layers if layer.grid.is_placed and grid.is_placed]
         for layer in self.layers:
+            self._require_bits(layer)
             if layer not in placed or not any(grid.overlaps(other.grid) for other in placed):
                 grid.require_overlap(layer.grid, layer.name)
+
+    def _warp_files(self) -> None:
+        """Warp the masks' files as the image's were, so that each tile's mask has that tile's extent."""
+        files = [layer for layer in places_by_layer(self._bands) if layer.path and layer.grid.crs]
+        warped = {file: warping.warped(file, self._grid) for file in files}
+        self._bands = [LayerBand(warped.get(layer, layer), position) for layer, position in self._bands]
+
+    def _require_bits(self, layer: Layer) -> None:
+        """Raise OptionError if a mask's type lacks a bit that is asked for."""
+        count = 8 * layer.dtype.itemsize
+        if max(self._rule.bits or (0,)) >= count:
+            raise OptionError(
+                f"mask_bits is {self._rule.bits}, but {layer.name} has {count} bits; give numbers from 0 to {count - 1}"
+            )
 
     def _take_array(self, mask: object) -> None:
         """Check and keep a mask that is an array."""
         array = cast(DeviceArray, mask) if is_on_gpu(mask) else as_filled_array(mask)
-        has_dates = array.ndim == 3 and (self._valid_values is not None or self._is_series)
-        image_shape = array.shape[1:] if has_dates else array.shape
+        band = self._reading.mask_band
+        has_bands = array.ndim == 3 and (self._rule.is_given or self._is_series or band is not None)
+        image_shape = array.shape[1:] if has_bands else array.shape
         if image_shape != self._grid.shape or array.dtype.kind not in "buif":
             raise InputError(
                 f"the mask is {array.dtype} of shape {array.shape}; "
                 f"give bools of shape {self._grid.shape}, True where pixels are valid"
             )
-        if self._valid_values is None and not has_dates:
+        if not (self._rule.is_given or has_bands or band is not None):
             self._array = array
         else:
-            self.layers.append(ArrayLayer(to_numpy(array), 0))
+            self._bands += mask_bands.chosen([ArrayLayer(to_numpy(array), 0)], band)
 
     @property
     def cuts_the_scene(self) -> bool:
@@ -128,19 +156,20 @@ class Masks:
     def assign(self, layers: Sequence[Layer], used: Sequence[int]) -> list[MaskBand | None]:
         """Return the own mask of each band in use, of the image's `layers`. A mosaic's tiles are given theirs."""
         image = bands_of(layers)
-        masks = data_bands(self.layers)
+        masks = self._bands
         none: list[MaskBand | None] = [None] * len(used)
         if not masks or self._assign_to_tiles([layer for layer in layers if isinstance(layer, MosaicLayer)]):
             return none
         if _are_tiles(self.layers) and not _belong_to_files(image, masks):
-            masks = data_bands(mosaic.joined(self.layers, NodataRule(is_series=True), are_masks=True))
+            joined = mosaic.joined(self.layers, NodataRule(is_series=True), self._reading.overlap, are_masks=True)
+            masks = [source for layer in joined for source in mask_bands.chosen([layer], self._reading.mask_band)]
         matches = None
         if len(masks) > len(places_by_layer(masks)) or (len(masks) > 1 and self._is_series):
             matches = self._matched(image, masks, used)
         elif len(masks) > 1:  # outside a series, files that belong to no bands in particular all apply
             matches = mask_matching.by_identity(image, masks, used)
         if matches is None:
-            self._rasters = [MaskBand(masks[own[0]], self._valid_values) for own in places_by_layer(masks).values()]
+            self._rasters = [MaskBand(masks[own[0]], self._rule) for own in places_by_layer(masks).values()]
             self._warn_of_uncovered(masks[0].layer)
             return none
         unmasked = dict.fromkeys(image[place].layer for place in used if matches[place] is None)
@@ -151,7 +180,7 @@ class Masks:
 
     def _as_masks(self, matches: mask_matching.Matches, masks: Sequence[LayerBand]) -> list[MaskBand | None]:
         """Return the mask that each match names."""
-        return [None if match is None else MaskBand(masks[match], self._valid_values) for match in matches]
+        return [None if match is None else MaskBand(masks[match], self._rule) for match in matches]
 
     def _matched(
         self, image: Sequence[LayerBand], masks: Sequence[LayerBand], used: Sequence[int]
@@ -160,14 +189,14 @@ class Masks:
         if matches := mask_matching.by_identity(image, masks, used):
             return matches
         is_one_undated_file = len({(m.layer, m.band.date, m.band.step) for m in masks}) == 1
-        may_be_picture = is_one_undated_file and self._valid_values is None
+        may_be_picture = is_one_undated_file and not self._rule.is_given
         if (self._is_series or not may_be_picture) and (matches := mask_matching.by_order(image, masks)):
             return matches
         if not may_be_picture:
             raise mask_matching.no_match(image, masks)
         message = (
             f"{masks[0].layer.name} has {len(masks)} bands, and only the first is used as the mask; "
-            "if they are dates, pass --nodata-when all and give one for each date"
+            "choose another with --mask-band, or if they are dates, pass --nodata-when all and give one for each date"
         )
         warnings.warn(message, GpusegWarning, stacklevel=2)
         return None
@@ -186,11 +215,12 @@ class Masks:
         masks_at = grouped(ids[len(tiles) :])
         if not masks_at.keys() <= tiles_at.keys():
             return False
+        places_of_layer = list(places_by_layer(self._bands).values())
         unmasked = []
         for footprint, places in tiles_at.items():
             here = [tiles[place] for place in places]
             image = [source for layer, number in here for source in layer.tiles[number].bands]
-            masks = data_bands([self.layers[place] for place in masks_at.get(footprint, ())])
+            masks = [self._bands[k] for place in masks_at.get(footprint, ()) for k in places_of_layer[place]]
             found = self._masks_of_tile(image, masks)
             unmasked += [source.layer.name for source, mask in zip(image, found) if mask is None]
             for layer, number in here:
@@ -216,7 +246,7 @@ class Masks:
 
         One that marks an area of interest need not.
         """
-        covered = 1.0 if self._valid_values is None else self._grid.share_covered_by(layer.grid)
+        covered = self._grid.share_covered_by(layer.grid) if self._rule.is_given else 1.0
         if covered < 1 - losses.NOTEWORTHY:
             message = (
                 f"{layer.name} covers only {covered:.1%} of the image, and the rest is left out; "

@@ -27,6 +27,7 @@ from gpuseg.io.rasters.nodata import Block, Ends, NodataRule, either, extremes
 from gpuseg.io.rasters.raster import Raster, with_nan
 from gpuseg.io.rasters.reading import Reading
 from gpuseg.io.rasters.stack import LayerBand, Stack, bands_of, places_by_layer
+from gpuseg.io.rasters.warping import WarpedLayer
 
 _FILL_LATTICE = 256  # points along a side, on which undeclared fill is sought
 # The statistics for filling gaps come from 5 x 5 patches. They are smaller if they would hold too many values.
@@ -75,15 +76,14 @@ class Source:
         limits.require_sides(self.grid)
         self.dtype = np.result_type(*(layer.dtype for layer in self.layers))
         self.dead: tuple[int, ...] = ()
-        self.has_files = reading.mosaic or any(isinstance(layer, FileLayer) for layer in self.layers)
+        self.has_files = reading.mosaic or any(isinstance(layer, FileLayer | WarpedLayer) for layer in self.layers)
         self.gpu = next((layer.gpu for layer in self.layers if layer.gpu is not None), None)  # that holds pixels
 
         all_bands = bands_of(self.layers)
         self._numbers = _band_numbers(reading.bands, all_bands)
         used = [number - 1 for number in self._numbers]
         names = reading.names_for(len(used))
-        self.bands = tuple(self._describe(place + 1, all_bands[place], name) for place, name in zip(used, names))
-        self._masks = Masks(reading.mask, self._full_grid, reading.mask_values, self._keeps_gaps)
+        self._masks = Masks(reading, self._full_grid)
         self._stack = Stack([all_bands[place] for place in used], self._masks.assign(self.layers, used))
         # Whether the user chose a part of the scene, so that what it leaves out needs no warning.
         self.is_narrowed = self._masks.cuts_the_scene or self._area != self._full_grid.whole
@@ -92,6 +92,15 @@ class Source:
         self._uncovered = self._warn_of_extents() if len(self.layers) > 1 else 0.0
 
         self._decoded: DecodedChunks | None = None
+        self._share_lazy_chunks()
+        for layer in places_by_layer(self._stack.bands):
+            area = self._area if self._full_grid.aligns_with(layer.grid) else layer.grid.whole
+            layer.settle_units(area, has_given_offset=reading.value_offset is not None)
+        described = [self._describe(place + 1, all_bands[place], name) for place, name in zip(used, names)]
+        self.bands = reading.in_given_units(described)
+
+    def _share_lazy_chunks(self) -> None:
+        """Give all lazy cubes one cache, and limit them to the area in use."""
         chunks = ChunkCache()
         for layer in *self.layers, *self._masks.layers:
             if layer.lazy is not None:
@@ -128,6 +137,10 @@ class Source:
     def named_layers(self) -> list[int]:
         """The bands whose names or files show that they are layers."""
         return [k for k, band in enumerate(self.bands) if band.is_layer]
+
+    def stored_pixels_in(self, grid: Grid) -> list[float]:
+        """Return for each band how many of its stored pixels make one pixel of a grid."""
+        return [1 / layer.stored_grid(position).pixel_area_in(grid) for layer, position in self._stack.bands]
 
     @property
     def placement(self) -> tuple[Grid, Window]:

@@ -11,11 +11,11 @@ from typing import TYPE_CHECKING, TypeGuard, cast
 
 import numpy as np
 
-from gpuseg.arrays import DeviceArray, HostArray
+from gpuseg.arrays import DeviceArray, HostArray, to_numpy
 from gpuseg.errors import InputError
 from gpuseg.io import limits
 from gpuseg.io.grid import Window
-from gpuseg.io.rasters import cube_places, naming
+from gpuseg.io.rasters import cube_places, naming, stac_units
 from gpuseg.io.rasters.layers import ArrayLayer, Band, Layer, as_real, usable_type
 from gpuseg.io.rasters.lazy import LazyBands
 from gpuseg.options import Json
@@ -27,6 +27,9 @@ if TYPE_CHECKING:
     from gpuseg.input_types import Cube
 
 _TIMES = "time", "date", "t", "year", "season", "month", "week", "dayofyear"  # the last come from `groupby`
+_SAMPLE_REACH = 32  # pixels around a point, whose values show whether they have been rescaled
+_SAMPLE_POINTS = (0.5, 0.5), (0.2, 0.2), (0.8, 0.8), (0.2, 0.8), (0.8, 0.2)  # that are tried until one has data
+_SAMPLE_BANDS = 4
 _PLACE_ATTRIBUTES = "crs", "transform", "spec"  # which a Dataset holds for its variables
 
 
@@ -137,10 +140,40 @@ class CubeLayer(Layer):
         self.grid = cube_places.grid_of(cube, y, x)
         self.dtype = usable_type(cube.dtype)
         self.bands = _bands(cube, others, title)
+        self._stac_units = stac_units.stated(cube, others)
+        self._mixes_baselines = stac_units.mixes_baselines(cube)
         self._variable = cube.variable
         self._order = (*others, y, x)
         if cube.chunks is not None:
             self.lazy = LazyBands(cube.variable.transpose(*self._order).data)
+
+    def _sample(self, indexes: Sequence[int], area: Window) -> tuple[int, HostArray] | None:
+        """Return one of these bands and some of its values that are data, or None if none are found."""
+        for (across, down), index in itertools.product(_SAMPLE_POINTS, indexes[:: 1 + len(indexes) // _SAMPLE_BANDS]):
+            point = Window(area.col + int(across * area.cols), area.row + int(down * area.rows), 1, 1)
+            values = to_numpy(self.read([index], self.grid.around(point, _SAMPLE_REACH).overlap(area), None)[0])
+            values = values[np.isfinite(values) & (values != 0) & (values != self.bands[index].nodata)]
+            if len(values):
+                return index, values
+        return None
+
+    def _holds_stored_numbers(self, units: dict[int, stac_units.Units], area: Window) -> bool:
+        """Return whether these bands have yet to be rescaled to these units."""
+        if self.dtype.kind != "f":
+            return True
+        found = self._sample(list(units), area)
+        return found is not None and stac_units.are_stored_numbers(found[1], units[found[0]])
+
+    def settle_units(self, area: Window, has_given_offset: bool) -> None:
+        """Take the scales and offsets of the STAC metadata, unless they have been applied or the bands have others."""
+        if any((band.scale, band.offset) != stac_units.Units() for band in self.bands):
+            return
+        stated = {k: units for k, units in enumerate(self._stac_units) if units != stac_units.Units()}
+        if stated and self._holds_stored_numbers(stated, area):
+            self.bands = [replace(band, **units._asdict()) for band, units in zip(self.bands, self._stac_units)]
+        elif not stated and self._mixes_baselines and not has_given_offset:
+            if self._holds_stored_numbers(dict.fromkeys(range(len(self.bands)), stac_units.SENTINEL_2), area):
+                stac_units.warn_of_baselines()
 
     def read(self, indexes: Sequence[int], window: Window, nodata: Sequence[float] | None) -> tuple[DeviceArray, None]:
         """Compute some bands in a window. A cube has no mask of its own."""
@@ -166,9 +199,13 @@ def _dataset_layers(dataset: xr.Dataset) -> list[Layer]:
     shared = {key: dataset.attrs[key] for key in _PLACE_ATTRIBUTES if key in dataset.attrs}
     mappings = {name: part for name, part in dataset.data_vars.items() if "crs_wkt" in part.attrs and part.ndim == 0}
     layers: list[Layer] = []
-    for name, part in images.items():
+    # `to_dataset("band")` leaves the metadata of the bands behind, in the order of the variables.
+    left_behind = [dataset[key] for key in stac_units.BAND_METADATA if key in dataset.coords]
+    left_behind = [own for own in left_behind if own.shape == (len(images),) and own.dims[0] not in dataset.indexes]
+    for place, (name, part) in enumerate(images.items()):
+        metadata = {own.name: own.values[place] for own in left_behind if own.dims[0] not in part.dims}
         is_anonymous = len(images) == 1 and name == "band_data"  # as rioxarray calls a file's one variable
-        placed = part.assign_coords(mappings).assign_attrs(shared | part.attrs)
+        placed = part.assign_coords(mappings).assign_attrs(shared | metadata | part.attrs)
         layers.append(CubeLayer(placed, y, x, "" if is_anonymous else str(name)))
     return layers
 

@@ -75,6 +75,13 @@ class Layer:
     def keep_decoded_in(self, chunks: DecodedChunks) -> None:
         """Keep in `chunks` whatever is slow to read again."""
 
+    def settle_units(self, area: Window, has_given_offset: bool) -> None:
+        """Set the bands' scales and offsets, where only the values in the area that is in use can show them."""
+
+    def stored_grid(self, index: int) -> Grid:
+        """Return the grid on which a band's values are stored."""
+        return self.grid
+
     def read_block(self, indexes: Sequence[int], window: Window, rule: NodataRule) -> Block:
         """Read some bands, and find where each has no data: by NaN, its nodata value and the layer's own masks."""
         values, hidden = self.read(indexes, window, rule.values)

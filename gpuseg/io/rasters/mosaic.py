@@ -1,7 +1,7 @@
 """Files that lie side by side, as one layer.
 
 Each file decides which of its own pixels are valid. Where tiles overlap, a pixel is taken whole from the last tile
-that has all its bands there, or else from the one that has most of them.
+(or the first) that has all its bands there, or else from the one that has most of them.
 """
 
 import warnings
@@ -10,9 +10,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from gpuseg.arrays import to_numpy
+from gpuseg.arrays import HostArray, to_numpy
 from gpuseg.errors import GpusegWarning, InputError
-from gpuseg.io.grid import Window
+from gpuseg.io.grid import Grid, Window
 from gpuseg.io.rasters import resampling
 from gpuseg.io.rasters.decoded import DecodedChunks
 from gpuseg.io.rasters.footprints import footprint_ids
@@ -31,11 +31,12 @@ def _require_placed(file: Layer, first: Layer) -> None:
     grid = file.grid
     t = file.grid.transform
     if not grid.is_placed or t.b or t.d or t.a <= 0 or t.e >= 0:
-        raise InputError(f"{file.name} is not georeferenced with north up, as a mosaic needs; warp it first (gdalwarp)")
+        remedy = "give a CRS to warp it to, with --to-crs (to_crs=)" if grid.crs else "warp it first (gdalwarp)"
+        raise InputError(f"{file.name} is not georeferenced with north up, as a mosaic needs; {remedy}")
     if grid.crs != first.grid.crs:
         raise InputError(
             f"{file.name} is in {grid.crs or 'no CRS'} and {first.name} in {first.grid.crs or 'no CRS'}; "
-            "warp the files of a mosaic to one CRS first (gdalwarp -t_srs)"
+            f"give one CRS to warp them to, as in --to-crs {first.grid.crs or grid.crs} (to_crs=)"
         )
 
 
@@ -61,10 +62,33 @@ def _bands_like(file: Layer, first: Layer) -> list[LayerBand]:
     if sorted(_names(theirs)) == sorted(set(_names(ours))):
         by_name = dict(zip(_names(theirs), theirs))
         theirs = [by_name[name] for name in _names(ours)]
-    units = [[(source.band.scale, source.band.offset) for source in bands] for bands in (theirs, ours)]
-    if units[0] != units[1]:
-        raise _differ(file, first, "scale and offset", *units)
     return theirs
+
+
+def _units(source: LayerBand) -> tuple[float, float]:
+    """Return a band's scale and offset."""
+    return source.band.scale, source.band.offset
+
+
+def _require_stated_units(tiles: Sequence[Stack]) -> None:
+    """Refuse tiles of which only some have a scale, since the others' values may be in any unit."""
+    for tile in tiles:
+        for theirs, ours in zip(tile.bands, tiles[0].bands):
+            if (theirs.band.scale == 1) != (ours.band.scale == 1):
+                raise InputError(
+                    f"{theirs.layer.name} and {ours.layer.name} differ in their scale and offset ({_units(theirs)} and "
+                    f"{_units(ours)}); tag both with gdal_edit, or if they are alike, pass --value-scale and "
+                    "--value-offset"
+                )
+
+
+def _in_units_of(values: HostArray, theirs: LayerBand, ours: Band) -> HostArray:
+    """Convert a tile's stored values to those of the mosaic's band."""
+    scale, offset = _units(theirs)
+    if (scale, offset) == (ours.scale, ours.offset):
+        return values
+    with np.errstate(all="ignore"):  # of nodata
+        return np.asarray(values * np.float64(scale / ours.scale) + (offset - ours.offset) / ours.scale)
 
 
 def _usual_magnitude(file: Layer, rule: NodataRule) -> float:
@@ -112,9 +136,13 @@ def _default_names(band_set: BandSet) -> list[str]:
 
 
 class MosaicLayer(Layer):
-    """Tiles with the same bands, on the grid of the finest. Ground with no tile has no data."""
+    """Tiles with the same bands, on the grid of the finest. Ground with no tile has no data.
 
-    def __init__(self, band_set: BandSet, rule: NodataRule) -> None:
+    Tiles with another scale or offset than the first's are converted to those.
+    """
+
+    def __init__(self, band_set: BandSet, rule: NodataRule, overlap: str) -> None:
+        self._priority = slice(None, None, 1 if overlap == "first" else -1)  # puts the tile that counts first
         first = band_set.tiles[0]
         files = [file for tile in band_set.tiles for file in tile]
         for column in zip(*band_set.tiles):
@@ -124,10 +152,13 @@ class MosaicLayer(Layer):
             bands = [source for file, model in zip(tile, first) for source in _bands_like(file, model)]
             self.tiles.append(Stack(bands, [None] * len(bands)))
         _warn_of_other_names(self.tiles)
+        _require_stated_units(self.tiles)
 
         self.name = f"the mosaic of {len(files):,} files" if len(files) > 1 else files[0].name
         self.files = tuple(name for file in files for name in file.files)
         self.dtype = np.result_type(*{file.dtype for file in files})
+        if len({tuple(map(_units, tile.bands)) for tile in self.tiles}) > 1:
+            self.dtype = np.result_type(self.dtype, np.float32)
         self.is_picture = all(file.is_picture for file in files)
         finest = min((file.grid for file in files), key=lambda grid: abs(grid.transform.determinant))
         self.grid = finest.widened_to([file.grid for file in files])
@@ -158,6 +189,11 @@ class MosaicLayer(Layer):
         sources = (tile.bands[index] for tile in self.tiles)
         return list(dict.fromkeys(value for layer, k in sources for value in layer.declared_nodata(k)))
 
+    def stored_grid(self, index: int) -> Grid:
+        """Return the grid of the first tile's band."""
+        layer, position = self.tiles[0].bands[index]
+        return layer.stored_grid(position)
+
     def default_name(self, index: int) -> str:
         """Return a band's name from its date and its files' names."""
         return self._default_names[index]
@@ -173,7 +209,7 @@ class MosaicLayer(Layer):
         # The dates of a stack are separate pictures, and each may come from another tile.
         for places in grouped(self.bands[index].date for index in indexes).values():
             held = np.zeros(shape[1:], np.int16)  # how many of these bands each pixel has so far
-            for number in np.flatnonzero(touches)[::-1]:
+            for number in np.flatnonzero(touches)[self._priority]:
                 part = Window(*self._windows[number].tolist()).overlap(window)
                 own = part.within(window).slices
                 if held[own].min() == len(places):
@@ -186,15 +222,16 @@ class MosaicLayer(Layer):
                         count -= to_numpy(flags)
                 is_better = count > held[own]
                 np.maximum(held[own], count, out=held[own])
-                for place, plane, flags in zip(places, block.values, block.missing):
-                    np.copyto(values[place][own], plane, where=is_better)
+                for place, source, plane, flags in zip(places, tile.bands, to_numpy(block.values), block.missing):
+                    converted = _in_units_of(plane, source, self.bands[indexes[place]])
+                    np.copyto(values[place][own], converted, where=is_better)
                     np.copyto(missing[place][own], False if flags is None else to_numpy(flags), where=is_better)
         return Block(values, shared(flags if flags.any() else None for flags in missing), [None] * len(indexes))
 
 
-def _check_hidden_files(band_set: BandSet, rule: NodataRule, is_alone: bool) -> None:
-    """Warn of files that later ones of the same extent hide. If that is all there is, they are no mosaic."""
-    files = [tile[0] for tile in band_set.tiles]
+def _check_hidden_files(band_set: BandSet, rule: NodataRule, overlap: str, is_alone: bool) -> None:
+    """Warn of files that others of the same extent hide. If that is all there is, they are no mosaic."""
+    files = [tile[0] for tile in (band_set.tiles if overlap == "last" else band_set.tiles[::-1])]
     by_footprint = grouped(footprint_ids([file.grid for file in files]))
     for places in [places for places in by_footprint.values() if len(places) > 1][:_TILES_CHECKED]:
         samples = np.array([valid_sample(files[place], files[places[0]].grid, rule) for place in places])
@@ -203,8 +240,8 @@ def _check_hidden_files(band_set: BandSet, rule: NodataRule, is_alone: bool) -> 
         for k, place in enumerate(places[:-1]):
             if samples[k].any() and not (samples[k] & ~samples[k + 1 :].any(axis=0)).any():
                 message = (
-                    f"{files[place].name} is hidden by {files[places[-1]].name}, which comes later and covers the same "
-                    "ground; if they are dates, pass --nodata-when all, and if bands, name them as in tile_B04.tif"
+                    f"{files[place].name} is hidden by {files[places[-1]].name}, which comes {overlap} and covers the "
+                    "same ground; if they are dates, pass --nodata-when all, and if bands, name them as in tile_B04.tif"
                 )
                 warnings.warn(message, GpusegWarning, stacklevel=2)
                 return
@@ -215,7 +252,7 @@ def same_ground() -> InputError:
     return InputError("the files all cover the same ground, so they look like bands or dates; leave --mosaic out")
 
 
-def joined(files: Sequence[Layer], rule: NodataRule, are_masks: bool = False) -> list[Layer]:
+def joined(files: Sequence[Layer], rule: NodataRule, overlap: str, are_masks: bool = False) -> list[Layer]:
     """Mosaic files. There is a layer for each date of a series, and for bands that are cut into other tiles."""
     for file in files:
         _require_placed(file, files[0])
@@ -224,5 +261,5 @@ def joined(files: Sequence[Layer], rule: NodataRule, are_masks: bool = False) ->
         return list(files)
     band_sets = sort_files(files, rule)
     if not are_masks:
-        _check_hidden_files(band_sets[0], rule, is_alone=len(band_sets) == 1)
-    return [MosaicLayer(band_set, rule) for band_set in band_sets]
+        _check_hidden_files(band_sets[0], rule, overlap, is_alone=len(band_sets) == 1)
+    return [MosaicLayer(band_set, rule, overlap) for band_set in band_sets]

@@ -67,7 +67,7 @@ def _without_masks(files: list[Layer], mask_files: Collection[str]) -> list[Laye
     if masks:
         message = (
             f"{len(masks):,} of the folder's files, such as {masks[0].name}, are named as masks and are not used as "
-            "bands; to apply them, give each with --mask, and their valid values with --mask-values"
+            "bands; to apply them, give each with --mask, and --mask-values or --mask-bits"
         )
         warnings.warn(message, GpusegWarning, stacklevel=2)
     left_out = set(masks)

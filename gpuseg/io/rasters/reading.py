@@ -12,12 +12,16 @@ from affine import Affine
 
 from gpuseg.errors import OptionError
 from gpuseg.io.grid import IDENTITY, Grid
+from gpuseg.io.rasters.layers import Band
 from gpuseg.options import Keywords, check_choice, check_value
 
 if TYPE_CHECKING:
     from rasterio.crs import CRS
 
     from gpuseg.input_types import CrsLike, MaskLike
+
+
+_HIGHEST_BIT = 63
 
 
 def _numbers(name: str, given: object) -> tuple[float, ...] | None:
@@ -39,22 +43,49 @@ class Reading:
     band_names: Sequence[str] | None = None
     nodata: tuple[float, ...] | None = None
     nodata_when: str = "any"
+    value_scale: tuple[float, ...] | None = None
+    value_offset: tuple[float, ...] | None = None
     mask: MaskLike | None = None
     mask_values: tuple[float, ...] | None = None
+    mask_bits: tuple[int, ...] | None = None
+    mask_band: int | str | None = None
     window: Sequence[int] | None = None
     bounds: Sequence[float] | None = None
     mosaic: bool = False
+    overlap: str = "last"
+    to_crs: CrsLike | None = None
     channel_axis: int | None = None
     transform: Affine | None = None
     crs: CrsLike | None = None
 
     def __post_init__(self) -> None:
-        for name in "nodata", "mask_values":
+        for name in "nodata", "value_scale", "value_offset", "mask_values", "mask_bits":
             object.__setattr__(self, name, _numbers(name, getattr(self, name)))
         check_choice("nodata_when", self.nodata_when, ("any", "all"))
         check_value("mosaic", self.mosaic, bool)
-        if self.mask_values is not None and self.mask is None:
-            raise OptionError("mask_values say which values of the mask are valid; give the mask as well")
+        if check_choice("overlap", self.overlap, ("last", "first")) == "first" and not self.mosaic:
+            raise OptionError("overlap says which file of a mosaic counts; pass --mosaic as well")
+        scales = self.value_scale or ()
+        if 0 in scales or not np.isfinite([*scales, *(self.value_offset or ())]).all():
+            raise OptionError("value_scale and value_offset must be finite, and no scale may be 0; give other numbers")
+        self._check_mask_options()
+
+    def _check_mask_options(self) -> None:
+        """Raise OptionError if the options that say how to read the mask are out of range, or do not go together."""
+        for name in "mask_values", "mask_bits", "mask_band":
+            if getattr(self, name) is not None and self.mask is None:
+                raise OptionError(f"{name} says how to read the mask; give the mask as well")
+        if self.mask_values is not None and self.mask_bits is not None:
+            raise OptionError("mask_values and mask_bits both say which pixels are valid; give one of them")
+        for bit in self.mask_bits or ():
+            check_value("mask_bits", bit, int, high=_HIGHEST_BIT)
+        if not isinstance(self.mask_band, str | None):
+            object.__setattr__(self, "mask_band", check_value("mask_band", self.mask_band, int, low=1))
+
+    @property
+    def target_crs(self) -> CRS | None:
+        """The CRS that `to_crs` names."""
+        return None if self.to_crs is None else _crs(self.to_crs, "to_crs")
 
     @classmethod
     def of(cls, given: Keywords) -> Reading:
@@ -76,6 +107,17 @@ class Reading:
                 f"band_names is {self.band_names!r}; give {count} different names, one for each band in use"
             )
         return names
+
+    def in_given_units(self, bands: Sequence[Band]) -> tuple[Band, ...]:
+        """Return the bands in use, with any scales and offsets that the user gave in place of their own."""
+        chosen = []
+        for name, given in ("scale", self.value_scale), ("offset", self.value_offset):
+            if given is not None and len(given) not in (1, len(bands)):
+                raise OptionError(
+                    f"value_{name} has {len(given)} numbers; give one, or {len(bands)}: one for each band in use"
+                )
+            chosen.append(np.broadcast_to(given or [getattr(band, name) for band in bands], len(bands)).tolist())
+        return tuple(replace(band, scale=scale, offset=offset) for band, scale, offset in zip(bands, *chosen))
 
     def placed(self, grid: Grid) -> Grid:
         """Return a grid with the transform and the CRS that the user gave, where it lacks its own."""
@@ -103,11 +145,11 @@ def _transform(given: object) -> Affine:
     return given
 
 
-def _crs(given: CrsLike) -> CRS:
-    """Return the `crs` option as rasterio's CRS, or raise OptionError."""
+def _crs(given: CrsLike, name: str = "crs") -> CRS:
+    """Return an option as rasterio's CRS, or raise OptionError."""
     from rasterio import CRS
 
     try:
         return CRS.from_user_input(given)
     except (ValueError, TypeError):
-        raise OptionError(f"crs is {given!r}; give a CRS such as EPSG:32631") from None
+        raise OptionError(f"{name} is {given!r}; give a CRS such as EPSG:32631") from None

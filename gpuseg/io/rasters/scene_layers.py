@@ -2,13 +2,14 @@
 
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from gpuseg.arrays import is_on_gpu
-from gpuseg.errors import GpusegWarning
+from gpuseg.errors import GpusegWarning, OptionError
 from gpuseg.io.grid import Grid
-from gpuseg.io.rasters import cubes, losses, mosaic, mosaic_files
+from gpuseg.io.rasters import cubes, losses, mosaic, mosaic_files, warping
 from gpuseg.io.rasters.files import FileLayer
 from gpuseg.io.rasters.footprints import footprint_ids
 from gpuseg.io.rasters.layers import ArrayLayer, Layer, is_file
@@ -28,10 +29,34 @@ def _is_layer_of_its_own(part: object) -> bool:
     return is_rich and getattr(part, "ndim", 2) > 1
 
 
+def _in_target_crs(layers: list[Layer], reading: Reading) -> list[Layer]:
+    """Warp files to the CRS of `to_crs`, if that is given."""
+    crs = reading.target_crs
+    if crs is None:
+        return layers
+    if not all(isinstance(layer, FileLayer) for layer in layers):
+        raise OptionError("to_crs warps files; load a cube in the CRS that you want, or use its .rio.reproject()")
+    for layer in layers:
+        layer.grid = reading.placed(layer.grid)
+    lattice = warping.lattice_for(layers, crs)
+    return [warping.warped(layer, lattice) for layer in layers]
+
+
+def _drop_replaced_units(file: Layer, reading: Reading) -> None:
+    """Forget a file's scales and offsets where the user has given others, so that no tile is converted by them."""
+    if reading.value_scale is not None:
+        file.bands = [replace(band, scale=1.0) for band in file.bands]
+    if reading.value_offset is not None:
+        file.bands = [replace(band, offset=0.0) for band in file.bands]
+
+
 def _mosaics(image: object, reading: Reading, as_stored: bool) -> list[Layer]:
     """Open and join the files of a mosaic."""
     files = mosaic_files.open_files(image, reading.mask, as_stored)
-    layers = mosaic.joined(files, NodataRule(reading.nodata, reading.nodata_when == "all"))
+    for file in files:
+        _drop_replaced_units(file, reading)
+    files = _in_target_crs(files, reading)
+    layers = mosaic.joined(files, NodataRule(reading.nodata, reading.nodata_when == "all"), reading.overlap)
     has_folder = any(map(mosaic_files.is_folder, image if isinstance(image, list | tuple) else [image]))
     joins_nothing = all(isinstance(layer, mosaic.MosaicLayer) and len(layer.tiles) == 1 for layer in layers)
     if joins_nothing and not has_folder and len(set(footprint_ids([file.grid for file in files]))) == 1:
@@ -50,9 +75,11 @@ def open_layers(image: object, reading: Reading, as_stored: bool) -> list[Layer]
                 layers += cubes.layers_of(part, reading.channel_axis)
             else:
                 layers.append(FileLayer(part, as_stored) if is_file(part) else ArrayLayer(part, reading.channel_axis))
-    for layer in layers:
-        layer.grid = reading.placed(layer.grid)
-    reading.require_used([layer.grid for layer in layers])
+        layers = _in_target_crs(layers, reading)
+    if reading.to_crs is None:
+        for layer in layers:
+            layer.grid = reading.placed(layer.grid)
+    reading.require_used([layer.grid if reading.to_crs is None else layer.stored_grid(0) for layer in layers])
     return layers
 
 

@@ -6,7 +6,7 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from gpuseg.arrays import DeviceArray, to_numpy
+from gpuseg.arrays import DeviceArray, HostArray, to_numpy
 from gpuseg.io.grid import Grid, Window
 from gpuseg.io.rasters import lazy, resampling
 from gpuseg.io.rasters.layers import Band, Layer
@@ -27,21 +27,42 @@ class LayerBand(NamedTuple):
         return self.layer.bands[self.position]
 
 
+class MaskRule(NamedTuple):
+    """Which values of a mask are valid: these, or those with none of these bits, or else any but 0."""
+
+    values: tuple[float, ...] | None = None
+    bits: tuple[int, ...] | None = None
+
+    @property
+    def is_given(self) -> bool:
+        """Whether the mask is a layer of classes or of flags, and not an area of interest."""
+        return self.values is not None or self.bits is not None
+
+    def valid(self, values: HostArray) -> Flags:
+        """Flag the valid values."""
+        if self.bits is None:
+            return np.not_equal(values, 0) if self.values is None else np.isin(values, self.values)
+        with np.errstate(invalid="ignore"):  # of NaN, which is missing in any case
+            whole = values.astype(np.int64) if values.dtype.kind == "f" else values
+        flags = np.array(sum({1 << int(bit) for bit in self.bits}), np.uint64).astype(whole.dtype)
+        return np.asarray(whole & flags == 0)
+
+
 class MaskBand(NamedTuple):
     """One band of a raster that says which pixels are valid."""
 
     source: LayerBand
-    valid_values: tuple[float, ...] | None  # None for any value but 0
+    rule: MaskRule
 
     def read(self, grid: Grid, window: Window) -> Flags:
         """Return host flags on the valid pixels of a window. Ground that the mask does not cover is not valid."""
-        rule = NodataRule()
+        nodata = NodataRule()
         layer, position = self.source
-        if set(self.valid_values or ()) & set(layer.declared_nodata(position)):
-            rule = NodataRule(values=())  # 0 often stands both for "clear" and in the nodata tag
-        block = resampling.read_onto(layer, [position], grid, window, rule)
-        values = to_numpy(block.values)[0]
-        valid = values != 0 if self.valid_values is None else np.isin(values, self.valid_values)
+        known_valid = (0,) if self.rule.bits else self.rule.values or ()
+        if set(known_valid) & set(layer.declared_nodata(position)):
+            nodata = NodataRule(values=())  # 0 often stands both for "clear" and in the nodata tag
+        block = resampling.read_onto(layer, [position], grid, window, nodata)
+        valid = self.rule.valid(to_numpy(block.values)[0])
         return valid if block.missing[0] is None else valid & ~to_numpy(block.missing[0])
 
 

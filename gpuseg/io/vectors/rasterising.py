@@ -11,6 +11,7 @@ from affine import Affine
 from gpuseg.arrays import HostArray
 from gpuseg.io.grid import Grid, Window, apply_transform
 
+TOUCH_IN_POINTS = "F***0****"  # the DE-9IM pattern of polygons whose boundaries meet in points alone
 # `rasterize` swaps the warning filters for a moment, and two threads at once would leave its "ignore" there for good.
 _rasterizing = threading.Lock()
 
@@ -100,8 +101,7 @@ def overlapping_pairs(polygons: HostArray) -> tuple[HostArray, HostArray]:
     polygons = shapely.make_valid(polygons)
     first, second = shapely.STRtree(polygons).query(polygons, "intersects")
     shared = first != second
-    # The DE-9IM pattern is that of polygons whose boundaries meet in points alone.
-    shared[shared] = ~shapely.relate_pattern(polygons[first[shared]], polygons[second[shared]], "F***0****")
+    shared[shared] = ~shapely.relate_pattern(polygons[first[shared]], polygons[second[shared]], TOUCH_IN_POINTS)
     return first[shared], second[shared]
 
 
