@@ -55,7 +55,7 @@ def polygon_table(request: MeasuringRequest, source: Source, shapes: HostArray, 
         valid_share = np.nan_to_num(area_valid / moments.pixels)
     counts = np.bincount(zonal.ids, zonal.moments.pixels, len(shapes))
     shape["pixels"] = counts if wanted.coverage == "exact" else counts.astype(np.int64)
-    table = pandas.DataFrame({"label": 0, **shape, "neighbours": adjacency.count_neighbours(shapes)})
+    table = pandas.DataFrame({"label": 0, **shape, "neighbours": adjacency.count_neighbours(shapes, rings)})
     values = columns.band_columns(zonal.moments, pixels.bands, pixels.dead, wanted.detail.ndvi)
     values |= further_columns.describe(zonal, wanted.stats, pixels.bands, pixels.dead, source.stored_pixels_in(grid))
     values_table = pandas.DataFrame(values, zonal.ids).reindex(table.index)

@@ -104,7 +104,7 @@ def _check_values(about: ModelHeader, here: ModelHeader) -> None:
         _warn(
             f"the values lie about {abs(shift):.4g} {'above' if shift > 0 else 'below'} those that the model was "
             "trained on, so the map may be wrong; check that both scenes are in the same units and have the same "
-            "offset (Sentinel-2 has one of 1000 since 2022), or train again"
+            "offset (Sentinel-2 has one of 1000 since 2022), which --value-offset gives, or train again"
         )
     elif is_scaled or is_apart.any():
         _warn(

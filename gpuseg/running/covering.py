@@ -15,7 +15,7 @@ from gpuseg.running.labelled_image import ImagePixels
 from gpuseg.running.tiling.layout import Layout, Node
 from gpuseg.running.tiling.passes import TilePasses
 
-_VALUES_AT_ONCE = 1 << 21  # in the boxes of the polygons that are measured together, which may overlap
+_PIXELS_AT_ONCE = 1 << 18  # in the boxes of the polygons that are measured together, so that they stay in the cache
 
 
 class Covering(NamedTuple):
@@ -60,7 +60,7 @@ def _measure_tile(given: Covering, _: Backend, layout: Layout, tile: Node) -> li
     is_open = np.zeros(len(given.areas), bool)
     is_open[near] = ((low < corners[0]) | (high > corners[1])).any(axis=0)
     sizes = (high.clip(*corners) - low.clip(*corners) + 2).prod(axis=0)
-    batch_of = np.cumsum(sizes) * len(values) // _VALUES_AT_ONCE
+    batch_of = np.cumsum(sizes) // _PIXELS_AT_ONCE
 
     batches = []
     for ids in np.split(near, 1 + np.flatnonzero(np.diff(batch_of))):

@@ -151,6 +151,16 @@ def test_a_sum_counts_each_pixel_of_a_coarser_layer_once(tmp_path):
     assert (row["sum_fine"], row["sum_people"]) == (8, 100)
 
 
+@pytest.mark.parametrize("coverage", ["centre", "exact"])
+def test_sums_where_an_input_has_no_place(tmp_path, coverage):
+    ones, options = np.ones((4, 4), np.uint8), {"stats": ["sum"], "coverage": coverage}
+    placed = write(tmp_path / "a.tif", ones)
+    for labels, image in (placed, ones), (ones, placed), (ones, [placed, np.ma.array(ones)]):
+        assert (gpuseg.attributes(labels, image, **options).filter(like="sum") == 16).all(axis=None)
+    everything = geopandas.GeoSeries([shapely.box(0, 0, 4, 4)])
+    assert gpuseg.attributes(everything, ones, window=(1, 1, 2, 3), **options)["sum_b1"].tolist() == [6]
+
+
 @pytest.mark.parametrize("tile_size", [None, 16])
 def test_shares_variety_and_sums_of_a_label_image(tile_size):
     y, x = np.indices((ROWS, COLS))

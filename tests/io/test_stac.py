@@ -109,3 +109,15 @@ def test_a_model_of_one_year_maps_the_next(tmp_path, odc_stac):
         model = gpuseg.classify(TRUTH.objects, cube[["red", "nir"]], **learning, **reading)
         maps.append(model.to_geodataframe()["class"].tolist())
     assert maps[0] == maps[1] and len(set(maps[0])) > 2
+
+
+@pytest.mark.parametrize("rescale", [True, False])
+@pytest.mark.parametrize("step", ["as it comes", "a median", "a Dataset", "in memory"])
+def test_stackstacs_scale_and_offset_count_once(tmp_path, stackstac, step, rescale):
+    found = items(tmp_path)
+    for item in found:
+        item.assets["nir"].extra_fields["raster:bands"][0].update(scale=1e-4, offset=-0.1)
+    cube = STEPS[step][0](stackstac.stack(found, rescale=rescale))
+    table = gpuseg.attributes(np.ones((96, 96), int), cube)
+    assert table.filter(regex="min.*nir").min(axis=None) == pytest.approx(TRUTH.values[3].min() / 1e4 - 0.1, abs=1e-3)
+    assert table.filter(regex="min.*scl").min(axis=None) == 4

@@ -105,6 +105,8 @@ run("classify", "classify", INPUT=image, SAMPLES=scratch("truth.gpkg"), CLASS_CO
     OBJECTS_RASTER="guided.tif", OUTPUT_RASTER="map.tif", SAVE_MODEL="model.npz", REPORT="accuracy.html")  # fmt: skip
 run("extract", "extract", INPUT=image, EXAMPLES=scratch("truth.gpkg"), OUTLINE="square", OUTPUT="finds.gpkg",
     SAVE_MODEL="finder.npz", REPORT="finds.html")  # fmt: skip
+run("warped", "attributes", OBJECTS="truth.gpkg", INPUT=image, COVERAGE="exact", TO_CRS="EPSG:32632", PREFIX="x_",
+    MASK_RASTER=image, MASK_BAND="2", MASK_BITS="15", VALUE_SCALE="0.5", OUTPUT="warped.gpkg")  # fmt: skip
 run("evaluate", "evaluate", OBJECTS="guided.gpkg", IMAGE=image, REFERENCE=scratch("truth.gpkg"), REPORT="report.html")
 run("mistake", "segment", INPUT=image, OUTPUT="mistake.gpkg", BANDS="9")
 run("no selection", "segment", INPUT=image, OUTPUT="mistake.gpkg", MASK=scratch("truth.gpkg", "number < 0"))

@@ -111,6 +111,12 @@ class TestInQgis:
         assert seen["extract"]["FOUND_WHEN_LEFT_OUT"] == expected.report["found_when_left_out"]
         assert seen["extract"]["OBJECTS"] == len(found) and (desk.folder / "finder.npz").exists()
 
+    def test_the_options_for_delivered_imagery_arrive(self, desk, seen):
+        options = {"to_crs": 32632, "mask": desk.scene, "mask_band": 2, "mask_bits": 15, "value_scale": 0.5}
+        expected = gpuseg.attributes(desk.folder / "truth.gpkg", desk.scene, coverage="exact", **options)
+        found = geopandas.read_file(desk.folder / "warped.gpkg")
+        assert found.crs == "EPSG:32632" and list(found["x_mean_b1"]) == pytest.approx(list(expected["mean_b1"]))
+
     def test_attributes_classify_and_evaluate(self, desk, seen):
         table, scene = geopandas.read_file(desk.folder / "a.gpkg"), synthetic(128)
         assert set(table["number"]) == {1, 2, 3, 4}

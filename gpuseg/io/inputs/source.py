@@ -140,7 +140,9 @@ class Source:
 
     def stored_pixels_in(self, grid: Grid) -> list[float]:
         """Return for each band how many of its stored pixels make one pixel of a grid."""
-        return [1 / layer.stored_grid(position).pixel_area_in(grid) for layer, position in self._stack.bands]
+        stored = [layer.stored_grid(position) for layer, position in self._stack.bands]
+        stored = [self.grid if own.aligns_with(self._full_grid) else own for own in stored]  # which may have no place
+        return [1.0 if own.aligns_with(grid) else 1 / own.pixel_area_in(grid) for own in stored]
 
     @property
     def placement(self) -> tuple[Grid, Window]:

@@ -209,7 +209,8 @@ def single_parts(geometries: HostArray) -> tuple[HostArray, HostArray]:
     """Return the points, lines and polygons of which geometries consist, and the index of each one's geometry."""
     import shapely
 
-    parts, owner = shapely.get_parts(geometries, return_index=True)
+    owner = np.flatnonzero(~shapely.is_missing(geometries))
+    parts = np.asarray(geometries)[owner]
     while (shapely.get_type_id(parts) >= shapely.GeometryType.MULTIPOINT).any():
         parts, inner = shapely.get_parts(parts, return_index=True)
         owner = owner[inner]
