@@ -20,6 +20,7 @@ SUITES = (
     "objects",
     "kernels",
     "fallback",
+    "processors",
     "explore",
     "gpu",
     "replay",

@@ -3,6 +3,7 @@
 Each rival is patched in, and must give the same labels. docs/cpu-backend.md has the figures.
 """
 
+import os
 import struct
 import tempfile
 import time
@@ -19,65 +20,14 @@ from benchmarks.common import four_band_scene, mirrored, race, table
 from benchmarks.speed import labels_of
 from cpu_fallback import available_threads, loops, packing
 from cpu_fallback.kinds import kinds_of
-from gpuseg.backend import cpu, kernels
-from gpuseg.backend.translate import Translator
+from gpuseg.backend import cpu, cpu_compiler
 
 SIDES = 128, 256, 1024  # a small chip, a usual one, and about a tile
-_RANGES = {
-    1: "for x in range(shape[0]): body(x, *args)",
-    2: "for y in range(shape[0]):\n        for x in range(shape[1]): body(y, x, *args)",
-    3: "for z in range(shape[0]):\n        for y in range(shape[1]):\n            for x in range(shape[2]): "
-    "body(z, y, x, *args)",
-}
-
-
-@cache
-def _numba_translator():
-    """Return the translator to `numba.njit`. It runs on one thread, so an atomic operation is a plain one."""
-    jit = numba.njit(error_model="numpy", forceinline=True, _nrt=False)
-
-    @jit
-    def exchange(array, index, value):
-        old = array[index]
-        array[index] = value
-        return old
-
-    intrinsics = {
-        "atomic_add": lambda array, index, value: exchange(array, index, array[index] + value),
-        "atomic_min": lambda array, index, value: exchange(array, index, min(array[index], value)),
-        "atomic_max": lambda array, index, value: exchange(array, index, max(array[index], value)),
-        "atomic_cas": lambda array, index, old, new: exchange(
-            array, index, new if array[index] == old else array[index]
-        ),
-        "float_to_bits": lambda value: np.float32(value).view(np.int32),
-        "bits_to_float": lambda bits: np.int32(bits).view(np.float32),
-    }
-    return Translator(jit, {name: jit(body) for name, body in intrinsics.items()} | {"atomic_exchange": exchange})
-
-
-@cache
-def _numba_loop(kernel: kernels.Kernel, dimensions):
-    """Return a kernel inside its loops, compiled by numba."""
-    scope = {"body": _numba_translator()(kernel.function, kernel.substitutions)}
-    exec(f"def loop(shape, args):\n    {_RANGES[dimensions]}", scope)
-    return numba.njit(error_model="numpy")(scope["loop"])
-
-
-def _as_float32(value):
-    """Return arguments with their Python floats as float32, as a launch passes them."""
-    if isinstance(value, tuple):
-        parts = map(_as_float32, value)
-        return value._make(parts) if hasattr(value, "_make") else tuple(parts)
-    return np.float32(value) if type(value) is float else value
 
 
 def _through_numba():
     """Return a context in which numba's own front end compiles the kernels."""
-
-    def launch(backend, kernel, shape, args):
-        _numba_loop(kernel, len(shape))(tuple(map(int, shape)), _as_float32(args))
-
-    return mock.patch.object(cpu.CpuBackend, "_launch", launch)
+    return mock.patch.dict(os.environ, {cpu_compiler.VARIABLE: "numba"})
 
 
 def _words(value):

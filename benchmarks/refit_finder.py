@@ -126,7 +126,7 @@ def main():
 
     model = without(None)
     if settings.write:
-        np.savez(ranker.WEIGHTS, **model._asdict())
+        np.savez(str(ranker.WEIGHTS), **model._asdict())
     scored = [folder for folder in trials if trials[folder]]
     models = {source: without(source) for source in set(map(source_of, scored))}
     left_out = np.array([[f1_by_threshold(models[source_of(f)], trial) for trial in trials[f]] for f in scored])

@@ -10,12 +10,13 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 
+from cpu_fallback import machine
 from cpu_fallback.emitter import Emitter
+from cpu_fallback.intrinsics import atomic_add, simd_range
 from cpu_fallback.kinds import ArrayKind, Kind, TupleKind
 from cpu_fallback.loops import Body, GlobalsOf
 from cpu_fallback.packing import WORD_OFFSETS
 from cpu_fallback.values import (
-    SIMD_METADATA,
     WORD,
     ArrayView,
     Builder,
@@ -24,25 +25,12 @@ from cpu_fallback.values import (
     constant,
     generating,
     numba_type,
+    simd_metadata,
     tuple_like,
 )
 
 Range = Callable[[int, int], range]
 Arguments = tuple[object, ...]
-
-
-def atomic_add(array: np.ndarray, index: int, value: int) -> int:
-    """Stand for the intrinsic of this name, which the emitter supplies."""
-    raise NotImplementedError
-
-
-def simd_range(start: int, stop: int) -> range:
-    """Stand for the intrinsic of this name, which the emitter supplies."""
-    raise NotImplementedError
-
-
-vars(atomic_add)["is_intrinsic"] = True
-vars(simd_range)["is_intrinsic"] = True
 
 
 def _loop_1d(body: Body, row_range: Range, start: int, stop: int, rows: int, cols: int, args: Arguments) -> None:
@@ -142,4 +130,4 @@ def entry_point_ir(
         row_range = simd_range if is_simd else range
         emitter(builder, globals_of).call(_take_tasks, (loop, body, row_range, cursor, sizes, args))
         builder.ret_void()
-    return str(function.module) + SIMD_METADATA
+    return str(function.module) + simd_metadata(machine.vector_lanes())

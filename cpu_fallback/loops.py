@@ -5,7 +5,7 @@ import math
 import threading
 from collections.abc import Callable, Mapping
 from functools import cache
-from pathlib import Path
+from importlib import resources
 from typing import TypeAlias
 
 from cpu_fallback.kinds import Kind, kinds_of
@@ -19,9 +19,9 @@ _TASKS_PER_THREAD = 16  # enough that threads finish together when some rows cos
 
 
 @cache
-def _package_digest() -> str:
+def package_digest() -> str:
     """Return a hash of this package's source, so that a change of the compiler invalidates all cached code."""
-    files = sorted(Path(__file__).parent.glob("*.py"))
+    files = sorted((file for file in resources.files(__package__).iterdir() if file.name.endswith(".py")), key=str)
     return hashlib.sha256(b"".join(path.read_bytes() for path in files)).hexdigest()
 
 
@@ -101,7 +101,7 @@ class Loop:
         with self._lock:
             if (dimensions, kinds) not in self._compiled:
                 stem = self.body.__name__.strip("_")
-                name = machine.code_name(stem, self._digest, self._is_simd, dimensions, kinds, _package_digest())
+                name = machine.code_name(stem, self._digest, self._is_simd, dimensions, kinds, package_digest())
                 code = self._code_cache(name, lambda: machine.compile_ir(self.llvm_ir(name, dimensions, kinds)))
                 self._compiled[dimensions, kinds] = ENTRY_POINT(machine.load(code, [name])[name])
             return self._compiled[dimensions, kinds]

@@ -19,6 +19,15 @@ if hasattr(os, "register_at_fork"):
 
 
 @cache
+def host_processor() -> tuple[str, str]:
+    """Return this processor's name and features, as LLVM has them."""
+    features = ""
+    with contextlib.suppress(RuntimeError):  # some systems do not tell
+        features = llvm.get_host_cpu_features().flatten()
+    return llvm.get_host_cpu_name(), features
+
+
+@cache
 def identity() -> tuple[str, ...]:
     """Return all that machine code depends on: the target triple, the processor, its features and the compilers."""
     llvm.initialize_native_target()
@@ -28,10 +37,7 @@ def identity() -> tuple[str, ...]:
     processor = os.environ.get("NUMBA_CPU_NAME", "")
     features = os.environ.get("NUMBA_CPU_FEATURES", "")
     if not processor:  # users name one for code that must also run on other machines
-        processor = llvm.get_host_cpu_name()
-        features = ""
-        with contextlib.suppress(RuntimeError):  # some systems do not tell
-            features = llvm.get_host_cpu_features().flatten()
+        processor, features = host_processor()
     return llvm.get_process_triple(), processor, features, f"{llvmlite.__version__} {version('numba')}"
 
 
@@ -46,6 +52,18 @@ def target_machine() -> llvm.TargetMachine:
     target = llvm.Target.from_triple(triple)
     relocation = {"x86": "static", "ppc": "pic"}.get(target.name[:3], "default")  # what the loader can link
     return target.create_target_machine(processor, features, opt=3, reloc=relocation, codemodel="jitdefault", jit=True)
+
+
+@cache
+def vector_lanes() -> int:
+    """Return how many float32 a vector of the target holds: 16 with AVX-512, 8 with AVX, and else 4.
+
+    A named processor comes with no list of features, so this looks at the registers that LLVM uses for it.
+    """
+    target = target_machine()
+    text = "define <16 x float> @twice(<16 x float> %x) {\n%y = fadd <16 x float> %x, %x\nret <16 x float> %y\n}"
+    assembly = target.emit_assembly(optimised(text, target))
+    return 16 if "zmm" in assembly else 8 if "ymm" in assembly else 4
 
 
 def optimised(text: str, target: llvm.TargetMachine, level: int = 3) -> llvm.ModuleRef:

@@ -29,6 +29,7 @@ WORD = ir.IntType(64)
 _SUPPORTED_DTYPES = "?bBhHiIlLqQfd"  # booleans, integers, float32 and float64
 _LLVM_ATOMICS = {"atomic_add": "add", "atomic_min": "min", "atomic_max": "max", "atomic_exchange": "xchg"}
 _REPLACES_IF = {"atomic_min": "<", "atomic_max": ">"}  # how a value must compare with the old one to take its place
+_FEWEST_MASKED_LANES = 8  # narrower vectors (NEON and SSE) have no masked loads, so a row's last columns go singly
 _BIT_CASTS = {"float_to_bits": (types.float32, types.int32), "bits_to_float": (types.int32, types.float32)}
 
 
@@ -145,7 +146,7 @@ def numbers_in(value: Value) -> list[Number]:
 
 
 class _MetadataReference(NamedTuple):
-    """A reference to a node of SIMD_METADATA, which llvmlite cannot build since it refers to itself."""
+    """A reference to a node of `simd_metadata`, which llvmlite cannot build since it refers to itself."""
 
     name: str
 
@@ -154,17 +155,21 @@ class _MetadataReference(NamedTuple):
         return self.name
 
 
-# An access group, and the hints of a loop over it: independent iterations, as masked vectors of 16 lanes.
-SIMD_METADATA = """
-!90000 = distinct !{}
-!90001 = distinct !{!90001, !{!"llvm.loop.parallel_accesses", !90000}, !{!"llvm.loop.vectorize.width", i32 16},
-    !{!"llvm.loop.vectorize.predicate.enable", i1 true}, !{!"llvm.loop.interleave.count", i32 1},
-    !{!"llvm.loop.unroll.disable"}}
-"""
+def simd_metadata(lanes: int) -> str:
+    """Return an access group, and the hints of a loop over it: independent iterations, as vectors of this width."""
+    hints = [
+        '"llvm.loop.parallel_accesses", !90000',
+        f'"llvm.loop.vectorize.width", i32 {lanes}',
+        f'"llvm.loop.vectorize.predicate.enable", i1 {int(lanes >= _FEWEST_MASKED_LANES)}',
+        '"llvm.loop.interleave.count", i32 1',
+        '"llvm.loop.unroll.disable"',
+    ]
+    nodes = "".join(", !{!" + hint + "}" for hint in hints)
+    return "\n!90000 = distinct !{}\n!90001 = distinct !{!90001" + nodes + "}\n"
 
 
 def mark_simd_loop(blocks: Sequence[ir.Block]) -> None:
-    """Attach SIMD_METADATA to the basic blocks of a loop, whose header comes first."""
+    """Attach `simd_metadata` to the basic blocks of a loop, whose header comes first."""
     for block in blocks:
         for instruction in block.instructions:
             if instruction.opname in ("load", "store"):

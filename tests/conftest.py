@@ -8,6 +8,7 @@ settings.register_profile(
     "gpuseg", deadline=None, derandomize=True, max_examples=25, database=None, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("gpuseg")
+os.environ.setdefault("GPUSEG_CPU_COMPILER", "own")  # so that the safety net hides no fault of ours
 gc.set_threshold(50_000, 20, 20)  # the compilers keep millions of objects, which each full collection visits
 pytest.register_assert_rewrite("tests.helpers")
 

@@ -11,9 +11,9 @@ from numpy.typing import DTypeLike
 
 import cpu_fallback
 from gpuseg.arrays import DeviceArray, HostArray, to_numpy
-from gpuseg.backend import memory
+from gpuseg.backend import cpu_compiler, memory, njit_loops
 from gpuseg.backend.base import Backend, Shape
-from gpuseg.backend.cache import cache_dir, cached_code
+from gpuseg.backend.cache import cache_dir
 from gpuseg.backend.kernels import Kernel
 from gpuseg.backend.translate import digest, globals_used
 
@@ -23,17 +23,17 @@ _MIN_SORT_PER_THREAD = 1 << 18  # the fewest values that are worth a thread of t
 
 
 @cache
-def _code_cache(folder: Path) -> cpu_fallback.CodeCache:
-    """Return the cache of machine code in this folder."""
-    return lambda name, build: cached_code(folder / name, build)
-
-
-@cache
 def _loop(kernel: Kernel, code_cache: cpu_fallback.CodeCache) -> cpu_fallback.Loop:
     """Return the compiled loop of a kernel."""
     code_digest = digest(kernel.function, kernel.substitutions)
     globals_of = partial(globals_used, substitutions=kernel.substitutions)
     return cpu_fallback.Loop(kernel.function, code_digest, code_cache, kernel.grain, globals_of, kernel.is_stencil)
+
+
+def _grouped(keys: HostArray, count: int) -> tuple[HostArray, HostArray]:
+    """Do what `Backend.group` does, by numpy."""
+    offsets = np.append(0, np.bincount(keys, minlength=count)).cumsum(dtype=np.int32)
+    return np.argsort(keys, kind="stable").astype(np.int32), offsets
 
 
 def forget_kernels() -> None:
@@ -50,9 +50,10 @@ class CpuBackend(Backend):
     allows_long_threads = True
     _xp = np
 
-    def __init__(self, threads: int | None = None) -> None:
+    def __init__(self, threads: int | None = None, code_folder: Path | None = None) -> None:
         self.threads = threads or cpu_fallback.available_threads()
-        self._cache = _code_cache(cache_dir() / "kernels")
+        self.compiler = cpu_compiler.for_folder(code_folder or cache_dir() / "kernels")
+        self._cache = self.compiler.code_cache
 
     @cached_property
     def host(self) -> Backend:
@@ -66,16 +67,23 @@ class CpuBackend(Backend):
             limited.threads = 1
         return limited
 
+    def _filled(self, array: HostArray, value: float) -> HostArray:
+        """Set every element of an array, and return it."""
+        self.compiler.run(
+            partial(cpu_fallback.fill, array, value, self.threads, self._cache), partial(array.fill, value)
+        )
+        return array
+
     def full(self, shape: Shape, value: float, dtype: DTypeLike) -> DeviceArray:
         """Allocate an array, and fill it on all threads."""
-        return cpu_fallback.fill(np.empty(shape, dtype), value, self.threads, self._cache)
+        return self._filled(np.empty(shape, dtype), value)
 
     def zeros(self, shape: Shape, dtype: DTypeLike) -> DeviceArray:
         """Allocate an array of zeros. A large one is left to the system, whose fresh pages are zero."""
         array = np.empty(shape, dtype)
         if array.nbytes >= _FRESH_PAGES_BYTES:
             return np.zeros(shape, dtype)
-        return cpu_fallback.fill(array, 0, self.threads, self._cache)
+        return self._filled(array, 0)
 
     def sort(self, values: DeviceArray) -> DeviceArray:
         """Return a sorted copy. numpy's sort releases the GIL, so the rows of a large table are shared out."""
@@ -98,7 +106,8 @@ class CpuBackend(Backend):
 
     def group(self, keys: DeviceArray, count: int) -> tuple[DeviceArray, DeviceArray]:
         """Group by a counting sort."""
-        return cpu_fallback.group(self.to_host(keys), count, self._cache)
+        own = self.to_host(keys)
+        return self.compiler.run(partial(cpu_fallback.group, own, count, self._cache), partial(_grouped, own, count))
 
     def free_bytes(self) -> int:
         """Return the RAM that this process can still take."""
@@ -106,8 +115,14 @@ class CpuBackend(Backend):
 
     def scan(self, counts: DeviceArray) -> DeviceArray:
         """Sum by blocks, on all threads."""
-        return cpu_fallback.scan(self.to_host(counts), self.threads, self._cache)
+        own = self.to_host(counts)
+        return self.compiler.run(
+            lambda: cpu_fallback.scan(own, self.threads, self._cache), lambda: own.cumsum(dtype=np.int32)
+        )
 
     def _launch(self, kernel: Kernel, shape: tuple[int, ...], args: tuple[object, ...]) -> None:
         """Run the kernel's loop to its end."""
-        _loop(kernel, self._cache)(shape, args, self.threads)
+        self.compiler.run(
+            lambda: _loop(kernel, self._cache)(shape, args, self.threads),
+            lambda: njit_loops.launch(kernel, shape, args, self.compiler.folder / "numba"),
+        )

@@ -10,7 +10,7 @@ import numpy as np
 from gpuseg.backend import installed
 from gpuseg.backend.cache import cache_dir, cached_code
 from gpuseg.backend.kernels import Kernel
-from gpuseg.backend.translate import digest
+from gpuseg.backend.translate import digest, source_of
 
 # What compiled code assumes of an argument: a number's type, an array's (dtype, dimensions), or a tuple's (type,
 # kinds).
@@ -22,7 +22,7 @@ FORMAT = 1  # part of the name, so files in another format are never read
 @cache
 def _compiler() -> bytes:
     """Return the source of the module that compiles, on which the cached code depends."""
-    return Path(__file__).with_name("cuda_compiler.py").read_bytes()
+    return source_of("gpuseg.backend.cuda_compiler").encode()
 
 
 def _spelt_out(kind: object) -> object:

@@ -19,7 +19,8 @@ from gpuseg.backend.recovery import Warn, warn_user
 from gpuseg.errors import DeviceError, OptionError, first_line
 
 SelfCheck = Callable[[Backend], bytes]  # gives what every device must reproduce
-INSTALL = "install the extra that matches your driver, gpuseg[cuda12] or gpuseg[cuda13]"
+INSTALL = "install the extra gpuseg[cuda12], or gpuseg[cuda13] if the driver has CUDA 13 and the GPU is Turing or newer"
+_OLDEST_FOR_CUDA_13 = 7.5  # compute capability: Turing
 _TRANSIENT_ERRORS = "CUDARuntimeError", "CUDADriverError"  # as a busy GPU raises
 # By GPU, method and whether in tiles: why the self-check failed, or None if it passed.
 _verdicts: dict[tuple[int, str, bool], str | None] = {}
@@ -85,6 +86,15 @@ def _pass_records(method: str, in_tiles: bool = False) -> Path:
     return cache_dir() / "gpu-checks" / f"{name}-{key_of(installed.versions())}"
 
 
+def _advice_for_old(index: int) -> str:
+    """Return what to add to the failure of a Pascal or Volta GPU under CUDA 13, which cannot compile for those."""
+    with contextlib.suppress(Exception):  # the GPU has just failed
+        about = describe_gpu(index)
+        if float(about["compute capability"]) < _OLDEST_FOR_CUDA_13 and int(about["runtime"]) >= 13_000:
+            return " (CUDA 13 is too new for this GPU, so install the extra cuda12 in a new environment)"
+    return ""
+
+
 def gpu_failure(index: int, work: Workload, remember: bool = True) -> str | None:
     """Return why a GPU cannot be used now, or None if it passes the self-check.
 
@@ -108,7 +118,7 @@ def gpu_failure(index: int, work: Workload, remember: bool = True) -> str | None
             else:
                 failure = "its results differ from the CPU's on a test scene"
     except Exception as error:
-        failure = f"{type(error).__name__}: {first_line(error)}"
+        failure = f"{type(error).__name__}: {first_line(error)}{_advice_for_old(index)}"
         if isinstance(error, MemoryError) or type(error.__cause__ or error).__name__ in _TRANSIENT_ERRORS:
             return failure
     _verdicts[key] = failure

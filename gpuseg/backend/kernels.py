@@ -112,7 +112,7 @@ def _intrinsic(function: F) -> F:
 
 @_intrinsic
 def simd_range(start: int, stop: int) -> range:
-    """Return a range whose iterations are independent, so that a CPU may run 16 at once as masked vectors.
+    """Return a range whose iterations are independent, so that a CPU may run several at once as a vector.
 
     No iteration may touch a cell that another writes, but all may add to an integer. A loop inside must be over a
     tuple.

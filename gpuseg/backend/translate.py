@@ -1,20 +1,21 @@
-"""Rewrite a kernel and the helpers that it calls into functions that numba-cuda can compile, and hash their code."""
+"""Rewrite a kernel and the helpers that it calls into functions that numba can compile, and hash their code."""
 
 import ast
 import copy
 import hashlib
+import importlib.util
 import inspect
 import sys
 import textwrap
 from collections.abc import Callable, Mapping
 from functools import cache
-from pathlib import Path
 from types import CodeType
 from typing import cast
 
 import numpy as np
 
 from gpuseg.backend.kernels import Function, Substitutions, simd_range
+from gpuseg.errors import DeviceError
 
 
 def _call(name: str, *args: ast.expr) -> ast.Call:
@@ -118,9 +119,17 @@ def globals_used(function: Function, substitutions: Substitutions) -> dict[str, 
 
 
 @cache
-def _own_source() -> bytes:
-    """Return this module's source and Python's version, on both of which the translated code depends."""
-    return Path(__file__).read_bytes() + sys.version.encode()
+def source_of(module: str) -> str:
+    """Return the source of one of gpuseg's modules, or raise DeviceError if it was installed without."""
+    spec = importlib.util.find_spec(module)
+    get_source = getattr(spec and spec.loader, "get_source", None)
+    source: str | None = get_source(module) if get_source else None
+    if not source:
+        raise DeviceError(
+            "gpuseg is installed without its .py files, from which its kernels are compiled; install it from a wheel, "
+            "or have your packager keep the sources of gpuseg and cpu_fallback"
+        )
+    return source
 
 
 @cache
@@ -135,7 +144,7 @@ def digest(function: Function, substitutions: Substitutions) -> str:
             parts.append(digest(value, substitutions))
         else:
             parts.append((getattr(value, "__name__", value), getattr(value, "_fields", ())))
-    return hashlib.sha256(repr(parts).encode() + _own_source()).hexdigest()
+    return hashlib.sha256((repr(parts) + source_of(__name__) + sys.version).encode()).hexdigest()
 
 
 class Translator:

@@ -13,6 +13,7 @@ from gpuseg.api.attribute_table import attribute_table, outlines
 from gpuseg.api.pairing import MeasuringRequest
 from gpuseg.api.results import describe_run
 from gpuseg.cli import console, shared
+from gpuseg.cli.help_groups import GroupedHelp
 from gpuseg.cli.outputs import check_before_work, output_paths
 from gpuseg.io.grid import Grid
 from gpuseg.io.vectors import fields, vector_input
@@ -37,7 +38,7 @@ def _own_fields(objects: str, features: GeoDataFrame, table: DataFrame) -> pa.Ta
     return fields.apart_from(own, table.columns)
 
 
-@click.command("attributes")
+@click.command("attributes", cls=GroupedHelp)
 @click.argument("objects", type=shared.POLYGONS)
 @click.argument("inputs", nargs=-1, required=True, metavar="IMAGE...")
 @click.argument("output", metavar="OUT")

@@ -10,6 +10,7 @@ from gpuseg.api.classify import FIELDS, classify, load_model
 from gpuseg.api.segment import segment
 from gpuseg.classifier import model_fit, models
 from gpuseg.cli import console, shared
+from gpuseg.cli.help_groups import GroupedHelp
 from gpuseg.cli.outputs import check_before_work, output_paths
 from gpuseg.errors import InputError, OptionError
 from gpuseg.io.inputs.source import Source
@@ -74,7 +75,7 @@ def _print_report(report: dict[str, Json], title: str) -> None:
     console.tell(title, "\n\n".join([overall, by_class, confusion]))
 
 
-@click.command("classify")
+@click.command("classify", cls=GroupedHelp)
 @click.argument("inputs", nargs=-1, required=True, metavar="IN...")
 @click.argument("output", metavar="OUT")
 @click.option(

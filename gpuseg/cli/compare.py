@@ -11,6 +11,7 @@ from gpuseg.api.evaluate import evaluate
 from gpuseg.api.results import Segmentation
 from gpuseg.api.segment import segment
 from gpuseg.cli import console, shared
+from gpuseg.cli.help_groups import GroupedHelp
 from gpuseg.errors import InputError, OptionError
 from gpuseg.io.inputs.label_images import read_id_image
 from gpuseg.io.inputs.source import Source
@@ -56,7 +57,7 @@ def _timed(inputs: list[str], name: str, settings: Keywords) -> tuple[Segmentati
     return result, time.perf_counter() - began
 
 
-@click.command("compare")
+@click.command("compare", cls=GroupedHelp)
 @click.argument("inputs", nargs=-1, required=True, metavar="IN...")
 @click.option("--reference", metavar="FILE", help="Drawn objects: polygons in any CRS, or a raster of ids.")
 @click.option("--methods", "names", metavar="M,M", help="[default: all; self-adaptive only with --samples]")

@@ -6,15 +6,18 @@ import time
 from pathlib import Path
 
 import click
+import numpy as np
 from affine import Affine
 
 from gpuseg import methods
 from gpuseg.api.segment import segment
 from gpuseg.backend import devices, installed, speeds
 from gpuseg.backend.cpu import CpuBackend
+from gpuseg.backend.cpu_compiler import VARIABLE
 from gpuseg.backend.maths import ceil_div
 from gpuseg.cli import console, shared
 from gpuseg.errors import DeviceError, GpusegError, first_line
+from gpuseg.imaging.labels import components
 from gpuseg.io.grid import Grid
 from gpuseg.io.writing.write_raster import write_geotiff
 from gpuseg.options import Json
@@ -26,6 +29,16 @@ from gpuseg.running.timing import TimedSeries
 _LIBRARIES = "rasterio", "pyogrio", "shapely", "geopandas", "scikit-learn", "dask", "distributed"
 _SMALLEST = 128  # the least side of a test scene
 KEPT_FROM = 1024  # the side from which times are stored; smaller scenes say too little of large ones
+
+
+def _check_cpu() -> bool:
+    """Compile and run some kernels afresh. Return whether our own compiler did, or raise DeviceError if none can."""
+    with tempfile.TemporaryDirectory() as folder:
+        backend = CpuBackend(code_folder=Path(folder))
+        labels = components(backend, np.array([[1, 0, 1], [1, 0, 2]], np.int32))
+    if backend.to_host(labels.image).tolist() != [[1, 0, 2], [1, 0, 3]]:
+        raise DeviceError(f"the CPU's kernels give a wrong answer; report the output above, and try {VARIABLE}=numba")
+    return backend.compiler.is_own
 
 
 def _open_and_describe(gpu: int) -> float | None:
@@ -134,10 +147,10 @@ def _compare_in_tiles(names: list[str], scene: Landscape) -> list[str]:
 )
 @shared.json_option
 def command(size: int) -> None:
-    """Report versions and devices, and test and time every method on each GPU against the CPU.
+    """Report versions and devices, run a kernel on the CPU, and test and time every method on each GPU.
 
-    --device auto goes by these times from then on. Paste the output into a bug report. The exit status is 1 if a GPU
-    fails; having none is not a failure.
+    --device auto goes by these times from then on. Paste the output into a bug report. The exit status is 1 if the CPU
+    or a GPU fails; having no GPU is not a failure.
     """
     import rasterio
 
@@ -145,8 +158,10 @@ def command(size: int) -> None:
     found = installed.versions(installed.PACKAGES + _LIBRARIES)
     console.tell(f"Python {platform.python_version()} on {platform.platform()}, GDAL {rasterio.__gdal_version__}")
     console.tell("\n".join(f"  {name} {version}" for name, version in found.items()))
-    console.tell(f"CPU: usable, {cpu.threads} threads, {cpu.free_bytes() / 1e9:.1f} GB free")
+    compiler = "own" if _check_cpu() else "numba"
+    console.tell(f"CPU: usable, {cpu.threads} threads, {cpu.free_bytes() / 1e9:.1f} GB free, compiler: {compiler}")
     about: dict[str, Json] = {"packages": found, "threads": cpu.threads, "free_bytes": cpu.free_bytes()}
+    about["cpu_compiler"] = compiler
     began = time.perf_counter()
     try:
         gpus = devices.count_gpus()

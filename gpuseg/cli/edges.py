@@ -9,6 +9,7 @@ from gpuseg.api.canny import detect_edges
 from gpuseg.api.results import describe_run
 from gpuseg.arrays import to_numpy
 from gpuseg.cli import console, shared
+from gpuseg.cli.help_groups import GroupedHelp
 from gpuseg.cli.outputs import check_before_work
 from gpuseg.io.inputs.source import Source
 from gpuseg.io.writing import write_raster
@@ -19,7 +20,7 @@ from gpuseg.options import Keywords
 _NODATA = -1
 
 
-@click.command("edges")
+@click.command("edges", cls=GroupedHelp)
 @click.argument("inputs", nargs=-1, required=True, metavar="IN...")
 @click.argument("output", metavar="OUT.tif", type=click.Path(path_type=Path))
 @click.option("--sigma", default=1.0, show_default=True, help="Gaussian smoothing, in pixels.")

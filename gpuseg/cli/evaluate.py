@@ -5,11 +5,12 @@ import click
 from gpuseg.api.evaluate import evaluate
 from gpuseg.cli import console, shared
 from gpuseg.cli.console import show
+from gpuseg.cli.help_groups import GroupedHelp
 from gpuseg.cli.shared import Numbers
 from gpuseg.options import Keywords
 
 
-@click.command("evaluate")
+@click.command("evaluate", cls=GroupedHelp)
 @click.argument("labels", type=shared.POLYGONS)
 @click.option("--image", type=shared.RASTER, help="The image, for the measures that need no reference.")
 @click.option("--reference", type=shared.POLYGONS, help="Drawn objects: polygons in any CRS, or a raster of ids.")

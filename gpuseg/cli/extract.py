@@ -9,6 +9,7 @@ from gpuseg.api.extract import FIELDS, extraction_of, load_model
 from gpuseg.api.extraction import Extraction
 from gpuseg.cli import console, shared
 from gpuseg.cli.each import output_patterns, save_each
+from gpuseg.cli.help_groups import GroupedHelp
 from gpuseg.cli.outputs import check_before_work, output_paths
 from gpuseg.errors import OptionError
 from gpuseg.io.inputs.source import Source
@@ -33,7 +34,7 @@ def _tell_of(result: Extraction, has_examples: bool) -> None:
     )
 
 
-@click.command("extract")
+@click.command("extract", cls=GroupedHelp)
 @click.argument("inputs", nargs=-1, required=True, metavar="IN...")
 @click.argument("output", metavar="OUT")
 @click.option("--examples", type=shared.POLYGONS, help="About ten drawn objects. Required without --model.")

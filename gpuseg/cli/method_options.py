@@ -1,11 +1,13 @@
-"""A flag for each option of each method, listed in --help under the method's name."""
+"""A flag for each option of each method, which --help lists and --help-methods explains."""
 
+import textwrap
 from typing import Any
 
 import click
 
 from gpuseg import methods
 from gpuseg.cli.console import show
+from gpuseg.cli.help_groups import GroupedHelp
 from gpuseg.cli.shared import Numbers
 from gpuseg.options import Spec, spec_of
 
@@ -29,7 +31,7 @@ def _usage(flag: click.Option, spec: Spec, ctx: click.Context) -> str:
     return f"{flag.opts[0]} {value}"
 
 
-class WithMethodOptions(click.Command):
+class WithMethodOptions(GroupedHelp):
     """A command that also takes every method's options.
 
     Methods that share an option's name share its flag. A flag that is not given arrives as None.
@@ -43,9 +45,28 @@ class WithMethodOptions(click.Command):
             for name, field in methods.option_fields(method).items()
         }
         self.params += self._flags.values()
+        self.params.append(
+            click.Option(
+                ["--help-methods"], is_flag=True, is_eager=True, expose_value=False, hidden=True, callback=self._explain
+            )
+        )
 
     def format_epilog(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
-        """Add a section for each method to the help."""
+        """List each method's flags at the end of the help."""
+        flags = {
+            method: [self._flags[name].opts[0] for name in methods.option_fields(method)] for method in methods.MODULES
+        }
+        with formatter.section("Each method's own options, which --help-methods explains"):
+            for method, own in flags.items():
+                line = f"--method {method}: {' '.join(own)}"
+                lines = textwrap.wrap(line, formatter.width - 2, subsequent_indent="    ", break_on_hyphens=False)
+                formatter.write("".join(f"  {part}\n" for part in lines))
+
+    def _explain(self, ctx: click.Context, _: click.Parameter, is_given: bool) -> None:
+        """Print each method with its options, and end the command."""
+        if not is_given:
+            return
+        formatter = ctx.make_formatter()
         for method in methods.MODULES:
             rows = []
             for name, field in methods.option_fields(method).items():
@@ -56,3 +77,5 @@ class WithMethodOptions(click.Command):
                 formatter.write_text(methods.get(method).summary)
                 if rows:
                     formatter.write_dl(rows)
+        click.echo(formatter.getvalue().rstrip())
+        ctx.exit()

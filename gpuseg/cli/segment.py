@@ -125,11 +125,19 @@ def _nested_levels(call: Call, source: Source, levels: _Levels) -> dict[str, Seg
     "--scale",
     type=shared.Scale(Numbers(float)),
     metavar="S[,S]|auto",
-    help="How far to merge: larger gives larger objects.",
+    help="Larger gives larger objects. Several give nested levels.  [default: 1000 for auto]",
 )
-@click.option("--segments", "n_segments", type=Numbers(int), metavar="N[,N]", help="Stop at this many instead.")
+@click.option(
+    "--segments",
+    "n_segments",
+    type=Numbers(int),
+    metavar="N[,N]",
+    help="Stop at this many objects, in place of a scale.",
+)
 @click.option("--all-levels", is_flag=True, help="With swa, write every level.")
-@click.option("--each", is_flag=True, help="Segment each file, or each in a folder, by itself. OUT is a folder.")
+@click.option(
+    "--each", is_flag=True, help="Segment each file by itself. OUT is a folder, or a pattern such as out/{name}.tif."
+)
 @shared.size_options
 @shared.guiding_options
 @shared.reading_options
@@ -160,11 +168,8 @@ def command(
 ) -> None:
     """Cut a raster into objects. Several IN files are stacked as bands.
 
-    OUT's extension gives its format: .gpkg, .parquet, .fgb, .geojson or .shp for polygons with attributes, .parts for
-    a folder of GeoParquet files, .csv for the attributes alone, .tif for labels, .png for a preview. Several scales or
-    counts give nested levels, as bands or as layers with parent ids.
-
-    With --each, OUT is a folder that gets a .gpkg for each image, or a pattern such as out/{name}.tif.
+    OUT is .gpkg, .parquet, .fgb, .geojson or .shp for polygons with attributes, .tif for labels, .csv for the
+    attributes alone, or .parts for a folder of GeoParquet files.
     """
     detail = Detail(simplify, texture, ndvi, outline)
     levels = _Levels(scale, n_segments, all_levels)

@@ -137,8 +137,8 @@ reading_options = combine(
     click.option(
         "--mask-band", type=_number_or_name, metavar="BAND", help="The mask's band to use, by number or name."
     ),
-    click.option("--window", type=Numbers(int), metavar="COL,ROW,WIDTH,HEIGHT", help="Use only these pixels."),
-    click.option("--bounds", type=Numbers(float), metavar="LEFT,BOTTOM,RIGHT,TOP", help="Use only this box."),
+    click.option("--window", type=Numbers(int), metavar="COL,ROW,W,H", help="Use only these pixels."),
+    click.option("--bounds", type=Numbers(float), metavar="W,S,E,N", help="Use only this box, in the image's CRS."),
     click.option(
         "--mosaic", is_flag=True, help="The files, or those of a folder, lie side by side, and are not bands."
     ),
@@ -156,8 +156,8 @@ tiling_options = combine(
     ),
 )
 size_options = combine(
-    click.option("--min-size", type=int, metavar="PX", help="Merge smaller objects into a neighbour."),
-    click.option("--min-area", type=float, metavar="M2", help="The same in square metres."),
+    click.option("--min-size", type=int, metavar="PX", help="Merge objects of fewer pixels into a neighbour."),
+    click.option("--min-area", type=float, metavar="M2", help="Merge objects of fewer square metres."),
 )
 more_outputs = click.option(
     "--output", "-o", "more", multiple=True, metavar="OUT", help="A further output. May be repeated."

@@ -5,7 +5,7 @@ fits it.
 """
 
 from functools import cache
-from pathlib import Path
+from importlib import resources
 from typing import NamedTuple
 
 import numpy as np
@@ -17,7 +17,7 @@ from gpuseg.backend.maths import exp_negative
 from gpuseg.finder.candidates import TRAITS
 from gpuseg.finder.leaves import COLOURS
 
-WEIGHTS = Path(__file__).with_name("weights.npz")
+WEIGHTS = resources.files(__package__) / "weights.npz"
 FURTHEST = 4.0  # deviations from the centre, at which an input is clipped
 _LARGE = 6.0  # a log size beyond which an object's own size says no more
 _NEAR_COLOUR = 0.03  # is added to a distance in colour before its logarithm
@@ -71,7 +71,7 @@ class Ranker(NamedTuple):
 @cache
 def shipped() -> Ranker:
     """Return the ranker that comes with gpuseg."""
-    with np.load(WEIGHTS) as arrays:
+    with WEIGHTS.open("rb") as stream, np.load(stream) as arrays:
         return Ranker(*(arrays[name] for name in Ranker._fields))
 
 

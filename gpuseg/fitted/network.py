@@ -7,6 +7,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache
+from importlib import resources
 from pathlib import Path
 from typing import NamedTuple
 
@@ -22,7 +23,7 @@ from gpuseg.merging.edges import STALE, Edges
 from gpuseg.merging.picks import offer
 from gpuseg.merging.regions import Regions
 
-WEIGHTS = Path(__file__).with_name("weights.npz")
+WEIGHTS = resources.files(__package__) / "weights.npz"
 FIRST_SCALE = 320.0  # pairs whose plain cost is lower merge without asking the network
 DEFAULT_SCALE = 1000.0  # the calibration puts the best threshold here
 # Added to the log-odds, so that small and cheap merges still come first, and a long border closes sooner.
@@ -75,7 +76,8 @@ def load(path: Path) -> Network:
 @cache
 def shipped() -> Network:
     """Return the network that comes with the package."""
-    return load(WEIGHTS)
+    with resources.as_file(WEIGHTS) as path:
+        return load(path)
 
 
 @device

@@ -3,7 +3,7 @@
 import html
 import json
 from collections.abc import Mapping
-from pathlib import Path
+from importlib import resources
 
 import numpy as np
 
@@ -68,7 +68,7 @@ def _packed_statistics(raster: Raster, labels: HostArray, count: int, offered: l
 
 def _template(suffix: str) -> str:
     """Return the text of page.html, page.css or page.js."""
-    return Path(__file__).with_name(f"page.{suffix}").read_text("utf-8")
+    return (resources.files(__package__) / f"page.{suffix}").read_text("utf-8")
 
 
 def render(raster: Raster, series: CutSeries, texts: Mapping[str, Json]) -> str:

@@ -10,7 +10,7 @@ import shutil
 import signal
 import subprocess
 import threading
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 from qgis.core import QgsApplication, QgsProcessingException, QgsProcessingFeedback
 
@@ -21,6 +21,8 @@ _PRIVATE = "PYTHON", "GDAL_", "OGR_", "PROJ_", "GEOTIFF_", "QT_", "QGIS_"
 _USERS_OWN = ("GDAL_HTTP_",)  # proxies and the like
 _SEARCH_PATHS = "PATH", "LD_LIBRARY_PATH", "DYLD_LIBRARY_PATH", "DYLD_FALLBACK_LIBRARY_PATH"
 _PATIENCE = 5  # seconds, for each way of stopping it
+_IS_WINDOWS = os.name == "nt"
+_NO_WINDOW = getattr(subprocess, "CREATE_NO_WINDOW", 0)
 WHERE = "Settings > Options > Processing > Providers > gpuseg"
 
 
@@ -66,11 +68,24 @@ def _heed_ctrl_c() -> None:
     signal.signal(signal.SIGINT, signal.SIG_DFL)
 
 
+def _kill_with_children(process: subprocess.Popen[str]) -> None:
+    """End a process on Windows, with all that it started. There the command is a launcher, and Python is its child."""
+    program = os.path.join(os.environ.get("SYSTEMROOT", r"C:\Windows"), "System32", "taskkill.exe")
+    with contextlib.suppress(OSError, subprocess.TimeoutExpired):
+        subprocess.run(
+            [program, "/F", "/T", "/PID", str(process.pid)],
+            stdin=subprocess.DEVNULL,
+            capture_output=True,
+            timeout=_PATIENCE,
+            creationflags=_NO_WINDOW,
+        )
+
+
 def _stop(process: subprocess.Popen[str]) -> None:
     """End the command, as gently as works. On Ctrl-C it removes its drafts and tiles, but Windows cannot send that."""
-    ways = [process.terminate, process.kill]
-    if os.name != "nt":
-        ways.insert(0, lambda: process.send_signal(signal.SIGINT))
+    ways: list[Callable[[], None]] = [lambda: process.send_signal(signal.SIGINT), process.terminate, process.kill]
+    if _IS_WINDOWS:
+        ways = [lambda: _kill_with_children(process), process.kill]
     for stop in ways:
         if process.poll() is None:
             stop()
@@ -131,8 +146,8 @@ def run(arguments: Sequence[str], feedback: QgsProcessingFeedback) -> dict[str, 
             stderr=subprocess.PIPE,
             encoding="utf-8",
             errors="replace",
-            creationflags=getattr(subprocess, "CREATE_NO_WINDOW", 0),
-            preexec_fn=_heed_ctrl_c if os.name != "nt" and signal.getsignal(signal.SIGINT) == signal.SIG_IGN else None,
+            creationflags=_NO_WINDOW,
+            preexec_fn=_heed_ctrl_c if not _IS_WINDOWS and signal.getsignal(signal.SIGINT) == signal.SIG_IGN else None,
         )
     except OSError as error:
         raise QgsProcessingException(f"Cannot start {arguments[0]} ({error.strerror}). Check it in {WHERE}.") from None

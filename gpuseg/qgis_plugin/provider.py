@@ -155,8 +155,13 @@ class Provider(core.QgsProcessingProvider):
         return ["gpkg", "fgb", "geojson", "shp"]
 
     def supportedOutputRasterLayerExtensions(self) -> list[str]:
-        """Return the raster formats that gpuseg writes."""
+        """Return the raster formats that gpuseg writes, for QGIS 3."""
         return ["tif"]
+
+    def supportedOutputRasterLayerFormatAndExtensions(self) -> list[object]:
+        """Return the same with GDAL's names for them, from which QGIS 4 takes its default."""
+        pair = getattr(core, "QgsProcessingFormatExtensionPair", lambda *names: names)
+        return [pair("GTiff", "tif")]
 
     def supportsNonFileBasedOutput(self) -> bool:
         """Return False, since the command can write only files."""

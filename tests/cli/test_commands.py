@@ -3,6 +3,7 @@ import os
 import subprocess
 import sys
 
+import click
 import geopandas
 import numpy as np
 import pytest
@@ -10,6 +11,7 @@ import rasterio
 from PIL import Image
 
 import gpuseg
+from gpuseg.cli import COMMANDS, cli
 from tests.helpers import UTM, assert_one_line_error, command, read, synthetic, write
 
 
@@ -69,6 +71,16 @@ def test_a_mistake_gives_one_line_and_no_file(scene, here, args, words):
 def test_help_lists_each_methods_options_under_its_name():
     text = command("segment", "--help").output
     assert "--band-weights" in text.split("--method multiresolution:")[1].split("--method")[0]
+    assert "Weight of shape against colour" in command("segment", "--help-methods").output
+
+
+@pytest.mark.parametrize("name", COMMANDS)
+def test_help_has_every_flag_and_the_example_first(name):
+    text, found = command(name, "--help").output, cli.get_command(None, name)
+    assert not [own.name for own in found.params if isinstance(own, click.Option) and own.opts[0] not in text]
+    if name == "segment":
+        first_screen = "\n".join(text.splitlines()[:24])
+        assert all(words in first_screen for words in ("gpuseg segment scene.tif", "--scale", "--min-area", "--mask"))
 
 
 def test_the_main_help_imports_nothing_heavy():
