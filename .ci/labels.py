@@ -16,8 +16,6 @@ import numpy as np
 
 SIDE = 192
 LIBRARIES = "numpy", "numba", "scipy", "pandas", "rasterio", "shapely", "scikit-learn"
-# Its forest is scikit-learn's, whose trees may differ between versions. So it is compared only where that is the same.
-BY_SCIKIT_LEARN = "self-adaptive"
 
 
 def run(folder, scene=None):
@@ -33,7 +31,7 @@ def run(folder, scene=None):
     labels = {"the demo": gpuseg.attributes(Path(folder, "objects.gpkg"), scene)["pixels"].to_numpy()}
     labels["auto in tiles"] = gpuseg.segment(scene, tile_size=SIDE // 2).labels
     for method in methods.MODULES:
-        own = {"samples": samples} if method == BY_SCIKIT_LEARN else {}
+        own = {"samples": samples} if method == "self-adaptive" else {}
         labels[method] = gpuseg.segment(scene, method, **own).labels
     np.savez_compressed(Path(folder, "labels.npz"), **labels)
     about = {"system": f"{platform.system()} {platform.machine()}", "Python": platform.python_version()}
@@ -47,8 +45,7 @@ def compare(*folders):
     has_failed = len(folders) < 2
     for folder, about, labels in zip(folders, abouts, results):
         differing = [name for name in results[0] if not np.array_equal(labels.get(name), results[0][name])]
-        excused = {BY_SCIKIT_LEARN} if about["scikit-learn"] != abouts[0]["scikit-learn"] else set()
-        has_failed |= bool(set(differing) - excused)
+        has_failed |= bool(differing)
         print(f"{Path(folder).name}: " + ", ".join(f"{name} {value}" for name, value in about.items()))
         print(f"  differs in {', '.join(differing)}" if differing else f"  all {len(labels)} results are equal")
     sys.exit(has_failed)

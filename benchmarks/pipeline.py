@@ -38,7 +38,7 @@ def _maps(values, folder):
     tenth, whole = (write(folder / f"{side}.tif", mirrored(values, side)) for side in (round(SIDE / 10**0.5), SIDE))
     usage_of(*COMMAND, "classify", tenth, *flags, "--window", "0,0,400,400", "--tile-size", 256)  # compile
     small, large = (usage_of(*COMMAND, "classify", path, *flags) for path in (tenth, whole))
-    heads = ["seconds", "peak GB", "time / a tenth's", "memory / a tenth's"]
+    heads = ["seconds", "peak GB", "time, relative to a scene a tenth as large", "memory, likewise"]
     row = [large.seconds, large.peak_bytes / 1e9, large.seconds / small.seconds, large.peak_bytes / small.peak_bytes]
     table(f"{SIDE:,} x {SIDE:,} x 4 uint16 to a classified GeoTIFF, with no option", heads, [row])
 

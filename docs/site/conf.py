@@ -46,15 +46,16 @@ def _sidebar():
 
 def _api():
     """Return a directive for each public name."""
-    entries = []
-    for name in gpuseg.__all__:
+    sections = {"Calls": [], "Results": [], "Errors": []}
+    for name in sorted(gpuseg.__all__, key=lambda name: not name.lower().startswith("segment")):
         value = getattr(gpuseg, name)
-        if isinstance(value, type):
-            kind = "exception" if issubclass(value, Exception) else "class"
-            entries.append(f".. auto{kind}:: gpuseg.{name}()\n   :members:\n   :show-inheritance:")
+        if isinstance(value, type) and issubclass(value, Exception):
+            sections["Errors"].append(f".. autoexception:: gpuseg.{name}\n   :show-inheritance:")
+        elif isinstance(value, type):
+            sections["Results"].append(f".. autoclass:: gpuseg.{name}()\n   :members:")
         elif callable(value):
-            entries.append(f".. autofunction:: gpuseg.{name}")
-    return "\n\n" + "\n\n".join(entries)
+            sections["Calls"].append(f".. autofunction:: gpuseg.{name}")
+    return "".join(f"\n\n{title}\n{'-' * len(title)}\n\n" + "\n\n".join(own) for title, own in sections.items())
 
 
 def _commands():

@@ -60,17 +60,7 @@ _ALGORITHMS = {
     ),
 }
 # The options that get no widget, because QGIS has its own way: a prompt, a log, a map, a layer's CRS, a batch mode.
-SET_BY_QGIS = {
-    "overwrite",
-    "quiet",
-    "as_json",
-    "progress",
-    "preview",
-    "samples_encoding",
-    "samples_crs",
-    "each",
-    "help_methods",
-}
+SET_BY_QGIS = {"overwrite", "quiet", "as_json", "progress", "preview", "samples_encoding", "samples_crs", "each"}
 # The options whose widget differs from what their flag suggests.
 _SPECIAL: dict[str, dict[str, Json]] = {
     "inputs": {"name": "INPUT", "title": "Image", "kind": "images"},

@@ -45,11 +45,13 @@ class WithMethodOptions(GroupedHelp):
             for name, field in methods.option_fields(method).items()
         }
         self.params += self._flags.values()
-        self.params.append(
-            click.Option(
-                ["--help-methods"], is_flag=True, is_eager=True, expose_value=False, hidden=True, callback=self._explain
-            )
+        self._help_methods = click.Option(
+            ["--help-methods"], is_flag=True, is_eager=True, expose_value=False, hidden=True, callback=self._explain
         )
+
+    def get_params(self, ctx: click.Context) -> list[click.Parameter]:
+        """Return the parameters, with --help-methods beside --help."""
+        return [*super().get_params(ctx), self._help_methods]
 
     def format_epilog(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         """List each method's flags at the end of the help."""

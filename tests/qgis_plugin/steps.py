@@ -3,6 +3,7 @@
 import json
 import os
 import signal
+import subprocess
 import sys
 import time
 from pathlib import Path
@@ -120,6 +121,16 @@ Path("moved").unlink()
 run("absent", "segment", INPUT=image, OUTPUT="mistake.gpkg")
 use(os.path.abspath("other"))
 run("other", "segment", INPUT=image, OUTPUT="mistake.gpkg")
+
+# Windows's way to stop a command, with a stand-in for its taskkill.
+Path("System32").mkdir()
+Path("System32/taskkill.exe").write_text('#!/bin/sh\necho "$@" > taskkill.txt; kill -9 $4')
+Path("System32/taskkill.exe").chmod(0o755)
+os.environ["SYSTEMROOT"], gpuseg_qgis.process._IS_WINDOWS = os.getcwd(), True
+launcher = subprocess.Popen(["sleep", "60"])
+gpuseg_qgis.process._stop(launcher)
+seen["launcher"], seen["taskkill"] = launcher.pid, Path("taskkill.txt").read_text().split()
+seen["raster formats"] = plugin._provider.supportedOutputRasterLayerFormatAndExtensions()
 plugin.unload()
 seen["unloaded"] = core.QgsApplication.processingRegistry().providerById("gpuseg") is None
 seen["modules"] = [name for name in sys.modules if name.split(".")[0] in ("gpuseg", "numba")]

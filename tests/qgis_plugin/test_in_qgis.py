@@ -18,8 +18,10 @@ from gpuseg.backend.cache import cache_dir
 from gpuseg.cli import cli, definitions
 from tests.helpers import UTM, command, read, synthetic, write
 
-QGIS, SCENE = shutil.which("qgis_process.bin"), "-a scène; $(x).tif"
-PYTHON = "/usr/bin/python3"  # Debian's, which has QGIS's bindings
+SCENE = "-a scène; $(x).tif"
+PREFIX = os.environ.get("GPUSEG_TEST_QGIS")  # a conda environment with another QGIS, in place of Debian's
+QGIS = f"{PREFIX}/bin/qgis_process" if PREFIX else shutil.which("qgis_process.bin")
+PYTHON = f"{PREFIX or '/usr'}/bin/python3"  # which has QGIS's bindings
 in_qgis = pytest.mark.skipif(not QGIS, reason="needs Debian's qgis and python3-qgis")
 pytestmark = pytest.mark.xdist_group("qgis")
 
@@ -37,6 +39,9 @@ class Desk:
         env = {name: value for name, value in os.environ.items() if not name.startswith(("XDG_", "PYTHON"))}
         env |= {"HOME": str(self.folder / "home"), "QT_QPA_PLATFORM": "offscreen", "PATH": "/usr/bin:/bin"}
         env["GPUSEG_CACHE_DIR"] = str(cache_dir())
+        if PREFIX:
+            env |= {"QGIS_PREFIX_PATH": PREFIX, "PYTHONPATH": f"{PREFIX}/share/qgis/python"}
+            env |= {"PROJ_DATA": f"{PREFIX}/share/proj", "GDAL_DATA": f"{PREFIX}/share/gdal"}
         return subprocess.run(words, cwd=self.folder, env=env, capture_output=True, text=True, timeout=600)
 
 
@@ -138,6 +143,12 @@ class TestInQgis:
         assert "Tiles" in seen["cancelled"]["stages"] and not seen["cancelled"]["layers"] and not seen["children"]
         assert not [*desk.folder.glob("*cancelled*"), *desk.folder.glob("tiles/*/*"), *desk.folder.glob(".gpuseg*")]
 
+    def test_on_windows_cancelling_asks_for_the_whole_tree_of_processes(self, seen):
+        assert seen["taskkill"] == ["/F", "/T", "/PID", str(seen["launcher"])]
+
+    def test_it_tells_qgis_4_its_raster_format(self, seen):
+        assert seen["raster formats"] == [["GTiff", "tif"]]
+
     def test_it_unloads_and_has_loaded_nothing_of_gpuseg(self, seen):
         assert seen["unloaded"] and not seen["modules"]
 
@@ -145,7 +156,8 @@ class TestInQgis:
 def test_the_zip_has_one_folder_and_imports_only_qgis_and_the_standard_library(desk):
     with zipfile.ZipFile(desk.folder / "gpuseg.zip") as archive:
         assert {name.split("/")[0] for name in archive.namelist()} == {"gpuseg_qgis"}
-        assert f"version={gpuseg.__version__}" in archive.read("gpuseg_qgis/metadata.txt").decode()
+        metadata = archive.read("gpuseg_qgis/metadata.txt").decode().splitlines()
+        assert {f"version={gpuseg.__version__}", "supportsQt6=True"} <= set(metadata)
         trees = [ast.parse(archive.read(name), feature_version=(3, 7)) for name in archive.namelist() if ".py" in name]
     nodes = [node for tree in trees for node in ast.walk(tree)]
     names = {alias.name for node in nodes if isinstance(node, ast.Import) for alias in node.names}
