@@ -29,7 +29,12 @@ WORD = ir.IntType(64)
 _SUPPORTED_DTYPES = "?bBhHiIlLqQfd"  # booleans, integers, float32 and float64
 _LLVM_ATOMICS = {"atomic_add": "add", "atomic_min": "min", "atomic_max": "max", "atomic_exchange": "xchg"}
 _REPLACES_IF = {"atomic_min": "<", "atomic_max": ">"}  # how a value must compare with the old one to take its place
-_FEWEST_MASKED_LANES = 8  # narrower vectors (NEON and SSE) have no masked loads, so a row's last columns go singly
+_FEWEST_LANES_TO_MASK_LOADS = 8  # NEON and SSE have no masked loads
+_FEWEST_LANES_TO_MASK_STORES = 16  # AVX2 cannot mask bytes, and masking its stores slows whole methods by about a tenth
+# The names of the nodes of `simd_metadata`. Their numbers are beyond any that llvmlite gives out.
+_ACCESS_GROUP = "!90000"
+_LOADING_LOOP = "!90001"
+_STORING_LOOP = "!90002"
 _BIT_CASTS = {"float_to_bits": (types.float32, types.int32), "bits_to_float": (types.int32, types.float32)}
 
 
@@ -155,27 +160,42 @@ class _MetadataReference(NamedTuple):
         return self.name
 
 
-def simd_metadata(lanes: int) -> str:
-    """Return an access group, and the hints of a loop over it: independent iterations, as vectors of this width."""
+def _loop_hints(node: str, lanes: int, is_masked: bool) -> str:
+    """Return the metadata `node` of a loop with independent iterations, as vectors of this width."""
     hints = [
-        '"llvm.loop.parallel_accesses", !90000',
+        f'"llvm.loop.parallel_accesses", {_ACCESS_GROUP}',
         f'"llvm.loop.vectorize.width", i32 {lanes}',
-        f'"llvm.loop.vectorize.predicate.enable", i1 {int(lanes >= _FEWEST_MASKED_LANES)}',
+        f'"llvm.loop.vectorize.predicate.enable", i1 {int(is_masked)}',
         '"llvm.loop.interleave.count", i32 1',
         '"llvm.loop.unroll.disable"',
     ]
-    nodes = "".join(", !{!" + hint + "}" for hint in hints)
-    return "\n!90000 = distinct !{}\n!90001 = distinct !{!90001" + nodes + "}\n"
+    items = "".join(", !{!" + hint + "}" for hint in hints)
+    return node + " = distinct !{" + node + items + "}"
+
+
+def simd_metadata(lanes: int) -> str:
+    """Return the metadata that `mark_simd_loop` refers to, for vectors of this width.
+
+    A masked loop takes its last iterations as one partial vector, and any other takes them singly.
+    """
+    nodes = [
+        _ACCESS_GROUP + " = distinct !{}",
+        _loop_hints(_LOADING_LOOP, lanes, is_masked=lanes >= _FEWEST_LANES_TO_MASK_LOADS),
+        _loop_hints(_STORING_LOOP, lanes, is_masked=lanes >= _FEWEST_LANES_TO_MASK_STORES),
+    ]
+    return "\n" + "\n".join(nodes) + "\n"
 
 
 def mark_simd_loop(blocks: Sequence[ir.Block]) -> None:
     """Attach `simd_metadata` to the basic blocks of a loop, whose header comes first."""
-    for block in blocks:
-        for instruction in block.instructions:
-            if instruction.opname in ("load", "store"):
-                instruction.set_metadata("llvm.access.group", _MetadataReference("!90000"))
-            elif instruction.opname == "br" and instruction.operands[0] is blocks[0]:
-                instruction.set_metadata("llvm.loop", _MetadataReference("!90001"))
+    instructions = [instruction for block in blocks for instruction in block.instructions]
+    stores = any(instruction.opname == "store" for instruction in instructions)
+    hints = _STORING_LOOP if stores else _LOADING_LOOP
+    for instruction in instructions:
+        if instruction.opname in ("load", "store"):
+            instruction.set_metadata("llvm.access.group", _MetadataReference(_ACCESS_GROUP))
+        elif instruction.opname == "br" and instruction.operands[0] is blocks[0]:
+            instruction.set_metadata("llvm.loop", _MetadataReference(hints))
 
 
 class Builder(ir.IRBuilder):  # type: ignore[misc]  # llvmlite has no types

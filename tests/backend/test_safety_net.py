@@ -157,6 +157,13 @@ class TestProcessors:
         monkeypatch.setattr(machine, "identity", lambda: (triple, name, "", versions))
         assert machine.vector_lanes.__wrapped__() == lanes
 
+    @pytest.mark.skipif("+avx2" not in machine.host_processor()[1], reason="this processor has no AVX2")
+    def test_avx2_gives_the_same_labels(self, here):
+        write(here / "a.tif", synthetic(96).values[:, :, :91])  # rows that end in a partial vector
+        done = program("segment", "a.tif", "b.tif", NUMBA_CPU_NAME="x86-64-v3", GPUSEG_CPU_COMPILER="own")
+        assert done.returncode == 0, done.stderr
+        np.testing.assert_array_equal(read(here / "b.tif")[0], gpuseg.segment(here / "a.tif").labels)
+
 
 @pytest.mark.long
 class TestInstallations:
@@ -184,7 +191,8 @@ class TestInstallations:
     def test_a_zip_import(self, copy):
         archive = shutil.make_archive("code", "zip", copy)
         check = f"import gpuseg; assert gpuseg.__file__.startswith({archive!r})"
-        for words in "segment a.tif b.tif --tile-size 64", "explore a.tif page.html", "qgis-plugin plugin.zip":
+        tiled = [f"segment a.tif {output} --tile-size 64" for output in ("b.tif", "b.gpkg")]
+        for words in *tiled, "explore a.tif page.html", "qgis-plugin plugin.zip":
             done = program(*words.split(), setup=check, PYTHONPATH=archive)
             assert done.returncode == 0 and "Warning" not in done.stderr, done.stderr
         assert (read("b.tif")[0] == gpuseg.segment("a.tif", tile_size=64).labels).all()
