@@ -84,6 +84,8 @@ def chips_and_bands(settings):
     rows = [row("64 chips of 256 x 256, over one scene", chips, scene)]
     cube = _cube(settings, scene)
     rows.append(row("the same through `segment_many`", chips, scene, together=True))
+    best = min(own[2] for own in rows)  # both rows have timed the one scene, and it gets its better figure
+    rows = [[name, seconds, best, seconds / best] for name, seconds, *_ in rows]
     for side in 1000, 1300:  # in one piece, and in tiles
         part = cube[:, :side, :side].copy()
         rows.append(row(f"200 bands over 4, at {side} x {side}", [part], part[9:89:20].copy()))

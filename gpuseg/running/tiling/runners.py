@@ -13,7 +13,7 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from dataclasses import dataclass
 from itertools import islice
-from typing import TYPE_CHECKING, TypeAlias, TypeVar
+from typing import TYPE_CHECKING, TypeAlias, TypeVar, cast
 
 import psutil
 
@@ -143,7 +143,8 @@ class Runner:
         With one thread, none is at work while the caller is.
         """
         with self._pool() as pool:
-            futures = (pool.submit(function, shared, *own) for own in arguments)
+            calls = (_Call(function, own) for own in arguments)
+            futures = (cast("Future[T]", pool.submit(_call, _Opaque(shared), call)) for call in calls)
             if self._threads > 1:
                 yield from _in_order(futures, len(arguments), 2 * self._threads, stage)
                 return
