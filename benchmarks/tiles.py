@@ -77,6 +77,9 @@ def large_scene(settings):
             small, large = (usage_of(*COMMAND, "segment", path, *flags, "--tile-size", 2048) for path in (tenth, big))
             growth = large.seconds / small.seconds, large.peak_bytes / small.peak_bytes
             rows.append([method, end, large.seconds, large.peak_bytes / 1e9, large.seconds / 10 / in_memory, *growth])
+        plain = *COMMAND, "segment", big, Path(folder, "out.gpkg"), "--overwrite", "--quiet"
+        default = usage_of(*plain)
+        rows.append(["auto, in the default tiles", "gpkg", default.seconds, default.peak_bytes / 1e9, None, None, None])
     heads = ["", "output", "seconds", "peak GB", "time for each pixel, relative to one piece"]
     heads += ["time, relative to a scene a tenth as large", "memory, likewise"]
     table(f"{SIDE:,} x {SIDE:,} x 4 uint16, file to file", heads, rows)
