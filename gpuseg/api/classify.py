@@ -27,6 +27,7 @@ from gpuseg.imaging.labels import host_components
 from gpuseg.io.paths import files_behind, is_name
 from gpuseg.objects import forest
 from gpuseg.objects.collection import Objects
+from gpuseg.objects.groups import largest
 from gpuseg.objects.samples import Samples, read_samples
 from gpuseg.objects.zonal_statistics import ExtraStatistics, ZonalStatistics
 from gpuseg.options import Json, check_value
@@ -175,7 +176,7 @@ def _dissolved(
     area = zonal.moments.pixels
     alike = columns["class_id"][first] == columns["class_id"][second]
     group = host_components(len(area), first[alike], second[alike])
-    joined = {name: values[forest.largest(group, area)] for name, values in columns.items()}
+    joined = {name: values[largest(group, area)] for name, values in columns.items()}
     joined["confidence"] = np.bincount(group, area * columns["confidence"]) / np.bincount(group, area)
     return objects.joined(group + 1), joined
 

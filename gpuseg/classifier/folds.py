@@ -10,7 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from gpuseg.arrays import HostArray
-from gpuseg.objects.forest import Overlaps, largest
+from gpuseg.objects.forest import Overlaps
+from gpuseg.objects.groups import largest
 from gpuseg.objects.moments import Moments
 from gpuseg.objects.samples import Samples
 

@@ -15,11 +15,10 @@ from gpuseg.classifier.examples import Examples
 from gpuseg.classifier.kernel_machine import KernelMachine, Scaling
 from gpuseg.classifier.linear_algebra import on_one_thread
 from gpuseg.classifier.training import DescribedObjects
-from gpuseg.objects.forest import largest
+from gpuseg.objects.groups import are_representative
 
 _RIDGE = 0.1
-_MOSTLY = 0.5  # of a leaf in the examples, from which it stands for the class
-_HARDLY = 0.2  # below which it may stand for the other ground
+_HARDLY = 0.2  # of a leaf in the examples, below which it may stand for the other ground
 # For the examples, their rims and the rest of the scene: the most leaves, and their total weight.
 _COUNTS = 120, 90, 130
 _WEIGHTS = 20.0, 14.0, 6.0
@@ -65,9 +64,7 @@ class Drawn(NamedTuple):
 
     def representative(self, area: HostArray) -> HostArray:
         """Flag the pairs whose leaf lies mostly in the example, or holds most of it."""
-        is_representative: HostArray = self.pixels >= _MOSTLY * area[self.leaf]
-        is_representative[largest(self.example, self.pixels)] = True
-        return is_representative
+        return are_representative(self.example, self.pixels, area[self.leaf])
 
 
 def _drawn_by_weight(weights: HostArray, count: int, total: float) -> tuple[HostArray, HostArray]:

@@ -17,6 +17,7 @@ from gpuseg.imaging.scene import Scene
 from gpuseg.io.grid import Grid
 from gpuseg.io.rasters.layers import Band
 from gpuseg.objects import columns, moments, texture
+from gpuseg.objects.groups import are_representative, largest
 from gpuseg.objects.moments import Moments
 from gpuseg.objects.samples import Samples
 
@@ -56,9 +57,7 @@ class Overlaps(NamedTuple):
 
     def representative(self, area: HostArray) -> Overlaps:
         """Return the pairs whose object lies mostly in the sample, or holds most of it. `area` has every object's."""
-        keep = 2 * self.pixels >= area[self.objects]
-        keep[largest(self.sample, self.pixels)] = True
-        return self.only(keep)
+        return self.only(are_representative(self.sample, self.pixels, area[self.objects]))
 
 
 class Trees(NamedTuple):
@@ -95,12 +94,6 @@ def features(scene: Scene, labels: Labels) -> HostArray:
     runs = find_runs(scene.backend, *labels)
     measured = moments.measure(backend, labels.image, runs, scene.planes)
     return feature_table(measured, [Band()] * len(scene.planes), (), texture.of_scene(scene, labels.image, runs))
-
-
-def largest(owner: HostArray, amount: HostArray) -> HostArray:
-    """Return for each distinct owner the index of its entry with the largest amount."""
-    order = np.lexsort((-amount, owner))
-    return order[np.flatnonzero(np.diff(owner[order], prepend=-1))]
 
 
 def majority(owner: HostArray, value: HostArray, weight: HostArray) -> HostArray:
@@ -206,10 +199,11 @@ def votes(backend: Backend, trees: Trees, table: HostArray, classes: int) -> Hos
 def predict(backend: Backend, trees: Trees, table: HostArray) -> tuple[HostArray, HostArray]:
     """Return each object's class, and the share of the trees that voted for it."""
     class_count = int(classes_of(trees).max()) + 1
+    on_device = backend.upload(trees)
     classes = []
     shares = []
     for rows in np.array_split(table, 1 + len(table) * class_count // _VOTES_PER_LAUNCH):
-        counts = votes(backend, trees, rows, class_count)
+        counts = votes(backend, on_device, rows, class_count)
         classes.append(counts.argmax(axis=1))
         shares.append(counts.max(axis=1) / len(trees.roots))
     return np.concatenate(classes), np.concatenate(shares)

@@ -7,7 +7,7 @@ import numpy as np
 
 from gpuseg.arrays import HostArray
 from gpuseg.io.grid import Window
-from gpuseg.objects.forest import largest
+from gpuseg.objects.groups import largest
 from gpuseg.objects.squaring import squared
 
 KINDS = "pixels", "smooth", "square"

@@ -17,7 +17,7 @@ from gpuseg.imaging.scene import make_scene
 from gpuseg.imaging.stretch import Stretch
 from gpuseg.io.grid import Window
 from gpuseg.io.rasters.raster import Raster
-from gpuseg.objects.forest import largest
+from gpuseg.objects.groups import largest
 from gpuseg.running.labelled_image import ImagePixels
 from gpuseg.running.tiling.stored import pieces_of
 
