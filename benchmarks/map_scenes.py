@@ -13,7 +13,7 @@ from gpuseg.backend.cpu import CpuBackend
 from gpuseg.classifier import slopes
 from gpuseg.classifier.training import DescribedObjects, PlacedSamples
 from gpuseg.imaging.runs import find_runs
-from gpuseg.io.grid import Grid, Window
+from gpuseg.io.grid import Grid
 from gpuseg.objects import moments
 from gpuseg.objects.samples import read_samples
 
@@ -39,9 +39,8 @@ def described(sample, labels, stretch=None, colour_model=None):
     """Return the classifier's view of the objects, by a training scene's stretch and colours or else by their own."""
     stretch = stretch or sample.scene.overview.stretch
     count = int(labels.max())
-    window = Window(0, 0, *labels.shape[::-1])
     measured = moments.measure(CPU, labels, find_runs(CPU, labels, count), sample.values)
-    own_slopes = slopes.pooled(CPU, [slopes.measure(CPU, labels, sample.values, window, window, stretch)], count)
+    own_slopes = slopes.of_scene(CPU, labels, count, sample.values, stretch)
     return DescribedObjects.of(CPU, measured, own_slopes, stretch, colour_model)
 
 
@@ -83,6 +82,12 @@ def placed(scene, samples):
     """Place an image of samples on the scene's objects."""
     known = read_samples(samples, Grid(*samples.shape))
     return PlacedSamples.of(known, scene.labels.flat[known.pixel] - 1, samples.shape[1])
+
+
+def true_pixels(scene, kinds, within=True):
+    """Return the (classes, objects) numbers of pixels that truly have each of these classes."""
+    size = scene.labels.max() + 1
+    return np.array([np.bincount(scene.labels[within & (scene.truth == kind)], minlength=size)[1:] for kind in kinds])
 
 
 def confusion(scene, samples, mapped, within=True):

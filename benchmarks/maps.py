@@ -3,7 +3,18 @@
 import numpy as np
 
 from benchmarks.common import table
-from benchmarks.map_scenes import CPU, KINDS, confusion, described, draw_samples, iou, load_all, painted, placed
+from benchmarks.map_scenes import (
+    CPU,
+    KINDS,
+    confusion,
+    described,
+    draw_samples,
+    iou,
+    load_all,
+    painted,
+    placed,
+    true_pixels,
+)
 from gpuseg.classifier import training
 from gpuseg.classifier.learner import Learners
 from gpuseg.classifier.training import Trainer
@@ -78,10 +89,9 @@ def _claims(scene, seed):
     _, _, sampled, pixels = placed(scene, samples).overlaps
     reported = np.bincount(sampled, pixels * (held_out.predicted == sampled)) / np.bincount(sampled, pixels)
     matrix = confusion(scene, samples, painted(scene, samples, ranking.best))
-    size = scene.labels.max() + 1
-    true_pixels = np.array([np.bincount(scene.labels[scene.truth == kind], minlength=size)[1:] for kind in kinds])
-    is_known = 2 * true_pixels.sum(axis=0) > scene.described.graph.area
-    is_right = true_pixels.argmax(axis=0) == ranking.best
+    by_class = true_pixels(scene, kinds)
+    is_known = 2 * by_class.sum(axis=0) > scene.described.graph.area
+    is_right = by_class.argmax(axis=0) == ranking.best
     in_bins = [is_known & (abs(context.calibration.confidence(ranking) - middle) < 0.05) for middle in BINS]
     shares = [is_right[own].mean() if own.sum() >= 10 else np.nan for own in in_bins]
     return reported.mean(), (matrix.diagonal() / matrix.sum(axis=1)).mean(), *shares

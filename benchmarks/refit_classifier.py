@@ -14,7 +14,7 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks import common
-from benchmarks.map_scenes import CPU, KINDS, confusion, draw_samples, iou, load_all, painted, placed
+from benchmarks.map_scenes import CPU, KINDS, confusion, draw_samples, iou, load_all, painted, placed, true_pixels
 from benchmarks.refit import source_of
 from cpu_fallback import available_threads
 from gpuseg.classifier import features, training
@@ -66,14 +66,13 @@ def screen(scene, design):
         kinds = np.unique(samples)[1:]
         examples = Examples.of(placed(scene, samples).overlaps, scene.described.graph.area)
         counted = (samples != 1) | (scene.kind == "cover")
-        size = scene.labels.max() + 1
-        true_pixels = [np.bincount(scene.labels[counted & (scene.truth == kind)], minlength=size)[1:] for kind in kinds]
+        by_class = true_pixels(scene, kinds, counted)
         trees = Trainer(CPU, scene.described, 100, 0).fit(examples, len(kinds)).trees
         for trial, steps in enumerate(design):
             trainer = Trainer(CPU, scene.described, 1, 0, varied(steps))
             learners = trainer.fit(examples, len(kinds))._replace(trees=trees)
             best = training.rank(CPU, learners, trainer.blend, scene.described).best
-            scores[trial] += iou(scene.kind, np.array([np.bincount(best, own, len(kinds)) for own in true_pixels]))
+            scores[trial] += iou(scene.kind, np.array([np.bincount(best, own, len(kinds)) for own in by_class]))
     return scores / len(SEARCH_SEEDS[scene.kind])
 
 
@@ -101,8 +100,7 @@ def pixel_forest(scene, samples, seed):
 
 def majority_map(scene, samples):
     """Return the map that gives each object the sampled class that most of it truly has."""
-    size = scene.labels.max() + 1
-    votes = [np.bincount(scene.labels[scene.truth == kind], minlength=size)[1:] for kind in np.unique(samples)[1:]]
+    votes = true_pixels(scene, np.unique(samples)[1:])
     return painted(scene, samples, np.argmax(votes, axis=0))
 
 

@@ -13,6 +13,7 @@ from gpuseg.imaging.scene import stretched
 from gpuseg.imaging.stretch import Stretch
 from gpuseg.objects.moments import Moments
 
+CHROMA_GAIN = 3.0  # chroma varies about this many times less than brightness
 _GAP_AXES = 12  # principal components from which gaps are filled
 _CHROMA_AXES = 6  # those by which an object's surroundings are described
 _UNEXPLAINED = 0.05  # the share of a band's variance that is taken for noise when gaps are filled
@@ -40,9 +41,7 @@ class Colours(NamedTuple):
 
     brightness: HostArray  # the mean over the planes
     chroma: HostArray  # (objects, planes): each less that mean
-    main_chroma: (
-        HostArray  # (objects, axes): on the principal axes, scaled so that its length is an RMS over the planes
-    )
+    main_chroma: HostArray  # (objects, axes): on the principal axes, so that its length is an RMS over the planes
     relative_variance: HostArray  # as in `Spectra`
 
 

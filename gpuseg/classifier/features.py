@@ -10,21 +10,18 @@ import numpy as np
 from gpuseg.arrays import HostArray, to_numpy
 from gpuseg.backend.base import Backend
 from gpuseg.classifier import slopes
-from gpuseg.classifier.colours import Colours, count_axes
+from gpuseg.classifier.colours import CHROMA_GAIN, Colours, count_axes
 from gpuseg.classifier.diffusion import Mixing, Neighbours, diffused
 from gpuseg.classifier.parents import parents_after
-from gpuseg.classifier.slopes import Slopes
+from gpuseg.classifier.slopes import FAINT, Slopes, brightness_variance, coherence
 from gpuseg.imaging.labels import Labels
 from gpuseg.io.grid import Grid
 from gpuseg.merging.edges import WEIGHT_UNIT
 from gpuseg.objects import columns, moments
 from gpuseg.objects.moments import Moments
 
-_FAINT = 0.02  # is added to a step or a deviation of log brightness before its logarithm, so that noise counts little
 _RIM_SHARE = 0.02  # the weight of the rim in a mean over an object's inside, which a thin object lacks
-_HALF_SURE_PIXELS = 25  # the directions of so few slopes count half, since they agree by chance
-_CHROMA_GAIN = 3.0  # chroma varies about this many times less than brightness
-_CHROMA_IN_CONTRAST = 1.5  # its weight beside a step, which takes in only about half of a blurred border
+_CHROMA_IN_CONTRAST = 1.5  # the weight of chroma beside a step, which takes in only about half of a blurred border
 # The reach in pixels of the near and the far surroundings, and the rounds of diffusion that each needs.
 _NEAR = 4, 2
 _FAR = 12, 6
@@ -95,21 +92,15 @@ def _shape(measured: Moments) -> list[HostArray]:
     return [np.log(shape["shape_index"]), np.log(shape["elongation"]), measured.pixels / box]
 
 
-def _coherence(cosines: HostArray, sines: HostArray, slope: HostArray, pixels: HostArray) -> HostArray:
-    """Return how well the directions of some pixels' slopes agree, from 0 to 1, given their sums."""
-    coherence: HostArray = np.hypot(cosines, sines) / (slope + 1e-3) * pixels / (pixels + _HALF_SURE_PIXELS)
-    return coherence
-
-
 def _straightness(sums: HostArray, area: HostArray) -> list[HostArray]:
     """Return the slopes' coherence as parallel lines and as right angles, and the latter inside and on the rim."""
     whole = sums[slopes.COS_4], sums[slopes.SIN_4], sums[slopes.SLOPE], area
     rim = sums[slopes.RIM_COS_4], sums[slopes.RIM_SIN_4], sums[slopes.RIM_SLOPE], sums[slopes.RIM_PIXELS]
     return [
-        _coherence(sums[slopes.COS_2], sums[slopes.SIN_2], sums[slopes.SLOPE], area),
-        _coherence(*whole),
-        _coherence(*(all_pixels - on_rim for all_pixels, on_rim in zip(whole, rim))),
-        _coherence(*rim),
+        coherence(sums[slopes.COS_2], sums[slopes.SIN_2], sums[slopes.SLOPE], area),
+        coherence(*whole),
+        coherence(*(all_pixels - on_rim for all_pixels, on_rim in zip(whole, rim))),
+        coherence(*rim),
     ]
 
 
@@ -122,12 +113,12 @@ def _mean_inside(sums: HostArray, area: HostArray, column: int, rim_column: int)
 
 def _texture(sums: HostArray, area: HostArray, relative_variance: HostArray) -> list[HostArray]:
     """Return the mean log slope inside, the mean log curvature, and the log deviations of brightness and of chroma."""
-    variance = (sums[slopes.BRIGHTNESS_SQUARED] / area - (sums[slopes.BRIGHTNESS] / area) ** 2).clip(0)
+    variance = brightness_variance(sums[slopes.BRIGHTNESS], sums[slopes.BRIGHTNESS_SQUARED], area)
     return [
         _mean_inside(sums, area, slopes.LOG_SLOPE, slopes.RIM_LOG_SLOPE),
         sums[slopes.LOG_CURVATURE] / area,
-        np.log(np.sqrt(variance) + _FAINT),
-        np.log(np.sqrt((relative_variance - variance).clip(0)) + _FAINT),
+        np.log(np.sqrt(variance) + FAINT),
+        np.log(np.sqrt((relative_variance - variance).clip(0)) + FAINT),
     ]
 
 
@@ -154,8 +145,8 @@ def _parent_structure(parents: Labels, measured: Moments, sums: HostArray, graph
     outer_length = graph.length * is_outer
     step = pooled(graph.sums(outer_length * graph.step)) / pooled(graph.sums(outer_length)).clip(1)
     cosines, sines, slope = (pooled(sums[column]) for column in (slopes.COS_4, slopes.SIN_4, slopes.SLOPE))
-    straightness = _coherence(cosines, sines, slope, shapes.pixels)
-    structure = np.log(shapes.pixels), *_shape(shapes), np.log(step + _FAINT), straightness
+    straightness = coherence(cosines, sines, slope, shapes.pixels)
+    structure = np.log(shapes.pixels), *_shape(shapes), np.log(step + FAINT), straightness
     by_object: HostArray = np.column_stack(structure).astype(np.float32)[parent]
     return by_object
 
@@ -195,7 +186,7 @@ def feature_table(
     group["straightness"].T[:] = straightness
     group["size"].T[:] = np.log(area)
     group["shape"].T[:] = _shape(measured)
-    group["outline"].T[:] = rim_slope, np.log(mean_step + _FAINT), sums[slopes.STEP_OUT] / shared_length
+    group["outline"].T[:] = rim_slope, np.log(mean_step + FAINT), sums[slopes.STEP_OUT] / shared_length
     # What stands up has its shadow on one side.
     group["shadow"].T[:] = sums[[slopes.STEP_DOWN, slopes.STEP_RIGHT]] / measured.outline.T
 
@@ -212,7 +203,7 @@ def feature_table(
     group["patch structure"][:] = diffused(backend, in_patch, structure, _PATCH_ROUNDS, is_anchored=False)
 
     # Its parents.
-    colour = np.column_stack([brightness, main_chroma * _CHROMA_GAIN])
+    colour = np.column_stack([brightness, main_chroma * CHROMA_GAIN])
     parents, grandparents = parents_after(backend, _PARENT_ROUNDS, area, colour, measured_slopes.borders)
     group["parent"][:] = _parent_structure(parents, measured, sums, graph)
     group["grandparent"][:] = _parent_structure(grandparents, measured, sums, graph)

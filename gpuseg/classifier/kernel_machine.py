@@ -15,9 +15,8 @@ from gpuseg.classifier.linear_algebra import on_one_thread
 MOST_SUPPORTS = 2000  # the fit grows with the cube of their number, and the map with the number itself
 _FURTHEST = 5.0  # deviations from the centre, at which a feature is clipped, so that no one of them decides alone
 _CONSTANT = 1e-3  # a feature with a smaller deviation over the objects is left out
-_LEAST_UNEXPLAINED = (
-    0.1  # is added to a feature's share of variance within the classes, so that it gains at most 11-fold
-)
+# Added to a feature's share of variance within the classes, so that it gains at most 11-fold.
+_LEAST_UNEXPLAINED = 0.1
 _PAIRS_AT_ONCE = 1 << 22  # of an object and a support, which bounds the memory
 _ROWS_AT_ONCE = 1 << 16
 

@@ -28,6 +28,8 @@ MARGIN = 2  # pixels around a window that its slopes and steps depend on
 DARKEST = -25.5
 LIGHT_OF_DARKEST = 51.0
 _FLAT = 0.003  # is added to a slope before its logarithm; it is about half a grey level a pixel
+FAINT = 0.02  # is added to a step or a deviation of log brightness before its logarithm, so that noise counts little
+_HALF_SURE_PIXELS = 25  # the directions of so few slopes count half, since they agree by chance
 
 # The columns of `Slopes.sums`. The rim is the pixels that have a neighbour outside the object.
 (
@@ -250,3 +252,21 @@ def pooled(backend: Backend, parts: Sequence[Slopes], count: int) -> Slopes:
     borders = backend.host.upload(borders)
     order = np.lexsort((to_numpy(borders.second), to_numpy(borders.first)))  # `pool`'s depends on the threads
     return Slopes(np.arange(1, count + 1), sums, rows_of(borders, order))
+
+
+def of_scene(backend: Backend, labels: HostArray, count: int, values: DeviceArray, stretch: Stretch) -> Slopes:
+    """Measure the objects 1..count of a scene that is in one piece."""
+    whole = Window(0, 0, *labels.shape[::-1])
+    return pooled(backend.host, [measure(backend, labels, values, whole, whole, stretch)], count)
+
+
+def coherence(cosines: HostArray, sines: HostArray, slope: HostArray, pixels: HostArray) -> HostArray:
+    """Return how well the directions of some pixels' slopes agree, from 0 to 1, given their sums."""
+    agreement: HostArray = np.hypot(cosines, sines) / (slope + 1e-3) * pixels / (pixels + _HALF_SURE_PIXELS)
+    return agreement
+
+
+def brightness_variance(sums: HostArray, squares: HostArray, pixels: HostArray) -> HostArray:
+    """Return the variance of some pixels' brightness, given the sums of it and of its square."""
+    variance: HostArray = (squares / pixels - (sums / pixels) ** 2).clip(0)
+    return variance

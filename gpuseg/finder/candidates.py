@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from gpuseg.arrays import HostArray
+from gpuseg.classifier.slopes import FAINT, brightness_variance, coherence
 from gpuseg.finder.leaves import COLOURS, SCALES, LeafGraph
 from gpuseg.imaging.labels import host_components
 
@@ -27,8 +28,6 @@ _LIKENESS_RANGE = -0.2, 1.2
 _PATCH_LIKENESSES = 0.3, 0.45, 0.6
 _PATCH_CONTRASTS = 0.5, 1.0, np.inf
 _PATCH_SCALES = 2300, 7000
-_FAINT = 0.02  # is added to a step or a distance before its logarithm
-_HALF_SURE_PIXELS = 25  # the directions of so few slopes count half
 
 # The columns of `Candidates.traits`. "Outline" leaves out what borders on no leaf.
 TRAITS = (
@@ -175,7 +174,7 @@ def _border_sums(
     whether that is high, and its colour.
     """
     is_weak = graph.contrast < contrast / 2
-    own_terms = np.column_stack([np.ones(len(is_weak)), graph.step, np.log(graph.contrast + _FAINT), is_weak])
+    own_terms = np.column_stack([np.ones(len(is_weak)), graph.step, np.log(graph.contrast + FAINT), is_weak])
     leaf_terms = np.column_stack([likeness, likeness > 0.5, graph.colour])
     first, second = graph.ends.T
     from_first, from_second = (graph.length[:, None] * np.hstack([own_terms, leaf_terms[k]]) for k in (second, first))
@@ -205,7 +204,7 @@ def of_graph(
     mean_likeness, squared_likeness, *colour = (members @ by_area).T / area
     brightness, squares, log_slope, slope, cos_4, sin_4, *steps = (members @ graph.slopes).T
     in_tree, in_patches = np.split(unions.holders, [len(SCALES)], axis=1)
-    log_step = np.log(step.clip(0) + _FAINT)
+    log_step = np.log(step.clip(0) + FAINT)
 
     traits = _shape_traits(graph, members, area, perimeter) | {
         "outline step": log_step,
@@ -214,9 +213,9 @@ def of_graph(
         "inner borders": inner[0] / (inner[0] + perimeter),
         "slope": log_slope / area,
         "sharpness": log_step - log_slope / area,
-        "deviation": np.log(np.sqrt((squares / area - (brightness / area) ** 2).clip(0)) + _FAINT),
-        "straightness": np.hypot(cos_4, sin_4) / (slope + 1e-3) * area / (area + _HALF_SURE_PIXELS),
-        "colour distance": np.log(np.linalg.norm(np.subtract(colour, outer_colour), axis=0) + _FAINT),
+        "deviation": np.log(np.sqrt(brightness_variance(brightness, squares, area)) + FAINT),
+        "straightness": coherence(cos_4, sin_4, slope, area),
+        "colour distance": np.log(np.linalg.norm(np.subtract(colour, outer_colour), axis=0) + FAINT),
         "likeness": mean_likeness,
         "outer likeness": outer_likeness,
         "likeness step": mean_likeness - outer_likeness,

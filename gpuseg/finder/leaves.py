@@ -7,13 +7,12 @@ import numpy as np
 
 from gpuseg.arrays import DeviceArray, HostArray, to_numpy
 from gpuseg.classifier import slopes
-from gpuseg.classifier.colours import ColourModel
+from gpuseg.classifier.colours import CHROMA_GAIN, ColourModel
 from gpuseg.classifier.slopes import Slopes
 from gpuseg.classifier.training import DescribedObjects
 from gpuseg.imaging.runs import find_runs
 from gpuseg.imaging.scene import Scene
 from gpuseg.imaging.stretch import Stretch
-from gpuseg.io.grid import Window
 from gpuseg.merging.edges import WEIGHT_UNIT
 from gpuseg.methods import auto
 from gpuseg.objects import moments
@@ -21,7 +20,6 @@ from gpuseg.objects import moments
 # The scales of `auto` at which the tree is cut. The first gives the leaves.
 SCALES = 400, 500, 650, 800, 1000, 1300, 1700, 2300, 3200, 4500, 7000, 11_000
 COLOURS = 4  # of a leaf: its brightness, and its first three axes of chroma
-_CHROMA_GAIN = 3.0  # chroma varies about this many times less than brightness
 # The terms of `slopes` that candidates pool, in the order of `LeafGraph.slopes`.
 _SLOPE_COLUMNS = [
     slopes.BRIGHTNESS,
@@ -98,7 +96,7 @@ def _graph_of(described: DescribedObjects, measured_slopes: Slopes, regions: Hos
     colour = np.zeros((len(table), COLOURS))
     colour[:, 0] = table[:, 0]
     colour[:, 1 : 1 + axes] = table[:, 2 : 2 + planes] @ colour_model.chroma_axes[:, :axes]
-    colour[:, 1:] *= _CHROMA_GAIN / math.sqrt(planes)
+    colour[:, 1:] *= CHROMA_GAIN / math.sqrt(planes)
     owner, neighbour, _ = graph.neighbours
     once = owner < neighbour
     return LeafGraph(
@@ -126,9 +124,7 @@ def of_scene(scene: Scene, observed: DeviceArray, stretch: Stretch, colour_model
     labels, into, heights = auto.tree_below(start.graph(), SCALES[-1]).above(SCALES[0])
     del start
     image = to_numpy(labels.image)
-    window = Window(0, 0, *image.shape[::-1])
     measured = moments.measure(backend, labels.image, find_runs(backend, *labels), observed)
-    own_slopes = slopes.measure(backend, image, observed, window, window, stretch)
-    own_slopes = slopes.pooled(backend.host, [own_slopes], labels.total)
+    own_slopes = slopes.of_scene(backend, image, labels.total, observed, stretch)
     described = DescribedObjects.of(backend, measured, own_slopes, stretch, colour_model)
     return Leaves(image, described, _graph_of(described, own_slopes, _regions_at_scales(into, heights)))
