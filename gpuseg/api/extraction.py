@@ -97,16 +97,12 @@ class Extraction(Segmentation):
         import shapely
 
         grid = self._objects.grid
-        batches = list(self._objects.batches(replace(detail, simplify=0.0, outline="pixels"), geometry=True))
-        columns = {name: np.concatenate([batch.columns[name] for batch in batches]) for name in batches[0].columns}
-        order = np.argsort(columns["label"])
-        shapes = np.concatenate([batch.shapes() for batch in batches])[order]
-        shapes = shapely.transform(shapes, lambda xy: np.rint(polygons.to_world(xy, ~grid.transform)))
+        batches = self._objects.batches(replace(detail, simplify=0.0, outline="pixels"), geometry=True)
+        whole = FeatureBatch.by_label(list(batches))
+        shapes = shapely.transform(whole.shapes(), lambda xy: np.rint(polygons.to_world(xy, ~grid.transform)))
         outline = "smooth" if detail.outline == "pixels" else detail.outline
         shapes = outlines.reshaped(shapes, grid.whole, outline, detail.simplify, may_part=True)
-        return FeatureBatch(
-            {name: column[order] for name, column in columns.items()}, polygons.on_map(shapes, grid.transform)
-        )
+        return FeatureBatch(whole.columns, polygons.on_map(shapes, grid.transform))
 
     def _write_parts(self, detail: Detail, parts: PartsFolder) -> None:
         """Write reshaped outlines as one part, and others as a segmentation does."""

@@ -145,11 +145,10 @@ class Segmentation:
         """
         import geopandas
 
-        batches = list(self._batches(Detail(simplify, texture, ndvi, outline), geometry=True))
-        order = np.argsort(np.concatenate([batch.columns["label"] for batch in batches]))
-        table = {name: np.concatenate([batch.columns[name] for batch in batches])[order] for name in batches[0].columns}
-        geometry = np.concatenate([batch.shapes() for batch in batches])[order]
-        return geopandas.GeoDataFrame(table, geometry=geometry, crs=self.crs.to_wkt() if self.crs else None)
+        batches = self._batches(Detail(simplify, texture, ndvi, outline), geometry=True)
+        whole = write_vector.FeatureBatch.by_label(list(batches))
+        crs = self.crs.to_wkt() if self.crs else None
+        return geopandas.GeoDataFrame(whole.columns, geometry=whole.shapes(), crs=crs)
 
     def save(
         self,

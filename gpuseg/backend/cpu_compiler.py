@@ -112,7 +112,7 @@ class Compiler:
 
     def _try_own(self) -> None:
         """Decide on the compiler."""
-        source_of(__name__)
+        source_of(__name__)  # which refuses an installation without sources
         _require_executable_memory()
         named = [f"{name}={os.environ[name]}" for name in _PROCESSOR_VARIABLES if os.environ.get(name)]
         try:

@@ -121,12 +121,17 @@ def about_scene(bands: Sequence[Band], dead: Sequence[int], stretch: Stretch, gr
     )
 
 
-def save(model: Classifier, path: Path) -> None:
-    """Write a model's file, in the format that it was learned in."""
-    text = json.dumps({"format": FORMAT if model.context else 1, "gpuseg": __version__, **model.about._asdict()})
-    arrays = {name: value for part in (model.trees, *(model.context or ())) for name, value in part._asdict().items()}
+def save_file(path: Path, header: Mapping[str, Json], about: ModelHeader, parts: Iterable[NamedTuple]) -> None:
+    """Write any command's model. The `header` has its format, and each field of the parts becomes an array."""
+    text = json.dumps({**header, "gpuseg": __version__, **about._asdict()})
+    arrays = {name: value for part in parts for name, value in part._asdict().items()}
     with path.open("wb") as stream:
         np.savez_compressed(stream, about=np.frombuffer(text.encode(), np.uint8), **arrays)
+
+
+def save(model: Classifier, path: Path) -> None:
+    """Write a classifier's file, in the format that it was learned in."""
+    save_file(path, {"format": FORMAT if model.context else 1}, model.about, [model.trees, *(model.context or ())])
 
 
 def _is_list_of(items: object, *kinds: type) -> bool:

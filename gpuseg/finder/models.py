@@ -1,13 +1,11 @@
 """A finder's file: plain arrays and JSON, like a classifier's."""
 
-import json
 from collections.abc import Mapping
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from gpuseg._version import __version__
 from gpuseg.arrays import HostArray
 from gpuseg.classifier import models
 from gpuseg.classifier.models import ModelHeader, checked_array
@@ -33,12 +31,9 @@ class FinderModel(NamedTuple):
 
 def save(model: FinderModel, path: Path) -> None:
     """Write a finder's file."""
-    header = {"command": COMMAND, "format": FORMAT, "gpuseg": __version__, "longest": model.longest}
-    text = json.dumps(header | model.about._asdict())
+    header = {"command": COMMAND, "format": FORMAT, "longest": model.longest}
     colour_model, likeness, pattern = model.finder
-    arrays = {name: value for part in (colour_model, *likeness, pattern) for name, value in part._asdict().items()}
-    with path.open("wb") as stream:
-        np.savez_compressed(stream, about=np.frombuffer(text.encode(), np.uint8), **arrays)
+    models.save_file(path, header, model.about, [colour_model, *likeness, pattern])
 
 
 def _is_report(report: object) -> bool:

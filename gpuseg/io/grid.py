@@ -101,6 +101,12 @@ class Grid:
         return self.crs is not None or self.transform != IDENTITY
 
     @property
+    def is_north_up(self) -> bool:
+        """Whether its columns run east and its rows south, with no rotation."""
+        t = self.transform
+        return bool(not t.b and not t.d and t.a > 0 > t.e)
+
+    @property
     def bounds(self) -> tuple[float, float, float, float]:
         """The left, bottom, right and top, in its CRS."""
         x, y = apply_transform(self.transform, np.array([0, self.cols] * 2), np.array([0, 0, self.rows, self.rows]))

@@ -245,9 +245,7 @@ def read_marks(given: object, grid: Grid, area: Window, role: str) -> tuple[Host
     part = grid.part(area)
     if not vector_input.is_vector(given):
         ids = open_objects(given, grid, role)
-        pixel, values = _labelled(
-            part, lambda own: ids.read(own._replace(col=own.col + area.col, row=own.row + area.row))
-        )
+        pixel, values = _labelled(part, lambda own: ids.read(own.moved(area.col, area.row)))
         return pixel, _patches(pixel, values, part.cols) + 1 if len(pixel) else values
     features = vector_input.read_features(given, part, role, least_dimensions=0)
     touching = vector_input.on_grid(features, part, role)

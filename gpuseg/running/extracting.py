@@ -94,12 +94,17 @@ def _passes(request: Request, margin: int) -> TilePasses:
     return TilePasses(grid, with_margin, tiling, request.backend, request.execution.threads, layout, placement)
 
 
+def _is_studied_whole(request: Request) -> bool:
+    """Return whether the scene is small enough to learn on all of it."""
+    return request.pixels <= sampling.sample_pixels(request.bytes_per_pixel)
+
+
 def _windows(
     request: Request, overview: Overview, examples: Examples, counters: Marks
 ) -> list[tuple[int | None, Window]]:
     """Return the windows to learn on, each with the number under which `Examples.read` gives its examples, if any."""
     grid = request.source.grid
-    if request.pixels <= sampling.sample_pixels(request.bytes_per_pixel):
+    if _is_studied_whole(request):
         return [(0, grid.whole)]
     margin = _margin(examples.longest)
     rows, cols = np.divmod(counters.pixel[np.unique(counters.number, return_index=True)[1]], grid.cols)
@@ -202,7 +207,7 @@ def run(
             _warn_if_unlike(counts[2], counts[1])
             about = about._replace(classes=finder_models.CLASSES, report=dict(zip(finder_models.REPORT_KEYS, counts)))
             model = FinderModel(about, lesson.finder, longest)
-            if study.pixel.shape == grid.shape and request.pixels <= sampling.sample_pixels(request.bytes_per_pixel):
+            if _is_studied_whole(request):
                 whole_study = leaves, lesson.candidates
             del study, lesson, leaves
         job = Search(pixels, overview.stretch, model, marks, counters, threshold, grid.cols)
@@ -212,9 +217,8 @@ def run(
 
             def search_whole(own: Request) -> tuple[Objects, HostArray, HostArray]:
                 found = job.in_window(own.backend, raster, grid.whole, whole_study)
-                return *_in_one_piece(
-                    own.backend, raster, marks.painted(grid.whole, grid.cols), found
-                ), found.confidence
+                objects, numbers = _in_one_piece(own.backend, raster, marks.painted(grid.whole, grid.cols), found)
+                return objects, numbers, found.confidence
 
             progress.stage("searching")
             objects, numbers, confidence = request.attempt(search_whole)

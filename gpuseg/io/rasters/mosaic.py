@@ -29,8 +29,7 @@ _TILES_CHECKED = 3  # for files that others hide; a delivery is alike throughout
 def _require_placed(file: Layer, first: Layer) -> None:
     """Raise InputError unless a file is north up, in the first file's CRS."""
     grid = file.grid
-    t = file.grid.transform
-    if not grid.is_placed or t.b or t.d or t.a <= 0 or t.e >= 0:
+    if not grid.is_north_up:
         remedy = "give a CRS to warp it to, with --to-crs (to_crs=)" if grid.crs else "warp it first (gdalwarp)"
         raise InputError(f"{file.name} is not georeferenced with north up, as a mosaic needs; {remedy}")
     if grid.crs != first.grid.crs:

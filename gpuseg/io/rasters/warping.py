@@ -57,8 +57,7 @@ class WarpedLayer(Layer):
 
 def _is_north_up_in(grid: Grid, crs: CRS | None) -> bool:
     """Return whether a grid needs no warping."""
-    t = grid.transform
-    return grid.crs == crs and not t.b and not t.d and t.a > 0 > t.e
+    return grid.crs == crs and grid.is_north_up
 
 
 def _out_of_reach(file: Layer, crs: CRS | None) -> InputError:

@@ -6,7 +6,7 @@ import itertools
 import json
 import re
 import uuid
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, BinaryIO, NamedTuple, cast
 
@@ -62,6 +62,13 @@ class FeatureBatch(NamedTuple):
     columns: dict[str, HostArray]
     polygons: HostArray | pa.Array | None  # Shapely geometries, an Arrow array of their WKB, or None for a table
     fields: pa.Table | None = None  # the user's own, which come first; their names must differ from the columns'
+
+    @classmethod
+    def by_label(cls, batches: Sequence[FeatureBatch]) -> FeatureBatch:
+        """Join batches that have polygons into one, in the order of the labels."""
+        order = np.argsort(np.concatenate([batch.columns["label"] for batch in batches]))
+        table = {name: np.concatenate([batch.columns[name] for batch in batches])[order] for name in batches[0].columns}
+        return cls(table, np.concatenate([batch.shapes() for batch in batches])[order])
 
     def shapes(self) -> HostArray:
         """Return the polygons as Shapely's."""
